@@ -1,0 +1,220 @@
+"""Several files to one tidy table."""
+
+import math
+import os
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import pandas as pd
+
+from hivjax.data import areas
+from hivjax.data.areas import Label
+from hivjax.data.cells import Number, clean
+from hivjax.data.indicators import PERCENT
+from hivjax.data.layout import NoTable
+from hivjax.data.records import Record, Table, read_sheet
+from hivjax.data.sheets import load
+from hivjax.errors import HivjaxError, suggest, warn
+
+FilePath = str | os.PathLike[str]
+
+COLUMNS = (
+    *("area", "code", "indicator", "year", "value", "lower", "upper"),
+    *("censoring", "lower_censoring", "upper_censoring", "unit", "age_group", "source"),
+)
+
+
+def read_data(
+    paths: FilePath | Iterable[FilePath],
+    area: str | Sequence[str] | None = None,
+    *,
+    indicator: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    prefer: FilePath | None = None,
+) -> pd.DataFrame:
+    """Read CSV or xlsx files of yearly figures, as published or typed, into one table.
+
+    Args:
+        paths: One file or several. Their areas are joined, however each spells them.
+        area: A name or ISO code in any letter case, or a list of them. The default is every area.
+        indicator: What a file counts, if neither its headers nor its name say.
+        decimal: "." or ",", if the file's own numbers leave the decimal mark in doubt.
+        encoding: The code page of text files that have no byte-order mark.
+        sheet: The one sheet to read from workbooks. The default is all.
+        prefer: The file to take a series from, whole, where files disagree on it.
+
+    Returns:
+        One row for each `area`, `indicator` and `year`, with `code`, `value`, `lower`, `upper`,
+        `censoring`, `lower_censoring`, `upper_censoring`, `unit`, `age_group` and `source`.
+        `<500` is a value of 500 with censoring "<". A missing value has no row; a missing bound is NaN.
+    """
+    files = _as_files(paths)
+    if decimal not in (None, ".", ","):
+        raise HivjaxError(f"decimal is {decimal!r}; give '.' or ','")
+    preferred = None if prefer is None else _preferred(Path(prefer), files)
+    tables = [table for file in files for table in _read_file(file, indicator, decimal, encoding, sheet)]
+    names = ", ".join(file.name for file in files)
+    if indicator and not any(table.took_indicator for table in tables):
+        raise HivjaxError(
+            f"indicator={indicator!r} names a series that has no name, but all in {names} have one; "
+            "leave it out, and select rows by the `indicator` column"
+        )
+
+    places = _select(area, [label for table in tables for label in table.areas], names)
+    series: dict[tuple[Label, str], list[Record]] = defaultdict(list)
+    for table in tables:
+        for record in table.records:
+            if record.area in places:
+                series[places[record.area], record.series.indicator].append(record)
+    empty = set(places.values()) - {place for place, _ in series}
+    if not series or (area is not None and empty):
+        where = f" for {min(empty).name}" if area is not None else ""
+        raise HivjaxError(f"every value{where} is missing in {names}; try another source")
+
+    kept = [(key[0], record) for key in sorted(series) for record in _merge(key[0], series[key], preferred)]
+    _check_numbers([record for _, record in kept])
+    _warn_of_splices(kept)
+    return pd.DataFrame([_row(place, record) for place, record in kept], columns=list(COLUMNS))
+
+
+def _as_files(paths: FilePath | Iterable[FilePath]) -> list[Path]:
+    given = list(paths) if isinstance(paths, Iterable) and not isinstance(paths, str) else [paths]
+    if not given or not all(isinstance(path, str | os.PathLike) for path in given):
+        raise HivjaxError("paths must be the path of a CSV or xlsx file, or a list of them")
+    return list(dict.fromkeys(Path(path).expanduser() for path in given))
+
+
+def _preferred(prefer: Path, files: list[Path]) -> Path:
+    matches = [file for file in files if file.resolve() == prefer.expanduser().resolve()]
+    matches = matches or [file for file in files if file.name == str(prefer)]
+    if len(matches) != 1:
+        raise HivjaxError(f"prefer must be one of the files read; {suggest(prefer, map(str, files))}")
+    return matches[0]
+
+
+def _read_file(
+    file: Path, indicator: str | None, decimal: str | None, encoding: str | None, sheet: str | None
+) -> list[Table]:
+    tables, skipped = [], []
+    for page in load(file, encoding=encoding, sheet=sheet):
+        try:
+            if page.rows:
+                tables.append(read_sheet(page, indicator=indicator, decimal=decimal))
+        except NoTable as problem:
+            skipped.append(problem)
+    if not tables:
+        raise HivjaxError(str(skipped[0]) if skipped else f"{file.name} is empty; save or download it again")
+    for problem in skipped:
+        warn(f"skipped a sheet: {problem}")
+    return tables
+
+
+def _select(area: str | Sequence[str] | None, labels: list[Label], files: str) -> dict[Label, Label]:
+    """The place of each label that was asked for."""
+    unified = areas.unify(labels)
+    if area is None:
+        return unified
+    wanted = list(area) if isinstance(area, Iterable) and not isinstance(area, str) else [area]
+    if not wanted or not all(isinstance(name, str) and clean(name) for name in wanted):
+        raise HivjaxError(f"area is {area!r}; give a name or an ISO code, or a list of them")
+    unnamed = unified.pop(Label("", ""), None)
+    if unnamed and len(wanted) > 1:
+        raise HivjaxError(f"a table in {files} has no area column; add one, or ask for one area at a time")
+    chosen = set()
+    for name in map(clean, wanted):
+        place = areas.find(name, unified)
+        if place is None and (not unnamed or (unified and not areas.country_code(name))):
+            raise areas.not_found(name, unified, files)
+        place = place or Label(name, areas.country_code(name) or "")
+        chosen.add(place)
+        if unnamed:
+            unified[unnamed] = place
+    return {label: place for label, place in unified.items() if place in chosen}
+
+
+def _numbers(record: Record) -> tuple[Number, Number, Number]:
+    if (scale := record.series.scale) == 1:
+        return record.value, record.lower, record.upper
+    value, lower, upper = (
+        n._replace(value=n.value * scale) for n in (record.value, record.lower, record.upper)
+    )
+    return value, lower, upper
+
+
+def _agree(one: Record, other: Record) -> bool:
+    """Whether two records say the same. A bound that only one of them gives is no disagreement."""
+    return all(
+        math.isnan(a.value + b.value) or (math.isclose(a.value, b.value) and a.censoring == b.censoring)
+        for a, b in zip(_numbers(one), _numbers(other), strict=True)
+    )
+
+
+def _merge(place: Label, records: list[Record], preferred: Path | None) -> list[Record]:
+    """One record a year of one series."""
+    by_year: dict[int, Record] = {}
+    for record in records:
+        first = by_year.setdefault(record.year, record)
+        if first is record:
+            continue
+        if _agree(first, record):
+            if math.isnan(first.lower.value + first.upper.value) and not math.isnan(record.upper.value):
+                by_year[record.year] = record
+            continue
+        chosen = [other for other in records if other.sheet.path == preferred]
+        if 0 < len(chosen) < len(records):
+            return _merge(place, chosen, None)
+        fix = "releases revise the past, so read one file, or set prefer to the one to believe"
+        if first.sheet.path == record.sheet.path:
+            fix = "remove one" if first.sheet is record.sheet else "set sheet to the one to read"
+        raise HivjaxError(
+            f"{first.place} and {record.place} disagree on {record.series.indicator} "
+            f"{f'for {place.name} ' if place.name else ''}in {record.year}, or on its bounds; {fix}"
+        )
+    return [by_year[year] for year in sorted(by_year)]
+
+
+def _check_numbers(records: list[Record]) -> None:
+    outside = []
+    for record in records:
+        series, value, lower, upper = record.series, record.value, record.lower, record.upper
+        if series.standard and (value.value < 0 or (series.unit == PERCENT and value.value > 100)):
+            raise HivjaxError(
+                f"{record.place} is impossible for {series.indicator}; "
+                "correct it, or leave it empty if it stands for a missing value"
+            )
+        if _certainly_above(lower, value) or _certainly_above(value, upper):
+            outside.append(record)
+    if outside:
+        warn(
+            f"{outside[0].place} lies outside its own bounds ({len(outside)} such in all); "
+            "they are kept as written, so check them before fitting"
+        )
+
+
+def _certainly_above(one: Number, other: Number) -> bool:
+    return one.value > other.value and one.censoring != "<" and other.censoring != ">"
+
+
+def _warn_of_splices(kept: list[tuple[Label, Record]]) -> None:
+    sources: dict[tuple[Label, str], Path] = {}
+    for place, record in kept:
+        first = sources.setdefault((place, record.series.indicator), record.sheet.path)
+        if first != record.sheet.path:
+            warn(
+                f"{record.series.indicator} {f'for {place.name} ' if place.name else ''}takes some years "
+                f"from {first.name} and others from {record.sheet.path.name}; check that they are one release"
+            )
+            return
+
+
+def _row(place: Label, record: Record) -> tuple[object, ...]:
+    value, lower, upper = _numbers(record)
+    series = record.series
+    return (
+        *(place.name, place.code, series.indicator, record.year, value.value, lower.value, upper.value),
+        *(value.censoring, lower.censoring, upper.censoring, series.unit, series.age_group),
+        record.sheet.path.name,
+    )
