@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from functools import lru_cache
 from typing import NamedTuple
 
-_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200c\u200d\u200e\u200f\u2060\ufeff\u00ad"))
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\u00ad"))
 _PLAIN = _INVISIBLE | dict.fromkeys(map(ord, "‐‑‒–—−"), "-") | dict.fromkeys(map(ord, "‘’ʼ"), "'")
 # NFKC would turn a footnote mark into one more digit.
 _FOOTNOTE_MARKS = dict.fromkeys(map(ord, "⁰¹²³⁴⁵⁶⁷⁸⁹"), "*")
@@ -52,8 +52,13 @@ Reading = Mapping[str, Number]
 def clean(text: str) -> str:
     """Text without stray, no-break or invisible spaces, and with plain dashes and apostrophes."""
     if not text.isascii():
-        text = unicodedata.normalize("NFKC", text.translate(_FOOTNOTE_MARKS)).translate(_PLAIN)
+        text = unicodedata.normalize("NFC", text).translate(_PLAIN)
     return " ".join(text.split())
+
+
+def _numerals(text: str) -> str:
+    """Text with full-width digits and the like made plain."""
+    return text if text.isascii() else unicodedata.normalize("NFKC", text.translate(_FOOTNOTE_MARKS))
 
 
 @lru_cache(maxsize=4096)
@@ -67,12 +72,12 @@ def words(text: str) -> str:
 
 
 def is_missing(text: str) -> bool:
-    return _MISSING.fullmatch(text) is not None
+    return _MISSING.fullmatch(_numerals(text)) is not None
 
 
 def parse_year(text: str) -> int | None:
     """The year of `2010`, `2010.0`, `2020 (a remark)` or a date."""
-    if match := _YEAR_CELL.fullmatch(text):
+    if match := _YEAR_CELL.fullmatch(_numerals(text)):
         return int(match[1])
     if match := _DATE.fullmatch(text):
         return int(match[1] or match[4])
@@ -80,7 +85,7 @@ def parse_year(text: str) -> int | None:
 
 
 def _parse_number(text: str, decimal: str) -> Number | None:
-    match = _NUMBER.fullmatch(text)
+    match = _NUMBER.fullmatch(_numerals(text))
     digits = match and _DIGITS[decimal].fullmatch(match["digits"])
     if not match or not digits:
         return None
@@ -108,6 +113,13 @@ def parse_cell(text: str, decimal: str) -> Reading | None:
                 return None
             reading[role] = number
     return reading
+
+
+def year_in_column(text: str) -> int | None:
+    """In a column of years, a spreadsheet's number format (`2,010`, `2.01E+03`) is not in doubt."""
+    numbers = (reading["value"] for mark in ".," if "value" in (reading := parse_cell(text, mark) or {}))
+    years = (parse_year(str(number.value)) for number in numbers if number == Number(number.value))
+    return parse_year(text) or next(filter(None, years), None)
 
 
 def is_number(text: str) -> bool:

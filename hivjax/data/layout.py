@@ -9,14 +9,15 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 
 from hivjax.data.areas import country_code
-from hivjax.data.cells import is_missing, is_number, parse_year, words
+from hivjax.data.cells import is_missing, is_number, parse_year, words, year_in_column
 from hivjax.data.headers import censored_role, column_role, split_bound, split_year
 from hivjax.data.indicators import understand
 from hivjax.data.sheets import Sheet
 from hivjax.errors import HivjaxError
 
 _HEADER_WITHIN = 200
-_NOTE = re.compile(r"[#*]|(sources?|(foot)?notes?|data from|last updated|(grand |sub)?total|sum)\b", re.I)
+_NOTE = re.compile(r"#(?!\S+[!?]$|N/A)|\*|(sources?|(foot)?notes?|data from|last updated)\b", re.IGNORECASE)
+_TOTAL = re.compile(r"((grand |sub)?totals?|sum|average|mean):?", re.IGNORECASE)
 
 
 class NoTable(HivjaxError):
@@ -111,7 +112,7 @@ def _header_rows(sheet: Sheet) -> tuple[int, int]:
                 start += 1
             break
         numbers = [cell for cell in filled if is_number(cell) or is_missing(cell) or parse_year(cell)]
-        if at and len(numbers) > 1 and any(map(parse_year, numbers)) and 2 * len(numbers) >= len(filled):
+        if at and len(numbers) > 1 and any(map(year_in_column, numbers)) and 2 * len(numbers) >= len(filled):
             top, start = at - 1, at  # the year column has no header that we know
             break
     else:
@@ -131,15 +132,16 @@ def _is_one_year_header(row: list[str]) -> bool:
 
 
 def _continues_header(row: list[str], above: list[str], keys: list[int]) -> bool:
-    words_only = not any(cell and (is_number(cell) or is_missing(cell)) for cell in row)
-    return words_only and all(row[i] in ("", above[i]) for i in keys)
+    """A row of bounds or units has no numbers, and nothing new under the labels."""
+    return not any(map(is_number, row)) and all(is_missing(row[i]) or row[i] == above[i] for i in keys)
 
 
 def _stack_headers(rows: list[list[str]]) -> list[list[str]]:
     """Each column's headers from the top down. A merged cell reaches right to the next header."""
     stacks: list[list[str]] = []
     reach = [""] * len(rows)
-    for column in zip(*rows, strict=True):
+    for cells in zip(*rows, strict=True):
+        column = ["" if is_missing(cell) else cell for cell in cells]
         for level, cell in enumerate(column):
             if cell and cell != reach[level]:
                 reach[level:] = [cell] + [""] * (len(rows) - level - 1)
@@ -164,7 +166,7 @@ def _body(sheet: Sheet, top: int, start: int, roles: dict[int, str]) -> list[int
         row = sheet.rows[at]
         if years and parse_year(row[years[0]]):
             body.append(at)
-        elif row in header or (_NOTE.match(first := next(filter(None, row))) and not _is_data(row, first)):
+        elif row in header or _is_note(row):
             continue
         elif any(is_number(cell) or (cell and is_missing(cell)) for cell in row):
             body.append(at)
@@ -178,9 +180,10 @@ def _body(sheet: Sheet, top: int, start: int, roles: dict[int, str]) -> list[int
     return body
 
 
-def _is_data(row: list[str], first: str) -> bool:
-    """A row that starts like a note but is a series, such as "Total population"."""
-    return understand(first).known and any(map(is_number, row))
+def _is_note(row: list[str]) -> bool:
+    """A note may hold one number, as when "Source: UNAIDS, 2025" is cut at its comma."""
+    first = next(filter(None, row))
+    return bool(_TOTAL.fullmatch(first) or (_NOTE.match(first) and sum(map(is_number, row)) <= 1))
 
 
 def _value_column(index: int, parts: list[str]) -> ValueColumn:
@@ -195,7 +198,7 @@ def _value_column(index: int, parts: list[str]) -> ValueColumn:
 
 def _year_column(sheet: Sheet, columns: list[ValueColumn], cells: dict[int, set[str]]) -> int:
     def mostly_years(column: ValueColumn) -> bool:
-        return 2 * sum(parse_year(cell) is not None for cell in cells[column.index]) > len(
+        return 2 * sum(year_in_column(cell) is not None for cell in cells[column.index]) > len(
             cells[column.index]
         )
 
@@ -214,13 +217,17 @@ def _role_from_cells(column: ValueColumn, cells: set[str], labels: dict[str, lis
     if not labels["indicator"] and any(understand(split_bound(cell)[1]).known for cell in cells):
         return "indicator"
     places = not column.label or 2 * sum(country_code(cell) is not None for cell in cells) > len(cells)
-    if places and not labels["code"] and all(re.fullmatch(r"[A-Z0-9_]{3,12}", cell) for cell in cells):
+    if places and not labels["code"] and 2 * sum(map(_is_code, cells)) > len(cells):
         return "code"
     if places and not labels["area"]:
         return "area"
     if all((meaning := understand(cell)).nameless and (meaning.sex or meaning.age) for cell in cells):
         return "subgroup"
     return None
+
+
+def _is_code(text: str) -> bool:
+    return bool(re.fullmatch(r"[A-Za-z]{3}|(UNA|OWID_)[A-Z_]+|[A-Z_]*\d[A-Z\d_]*", text))
 
 
 def _keep_one(sheet: Sheet, header: int, role: str, labels: dict[str, list[int]]) -> None:
@@ -244,6 +251,21 @@ def _drop_companions(values: list[ValueColumn], labels: dict[str, list[int]]) ->
     return values
 
 
+def _owner(sheet: Sheet, header: int, bound: ValueColumn, values: list[ValueColumn]) -> ValueColumn | None:
+    """The estimate of a bare `low` or `high`: the only one, or the one that the pair directly follows."""
+    estimates = [column for column in values if column.bound in (None, "value")]
+    if len({column.label for column in estimates}) <= 1:
+        return estimates[0] if estimates else None
+    at = values.index(bound) - (2 if bound.bound == "upper" else 1)
+    run = [column.bound or "value" for column in values[max(at, 0) : at + 3]]
+    if run != ["value", "lower", "upper"]:
+        raise HivjaxError(
+            f"{sheet.at(header, bound.index)} could be a bound of several columns; "
+            "head it with its series, as in 'deaths_lower'"
+        )
+    return values[at]
+
+
 def _pair_bounds(sheet: Sheet, top: int, start: int, values: list[ValueColumn]) -> list[ValueColumn]:
     """Give each bound the label of the estimate that it belongs to."""
     estimates = [column for column in values if column.bound in (None, "value")]
@@ -258,13 +280,12 @@ def _pair_bounds(sheet: Sheet, top: int, start: int, values: list[ValueColumn]) 
                 and sheet.rows[start - 2][column.index]
                 and sheet.rows[start - 1][column.index]
             )
-            before = [other for other in estimates if other.index < column.index] or estimates[:1]
             if key in spelling:
                 column = replace(column, label=spelling[key])
             elif headed and sizes[key, column.year] == 1 and understand(column.label).age:
                 column = replace(column, bound="value")  # a stray label under a subgroup of its own
-            elif not key and before and (len(estimates) == 1 or before[-1].index < column.index):
-                column = replace(column, label=before[-1].label)
+            elif not key and (owner := _owner(sheet, start - 1, column, values)):
+                column = replace(column, label=owner.label)
         paired.append(column)
     seen: dict[tuple[str, int | None, str], int] = {}
     for column in paired:

@@ -8,7 +8,7 @@ from functools import cache
 from typing import NamedTuple
 
 from hivjax.data.areas import Label
-from hivjax.data.cells import Number, is_missing, is_number, parse_cell, parse_year
+from hivjax.data.cells import Number, is_missing, is_number, parse_cell, year_in_column
 from hivjax.data.headers import split_bound
 from hivjax.data.indicators import PEOPLE, PERCENT, Series, name_series, understand
 from hivjax.data.layout import Layout, NoTable, ValueColumn, find_layout
@@ -145,23 +145,23 @@ def _labelled_rows(sheet: Sheet, layout: Layout) -> Iterator[tuple[int, Label, _
         kept = tuple(text for _, text in parts[1:] if not is_missing(text))
         return _Row(parts[0][1], kept, "" if is_missing(unit) else unit, bounds[0] if bounds else None)
 
+    in_use = {role for role in ("area", "indicator") if any(cell(at, role) for at in layout.body)}
     for at in layout.body:
         row, code = sheet.rows[at], cell(at, "code")
         area = Label(cell(at, "area"), "" if is_missing(code) else code)
         subgroups = tuple(row[i] for i in layout.labels.get("subgroup", ()))
         labels = describe(cell(at, "indicator"), cell(at, "indicator_code"), cell(at, "unit"), subgroups)
         for role, given in (("area", any(area)), ("indicator", cell(at, "indicator") or labels.indicator)):
-            columns = layout.labels.get(role)
-            if not given and columns and any(is_number(row[column.index]) for column in layout.values):
-                if any(sheet.rows[other][columns[0]] for other in (layout.body[0], layout.body[-1])):
-                    raise HivjaxError(f"{sheet.at(at, columns[0])} is empty; give every row its {role}")
+            if not given and role in in_use and any(is_number(row[c.index]) for c in layout.values):
+                raise HivjaxError(
+                    f"{sheet.at(at, layout.labels[role][0])} is empty; give every row its {role}"
+                )
         yield at, area, labels
 
 
 def _year(sheet: Sheet, at: int, layout: Layout) -> int:
     (column,) = layout.labels["year"]
-    text = sheet.rows[at][column]
-    if year := parse_year(text) or parse_year(re.sub(r"^([12])[ ,.'](?=\d{3}$)", r"\1", text)):
+    if year := year_in_column(sheet.rows[at][column]):
         return year
     raise HivjaxError(f"{sheet.at(at, column)} is not a year; write one from 1900 to 2100, such as 2010")
 

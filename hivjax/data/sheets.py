@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from hivjax.data.areas import is_country_word
-from hivjax.data.cells import clean, parse_year
+from hivjax.data.cells import clean, is_number, year_in_column
 from hivjax.data.headers import column_role, split_year
 from hivjax.errors import HivjaxError, suggest, warn
 
@@ -30,6 +30,8 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _CODE_PAGES = ("cp1252", "mac_roman", "cp850")
+# Accents in Western languages come one or two at a time; other scripts misread as these come in runs.
+_WESTERN_WORD = re.compile(r"(?!.*(?:[^ -~]{3}|[^ -~][^ -~à-ÿ]))[ -~À-ÿŒœ©®°±€£“”«»…†‡*¹²³]+")
 _DELIMITERS = ",;\t|"
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
@@ -131,28 +133,35 @@ def _decode_legacy(content: bytes, problem: str) -> str:
     accented = {word for word in re.split(rb"[\s,;|\"()]+", content) if not word.isascii()}
 
     def doubtful(code_page: str) -> list[str]:
-        found = (clean(word.decode(code_page, "replace")) for word in accented)
+        found = (word for raw in accented for word in clean(raw.decode(code_page, "replace")).split())
         return sorted(word for word in found if not word.isascii() and not is_country_word(word))
 
     for code_page in _CODE_PAGES:
         if not doubtful(code_page):
             return content.decode(code_page)
     usual = _CODE_PAGES[0]
-    warn(
-        f"{problem}, so it was read as {usual}, which gives {doubtful(usual)[0][:40]!r}; "
-        "if that is misspelt, set encoding to the file's code page (such as 'cp1250')"
-    )
-    return content.decode(usual, "replace")
+    fix = "set encoding to the file's code page (such as 'cp1250'), or save it as UTF-8"
+    found = doubtful(usual)
+    if garbled := [word for word in found if not _WESTERN_WORD.fullmatch(word)]:
+        raise HivjaxError(f"{problem}, and as {usual} it has the word {garbled[0][:40]!r}; {fix}")
+    warn(f"{problem}, so it was read as {usual}, which gives {found[0][:40]!r}; if that is misspelt, {fix}")
+    return content.decode(usual)
 
 
 def _delimiter(text: str) -> str:
-    """The delimiter that frees the most years and known headers."""
+    """The delimiter that frees a year or a known header on the most lines, and then the most numbers."""
+    lines = list(islice(io.StringIO(text[:100_000], newline=None), 200))
 
-    def score(delimiter: str) -> int:
-        lines = islice(io.StringIO(text[:100_000], newline=None), 200)
-        cells = (clean(cell).strip('" ') for line in lines for cell in line.split(delimiter))
-        short = (cell for cell in cells if len(cell) < 40 and not re.search("[;|]", cell))
-        return sum(bool(parse_year(cell) or split_year(cell)[0] or column_role(cell)) for cell in short)
+    def is_telling(cell: str) -> bool:
+        if len(cell) > 40 or re.search("[;|\t]", cell):
+            return False
+        cell = clean(cell).strip('" ')
+        return bool(year_in_column(cell) or split_year(cell)[0] or column_role(cell))
+
+    def score(delimiter: str) -> tuple[int, int]:
+        rows = [line.split(delimiter) for line in lines if delimiter in line]
+        numbers = sum(is_number(cell.strip()) for row in rows[:20] for cell in row)
+        return sum(any(map(is_telling, row)) for row in rows), numbers
 
     return max((mark for mark in _DELIMITERS if mark in text), key=score, default=",")
 

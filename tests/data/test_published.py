@@ -1,0 +1,97 @@
+"""Spot values, read by eye from the publishers' own files."""
+
+import pandas as pd
+import pytest
+
+from hivjax.data import read_data
+from hivjax.errors import HivjaxError, HivjaxWarning
+
+ESTIMATES = "unaids/HIV2025Estimates_ByYear.csv"
+CASCADE = "unaids/HIV-Test-&-Treat_ByYear.csv"
+POPULATION = "worldbank/API_SP.POP.TOTL*"
+REGION = "Western and central Europe and North America"
+
+
+def spot(data, code, indicator, year):
+    (row,) = data[(data.code == code) & (data.indicator == indicator) & (data.year == year)].itertuples()
+    numbers = zip(
+        (row.censoring, row.lower_censoring, row.upper_censoring),
+        (row.value, row.lower, row.upper),
+        strict=True,
+    )
+    return " ".join(f"{sign}{number:.10g}" for sign, number in numbers if pd.notna(number))
+
+
+@pytest.fixture(scope="module")
+def joined(published):
+    files = [next(published.glob(name)) for name in (ESTIMATES, CASCADE, POPULATION)]
+    return read_data(files, ["malawi", "Cabo Verde", "IDN", "Tanzania", REGION])
+
+
+@pytest.mark.parametrize(
+    ("code", "indicator", "year", "expected"),
+    [
+        ("MWI", "new_infections", 2024, "12000 9300 16000"),
+        ("CPV", "new_infections", 2024, "<500 <200 <500"),
+        ("UNAWCENA", "new_infections", 2024, "62000 51000 72000"),
+        ("IDN", "new_infections", 2024, "25000 23000 28000"),
+        ("IDN", "plhiv", 2024, "570000 520000 620000"),
+        ("IDN", "aids_deaths", 2024, "24000 21000 27000"),
+        ("MWI", "diagnosed_percent", 2024, "95 91 >98"),
+        ("MWI", "on_art_percent", 2024, "90 86 98"),
+        ("MWI", "suppressed_percent", 2024, "86 82 93"),
+        ("MWI", "on_art", 2024, "896035"),
+        ("MWI", "diagnosed_15plus", 2024, "903083"),
+        ("IDN", "population", 2022, "275501339"),
+    ],
+)
+def test_unaids_with_world_bank(joined, code, indicator, year, expected):
+    assert spot(joined, code, indicator, year) == expected
+
+
+def test_files_join_on_one_area(joined):
+    assert not joined.duplicated(["area", "indicator", "year"]).any()
+    tanzania = joined[joined.code == "TZA"]
+    assert set(tanzania.area) == {"United Republic of Tanzania"}
+    assert tanzania.source.nunique() == 3
+
+
+@pytest.mark.parametrize(
+    ("pattern", "code", "indicator", "year", "expected"),
+    [
+        ("aidsinfo/New*", "USA", "new_infections", 2019, "35000 30000 40000"),
+        ("aidsinfo/*(#)*", "IDN", "on_art", 2020, "142906"),
+        ("worldbank/*INCD*", "IDN", "incidence_15_49", 2021, "0.16"),
+        ("worldbank/*ARTC*", "IDN", "on_art_percent", 2017, "14"),
+        ("owid/*", "MWI", "on_art_percent", 2020, "86"),
+        ("who/*", "IDN", "plhiv", 2020, "540000 510000 570000"),
+        ("cdc/*titled*", "USA", "diagnoses_13plus", 2019, "36528"),
+        ("cdc/*diagnoses*2022*", "USA", "diagnoses_13plus", 2019, "36349"),
+        ("cdc/*diagnoses*2022*", "USA", "diagnoses_13plus", 2020, "30403"),
+        ("cdc/*diagnoses*2022*", "USA", "diagnoses_13plus", 2022, "37660"),
+        ("cdc/*prevalence*", "USA", "diagnosed_13plus", 2022, "1088862"),
+    ],
+)
+def test_other_publishers(published, pattern, code, indicator, year, expected):
+    assert spot(read_data(published.glob(pattern), code), code, indicator, year) == expected
+
+
+def test_aidsinfo_files_are_named_by_their_file_names(published):
+    data = read_data(sorted(published.glob("aidsinfo/*")))
+    assert set(data.indicator) == {"aids_deaths", "new_infections", "plhiv", "on_art", "on_art_percent"}
+    assert (data.code != "").all()
+
+
+def test_two_releases_are_not_mixed(published):
+    with pytest.raises(HivjaxError, match="disagree on diagnoses_13plus.*prefer"):
+        read_data(published.glob("cdc/*diagnoses*"))
+
+
+@pytest.mark.slow
+def test_workbook_equals_its_csv(published):
+    with pytest.warns(HivjaxWarning, match="skipped a sheet.*Test-&-Treat") as notices:
+        book = read_data(published / "unaids/HIV_estimates_from_1990-to-2025.xlsx")
+    assert len(notices) == 2
+    assert "USA" not in set(book.code)
+    text = read_data(published / ESTIMATES)
+    pd.testing.assert_frame_equal(book.drop(columns="source"), text.drop(columns="source"))
