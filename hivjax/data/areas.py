@@ -53,12 +53,12 @@ def _countries() -> tuple[dict[frozenset[str], str], dict[str, str], frozenset[s
     import pycountry
 
     names = {name: code for code, others in _OTHER_NAMES.items() for name in others}
-    by_code = dict.fromkeys(_WORLD_CODES, _WORLD)
+    by_code: dict[str, str] = dict.fromkeys(_WORLD_CODES, _WORLD)
     for country in pycountry.countries:
-        fields = dict(country)
+        fields: dict[str, str] = dict(country)
         code = fields["alpha_3"]
         names |= {fields[kind]: code for kind in ("name", "official_name", "common_name") if kind in fields}
-        by_code |= dict.fromkeys((code, fields["alpha_2"], str(int(fields["numeric"]))), code)
+        by_code |= {code: code, fields["alpha_2"]: code, fields["numeric"].lstrip("0"): code}
     spellings = frozenset(word for name in names for word in name.casefold().replace(",", "").split())
     return {_name_key(name): code for name, code in names.items()}, by_code, spellings
 

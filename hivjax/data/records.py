@@ -77,7 +77,9 @@ def read_sheet(sheet: Sheet, *, indicator: str | None, decimal: str | None) -> T
 
     rows = list(_labelled_rows(sheet, layout))
     labels_of = {at: labels for at, _, labels in rows}
-    series_of = cache(lambda said, percent: name_series(*said[:2], PERCENT if percent else said.unit))
+    series_of = cache(
+        lambda said, percent: name_series(said.label, said.qualifiers, PERCENT if percent else said.unit)
+    )
     mark = decimal or _decimal_mark(
         sheet, layout, lambda at, column: series_of(wording(column.label, labels_of[at]), False).unit
     )
