@@ -1,1 +1,62 @@
+"""HIV transmission models on JAX: ensembles, optimal control, fitting and health economics.
+
+Names are imported on first use, so that reading data or asking the command for help never loads JAX.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from hivjax import settings
+
+settings.apply()
+
 __version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from hivjax import economics as economics
+    from hivjax import models as models
+    from hivjax.core.model import Model as Model
+    from hivjax.core.parts import Control as Control
+    from hivjax.core.parts import Flow as Flow
+    from hivjax.core.parts import Spread as Spread
+    from hivjax.core.parts import Total as Total
+    from hivjax.core.sampling import sample as sample
+    from hivjax.data import read_data as read_data
+    from hivjax.economics import frontier as frontier
+    from hivjax.engine.pure import pure as pure
+    from hivjax.engine.results import period_totals as period_totals
+    from hivjax.engine.simulate import simulate as simulate
+    from hivjax.errors import HivjaxError as HivjaxError
+    from hivjax.errors import HivjaxWarning as HivjaxWarning
+    from hivjax.errors import SolveError as SolveError
+
+_PACKAGES = ("economics", "models")
+_HOMES = {
+    "Model": "core.model",
+    "Control": "core.parts",
+    "Flow": "core.parts",
+    "Spread": "core.parts",
+    "Total": "core.parts",
+    "sample": "core.sampling",
+    "read_data": "data",
+    "frontier": "economics",
+    "pure": "engine.pure",
+    "period_totals": "engine.results",
+    "simulate": "engine.simulate",
+    "HivjaxError": "errors",
+    "HivjaxWarning": "errors",
+    "SolveError": "errors",
+}
+__all__ = sorted([*_PACKAGES, *_HOMES])  # pyright: ignore[reportUnsupportedDunderAll]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _PACKAGES:
+        return importlib.import_module(f"hivjax.{name}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"hivjax.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'hivjax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,5 @@
+"""Models: what users write, the checks on it, and the equations derived from it."""
+
+from hivjax import settings
+
+settings.use_compile_cache()

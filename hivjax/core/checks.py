@@ -1,0 +1,95 @@
+"""Checks on a model's names and numbers. Its functions are checked as `System` traces them."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+from hivjax.core.parts import Control, Total, finite_number
+from hivjax.errors import HivjaxError, suggest
+
+if TYPE_CHECKING:
+    from hivjax.core.model import Model
+
+# Dimensions and variables that results add beside the model's own names.
+RESERVED = frozenset(
+    {"time", "draw", "chain", "strategy", "objective", "status", "iterations", "residual", "grid_error"}
+)
+
+
+def mapping(value: Any, what: str) -> dict[str, Any]:
+    if value is None:
+        return {}
+    if not hasattr(value, "keys"):
+        raise HivjaxError(f"{what} is a {type(value).__name__}; give a dict from name to value")
+    return dict(value)
+
+
+def numbers(model: "Model") -> dict[str, Any]:
+    """The model's numbers as floats, so that 2025 and 2025.0 are one thing."""
+    try:
+        first, last = model.span
+    except (TypeError, ValueError):
+        raise HivjaxError(f"span is {model.span!r}; give (first, last), such as (2025, 2045)") from None
+    span = finite_number(first, "the span's start"), finite_number(last, "the span's end")
+    if span[0] >= span[1]:
+        raise HivjaxError(f"span runs from {span[0]:g} to {span[1]:g}; give an end that is after the start")
+    if not model.initial:
+        raise HivjaxError("initial is empty; give each state's starting value")
+    initial = {
+        name: start if callable(start) else finite_number(start, f"the starting value of {name!r}")
+        for name, start in model.initial.items()
+    }
+    for name, start in initial.items():
+        if isinstance(start, float) and start < 0:
+            raise HivjaxError(f"state {name!r} starts at {start:g}, which is negative; give 0 or more")
+    discount = finite_number(model.discount, "discount")
+    if not 0 <= discount < 1:
+        raise HivjaxError(f"discount is {discount:g}; give a fraction from 0 to below 1, such as 0.03")
+    parameters = {name: finite_number(v, f"parameter {name!r}") for name, v in model.parameters.items()}
+    return {"span": span, "initial": initial, "parameters": parameters, "discount": discount}
+
+
+def names(model: "Model") -> None:
+    if not isinstance(model.name, str) or not model.name.strip():
+        raise HivjaxError(f"the model's name is {model.name!r}; give it a short name as text")
+    kinds: dict[str, str] = {}
+    groups: Mapping[str, Mapping[str, Any]] = {
+        "state": model.initial,
+        "parameter": model.parameters,
+        "control": model.controls,
+        "output": model.outputs,
+    }
+    for kind, group in groups.items():
+        for name in group:
+            if not isinstance(name, str) or not name.isidentifier() or name.startswith("_"):
+                raise HivjaxError(
+                    f"{kind} {name!r} needs another name: a letter, then letters, digits and underscores"
+                )
+            if name in RESERVED or name.startswith("costate_") or (kind, name) == ("control", "none"):
+                raise HivjaxError(f"{kind} {name!r} has a name that is reserved for results; rename it")
+            if name in kinds:
+                raise HivjaxError(f"{name!r} names both {kinds[name]} and {kind}; rename one of them")
+            kinds[name] = kind
+    for name, control in model.controls.items():
+        if not isinstance(control, Control):
+            raise HivjaxError(f"control {name!r} is {control!r}; write Control(lower, upper)")
+    for name, output in model.outputs.items():
+        if not (callable(output) or isinstance(output, Total)):
+            raise HivjaxError(f"output {name!r} is {output!r}; give a function of (t, x, u, p) or a Total")
+    _known(model.spending, model.controls, "spending")
+
+
+def annotations(model: "Model") -> None:
+    system = model.system
+    everything = [*system.value_names, *system.controls, *system.outputs, "objective"]
+    for what in ("units", "descriptions", "sources", "assumed"):
+        _known(getattr(model, what), [*everything, "span"], what)
+    _known(model.uncertainty, system.value_names, "uncertainty")
+    _known(model.infected or (), system.states, "infected")
+
+
+def _known(given: Any, known: Any, what: str) -> None:
+    if isinstance(given, str):
+        raise HivjaxError(f"{what} is the text {given!r}; give a list, as in [{given!r}]")
+    for name in given:
+        if name not in known:
+            raise HivjaxError(f"{what} names {name!r}, which the model lacks; {suggest(name, known)}")

@@ -1,0 +1,142 @@
+"""`Model`: a checked, immutable description of a compartmental model."""
+
+import dataclasses
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NoReturn
+
+import numpy as np
+
+from hivjax.core import checks
+from hivjax.core.parts import Control, Flow, Rate, Total
+from hivjax.core.system import System
+from hivjax.errors import HivjaxError, suggest
+
+
+class FrozenDict(dict[str, Any]):
+    """A dict that cannot be changed, since a change would bypass the model's checks."""
+
+    def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise HivjaxError("a model cannot be changed in place; use model.replace(...) for a changed copy")
+
+    __setitem__ = __delitem__ = __ior__ = clear = pop = popitem = setdefault = update = _refuse  # type: ignore
+
+    def __reduce__(self) -> tuple[type, tuple[dict[str, Any]]]:
+        return FrozenDict, (dict(self),)
+
+
+_MAPPINGS = (
+    *("initial", "parameters", "controls", "outputs", "spending"),
+    *("uncertainty", "units", "descriptions", "sources"),
+)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Model:
+    """A model, written once as named flows. Everything else is derived from them.
+
+    Args:
+        name: A short name.
+        flows: `flows(t, x, u, p)` returns a dict of `Flow` for one member. Use `jax.numpy` in it.
+        initial: Each state's starting value: a number, or a function of `p`.
+        parameters: Each parameter's value.
+        span: The first and last time.
+        controls: Each intervention's `Control`.
+        running_cost: `running_cost(t, x, u, p)`, integrated over the span to give the objective.
+        terminal_cost: `terminal_cost(x, p)`, added to the objective at the last time.
+        discount: Both costs are multiplied by `(1 + discount) ** -(t - span[0])`.
+        outputs: More to report: functions of `(t, x, u, p)`, or a `Total` per period.
+        spending: Each programme's cost a unit of time, by control, as a function of `(t, x, u, p)`.
+        switch_times: Times at which a rate jumps: numbers, parameter names or functions of `p`.
+            Tests such as `t >= p.start` are found without it.
+        uncertainty: For parameters and starting values: a NumPyro distribution, `(low, high)` or `Spread`.
+        infected: The states that hold infected people, where the flows alone would mislead.
+        time_unit, description, source, notes: Text about the whole model.
+        units, descriptions, sources: Text about each state, parameter, control or output, by name.
+        assumed: The names whose values have no source. They are marked wherever they are shown.
+    """
+
+    name: str
+    flows: Callable[[Any, Any, Any, Any], Mapping[str, Flow]]
+    initial: Mapping[str, Any]
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    span: tuple[float, float]
+    controls: Mapping[str, Control] = field(default_factory=dict)
+    running_cost: Rate | None = None
+    terminal_cost: Callable[[Any, Any], Any] | None = None
+    discount: float = 0.0
+    outputs: Mapping[str, Rate | Total] = field(default_factory=dict)
+    spending: Mapping[str, Rate] = field(default_factory=dict)
+    switch_times: Sequence[float | str | Callable[[Any], Any]] | None = None
+    uncertainty: Mapping[str, Any] = field(default_factory=dict)
+    infected: Sequence[str] | None = None
+    time_unit: str = "year"
+    description: str = ""
+    source: str = ""
+    notes: Sequence[str] = ()
+    units: Mapping[str, str] = field(default_factory=dict)
+    descriptions: Mapping[str, str] = field(default_factory=dict)
+    sources: Mapping[str, str] = field(default_factory=dict)
+    assumed: Collection[str] = ()
+    system: System = field(init=False)
+
+    def __post_init__(self) -> None:
+        fields = vars(self)
+        fields.update({name: checks.mapping(fields[name], name) for name in _MAPPINGS})
+        fields.update(checks.numbers(self))
+        fields.update({name: FrozenDict(fields[name]) for name in _MAPPINGS})
+        checks.names(self)
+        fields["system"] = System(self)
+        checks.annotations(self)
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        return tuple(self.initial)
+
+    @property
+    def values(self) -> np.ndarray:
+        """Parameters, then starting values, as `system.value_names` orders them.
+
+        NaN stands for a starting value that is worked out from the parameters.
+        """
+        starts = [np.nan if callable(start) else start for start in self.initial.values()]
+        return np.array([*self.parameters.values(), *starts])
+
+    @property
+    def baseline(self) -> np.ndarray:
+        """The controls' values when none is in use."""
+        return np.array([control.baseline for control in self.controls.values()])
+
+    def replace(self, **changes: Any) -> "Model":
+        """A changed copy. Mappings are merged, so `parameters={"beta": 0.003}` changes one value.
+
+        A new parameter, state or control is accepted only together with new `flows`, costs or outputs,
+        so that a misspelt name cannot pass for a change.
+        """
+        known = [each.name for each in dataclasses.fields(self) if each.init]
+        new_equations = {"flows", "running_cost", "terminal_cost", "outputs", "spending"} & set(changes)
+        for key, change in changes.items():
+            if key not in known:
+                raise HivjaxError(f"a model has no {key!r} to replace; {suggest(key, known)}")
+            if key not in _MAPPINGS:
+                continue
+            old, change = getattr(self, key), checks.mapping(change, key)
+            if key in ("parameters", "initial", "controls") and not new_equations:
+                for name in change.keys() - old.keys():
+                    raise HivjaxError(f"{key} of model {self.name!r} has no {name!r}; {suggest(name, old)}")
+            changes[key] = {**old, **change}
+        return dataclasses.replace(self, **changes)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Model {self.name!r}: states {', '.join(self.states)}; {len(self.parameters)} parameters; "
+            f"controls {', '.join(self.controls) or 'none'}; span {self.span[0]:g} to {self.span[1]:g}>"
+        )
+
+
+def require_model(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise HivjaxError(
+            f"expected a Model, not a {type(model).__name__}; use hj.Model(...) or hj.models.NAME"
+        )
+    return model

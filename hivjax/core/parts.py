@@ -1,0 +1,118 @@
+"""The parts that a model is written with."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from hivjax.errors import HivjaxError, suggest
+
+Rate = Callable[[Any, Any, Any, Any], Any]  # (t, x, u, p) -> a scalar
+
+
+@dataclass(frozen=True)
+class Flow:
+    """People (or anything else) moving from `source` to `target`, at `rate` a unit of time.
+
+    `None` is the outside world. `infection=True` marks new infections, which R0 and the output
+    `new_infections` are derived from; `death=True` marks deaths from the disease, for `aids_deaths`.
+    """
+
+    source: str | None
+    target: str | None
+    rate: Any
+    _: KW_ONLY
+    infection: bool = False
+    death: bool = False
+
+
+@dataclass(frozen=True, init=False)
+class Control:
+    """An intervention's bounds, and its `baseline`: the value when it is not in use (default `lower`)."""
+
+    lower: float
+    upper: float
+    baseline: float
+
+    def __init__(self, lower: float = 0.0, upper: float = 1.0, baseline: float | None = None) -> None:
+        lower = finite_number(lower, "a control's lower bound")
+        upper = finite_number(upper, "a control's upper bound")
+        baseline = lower if baseline is None else finite_number(baseline, "a control's baseline")
+        if lower > upper:
+            raise HivjaxError(f"control bounds are crossed: lower {lower:g} > upper {upper:g}; swap them")
+        if not lower <= baseline <= upper:
+            raise HivjaxError(
+                f"control baseline {baseline:g} is outside its bounds; choose one in [{lower:g}, {upper:g}]"
+            )
+        vars(self).update(lower=lower, upper=upper, baseline=baseline)
+
+
+@dataclass(frozen=True, init=False)
+class Total:
+    """An output that adds up flows (by name) or rates (functions of `t, x, u, p`) over each period.
+
+    Its value at an output time is the amount since the output time before, or since the span's start.
+    """
+
+    parts: tuple[str | Rate, ...]
+
+    def __init__(self, *parts: str | Rate) -> None:
+        if not parts or not all(isinstance(part, str) or callable(part) for part in parts):
+            raise HivjaxError("Total takes flow names or functions of (t, x, u, p), as in Total('infection')")
+        vars(self).update(parts=parts)
+
+
+@dataclass(frozen=True)
+class Spread:
+    """Uniform uncertainty within a `fraction` of the model's own value: `Spread(0.25)` is ±25 %."""
+
+    fraction: float
+
+    def __post_init__(self) -> None:
+        if not 0 <= finite_number(self.fraction, "a spread") <= 1:
+            raise HivjaxError(f"a spread of {self.fraction} is not a fraction; write 0.25 for ±25 %")
+
+
+class Named:
+    """What a model's functions get as `x`, `u` and `p`: read `x.S` or `x["S"]`, or loop over the names."""
+
+    __slots__ = ("_kind", "_values")
+
+    def __init__(self, kind: str, names: Sequence[str], values: Any) -> None:
+        self._kind = kind
+        self._values: Mapping[str, Any] = dict(zip(names, values, strict=True))
+
+    def __getitem__(self, name: str) -> Any:
+        if name not in self._values:
+            raise HivjaxError(f"the model reads unknown {self._kind} {name!r}; {suggest(name, self._values)}")
+        return self._values[name]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._values)
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+
+def finite_number(value: Any, what: str) -> float:
+    try:
+        number = math.nan if isinstance(value, str | bytes) else float(value)
+    except (TypeError, ValueError):
+        number = math.nan
+    if not math.isfinite(number):
+        shown = " ".join(repr(value).split())[:60]
+        raise HivjaxError(f"{what} is {shown}; give one finite number")
+    return number
+
+
+def whole_number(value: Any, what: str, *, least: int = 1, most: float = math.inf) -> int:
+    number = finite_number(value, what)
+    if number != int(number) or not least <= number <= most:
+        limits = f"of {least} or more" if math.isinf(most) else f"from {least} to {int(most):,}"
+        raise HivjaxError(f"{what} is {value}; give a whole number {limits}")
+    return int(value)

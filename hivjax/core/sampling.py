@@ -1,0 +1,146 @@
+"""Drawing parameters and starting values."""
+
+import hashlib
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hivjax.core import checks, tracing
+from hivjax.core.model import Model, require_model
+from hivjax.core.parts import Spread, finite_number, whole_number
+from hivjax.errors import HivjaxError, suggest
+
+DESIGNS = ("lhs", "sobol", "random")
+MAX_DRAWS = 20_000_000
+DEFAULT_SPREAD = Spread(0.25)
+
+
+def sample(
+    model: Model,
+    n: int,
+    seed: int = 0,
+    *,
+    design: str = "lhs",
+    uncertainty: Mapping[str, Any] | None = None,
+) -> xr.Dataset:
+    """Draw `n` sets of values, as a Dataset over `draw`.
+
+    Args:
+        design: "lhs" (Latin hypercube), "sobol" (best with `n` a power of two) or "random".
+        uncertainty: By parameter or state: a NumPyro distribution, `(low, high)` or `Spread`. It replaces
+            the model's own. With neither, each parameter in the flows is assumed uniform within ±25 %.
+
+    A name's draws depend on the seed and that name alone, so making one more uncertain changes no other.
+    """
+    n, seed = whole_number(n, "the number of draws", most=MAX_DRAWS), whole_number(seed, "seed", least=0)
+    if design not in DESIGNS:
+        raise HivjaxError(f"unknown design {design!r}; {suggest(design, DESIGNS)}")
+    uncertain = resolve_uncertainty(require_model(model), uncertainty)
+    names = model.system.value_names
+    points = _sobol(len(names), n, seed) if design == "sobol" else None
+    variables = {}
+    for name, distribution in uncertain.items():
+        levels = _levels(name, n, seed, design) if points is None else points[:, names.index(name)]
+        attrs = {"distribution": describe(distribution), "units": model.units.get(name, "")}
+        variables[name] = ("draw", quantiles(model, name, distribution, levels), attrs)
+    attrs = {"model": model.name, "seed": seed, "design": design}
+    return xr.Dataset(variables, {"draw": np.arange(n)}, attrs)
+
+
+def resolve_uncertainty(model: Model, given: Mapping[str, Any] | None = None) -> dict[str, Any]:
+    """The uncertainty in force: the one given, or else the model's, or else the assumed default."""
+    system = model.system
+    uncertain = dict(model.uncertainty) if given is None else checks.mapping(given, "uncertainty")
+    if given is None and not uncertain:
+        rates = tracing.trace("flows", lambda *txup: system.rates(*txup), *system.example())
+        used = tracing.inputs_used(rates)[-len(system.parameters) :]
+        # A quarter of a calendar year is no sensible default for a switch time.
+        read = [name for name, is_used in zip(system.parameters, used, strict=False) if is_used]
+        uncertain = {name: DEFAULT_SPREAD for name in read if name not in system.switches.moved_by}
+    for name in uncertain:
+        if name not in system.value_names:
+            raise HivjaxError(
+                f"uncertainty names {name!r}, which is no parameter or state; {suggest(name, system.value_names)}"
+            )
+    if not uncertain:
+        raise HivjaxError(
+            f"nothing in model {model.name!r} is uncertain; pass uncertainty={{name: (low, high)}}"
+        )
+    return uncertain
+
+
+def quantiles(model: Model, name: str, distribution: Any, levels: np.ndarray) -> np.ndarray:
+    """The values of `name` at probability `levels`."""
+    if isinstance(distribution, Spread):
+        centre = model.values[model.system.value_names.index(name)]
+        if np.isnan(centre):
+            raise HivjaxError(f"the start of {name!r} is a function, so it has no spread; give (low, high)")
+        return centre * (1 + distribution.fraction * (2 * levels - 1))
+    if isinstance(distribution, tuple | list) and len(distribution) == 2:
+        low, high = (finite_number(bound, f"a bound of {name!r}") for bound in distribution)
+        if low > high:
+            raise HivjaxError(f"the bounds of {name!r} are crossed: {low:g} > {high:g}; swap them")
+        return low + (high - low) * levels
+    if not hasattr(distribution, "icdf") or distribution.shape() != ():
+        raise HivjaxError(
+            f"the uncertainty of {name!r} is {distribution!r}; "
+            "give a scalar NumPyro distribution, (low, high) or Spread(fraction)"
+        )
+    values = _inverse_cdf(name, distribution, np.clip(levels, 1e-15, 1 - 1e-15))
+    if not np.isfinite(values).all():
+        raise HivjaxError(
+            f"the distribution of {name!r} gives values that are not finite; check its arguments"
+        )
+    return values
+
+
+def describe(distribution: Any) -> str:
+    if isinstance(distribution, Spread):
+        return f"uniform within ±{100 * distribution.fraction:g} %"
+    if isinstance(distribution, tuple | list):
+        return f"uniform from {distribution[0]:g} to {distribution[1]:g}"
+    shown = {name: getattr(distribution, name, None) for name in distribution.arg_constraints}
+    arguments = [f"{name}={float(v):g}" for name, v in shown.items() if v is not None and np.ndim(v) == 0]
+    return f"{type(distribution).__name__}({', '.join(arguments)})"
+
+
+def _inverse_cdf(name: str, distribution: Any, levels: np.ndarray) -> np.ndarray:
+    try:
+        return np.asarray(distribution.icdf(levels), dtype=float)
+    except (NotImplementedError, ImportError):
+        pass  # NumPyro inverts some (Beta, Gamma) only through TensorFlow Probability, and some not at all
+    from numpyro.distributions import biject_to
+    from scipy.optimize import elementwise
+
+    try:
+        inside = biject_to(distribution.support)
+
+        # Padded to one length, so that the distribution's functions compile once as the search narrows.
+        def shortfall(z: np.ndarray, level: np.ndarray) -> np.ndarray:
+            padded = np.resize(z, len(levels))
+            return np.asarray(distribution.cdf(inside(padded)))[: z.size].reshape(z.shape) - level
+
+        found = elementwise.find_root(shortfall, (-700.0, 700.0), args=(levels,))
+    except NotImplementedError:
+        raise HivjaxError(
+            f"the {type(distribution).__name__} distribution of {name!r} has no quantiles; "
+            "choose a continuous one with a cdf, or pass your own draws"
+        ) from None
+    return np.where(found.success, np.asarray(inside(found.x)), np.nan)
+
+
+def _levels(name: str, n: int, seed: int, design: str) -> np.ndarray:
+    generator = np.random.default_rng([seed, *hashlib.sha256(name.encode()).digest()])
+    jitter = generator.random(n)
+    return jitter if design == "random" else (generator.permutation(n) + jitter) / n
+
+
+def _sobol(dimensions: int, n: int, seed: int) -> np.ndarray:
+    from scipy.stats import qmc
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The balance properties")  # the docstring gives that advice
+        return qmc.Sobol(dimensions, rng=seed).random(n)

@@ -1,0 +1,1 @@
+"""Integration: diffrax on tiles of members, spread over threads, devices and machines."""

@@ -1,0 +1,177 @@
+"""Solving an ensemble tile by tile, and keeping one bad member from spoiling its tile."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+
+from hivjax.core.draws import Draws
+from hivjax.core.model import Model
+from hivjax.core.system import System
+from hivjax.engine.hardware import TILE, Hardware, as_tiles, over_tiles, tuned_jit
+from hivjax.engine.progress import Advance
+from hivjax.engine.results import all_ok, build_dataset
+from hivjax.engine.schedules import Controls, find_stops
+from hivjax.engine.tile import NOT_FINITE, SOLVED, TOO_MANY_STEPS, Stepping, Tile, integrate
+
+_NEGATIVE_START = 3
+_REASONS = {
+    TOO_MANY_STEPS: "too many steps, even with a stiff solver; check the rates, or add output times",
+    NOT_FINITE: "a rate or state is not finite; look for division by zero or unbounded growth",
+    _NEGATIVE_START: "a starting value works out negative; check the parameters that it depends on",
+}
+_CALL_BYTES = 2**21  # a call's results should stay in cache until they are copied out
+
+
+@functools.lru_cache(maxsize=64)
+def program(system: System, keep: tuple[str, ...], *, implicit: bool, wide: bool, on_cpu: bool) -> Any:
+    """The compiled solver, as a function of `((values, drive), (stops, n_intervals, rtol), n_tiles)`."""
+
+    def solve(inputs: Any, shared: Any) -> Any:
+        (values, drive), (stops, count, rtol) = inputs, shared
+        stepping = Stepping(implicit=implicit)
+        path = integrate(
+            system, values, stops, drive, keep=keep, stepping=stepping, rtol=rtol, n_intervals=count
+        )
+        negative = functools.reduce(jnp.logical_or, [x < 0 for x in Tile(system, values).x0])
+        alone = jnp.where(
+            negative, _NEGATIVE_START, jnp.where(jnp.isfinite(path.objective), SOLVED, NOT_FINITE)
+        )
+        return path, alone
+
+    return tuned_jit(over_tiles(solve, wide=wide), on_cpu=on_cpu)
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """A checked request to simulate. It is a `Job`.
+
+    `room` pads the stops to that many, so that runs with fewer share one compiled program.
+    """
+
+    model: Model
+    draws: Draws
+    controls: Controls
+    times: np.ndarray
+    keep: tuple[str, ...]
+    rtol: float
+    hardware: Hardware
+    room: int = 0
+
+    @property
+    def members_per_draw(self) -> int:
+        return len(self.controls.strategies or (None,))
+
+    @property
+    def bytes_per_draw(self) -> int:
+        return self.members_per_draw * (self.hardware.dtype.itemsize * len(self.keep) * len(self.times) + 16)
+
+    @property
+    def identity(self) -> tuple[Any, ...]:
+        schedules = [(each.times, each.values, each.linear) for each in self.controls.schedules]
+        return "simulate", self.times, self.keep, self.rtol, self.controls.strategies, schedules
+
+    def chunk(self, rows: slice) -> "Simulation":
+        return replace(self, draws=self.draws[rows], controls=self.controls.for_draws(rows))
+
+    def solve(self, advance: Advance) -> xr.Dataset:
+        return build_dataset(
+            self.model, self.draws, self.controls.strategies, self.times, self.arrays(advance)
+        )
+
+    def arrays(self, advance: Advance) -> dict[str, np.ndarray]:
+        """Each variable over (strategy, draw, time) or (strategy, draw)."""
+        return _Run(self).solve(advance)
+
+
+class _Run:
+    """One simulation's result arrays, filled in by several threads."""
+
+    def __init__(self, job: Simulation) -> None:
+        self.job, self.dtype = job, job.hardware.dtype
+        stops = find_stops(job.model, job.times, job.controls)
+        self.n_intervals = len(stops) - 1
+        self.stops = np.pad(stops, (0, max(job.room - len(stops), 0)), mode="edge")
+        same = len(stops) == len(job.times)
+        self.at_times = slice(len(stops)) if same else np.searchsorted(stops, job.times)
+        n_rows = len(job.keep) + len(job.model.states) + 2 * len(job.model.controls)
+        member_bytes = 8 * n_rows * len(self.stops)
+        on_cpu = int(np.clip(_CALL_BYTES // (member_bytes * TILE), 2, 16))
+        self.n_tiles = job.hardware.tiles_per_call(on_cpu, 4 * member_bytes)
+        # Members are last, as in a tile, so that results are copied out in whole cache lines.
+        shape = job.members_per_draw, -(-len(job.draws) // TILE) * TILE
+        self.series = {name: np.empty((shape[0], len(job.times), shape[1]), self.dtype) for name in job.keep}
+        self.objective, self.status = np.empty(shape, self.dtype), all_ok(shape)
+
+    def solve(self, advance: Advance) -> dict[str, np.ndarray]:
+        job, n, size = self.job, len(self.job.draws), self.n_tiles * TILE
+        faults = job.draws.faults(job.model.states)
+        usable = np.ones((job.members_per_draw, n), dtype=bool)
+        for strategy in range(job.members_per_draw):
+            gaps = dict.fromkeys(job.controls.gaps(strategy), "its controls are missing")
+            for member, reason in (gaps | faults).items():
+                self.status[strategy, member], usable[strategy, member] = reason, False
+
+        def work(item: tuple[int, int]) -> None:
+            strategy, first = item
+            self._solve_run(strategy, first, usable[strategy, first : first + size])
+            advance(min(size, n - first))
+
+        job.hardware.each(work, [(s, first) for s in range(len(usable)) for first in range(0, n, size)])
+        variables = {name: array[..., :n].transpose(0, 2, 1) for name, array in self.series.items()}
+        variables["objective"] = self.objective[:, :n]
+        failed = np.nonzero(self.status[:, :n] != "ok")
+        for array in variables.values():
+            array[failed] = np.nan
+        return variables | {"status": self.status[:, :n]}
+
+    def _solve_run(self, strategy: int, first: int, usable: np.ndarray) -> None:
+        """Solve consecutive members. Places with no usable member are filled from the same tile."""
+        real = np.zeros((-(-len(usable) // TILE), TILE), dtype=bool)
+        real.flat[: len(usable)] = usable
+        places = first + np.arange(real.size).reshape(real.shape)
+        members = np.where(real, places, (places[:, 0] + real.argmax(axis=1))[:, None])
+        series, objective, outcome, alone = self._call(strategy, members, implicit=False)
+        run = slice(first, first + real.size)
+        for name, array in series.items():
+            self.series[name][strategy, :, run].reshape(-1, *real.shape)[...] = array.transpose(1, 0, 2)
+        self.objective[strategy, run] = objective.ravel()
+        for tile in np.flatnonzero(real.any(axis=1) & ((outcome != SOLVED) | alone.any(axis=1))):
+            self._solve_apart(strategy, members[tile, real[tile]])
+
+    def _solve_apart(self, strategy: int, members: np.ndarray, implicit: bool = False) -> None:
+        """Halve a failed tile until its bad members are alone; give stiff ones an implicit solver."""
+        tile = np.resize(members, (1, 1 if implicit else TILE))
+        series, objective, outcome, alone = self._call(strategy, tile, implicit=implicit)
+        if outcome[0] != SOLVED and len(members) > 1:
+            for half in np.array_split(members, 2):
+                self._solve_apart(strategy, half)
+        elif outcome[0] == TOO_MANY_STEPS and not implicit:
+            self._solve_apart(strategy, members, implicit=True)
+        else:
+            for lane, member in enumerate(members):
+                for name, array in series.items():
+                    self.series[name][strategy, :, member] = array[0, :, lane]
+                self.objective[strategy, member] = objective[0, lane]
+                code = alone[0, lane] if alone[0, lane] == _NEGATIVE_START else outcome[0] or alone[0, lane]
+                self.status[strategy, member] = _REASONS.get(int(code), "ok")
+
+    def _call(self, strategy: int, members: np.ndarray, *, implicit: bool) -> tuple[Any, ...]:
+        """Solve members given over (tile, place). Series come back over (tile, time, place)."""
+        job, (count, width) = self.job, members.shape
+        rows = np.resize(members, (1 if implicit else self.n_tiles) * width)
+        drive = job.controls.drive(self.stops, strategy, rows)
+        drive = type(drive)(*(None if end is None else as_tiles(end, width, self.dtype) for end in drive))
+        inputs = as_tiles(job.draws.values(rows), width, self.dtype), drive
+        shared = self.stops.astype(self.dtype), self.n_intervals, self.dtype.type(job.rtol)
+        system, hardware = job.model.system, job.hardware
+        solve = program(system, job.keep, implicit=implicit, wide=hardware.wide, on_cpu=hardware.on_cpu)
+        path, alone = solve(inputs, shared, count)
+        series = {name: np.asarray(array)[:count, self.at_times] for name, array in path.series.items()}
+        with np.errstate(invalid="ignore"):
+            for name in series.keys() & system.totals:
+                series[name] = np.diff(series[name], axis=1, prepend=self.dtype.type(0))
+        return series, *(np.asarray(array)[:count] for array in (path.objective, path.outcome, alone))

@@ -1,0 +1,150 @@
+"""Where tiles run: devices, threads, precision, and the batch layout that suits each."""
+
+import functools
+import os
+import queue
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from hivjax import settings
+from hivjax.core.parts import whole_number
+from hivjax.engine.tile import row, set_row
+from hivjax.errors import HivjaxError, suggest
+
+TILE = 32  # members that share a step; their stages fit in a core's first-level cache
+PRECISIONS = ("float64", "float32")
+_UNKNOWN_MEMORY = 2**30  # for a device that does not report its own
+
+
+@dataclass(frozen=True)
+class Hardware:
+    """A request, checked where it is used, so that it can be sent to a machine with other devices.
+
+    Args:
+        device: "cpu" or "gpu"; by default JAX's choice. All local devices of that kind are used.
+        threads: CPU threads; by default one for each core that the process may use.
+        side_by_side: Solve a call's tiles at once, not in turn. By default on a GPU only.
+    """
+
+    device: str | None = None
+    threads: int | None = None
+    precision: str = "float64"
+    side_by_side: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.device not in (None, "cpu", "gpu"):
+            raise HivjaxError(f"unknown device {self.device!r}; {suggest(self.device, ['cpu', 'gpu'])}")
+        if self.precision not in PRECISIONS:
+            raise HivjaxError(f"unknown precision {self.precision!r}; {suggest(self.precision, PRECISIONS)}")
+        if self.threads is not None:
+            whole_number(self.threads, "threads", most=4096)
+
+    @property
+    def dtype(self) -> np.dtype:
+        if self.precision == "float64" and not jax.config.values["jax_enable_x64"]:
+            raise HivjaxError(
+                "64-bit floats are switched off; unset JAX_ENABLE_X64, or choose precision float32"
+            )
+        return np.dtype(self.precision)
+
+    @property
+    def devices(self) -> list[Any]:
+        try:
+            return jax.local_devices(backend=self.device)
+        except RuntimeError:
+            raise HivjaxError(
+                f"no {self.device} device was found; for an NVIDIA GPU install the 'cuda' extra, or choose cpu"
+            ) from None
+
+    @property
+    def on_cpu(self) -> bool:
+        return self.devices[0].platform == "cpu"
+
+    @property
+    def wide(self) -> bool:
+        return not self.on_cpu if self.side_by_side is None else self.side_by_side
+
+    def tiles_per_call(self, on_cpu: int, bytes_per_member: int) -> int:
+        """Enough on a CPU to hide the cost of a call; on a GPU, up to a quarter of its memory."""
+        if not self.wide:
+            return on_cpu
+        memory = (self.devices[0].memory_stats() or {}).get("bytes_limit", _UNKNOWN_MEMORY)
+        fitting = max(1, memory // 4 // (bytes_per_member * TILE))
+        return min(2 ** int(np.log2(fitting)), 16 if self.on_cpu else 1024)
+
+    def each(self, work: Callable[[Any], None], items: Sequence[Any]) -> None:
+        """Call `work` on every item, over all threads and devices. The first item runs alone, and compiles."""
+        devices = self.devices
+        n_workers = int(self.threads or available_cores()) if self.on_cpu else len(devices)
+        free: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        for index in range(n_workers):
+            free.put(devices[index % len(devices)])
+
+        def on_a_device(item: Any) -> None:
+            device = free.get()
+            try:
+                with jax.default_device(device):
+                    work(item)
+            finally:
+                free.put(device)
+
+        for item in items[: 1 if n_workers > 1 else None]:
+            on_a_device(item)
+        if n_workers > 1 and len(items) > 1:
+            with ThreadPoolExecutor(n_workers) as pool:
+                list(pool.map(on_a_device, items[1:]))  # an error or Ctrl-C cancels the rest
+
+
+def available_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def tuned_jit(function: Callable[..., Any], *, on_cpu: bool | None = None, **options: Any) -> Any:
+    """`jax.jit` with our compiler options. JAX accepts those on an outermost `jit` only."""
+    on_cpu = jax.default_backend() == "cpu" if on_cpu is None else on_cpu
+    return jax.jit(function, compiler_options=settings.CPU_COMPILER_OPTIONS if on_cpu else None, **options)
+
+
+def over_tiles(solve: Callable[[Any, Any], Any], *, wide: bool) -> Callable[[Any, Any, Any], Any]:
+    """From `solve(tile's inputs, shared inputs)`, a function of `(stacked inputs, shared inputs, count)`.
+
+    In turn, only the first `count` tiles are solved, so a part-filled call costs no more than its share.
+    """
+
+    def side_by_side(tiles: Any, shared: Any, count: Any) -> Any:
+        return jax.vmap(solve, in_axes=(0, None))(tiles, shared)
+
+    def in_turn(tiles: Any, shared: Any, count: Any) -> Any:
+        once, n_tiles = jax.jit(solve), len(jax.tree.leaves(tiles)[0])  # one trace gives shapes and code
+
+        def pick(index: Any) -> Any:
+            return jax.tree.map(functools.partial(row, index=index), tiles)
+
+        def add(index: Any, done: Any) -> Any:
+            return jax.tree.map(lambda a, b: set_row(a, index, b), done, once(pick(index), shared))
+
+        shapes = once.eval_shape(pick(0), shared)
+        return lax.fori_loop(
+            0, count, add, jax.tree.map(lambda s: jnp.zeros((n_tiles, *s.shape), s.dtype), shapes)
+        )
+
+    return side_by_side if wide else in_turn
+
+
+def as_tiles(array: np.ndarray, width: int, dtype: Any) -> np.ndarray:
+    """From (..., member) to (tile, ..., member of the tile)."""
+    split = array.reshape(*array.shape[:-1], array.shape[-1] // width, width)
+    return np.ascontiguousarray(np.moveaxis(split, -2, 0), dtype)
+
+
+def from_tiles(array: Any) -> np.ndarray:
+    """From (tile, ..., member of the tile) to (..., member)."""
+    joined = np.moveaxis(np.asarray(array), 0, -2)
+    return joined.reshape(*joined.shape[:-2], joined.shape[-2] * joined.shape[-1])

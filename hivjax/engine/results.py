@@ -1,0 +1,115 @@
+"""The Datasets that ensembles return, and what is said about members that failed."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hivjax.core.draws import Draws
+from hivjax.core.model import Model
+from hivjax.core.parts import Total
+from hivjax.errors import HivjaxError, SolveError, suggest, warn
+
+OK = "ok"
+
+
+def all_ok(shape: tuple[int, ...]) -> np.ndarray:
+    status = np.empty(shape, dtype=object)
+    status.fill(OK)
+    return status
+
+
+def with_totals(model: Model, totals: Sequence[str] | str | None) -> Model:
+    """The model with each of these flows as an output of the same name."""
+    wanted = [totals] if isinstance(totals, str) else list(totals or ())
+    missing = {name: Total(name) for name in wanted if model.system.outputs.get(name) != Total(name)}
+    for name in missing.keys() & model.system.outputs.keys():
+        raise HivjaxError(f"{name!r} is already an output, which is always reported; leave it out of totals")
+    return model.replace(outputs=missing) if missing else model
+
+
+def read_keep(known: Sequence[str], keep: Sequence[str] | str | None) -> tuple[str, ...]:
+    wanted = known if keep is None else [keep] if isinstance(keep, str) else list(keep)
+    for name in wanted:
+        if name not in known and name not in ("objective", "status"):
+            raise HivjaxError(f"cannot keep {name!r}, which the result lacks; {suggest(name, known)}")
+    return tuple(name for name in known if name in wanted)
+
+
+def build_dataset(
+    model: Model,
+    draws: Draws,
+    strategies: Sequence[str] | None,
+    times: np.ndarray,
+    variables: Mapping[str, np.ndarray],
+) -> xr.Dataset:
+    """From arrays over (strategy, draw) or (strategy, draw, time), dropping the axes not asked for."""
+    coords: dict[str, Any] = {"time": ("time", times, {"units": model.time_unit})}
+    if strategies is not None:
+        coords["strategy"] = np.array(strategies, dtype=object)
+    if draws.labels is not None:
+        coords["draw"] = draws.labels
+    axes = ("strategy", "draw", "time")
+    data = {}
+    for name, array in variables.items():
+        present = axes[: array.ndim]
+        index = tuple(slice(None) if axis in coords else 0 for axis in present)
+        data[name] = ([axis for axis in present if axis in coords], array[*index, ...], _attrs(model, name))
+    attrs = {
+        "model": model.name,
+        "time_unit": model.time_unit,
+        "span": list(model.span),
+        "infected": list(model.system.infected),
+    }
+    return xr.Dataset(data, coords, attrs)
+
+
+def _attrs(model: Model, name: str) -> dict[str, Any]:
+    system = model.system
+    kinds = {
+        "state": system.states,
+        "control": system.controls,
+        "total": system.totals,
+        "level": system.outputs,
+    }
+    attrs: dict[str, Any] = next(({"kind": kind} for kind, names in kinds.items() if name in names), {})
+    if name in model.controls:
+        control = model.controls[name]
+        attrs |= {"lower": control.lower, "upper": control.upper, "baseline": control.baseline}
+    for key, texts in (("units", model.units), ("long_name", model.descriptions)):
+        if name in texts:
+            attrs[key] = texts[name]
+    return attrs
+
+
+def report_failures(result: xr.Dataset) -> xr.Dataset:
+    """A single run that failed raises. An ensemble counts its failures and warns."""
+    status = result["status"].values
+    reasons = Counter(status[status != OK].tolist())
+    if reasons and status.ndim == 0:
+        raise SolveError(f"model {result.attrs['model']!r} could not be solved: {status.item()}")
+    result.attrs["failed"] = reasons.total()
+    if reasons:
+        commonest = "; ".join(f"{count} × {reason}" for reason, count in reasons.most_common(3))
+        warn(f"{reasons.total()} of {status.size} members failed and are marked in status: {commonest}")
+    return result
+
+
+def period_totals(result: xr.Dataset, period: float = 1.0) -> xr.Dataset:
+    """A result's totals over each whole `period` from the span's start, labelled by the period's end."""
+    names = [name for name, variable in result.data_vars.items() if variable.attrs.get("kind") == "total"]
+    times, start = result["time"].values, result.attrs["span"][0]
+    if not period > 0:
+        raise HivjaxError(f"period is {period}; give a length of time above zero")
+    passed = (times - start) / period
+    ends = np.flatnonzero((np.abs(passed - np.round(passed)) < 1e-9) & (passed > 0.5))
+    if not len(ends) or len(ends) != int(passed[-1] + 1e-9):
+        raise HivjaxError(
+            f"not every period of {period:g} ends on an output time; simulate with times that do"
+        )
+    cumulative = result[names].cumsum("time", skipna=False, keep_attrs=True).isel(time=ends)
+    cumulative = cumulative.assign_coords(time=result["time"][ends])
+    with xr.set_options(keep_attrs=True):
+        return cumulative - cumulative.shift(time=1, fill_value=0)

@@ -1,0 +1,75 @@
+"""`simulate`: a model's paths, for one set of values or many."""
+
+from collections.abc import Sequence
+from os import PathLike
+from typing import Any
+
+import xarray as xr
+
+from hivjax.core.draws import read_draws
+from hivjax.core.model import Model, require_model
+from hivjax.core.parts import finite_number
+from hivjax.engine.ensemble import Simulation
+from hivjax.engine.execute import execute
+from hivjax.engine.hardware import Hardware
+from hivjax.engine.results import read_keep, with_totals
+from hivjax.engine.schedules import read_controls, read_times
+from hivjax.errors import HivjaxError
+
+_RTOL = {"float64": (1e-6, 1e-13), "float32": (1e-4, 1e-5)}  # the default, and the least that can be met
+
+
+def simulate(
+    model: Model,
+    draws: Any = None,
+    controls: Any = None,
+    times: Any = None,
+    *,
+    totals: Sequence[str] | None = None,
+    keep: Sequence[str] | None = None,
+    rtol: float | None = None,
+    threads: int | None = None,
+    device: str | None = None,
+    precision: str = "float64",
+    progress: bool | None = None,
+    store: str | PathLike[str] | None = None,
+    client: Any = None,
+) -> xr.Dataset:
+    """Each state and output over (`draw`,) `time`, with each member's `objective` and `status`.
+
+    A single run that fails raises `SolveError`. In an ensemble a failed member is NaN, its `status`
+    gives the reason, and a warning counts them.
+
+    Args:
+        draws: From `sample` or a fit, or a DataFrame or mapping by parameter or state.
+        controls: A result of `optimize` or `plan`, or by name: a constant, steps such as
+            `{2025: 0.1, 2030: 0.5}`, or a DataArray (linear between its times). Others stay at baseline.
+        times: Output times; by default each whole unit. `times=[model.span[1]]` keeps final values only.
+        totals: Flows to report as totals per period, each under its own name.
+        keep: The states and outputs to return; by default all.
+        rtol: The relative error allowed in a step. The default, 1e-6, gives about that error overall.
+        threads, device, precision: Where and how to compute. Threads never change the numbers.
+        progress: Show a bar. By default one appears for long work in a terminal or notebook.
+        store: A Zarr folder to write in chunks and open lazily. The same call resumes a broken run.
+        client: A Dask client, or a scheduler's address, to send the chunks to.
+    """
+    model = with_totals(require_model(model), totals)
+    hardware = Hardware(device, threads, precision)
+    members = read_draws(model, draws)
+    job = Simulation(
+        model,
+        members,
+        read_controls(model, controls, members),
+        read_times(model, times),
+        read_keep([*model.states, *model.system.outputs], keep),
+        read_rtol(rtol, precision),
+        hardware,
+    )
+    return execute(job, "Simulating", progress=progress, store=store, client=client)
+
+
+def read_rtol(rtol: float | None, precision: str = "float64") -> float:
+    default, least = _RTOL[precision]
+    if rtol is not None and not least <= finite_number(rtol, "rtol") <= 0.01:
+        raise HivjaxError(f"rtol is {rtol:g}; in {precision} give a value from {least:g} to 0.01")
+    return default if rtol is None else float(rtol)

@@ -1,0 +1,65 @@
+"""Every process-wide setting that hivjax makes. Each yields to a value that the user has set.
+
+They are applied on `import hivjax` and go through the environment, so that JAX need not be imported yet.
+
+| setting | why | the user's own switch |
+| --- | --- | --- |
+| 64-bit floats | states span eight orders of magnitude | `JAX_ENABLE_X64` |
+| whole loops as one CPU kernel | about twice the speed on JAX 0.10 | the same option in `XLA_FLAGS` |
+| synchronous CPU calls | our threads do the work, not XLA's | `JAX_CPU_ENABLE_ASYNC_DISPATCH` |
+| a private compile cache | a second run skips compiling | `JAX_COMPILATION_CACHE_DIR`, `HIVJAX_CACHE` |
+"""
+
+import os
+import sys
+from pathlib import Path
+
+LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
+# Passed to each outermost `jit` on a CPU. LLVM otherwise leaves half of an AVX-512 unit idle.
+CPU_COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+
+
+def apply() -> None:
+    _default("jax_enable_x64", True, unset=False)
+    _default("jax_cpu_enable_async_dispatch", False, unset=True)
+    flags = os.environ.get("XLA_FLAGS", "")
+    if "xla_backend_extra_options" not in flags:
+        # XLA reads this once, when its backend starts.
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options={LOOP_OPTION}=1000000000".strip()
+
+
+def cache_folder() -> Path | None:
+    """The folder for compiled programs, or None if `HIVJAX_CACHE=off` or it cannot be kept private."""
+    chosen = os.environ.get("HIVJAX_CACHE", "")
+    if chosen.lower() == "off":
+        return None
+    try:
+        base = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        folder = Path(chosen) if chosen else base / "hivjax"
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        found = folder.stat()
+    except (OSError, RuntimeError):
+        return None
+    # The cache holds machine code, so whoever can write to it can run code as this user.
+    if hasattr(os, "geteuid") and (found.st_uid != os.geteuid() or found.st_mode & 0o022):
+        return None
+    return folder
+
+
+def use_compile_cache() -> None:
+    """Called once JAX is in use, so that reading data or asking for help makes no folder."""
+    import jax
+
+    if jax.config.values["jax_compilation_cache_dir"] is None and (folder := cache_folder()):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        _default("jax_persistent_cache_min_compile_time_secs", 0.2, unset=1.0)
+
+
+def _default(option: str, value: bool | float, *, unset: bool | float) -> None:
+    if option.upper() in os.environ:
+        return
+    jax = sys.modules.get("jax")
+    if jax is None:
+        os.environ[option.upper()] = str(value)
+    elif jax.config.values[option] == unset:
+        jax.config.update(option, value)
