@@ -1,0 +1,87 @@
+"""Health and money for each strategy and draw."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from hivjax.economics.runs import Array, Runs
+from hivjax.economics.settings import EFFECTS, Settings
+from hivjax.economics.uncertainty import interval
+from hivjax.errors import HivjaxError
+
+_TOTALS = {"infections": "new_infections", "deaths": "aids_deaths"}
+_NEEDS = {
+    "dalys": "disability_weights or years_lost_per_death",
+    "infections": "`new_infections` in the result; mark the model's flows with infection=True",
+    "deaths": "`aids_deaths` in the result; mark the model's flows with death=True",
+    "person_years": "the infected states in the result, at three or more times from the start",
+}
+
+
+def available(runs: Runs, settings: Settings) -> list[str]:
+    """The measures of health that this result and these settings allow."""
+    states = bool(runs.infected) and all(map(runs.has, runs.infected)) and runs.can_integrate
+    found = {name: runs.kind(total) == "total" for name, total in _TOTALS.items()}
+    found["person_years"] = states or (runs.kind("infected_time") == "total" and runs.in_years)
+    found["dalys"] = bool(settings.disability_weights) or settings.years_lost_per_death is not None
+    return [name for name in EFFECTS if found[name]]
+
+
+def health(runs: Runs, settings: Settings, measure: str, discount: float) -> Array:
+    """One measure of harm, over (strategy, draw)."""
+    if measure not in available(runs, settings):
+        raise HivjaxError(f"counting {measure} needs {_NEEDS[measure]}")
+    if measure in _TOTALS:
+        return runs.weighted_sum({_TOTALS[measure]: 1}, measure, discount)
+    if measure == "person_years":
+        if runs.kind("infected_time") == "total":
+            return runs.weighted_sum({"infected_time": runs.years_in_unit}, measure, discount)
+        return runs.weighted_sum(dict.fromkeys(runs.infected, 1), measure, discount)
+    for name in settings.disability_weights:
+        runs.require(name, "disability_weights", ("level",))
+    dalys = runs.weighted_sum(settings.disability_weights, "time with disability", discount)
+    if years := settings.years_lost_per_death:
+        force = math.log1p(discount)
+        years_at_death = -math.expm1(-force * years) / force if force else years
+        dalys += years_at_death * health(runs, settings, "deaths", discount)
+    return dalys
+
+
+def money(runs: Runs, settings: Settings) -> dict[str, Array]:
+    """The discounted `programme_cost` and `care_cost`, where there are prices for them."""
+    own = {"programme_cost": 1.0} if runs.kind("programme_cost") else {}
+    amounts = {}
+    for measure, setting, prices in (
+        ("programme_cost", "costs", own if settings.costs is None else settings.costs),
+        ("care_cost", "care_costs", settings.care_costs),
+    ):
+        for name in prices:
+            runs.require(name, setting)
+        if prices:
+            amounts[measure] = runs.weighted_sum(prices, measure, settings.discount)
+    return amounts
+
+
+def with_averted(measures: dict[str, Array], comparator: int) -> dict[str, Array]:
+    """Add what each strategy averts. Differences are taken within a draw, so shared uncertainty cancels."""
+    extended = dict(measures)
+    for name in EFFECTS:
+        if name in measures:
+            extended[f"{name}_averted"] = measures[name][comparator] - measures[name]
+    years = measures.get("person_years")
+    if years is not None and (years[comparator] > 0).all():
+        extended["efficiency_index"] = 100 * (1 - years / years[comparator])
+    return extended
+
+
+def summarise(values: Array, level: float) -> dict[str, Array]:
+    """The mean and interval over draws, which are the second axis."""
+    lower, upper = np.quantile(values, interval(level), axis=1)
+    return {"mean": values.mean(axis=1), "lower": lower, "upper": upper}
+
+
+def outcomes_table(runs: Runs, measures: dict[str, Array], level: float) -> pd.DataFrame:
+    index = pd.MultiIndex.from_product([runs.strategies, list(measures)], names=["strategy", "measure"])
+    summary = summarise(np.stack(list(measures.values()), axis=-1), level)
+    return pd.DataFrame({name: values.ravel() for name, values in summary.items()}, index).reset_index()

@@ -1,0 +1,177 @@
+"""A result as arrays over (strategy, draw, time): which members count, and sums over time."""
+
+from collections import Counter
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from hivjax.errors import HivjaxError, suggest, warn
+
+Array = NDArray[np.float64]
+
+_YEARS_IN = {"year": 1.0, "month": 1 / 12, "week": 7 / 365.25, "day": 1 / 365.25}
+_QUADRATURE_TOLERANCE = 0.01
+_MOST_DISCOUNT_IN_A_PERIOD = 0.16
+
+
+class Runs:
+    """The strategies that were solved, on the draws that all of them solved, from `start` on."""
+
+    def __init__(self, result: xr.Dataset | Mapping[str, xr.Dataset], start: float | None) -> None:
+        data = _as_dataset(result)
+        self.members, solved, shared = _count_members(data)
+        times, first = data["time"].values.astype(float), float(data.attrs["span"][0])
+        self.start = first if start is None else float(start)
+        at_start = np.isclose(times, self.start, rtol=0, atol=1e-9 * (times[-1] - first))
+        if self.start != first and not at_start[:-1].any():
+            raise HivjaxError(f"start is {self.start:g}; give an output time before {times[-1]:g}")
+        self.start = float(times[at_start][0]) if at_start.any() else self.start
+        self._data = data
+        self._chosen = {"strategy": solved, "draw": shared, "time": times >= self.start}
+        self.times = times[times >= self.start]
+        self.strategies: list[str] = data["strategy"].values[solved].tolist()
+        self.draws = data["draw"].values[shared]
+        self.infected: list[str] = list(data.attrs.get("infected", ()))
+        self._years_in_unit = _YEARS_IN.get(str(data.attrs.get("time_unit")).lower().removesuffix("s"))
+
+    def kind(self, name: str) -> str | None:
+        """Whether a variable is a "total" for each period or a "level" (a state or output), if either."""
+        kind = self._data[name].attrs.get("kind") if name in self._data.data_vars else None
+        return "level" if kind in ("state", "level") else kind if kind == "total" else None
+
+    def values(self, name: str) -> Array:
+        variable = self._data[name]
+        axes = [axis for axis in self._chosen if axis != "time" or axis in variable.dims]
+        variable = variable.expand_dims({a: self._data.sizes[a] for a in axes if a not in variable.dims})
+        values = variable.transpose(*axes).values[np.ix_(*(self._chosen[axis] for axis in axes))]
+        return values.astype(float, copy=False)
+
+    def has(self, name: str) -> bool:
+        return name in self._data.data_vars
+
+    def require(self, name: str, setting: str, kinds: tuple[str, ...] = ("total", "level")) -> None:
+        if self.kind(name) in kinds:
+            return
+        if self.has(name) and self._data[name].attrs.get("kind") == "control":
+            raise HivjaxError(f"{setting} names the control {name!r}; price it in the model's `spending`")
+        known = [str(other) for other in self._data.data_vars if self.kind(str(other)) in kinds]
+        what = "states, outputs or totals" if "total" in kinds else "states or outputs"
+        raise HivjaxError(
+            f"{setting} names {name!r}, which is none of the result's {what}; {suggest(name, known)}"
+        )
+
+    @property
+    def years_in_unit(self) -> float:
+        if self._years_in_unit is None:
+            raise HivjaxError(
+                f"the time unit {self._data.attrs.get('time_unit')!r} cannot be turned into years; "
+                f"set the model's time_unit to one of {', '.join(_YEARS_IN)}"
+            )
+        return self._years_in_unit
+
+    @property
+    def in_years(self) -> bool:
+        return self._years_in_unit is not None
+
+    @property
+    def can_integrate(self) -> bool:
+        return self.in_years and len(self.times) >= 3 and self.times[0] == self.start
+
+    def weighted_sum(self, weights: Mapping[str, float], what: str, discount: float = 0.0) -> Array:
+        """The sum over time of each variable times its weight: events for totals, person-years for levels."""
+        amount = np.zeros((len(self.strategies), len(self.draws)))
+        for kind, add_up in (("total", self._add_periods), ("level", self._integrate)):
+            if terms := [weight * self.values(n) for n, weight in weights.items() if self.kind(n) == kind]:
+                amount += add_up(np.sum(terms, axis=0), what, np.log1p(discount))
+        if not np.isfinite(amount).all():
+            strategy = self.strategies[int(np.argmin(np.isfinite(amount).all(axis=1)))]
+            raise HivjaxError(f"{what} of strategy {strategy!r} is not finite; check {', '.join(weights)}")
+        return amount
+
+    def _add_periods(self, amounts: Array, what: str, force: float) -> Array:
+        """A period's amount is taken to be spread evenly over it."""
+        later = self.times > self.start
+        if not force:
+            return amounts[..., later].sum(axis=-1)
+        edges = force * self.years_in_unit * np.append(0, self.times[later] - self.start)
+        if np.diff(edges).max() > max(_MOST_DISCOUNT_IN_A_PERIOD, force * (1 + 1e-9)):
+            raise HivjaxError(f"the output times are too far apart to discount {what}; ask for yearly times")
+        return amounts[..., later] @ (np.exp(-edges[:-1]) * -np.expm1(-np.diff(edges)) / np.diff(edges))
+
+    def _integrate(self, levels: Array, what: str, force: float) -> Array:
+        from scipy.integrate import simpson, trapezoid
+
+        years = (self.times - self.start) * self.years_in_unit
+        if not self.can_integrate:
+            raise HivjaxError(
+                f"{what} needs three or more output times, from {self.start:g} on; ask for more"
+            )
+        levels = levels * np.exp(-force * years)
+        fine, coarse = simpson(levels, x=years), trapezoid(levels, x=years)
+        size = np.abs(fine).mean(axis=1)
+        gap = (np.abs(fine - coarse).mean(axis=1) / np.where(size > 0, size, 1)).max()
+        if gap > _QUADRATURE_TOLERANCE:
+            warn(
+                f"{what} is summed from output times so far apart that two rules differ by {gap:.0%}; "
+                "ask for closer times"
+            )
+        return np.asarray(fine)
+
+
+def _as_dataset(result: xr.Dataset | Mapping[str, xr.Dataset]) -> xr.Dataset:
+    named = isinstance(result, Mapping) and not isinstance(result, xr.Dataset)
+    parts = list(result.values()) if named else [result]
+    datasets = [p for p in parts if isinstance(p, xr.Dataset) and "status" in p and "span" in p.attrs]
+    if not parts or len(datasets) < len(parts) or any("time" not in part.dims for part in datasets):
+        raise HivjaxError("give a whole result of simulate, optimize or plan, or a dict of them by name")
+    data = datasets[0]
+    if named:
+        if any("strategy" in part.dims for part in datasets):
+            raise HivjaxError("each result in the dict must be one strategy; pick it with .sel(strategy=...)")
+        shared = [name for name in data.data_vars if all(name in part for part in datasets)]
+        shapes = {(tuple(p.attrs["span"]), p.attrs.get("time_unit"), "draw" in p.dims) for p in datasets}
+        try:
+            pieces = [part[shared].reset_coords(drop=True) for part in datasets]
+            data = xr.concat(pieces, "strategy", data_vars="all", join="exact")
+        except ValueError:
+            shapes.clear()
+        if len(shapes) != 1:
+            raise HivjaxError("the results differ in their span, times or draws; run them with the same ones")
+        data = data.assign_coords(strategy=np.array([str(name) for name in result], dtype=object))
+    if "strategy" not in data.coords:
+        data = data.assign_coords(strategy="result")
+    data = data.expand_dims([axis for axis in ("strategy", "draw") if axis not in data.dims])
+    if extra := set(data["status"].dims) - {"strategy", "draw"}:
+        raise HivjaxError(f"the result is also over {extra.pop()!r}; pick one value of it with .sel(...)")
+    return data
+
+
+def _count_members(data: xr.Dataset) -> tuple[pd.DataFrame, NDArray[np.bool_], NDArray[np.bool_]]:
+    """Strategies are compared draw by draw, so a draw that fails for one is left out for all."""
+    status = data["status"].transpose("strategy", "draw").values.astype(object)
+    ok = status == "ok"
+    solved = ok.any(axis=1)
+    shared = ok[solved].all(axis=0)
+    reasons = [Counter(row[row != "ok"]).most_common(1) for row in status]
+    members = pd.DataFrame(
+        {
+            "strategy": data["strategy"].values,
+            "draws": ok.shape[1],
+            "failed": (~ok).sum(axis=1),
+            "used": np.where(solved, shared.sum(), 0),
+            "reason": [str(reason[0][0]) if reason else "" for reason in reasons],
+        }
+    )
+    if not ok.all():
+        example = f"{(~ok).sum()} of {ok.size} members failed (such as: {status[~ok][0]})"
+        if not (solved.any() and shared.any()):
+            raise HivjaxError(f"{example}, and no draw is left to compare the strategies on; see `status`")
+        lost = ", ".join(map(repr, data["strategy"].values[~solved].tolist()))
+        warn(
+            f"{example}, so the tables use {shared.sum()} of {len(shared)} draws"
+            f"{f' and leave out {lost}' if lost else ''}; see the `members` table"
+        )
+    return members, solved, shared
