@@ -12,6 +12,7 @@ _PLAIN = _INVISIBLE | dict.fromkeys(map(ord, "‐‑‒–—−"), "-") | dict.
 # NFKC would turn a footnote mark into one more digit.
 _FOOTNOTE_MARKS = dict.fromkeys(map(ord, "⁰¹²³⁴⁵⁶⁷⁸⁹"), "*")
 
+_SYMBOLS = {"%": "percent", "#": "number", "+": "plus", "&": "and", "<": "under", ">": "over"}
 _MISSING = re.compile(
     r"[.\-?:]*|#?n[./]?a\.?|n\.?d\.?|nan|null|none|missing|unknown|no data( available)?"
     r"|(data )?(not available|unavailable|not applicable|not reported|suppressed)",
@@ -65,7 +66,7 @@ def _numerals(text: str) -> str:
 def words(text: str) -> str:
     """Lower-case words without accents or punctuation, for comparing labels."""
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", clean(text)).replace("'", "")
-    for symbol, word in (("%", "percent"), ("#", "number"), ("+", "plus"), ("&", "and")):
+    for symbol, word in _SYMBOLS.items():
         text = text.replace(symbol, f" {word} ")
     letters = unicodedata.normalize("NFKD", text.casefold())
     return " ".join(re.findall(r"[^\W_]+", "".join(c for c in letters if not unicodedata.combining(c))))

@@ -3,6 +3,7 @@
 import re
 
 from hivjax.data.cells import parse_year, words
+from hivjax.data.indicators import understand
 
 _PLACE = r"(area|country|entity|location|geography|geo|region|economy|setting|ref area|country (or )?\w+)"
 _ROLES = {
@@ -34,7 +35,9 @@ _BOUND_PATTERNS = [
     (role, re.compile(rf"^(?:{pattern}){_INTERVAL}[\s_.:,-]+", re.IGNORECASE))
     for role, pattern in (_LEADING | {"value": "estimate"}).items()
 ]
-_YEAR_FIRST = re.compile(r"(?:x|y|yr)?(\d{4})(?:[\s_.]+(\D.*))?", re.IGNORECASE)
+_AFTER_YEAR = r"(?:[\s_.]+(?P<after>\D.*))?"
+_YEAR_FIRST = re.compile(rf"(?P<before>)(?:x|y|yr)?(?P<year>\d{{4}}){_AFTER_YEAR}", re.IGNORECASE)
+_YEAR_LATER = re.compile(rf"(?P<before>\D+)[\s_](?P<year>\d{{4}}){_AFTER_YEAR}")
 _LONGEST_HEADER = 500
 
 
@@ -53,11 +56,12 @@ def split_bound(text: str) -> tuple[str | None, str]:
 
 
 def split_year(text: str) -> tuple[int | None, str]:
-    """(1990, "lower") from "1990_lower". Only a bound or a note may follow the year, as titles have years."""
-    match = _YEAR_FIRST.fullmatch(text)
-    if match and (year := parse_year(match[1])):
-        rest = match[2] or ""
-        if not split_bound(rest)[1] or column_role(rest) == "ignored":
+    """(1990, "lower") from "1990_lower". The rest must be a bound, note or indicator, as titles have years."""
+    match = _YEAR_FIRST.fullmatch(text) or _YEAR_LATER.fullmatch(text[:_LONGEST_HEADER])
+    if match and (year := parse_year(match["year"])):
+        rest = " ".join(filter(None, (match["before"], match["after"])))
+        label = split_bound(rest)[1]
+        if not label or column_role(rest) == "ignored" or understand(label).known:
             return year, rest
     if not re.search(r"\d[-/.]\d+[-/.]\d", text) and (year := parse_year(text)):
         return year, ""

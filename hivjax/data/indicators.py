@@ -45,6 +45,7 @@ _SEXES = (("women", r"(young )?(women|females?|girls)"), ("men", r"(young )?(men
 _AGES = (
     ("all", r"all ages|adults and children"),
     (r"\1+", r"(\d\d?) ?(?:years )?(?:plus|and older|and over|or older)"),
+    (r"<\1", r"under (\d\d?)"),
     (r"\1-\2", r"(\d\d?) (?:to )?(\d\d?)"),
 )
 _AGE_WORDS = r"adults?|children|young people|adolescents"
@@ -109,13 +110,21 @@ def understand(label: str) -> Meaning:
     def take(pattern: str) -> re.Match[str] | None:
         nonlocal text
         match = re.search(rf"\b(?:{pattern})\b", text)
-        text = " ".join(re.sub(rf"\b(?:{pattern})\b", " ", text).split())
+        if match:
+            # A second, different age range is left in, so that the label is not taken as understood.
+            first = match.groups() if r"(\d" in pattern else None
+            text = " ".join(
+                match.re.sub(lambda m: m[0] if first and m.groups() != first else " ", text).split()
+            )
         return match
 
     ideas = {idea for idea, pattern in _IDEAS if take(pattern)} - {""}
-    for implied in ("population", "plhiv"):
-        if len(ideas) > 1 and (implied == "population" or ideas & {"diagnosed", "on_art", "suppressed"}):
-            ideas.discard(implied)
+    if ideas & {"diagnosed", "on_art", "suppressed"}:
+        if "plhiv" not in ideas and re.search(r"\bof (the |total )*population", words(label)):
+            ideas.add("of everyone")
+        ideas.discard("plhiv")
+    if len(ideas) > 1:
+        ideas.discard("population")
     units = [unit for unit, pattern in _UNITS if take(pattern)]
     scales = [scale for scale, pattern in _SCALES if take(pattern)]
     sexes = [sex for sex, pattern in _SEXES if take(pattern)]

@@ -30,6 +30,7 @@ class ValueColumn:
     label: str  # the headers, less the year and the bound
     year: int | None
     bound: str | None
+    area: str = ""
 
 
 @dataclass(frozen=True)
@@ -86,13 +87,23 @@ def find_layout(sheet: Sheet) -> Layout:
     if not values:
         raise NoTable(f"{sheet} has no column of numbers; give it years and values under a header row")
     titles = [" ".join(filter(None, row)) for row in sheet.rows[:top]]
-    return Layout(titles, body, dict(labels), censoring, paired)
+    return Layout(titles, body, dict(labels), censoring, _areas_in_headers(paired, labels))
 
 
-def _is_wide_header(row: list[str]) -> bool:
+def _areas_in_headers(values: list[ValueColumn], labels: dict[str, list[int]]) -> list[ValueColumn]:
+    if labels["area"] or labels["code"] or not all(country_code(column.label) for column in values):
+        return values
+    return [replace(column, label="", area=column.label) for column in values]
+
+
+def _is_wide_header(row: list[str], below: list[list[str]]) -> bool:
     years = [year for cell in row if (year := split_year(cell)[0])]
     if any(is_number(cell) and not split_year(cell)[0] for cell in row) or _NOTE.match(row[0]):
         return False
+    if years and not any(map(column_role, row)):
+        first = next(i for i, cell in enumerate(row) if split_year(cell)[0])
+        if all(parse_year(other[first]) for other in below if any(map(is_number, other))):
+            return False  # the years run down, and this row's values only look like years
     named = any(column_role(cell) in ("area", "code", "indicator") for cell in row)
     return len(set(years)) > 1 or (bool(years) and named and sum(map(bool, row)) > 2)
 
@@ -103,7 +114,7 @@ def _header_rows(sheet: Sheet) -> tuple[int, int]:
     for at, row in enumerate(rows[:_HEADER_WITHIN]):
         filled = [cell for cell in row if cell]
         has_numbers = any(map(is_number, filled))
-        if _is_wide_header(row) or (
+        if _is_wide_header(row, rows[at + 1 : at + 6]) or (
             len(filled) > 1 and not has_numbers and any(column_role(cell) == "year" for cell in filled)
         ):
             top, start = at, at + 1
@@ -112,7 +123,13 @@ def _header_rows(sheet: Sheet) -> tuple[int, int]:
                 start += 1
             break
         numbers = [cell for cell in filled if is_number(cell) or is_missing(cell) or parse_year(cell)]
-        if at and len(numbers) > 1 and any(map(year_in_column, numbers)) and 2 * len(numbers) >= len(filled):
+        headed = at and not any(map(is_number, rows[at - 1]))
+        if (
+            headed
+            and len(numbers) > 1
+            and any(map(year_in_column, numbers))
+            and 2 * len(numbers) >= len(filled)
+        ):
             top, start = at - 1, at  # the year column has no header that we know
             break
     else:
@@ -170,6 +187,10 @@ def _body(sheet: Sheet, top: int, start: int, roles: dict[int, str]) -> list[int
             continue
         elif any(is_number(cell) or (cell and is_missing(cell)) for cell in row):
             body.append(at)
+        elif re.match(r"\d{4}[ ;,|]+[<>]?\d", row[0]):
+            raise HivjaxError(
+                f"{sheet.at(at, 0)} is not split into columns; use the delimiter of the other rows"
+            )
         elif sum(map(bool, row)) > 1:
             if any(column_role(cell) == "year" for cell in row):
                 raise HivjaxError(f"{sheet.at(at, 0)} starts a second table; give each its own sheet or file")

@@ -19,6 +19,7 @@ from hivjax.errors import HivjaxError, suggest, warn
 
 FilePath = str | os.PathLike[str]
 
+_CASCADE_SHARES = ("diagnosed_percent", "on_art_percent", "suppressed_percent")
 COLUMNS = (
     *("area", "code", "indicator", "year", "value", "lower", "upper"),
     *("censoring", "lower_censoring", "upper_censoring", "unit", "age_group", "source"),
@@ -76,6 +77,7 @@ def read_data(
 
     kept = [(key[0], record) for key in sorted(series) for record in _merge(key[0], series[key], preferred)]
     _check_numbers([record for _, record in kept])
+    _warn_of_fractions([record for _, record in kept])
     _warn_of_splices(kept)
     return pd.DataFrame([_row(place, record) for place, record in kept], columns=list(COLUMNS))
 
@@ -196,6 +198,18 @@ def _check_numbers(records: list[Record]) -> None:
 
 def _certainly_above(one: Number, other: Number) -> bool:
     return one.value > other.value and one.censoring != "<" and other.censoring != ">"
+
+
+def _warn_of_fractions(records: list[Record]) -> None:
+    shares = [r for r in records if r.series.indicator.startswith(_CASCADE_SHARES) and not r.value.percent]
+    for sheet_id in {id(record.sheet) for record in shares}:
+        here = [record for record in shares if id(record.sheet) == sheet_id]
+        largest = max(here, key=lambda record: record.value.value)
+        if 0 < largest.value.value < 1:
+            warn(
+                f"{largest.place} is read as {largest.value.value:g} %, and no share of the cascade there is "
+                "higher; if they are fractions, multiply them by 100"
+            )
 
 
 def _warn_of_splices(kept: list[tuple[Label, Record]]) -> None:

@@ -96,7 +96,9 @@ def read_sheet(sheet: Sheet, *, indicator: str | None, decimal: str | None) -> T
             year = column.year
             if year is None:
                 year = row_year = _year(sheet, at, layout) if row_year is None else row_year
-            slots = found[area, wording(column.label, labels), year]
+            slots = found[
+                Label(column.area, "") if column.area else area, wording(column.label, labels), year
+            ]
             bound = labels.bound if column.bound in (None, "value") else column.bound
             for role, number in reading.items():
                 role = bound if bound and role == "value" else role
@@ -124,7 +126,8 @@ def read_sheet(sheet: Sheet, *, indicator: str | None, decimal: str | None) -> T
                 f"{sheet.at(*next(iter(slots.values()))[1:])} is labelled as a bound of {said.label!r}, "
                 "which has no estimate; label the two alike, as in 'deaths' and 'deaths_lower'"
             )
-    return Table(records, list(dict.fromkeys(area for _, area, _ in rows)), took_indicator)
+    areas = [Label(c.area, "") for c in layout.values if c.area] or [area for _, area, _ in rows]
+    return Table(records, list(dict.fromkeys(areas)), took_indicator)
 
 
 def _stated_indicator(sheet: Sheet, layout: Layout) -> str | None:

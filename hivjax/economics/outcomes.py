@@ -23,7 +23,8 @@ def available(runs: Runs, settings: Settings) -> list[str]:
     """The measures of health that this result and these settings allow."""
     states = bool(runs.infected) and all(map(runs.has, runs.infected)) and runs.can_integrate
     found = {name: runs.kind(total) == "total" for name, total in _TOTALS.items()}
-    found["person_years"] = states or (runs.kind("infected_time") == "total" and runs.in_years)
+    exact = runs.kind("infected_time") == "total" and runs.in_years
+    found["person_years"] = states or exact or settings.person_years_in is not None
     found["dalys"] = bool(settings.disability_weights) or settings.years_lost_per_death is not None
     return [name for name in EFFECTS if found[name]]
 
@@ -35,9 +36,12 @@ def health(runs: Runs, settings: Settings, measure: str, discount: float) -> Arr
     if measure in _TOTALS:
         return runs.weighted_sum({_TOTALS[measure]: 1}, measure, discount)
     if measure == "person_years":
-        if runs.kind("infected_time") == "total":
+        if settings.person_years_in is None and runs.kind("infected_time") == "total":
             return runs.weighted_sum({"infected_time": runs.years_in_unit}, measure, discount)
-        return runs.weighted_sum(dict.fromkeys(runs.infected, 1), measure, discount)
+        states = settings.person_years_in or runs.infected
+        for name in states:
+            runs.require(name, "person_years_in", ("level",))
+        return runs.weighted_sum(dict.fromkeys(states, 1), measure, discount)
     for name in settings.disability_weights:
         runs.require(name, "disability_weights", ("level",))
     dalys = runs.weighted_sum(settings.disability_weights, "time with disability", discount)

@@ -27,6 +27,7 @@ class Settings:
         discount: The yearly rate for money, such as 0.03.
         effect_discount: The yearly rate for health; by default the same.
         start: The output time from which to count and discount; by default the span's start.
+        person_years_in: The states that count towards person-years; by default all infected ones.
         disability_weights: From 0 to 1, by state, for DALYs.
         years_lost_per_death: The life expectancy that a death from the disease cuts off, for DALYs.
         value_of_life: The value of a statistical life, for cost-benefit.
@@ -44,6 +45,7 @@ class Settings:
     discount: float = 0.0
     effect_discount: float | None = None
     start: float | None = None
+    person_years_in: Sequence[str] | None = None
     disability_weights: Mapping[str, float] = field(default_factory=dict)
     years_lost_per_death: float | None = None
     value_of_life: float | None = None
@@ -77,7 +79,9 @@ class Settings:
                 raise HivjaxError(f"the cascade has no step {step!r}; {suggest(step, STEPS)}")
             if not isinstance(states, Sequence) or not states:
                 raise HivjaxError(f"cascade[{step!r}] is {states!r}; list the states that have reached it")
-        if isinstance(self.targets, str) or not isinstance(self.targets, Sequence) or not self.targets:
+        if self.person_years_in is not None and not _is_list(self.person_years_in):
+            raise HivjaxError(f"person_years_in is {self.person_years_in!r}; give a list of states")
+        if not _is_list(self.targets):
             raise HivjaxError(f"targets is {self.targets!r}; give a list of percentages, such as [90, 95]")
         for target in self.targets:
             _check("a target", target, 1, 100, "a percentage from 1 to 100, such as 95")
@@ -94,6 +98,10 @@ def _check(name: str, value: object, low: float, high: float, wanted: str) -> No
     is_number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
     if not is_number or not low <= float(value) <= high:  # type: ignore[arg-type]
         raise HivjaxError(f"{name} is {value!r}; give {wanted}")
+
+
+def _is_list(given: object) -> bool:
+    return isinstance(given, Sequence) and not isinstance(given, str) and len(given) > 0
 
 
 def _entries(name: str, given: object) -> Mapping[str, object]:

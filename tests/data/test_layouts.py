@@ -28,6 +28,8 @@ LAYOUTS = {
     "Avalon,plhiv,1200,<1000,1500,1300,1100,1600\n",
     "wide with bounds in rows": "Country,,2010,2011\nAvalon,plhiv,1200,1300\nAvalon,plhiv_lower,<1000,1100\n"
     "Avalon,plhiv_upper,1500,1600\n",
+    "indicator and year in one header": "area,plhiv_2010,plhiv_2010_low,plhiv_2010_high,2011 plhiv,"
+    "2011 plhiv low,2011 plhiv high\nAvalon,1200,<1000,1500,1300,1100,1600\n",
     "bounds in brackets": "Indicator,ParentLocation,Location,Period,FactValueNumeric,Value\n"
     'Estimated number of people (all ages) living with HIV,Isles,Avalon,2010,1200,"1,200 [<1,000 – 1,500]"\n'
     'Estimated number of people (all ages) living with HIV,Isles,Avalon,2011,1300,"1,300 [1,100 – 1,600]"\n'
@@ -72,6 +74,8 @@ def test_every_layout_gives_the_same_rows(save, layout):
         ("People living with HIV who have suppressed viral loads (%)", "suppressed_percent", "%"),
         ("New HIV infections averted", "New HIV infections averted", ""),
         ("People living with HIV not on ART", "People living with HIV not on ART", ""),
+        ("Percent of population on ART", "Percent of population on ART", "%"),
+        ("New infections (<15)", "new_infections_under_15", "people"),
         ("High risk", "High risk", ""),
         ("deaths", "deaths", ""),
     ],
@@ -130,6 +134,9 @@ def test_an_unnamed_series_is_named_by_the_file_or_the_option(save):
         ('year,plhiv,note\n2010,5,"open\n2011,6,x\n', "line 2 is not valid CSV"),
         ("year,plhiv\n2010,5\nyear,deaths\n2011,6\n", "starts a second table"),
         ("year,(All ages)\n2010,5\n", "does not say what is counted"),
+        ("2010,5\n2011,6\n", "has no table"),
+        ("when,cases\n2010,2000\n2011,1950\n", "which column holds the years"),
+        ("year,plhiv\n2010,5\n2011;6\n2012,7\n", "cell A3 .* is not split into columns"),
         ("name,size\nx,5\n", "has no table"),
         ("year,plhiv\n", "no rows of numbers"),
         ("year,plhiv\n2010,...\n", "every value is missing"),
@@ -144,6 +151,16 @@ def test_what_cannot_be_read_safely_is_refused(save, text, message):
 def test_a_value_outside_its_bounds_is_reported(save):
     with pytest.warns(HivjaxWarning, match="cell B2 .* outside its own bounds"):
         read_data(save("year,plhiv,lower,upper\n2010,5,6,7\n"))
+
+
+def test_fractions_under_a_percentage_header_are_reported(save):
+    with pytest.warns(HivjaxWarning, match="read as 0.5 %"):
+        read_data(save("year,ART coverage\n2010,0.45\n2011,0.5\n"))
+
+
+def test_a_column_for_each_country(save):
+    data = read_data(save("Year,Malawi,Kenya\n2010,5,6\n"), "KEN", indicator="plhiv")
+    assert data[["area", "indicator", "value"]].values.tolist() == [["Kenya", "plhiv", 6]]
 
 
 def test_summary(save):

@@ -82,6 +82,11 @@ def test_outcomes_match_closed_forms(start, unit):
     assert tables["cost_benefit"].benefit_cost_ratio[1] == pytest.approx(benefit / cost, rel=1e-4)
 
 
+def test_person_years_in_chosen_states():
+    found = means(evaluate(cohort(), person_years_in=["U"]))
+    assert found["person_years"] == pytest.approx(PEOPLE * annuity(0.05 + 0.2))
+
+
 def test_counting_can_start_later():
     found = means(evaluate(cohort(), start=2035, discount=0.03, effect_discount=0))
     assert found["deaths"] == pytest.approx(PEOPLE * (np.exp(-0.5) - np.exp(-1)))
