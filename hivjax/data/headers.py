@@ -56,7 +56,7 @@ def split_bound(text: str) -> tuple[str | None, str]:
 
 
 def split_year(text: str) -> tuple[int | None, str]:
-    """(1990, "lower") from "1990_lower". The rest must be a bound, note or indicator, as titles have years."""
+    """(1990, "lower") from "1990_lower". The rest must be a bound, note or indicator: titles have years."""
     match = _YEAR_FIRST.fullmatch(text) or _YEAR_LATER.fullmatch(text[:_LONGEST_HEADER])
     if match and (year := parse_year(match["year"])):
         rest = " ".join(filter(None, (match["before"], match["after"])))
