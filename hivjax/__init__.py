@@ -15,6 +15,7 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from hivjax import economics as economics
     from hivjax import models as models
+    from hivjax.control.optimize import optimize as optimize
     from hivjax.core.model import Model as Model
     from hivjax.core.parts import Control as Control
     from hivjax.core.parts import Flow as Flow
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 
 _PACKAGES = ("economics", "models")
 _HOMES = {
+    "optimize": "control.optimize",
     "Model": "core.model",
     "Control": "core.parts",
     "Flow": "core.parts",

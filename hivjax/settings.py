@@ -1,6 +1,6 @@
 """Every process-wide setting that hivjax makes. Each yields to a value that the user has set.
 
-They are applied on `import hivjax` and go through the environment, so that JAX need not be imported yet.
+The first two are applied on `import hivjax`, through the environment, so that JAX need not be imported yet.
 
 | setting | why | the user's own switch |
 | --- | --- | --- |
@@ -20,8 +20,11 @@ CPU_COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
 
 
 def apply() -> None:
-    _default("jax_enable_x64", True, unset=False)
-    _default("jax_cpu_enable_async_dispatch", False, unset=True)
+    if "JAX_ENABLE_X64" not in os.environ:
+        if jax := sys.modules.get("jax"):
+            jax.config.update("jax_enable_x64", True)
+        else:
+            os.environ["JAX_ENABLE_X64"] = "1"
     flags = os.environ.get("XLA_FLAGS", "")
     if "xla_backend_extra_options" not in flags:
         # XLA reads this once, when its backend starts.
@@ -46,20 +49,13 @@ def cache_folder() -> Path | None:
     return folder
 
 
-def use_compile_cache() -> None:
-    """Called once JAX is in use, so that reading data or asking for help makes no folder."""
+def apply_to_jax() -> None:
+    """The settings that wait until JAX is in use, so that reading data or asking for help makes no folder."""
     import jax
 
+    if os.environ.get("JAX_CPU_ENABLE_ASYNC_DISPATCH", "").lower() not in ("1", "true"):
+        jax.config.update("jax_cpu_enable_async_dispatch", False)
     if jax.config.values["jax_compilation_cache_dir"] is None and (folder := cache_folder()):
         jax.config.update("jax_compilation_cache_dir", str(folder))
-        _default("jax_persistent_cache_min_compile_time_secs", 0.2, unset=1.0)
-
-
-def _default(option: str, value: bool | float, *, unset: bool | float) -> None:
-    if option.upper() in os.environ:
-        return
-    jax = sys.modules.get("jax")
-    if jax is None:
-        os.environ[option.upper()] = str(value)
-    elif jax.config.values[option] == unset:
-        jax.config.update(option, value)
+        if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)

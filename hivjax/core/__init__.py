@@ -2,4 +2,4 @@
 
 from hivjax import settings
 
-settings.use_compile_cache()
+settings.apply_to_jax()

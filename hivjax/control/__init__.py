@@ -1,0 +1,1 @@
+"""Optimal control: for each draw (`optimize`), or one policy for all of them (`plan`)."""

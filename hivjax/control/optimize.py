@@ -1,0 +1,114 @@
+"""`optimize`: the best controls for each draw and strategy."""
+
+from collections.abc import Sequence
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hivjax.control import grids
+from hivjax.control.driver import Method
+from hivjax.control.gradient import Optax, QuasiNewton
+from hivjax.control.job import Optimization
+from hivjax.control.strategies import read_strategies
+from hivjax.control.sweep import Sweep
+from hivjax.core.draws import read_draws
+from hivjax.core.model import Model, require_model
+from hivjax.core.parts import finite_number, whole_number
+from hivjax.engine.execute import execute
+from hivjax.engine.hardware import Hardware
+from hivjax.engine.results import read_keep, with_totals
+from hivjax.engine.simulate import read_rtol
+from hivjax.errors import HivjaxError, SolveError, suggest
+
+METHODS = ("sweep", "gradient")
+_TOLERANCE = {"float64": (1e-5, 1e-10), "float32": (1e-3, 1e-4)}  # the default, and the least that can be met
+_MOST_INTERVALS = 8192
+
+
+def optimize(
+    model: Model,
+    strategies: str | Sequence[str] | None = None,
+    draws: Any = None,
+    method: str = "sweep",
+    *,
+    tolerance: float | None = None,
+    intervals: int | None = None,
+    max_iterations: int = 2000,
+    optimizer: Any = None,
+    costates: bool = False,
+    totals: Sequence[str] | None = None,
+    keep: Sequence[str] | None = None,
+    final_only: bool = False,
+    rtol: float | None = None,
+    threads: int | None = None,
+    device: str | None = None,
+    precision: str = "float64",
+    progress: bool | None = None,
+    store: str | PathLike[str] | None = None,
+    client: Any = None,
+) -> xr.Dataset:
+    """Minimise the model's objective for each strategy and draw.
+
+    Returns what `simulate` does, over `strategy`, with the controls, which are linear between the times.
+    Each member has its `iterations`, its `residual` (what the objective could still gain on this grid)
+    and its `grid_error` (what the grid costs), both relative. It is "ok" only if both are within
+    `tolerance`. The optimum is local, as with any method of this kind.
+
+    Args:
+        strategies: Names such as "none", "u1" or "u1+u3"; by default every combination.
+        method: "sweep" (Pontryagin; usually the faster) or "gradient" (autodiff through the solver and
+            L-BFGS; the better choice where the sweep needs hundreds of iterations).
+        tolerance: The relative error allowed in the objective; by default 1e-5.
+        intervals: The control grid's size. By default it is refined until a pilot of the draws passes.
+        optimizer: An optax optimiser for `method="gradient"`, in place of L-BFGS.
+        costates: Also return `costate_<state>`; under "gradient" they are autodiff's adjoints.
+        keep: The states, outputs and controls to return; by default all.
+        final_only: Return the last time only, with totals over the whole span.
+
+    The other options are `simulate`'s.
+    """
+    model = with_totals(require_model(model), totals)
+    if not model.controls or not model.system.has_cost:
+        lacking = "running_cost or terminal_cost" if model.controls else "controls"
+        raise HivjaxError(f"model {model.name!r} has no {lacking}; add that to optimise it, or use simulate")
+    hardware = Hardware(device, threads, precision)
+    default, least = _TOLERANCE[precision]
+    tolerance = default if tolerance is None else finite_number(tolerance, "tolerance")
+    if not least <= tolerance <= 0.1:
+        raise HivjaxError(f"tolerance is {tolerance:g}; in {precision} give a value from {least:g} to 0.1")
+    job = Optimization(
+        model=model,
+        draws=read_draws(model, draws),
+        strategies=read_strategies(model, strategies),
+        method=_read_method(method, optimizer),
+        nodes=np.array(model.span),
+        tolerance=tolerance,
+        max_iterations=whole_number(max_iterations, "max_iterations", most=10**7),
+        keep=read_keep([*model.states, *model.system.outputs, *model.controls], keep),
+        costates=bool(costates),
+        rtol=read_rtol(min(read_rtol(None, precision), tolerance / 10) if rtol is None else rtol, precision),
+        hardware=hardware,
+        final_only=bool(final_only),
+    )
+    if intervals is not None:
+        intervals = whole_number(intervals, "intervals", most=_MOST_INTERVALS)
+    result = execute(
+        grids.settle(job, intervals), "Optimising", progress=progress, store=store, client=client
+    )
+    if draws is None and len(job.strategies) == 1 and np.isnan(result["objective"].values).all():
+        raise SolveError(f"model {model.name!r} could not be optimised: {result['status'].values[0]}")
+    return result
+
+
+def _read_method(method: str, optimizer: Any) -> Method:
+    if method not in METHODS:
+        raise HivjaxError(f"unknown method {method!r}; {suggest(method, METHODS)}")
+    if optimizer is None:
+        return Sweep() if method == "sweep" else QuasiNewton()
+    if method != "gradient":
+        raise HivjaxError("an optimizer is for method='gradient'; choose that method, or leave it out")
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise HivjaxError(f"optimizer is a {type(optimizer).__name__}; give one such as optax.adam(0.05)")
+    return Optax(optimizer)

@@ -1,0 +1,49 @@
+"""Strategies: the sets of controls in use, named "none", "u1", "u1+u3"."""
+
+from collections.abc import Sequence
+from itertools import combinations
+
+import numpy as np
+
+from hivjax.core.model import Model
+from hivjax.errors import HivjaxError, suggest
+
+MAX_CONTROLS_COMBINED = 10
+
+
+def read_strategies(model: Model, strategies: str | Sequence[str] | None) -> tuple[str, ...]:
+    """The strategies' names, with controls in the model's order. By default all, from "none" up."""
+    controls = list(model.controls)
+    if strategies is None:
+        if len(controls) > MAX_CONTROLS_COMBINED:
+            raise HivjaxError(
+                f"{len(controls)} controls make {2 ** len(controls):,} strategies; name the ones to solve"
+            )
+        sets = [each for size in range(len(controls) + 1) for each in combinations(controls, size)]
+        return tuple("+".join(each) or "none" for each in sets)
+    names = []
+    for strategy in [strategies] if isinstance(strategies, str) else strategies:
+        if not isinstance(strategy, str):
+            raise HivjaxError(f"strategy {strategy!r} is not a name; join controls with +, as in 'u1+u3'")
+        parts = [] if strategy.strip() == "none" else [part.strip() for part in strategy.split("+")]
+        for part in parts:
+            if part not in controls:
+                raise HivjaxError(
+                    f"strategy {strategy!r} uses unknown control {part!r}; {suggest(part, [*controls, 'none'])}"
+                )
+        names.append("+".join(control for control in controls if control in parts) or "none")
+    if not names:
+        raise HivjaxError("strategies is empty; name some, or leave it out for all of them")
+    return tuple(dict.fromkeys(names))
+
+
+def bounds(model: Model, strategies: Sequence[str]) -> np.ndarray:
+    """Over (lower or upper, control, strategy). A control that is not in use is held at its baseline."""
+    table = [
+        [
+            (c.lower, c.upper) if name in strategy.split("+") else (c.baseline, c.baseline)
+            for strategy in strategies
+        ]
+        for name, c in model.controls.items()
+    ]
+    return np.moveaxis(np.reshape(table, (len(model.controls), len(strategies), 2)), -1, 0)

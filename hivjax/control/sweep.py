@@ -1,0 +1,31 @@
+"""Pontryagin's forward-backward sweep."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax
+
+from hivjax.control import hamiltonian
+from hivjax.control.driver import Point
+from hivjax.control.problem import Problem, costate_step
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """Integrate the costates backwards, then move each control to the Hamiltonian's minimum.
+
+    The textbook sweep averages old and new controls, which is slow on easy problems and cycles on hard
+    ones. This one takes the whole step, tethered to the old control as stiffly as the last step showed to
+    be needed, and the driver shortens a step that is worse than the last few.
+    """
+
+    memory: ClassVar[int] = 10
+    step_back: ClassVar[Any] = costate_step
+
+    def init(self, problem: Problem, u: jax.Array) -> None:
+        return None
+
+    def propose(self, problem: Problem, point: Point, state: None) -> tuple[jax.Array, None]:
+        # A node's control acts on both intervals beside it, so H is tilted to have its mean slope there.
+        tilt = point.slope - point.shape.gradient
+        return hamiltonian.minimise(problem, point.found, point.u, tilt, point.stiffness, point.wanted), None
