@@ -56,10 +56,10 @@ def evaluate(result: xr.Dataset | Mapping[str, xr.Dataset], **settings: Any) -> 
     if comparator is not None and costs:
         cost = np.sum(list(costs.values()), axis=0)
         extra = cost - cost[comparator]
-        tables |= _cost_effectiveness(runs, chosen, extra, harm[comparator] - harm, effect)
+        tables |= _cost_effectiveness(runs, chosen, extra, outcomes.averted(harm, comparator), effect)
         if chosen.value_of_life is not None:
             deaths = outcomes.health(runs, chosen, "deaths", chosen.health_discount)
-            saved = deaths[comparator] - deaths
+            saved = outcomes.averted(deaths, comparator)
             tables["cost_benefit"] = _cost_benefit(runs, extra, saved, chosen.value_of_life, chosen.level)
     elif chosen.thresholds is not None or chosen.value_of_life is not None:
         lack = "two or more strategies" if comparator is None else "costs; give prices in `costs`"

@@ -10,6 +10,7 @@ from hivjax.economics.settings import EFFECTS, Settings
 from hivjax.economics.uncertainty import interval
 from hivjax.errors import HivjaxError
 
+_SOLVER_TOLERANCE = 1e-6
 _TOTALS = {"infections": "new_infections", "deaths": "aids_deaths"}
 _NEEDS = {
     "dalys": "disability_weights or years_lost_per_death",
@@ -67,12 +68,18 @@ def money(runs: Runs, settings: Settings) -> dict[str, Array]:
     return amounts
 
 
+def averted(harm: Array, comparator: int) -> Array:
+    """Differences are taken within a draw, so shared uncertainty cancels. Solver noise is no effect."""
+    difference = harm[comparator] - harm
+    return np.where(np.abs(difference) > _SOLVER_TOLERANCE * np.abs(harm[comparator]), difference, 0.0)
+
+
 def with_averted(measures: dict[str, Array], comparator: int) -> dict[str, Array]:
-    """Add what each strategy averts. Differences are taken within a draw, so shared uncertainty cancels."""
+    """Add what each strategy averts."""
     extended = dict(measures)
     for name in EFFECTS:
         if name in measures:
-            extended[f"{name}_averted"] = measures[name][comparator] - measures[name]
+            extended[f"{name}_averted"] = averted(measures[name], comparator)
     years = measures.get("person_years")
     if years is not None and (years[comparator] > 0).all():
         extended["efficiency_index"] = 100 * (1 - years / years[comparator])

@@ -87,6 +87,12 @@ def test_person_years_in_chosen_states():
     assert found["person_years"] == pytest.approx(PEOPLE * annuity(0.05 + 0.2))
 
 
+def test_solver_noise_does_not_put_a_useless_strategy_on_the_frontier():
+    result = cohort()
+    result["new_infections"][1] = result["new_infections"].values[0] * (1 - 1e-9)
+    assert evaluate(result)["frontier"].status.tolist() == ["frontier", "dominated"]
+
+
 def test_counting_can_start_later():
     found = means(evaluate(cohort(), start=2035, discount=0.03, effect_discount=0))
     assert found["deaths"] == pytest.approx(PEOPLE * (np.exp(-0.5) - np.exp(-1)))
@@ -189,3 +195,15 @@ def test_simulated_scenarios_keep_the_programme_cost_apart_from_the_burden():
     assert found["person_years"] == pytest.approx(1000 * (20 - annuity(0.05)), rel=1e-5)
     with pytest.raises(HivjaxError, match="differ in their span, times or draws"):
         evaluate(runs | {"short": runs["half"].isel(time=slice(5))})
+
+
+@pytest.mark.slow
+def test_an_optimised_catalogue_model_matches_the_reference_solver():
+    model = hj.models.screen_treat
+    tables = evaluate(hj.optimize(model, ["none", "v2+v3", "v1+v2"]), person_years_in=["E", "I1", "I2"])
+    assert means(tables, "none")["person_years"] == pytest.approx(1_258_265, rel=1e-5)
+    assert means(tables, "v2+v3")["person_years"] == pytest.approx(341_300, rel=1e-3)
+    assert means(tables, "v1+v2")["efficiency_index"] == pytest.approx(
+        100 * (1 - 86_800 / 1_258_265), abs=0.02
+    )
+    assert set(tables["targets"].target) == {"90-90", "95-95"}
