@@ -16,6 +16,10 @@ if TYPE_CHECKING:
     from hivjax import economics as economics
     from hivjax import models as models
     from hivjax.control.optimize import optimize as optimize
+    from hivjax.analysis.equilibria import equilibria as equilibria
+    from hivjax.analysis.reproduction import effective_r as effective_r
+    from hivjax.analysis.reproduction import r0 as r0
+    from hivjax.analysis.sensitivity import sensitivity as sensitivity
     from hivjax.core.model import Model as Model
     from hivjax.core.parts import Control as Control
     from hivjax.core.parts import Flow as Flow
@@ -27,6 +31,7 @@ if TYPE_CHECKING:
     from hivjax.engine.pure import pure as pure
     from hivjax.engine.results import period_totals as period_totals
     from hivjax.engine.simulate import simulate as simulate
+    from hivjax.engine.store import open_store as open_store
     from hivjax.errors import HivjaxError as HivjaxError
     from hivjax.errors import HivjaxWarning as HivjaxWarning
     from hivjax.errors import SolveError as SolveError
@@ -45,6 +50,11 @@ _HOMES = {
     "pure": "engine.pure",
     "period_totals": "engine.results",
     "simulate": "engine.simulate",
+    "open_store": "engine.store",
+    "r0": "analysis.reproduction",
+    "effective_r": "analysis.reproduction",
+    "equilibria": "analysis.equilibria",
+    "sensitivity": "analysis.sensitivity",
     "HivjaxError": "errors",
     "HivjaxWarning": "errors",
     "SolveError": "errors",

@@ -78,9 +78,14 @@ class Optimization:
         return len(self.strategies) * (self.hardware.dtype.itemsize * n_values + 40)
 
     @property
+    def scratch_per_draw(self) -> int:
+        n_series = 2 * len(self.model.controls) + self.costates * len(self.model.states)
+        return len(self.strategies) * self.hardware.dtype.itemsize * n_series * len(self.nodes)
+
+    @property
     def identity(self) -> tuple[Any, ...]:
         limits = bounds(self.model, self.strategies)
-        search = type(self.method).__name__, self.tolerance, self.max_iterations, self.rtol, self.substeps
+        search = self.method, self.tolerance, self.max_iterations, self.rtol, self.substeps
         return (
             "optimize",
             self.strategies,

@@ -70,6 +70,10 @@ class Simulation:
         return self.members_per_draw * (self.hardware.dtype.itemsize * len(self.keep) * len(self.times) + 16)
 
     @property
+    def scratch_per_draw(self) -> int:
+        return 0
+
+    @property
     def identity(self) -> tuple[Any, ...]:
         schedules = [(each.times, each.values, each.linear) for each in self.controls.schedules]
         return "simulate", self.times, self.keep, self.rtol, self.controls.strategies, schedules

@@ -31,12 +31,14 @@ class Hardware:
         device: "cpu" or "gpu"; by default JAX's choice. All local devices of that kind are used.
         threads: CPU threads; by default one for each core that the process may use.
         side_by_side: Solve a call's tiles at once, not in turn. By default on a GPU only.
+        only: The one local device to use, by its place among them, as a Dask worker does.
     """
 
     device: str | None = None
     threads: int | None = None
     precision: str = "float64"
     side_by_side: bool | None = None
+    only: int | None = None
 
     def __post_init__(self) -> None:
         if self.device not in (None, "cpu", "gpu"):
@@ -57,11 +59,12 @@ class Hardware:
     @property
     def devices(self) -> list[Any]:
         try:
-            return jax.local_devices(backend=self.device)
+            found = jax.local_devices(backend=self.device)
         except RuntimeError:
             raise HivjaxError(
                 f"no {self.device} device was found; for an NVIDIA GPU install the 'cuda' extra, or choose cpu"
             ) from None
+        return found if self.only is None else [found[self.only]]
 
     @property
     def on_cpu(self) -> bool:

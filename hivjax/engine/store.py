@@ -1,0 +1,207 @@
+"""A folder that a run fills chunk by chunk, and can go on with after any interruption.
+
+Beside the Zarr arrays, `.hivjax/` holds `run.json` (what the run is), `layout.json`, a file in `done/` for
+each finished chunk, and at last `finished`. A record is written only when what it vouches for is on disk.
+"""
+
+import json
+import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from hivjax.engine import layout
+from hivjax.engine.capacity import require_disk
+from hivjax.engine.identity import identify, versions
+from hivjax.engine.results import OK
+from hivjax.errors import HivjaxError
+
+if TYPE_CHECKING:
+    from hivjax.engine.execute import Job
+
+FORMAT = 1
+_RECORDS = ".hivjax"
+_CHANGES = {"model": "another model", "draws": "other draws", "settings": "other settings"}
+_OVERHEAD = 2**20  # metadata, records and part-filled blocks
+
+
+def open_store(folder: str | os.PathLike[str]) -> xr.Dataset:
+    """The result that `store=` wrote, read lazily. A store that is unfinished or lacks a file is refused."""
+    store = Store(folder)
+    if (run := store.run()) is None:
+        raise HivjaxError(f"{store.root} is not a hivjax store; give the folder that was passed as store")
+    if not store.finished():
+        total = store.n_chunks(run)
+        raise HivjaxError(
+            f"the store {store.root} is unfinished ({total - len(store.missing())} of {total} chunks); "
+            "run the same job again to finish it"
+        )
+    return store.read()
+
+
+class Store:
+    def __init__(self, folder: str | os.PathLike[str]) -> None:
+        if not isinstance(folder, str | os.PathLike) or not str(folder) or "://" in str(folder):
+            raise HivjaxError(f"store is {folder!r}; give the path of a folder on a mounted disk")
+        self.root = Path(folder).expanduser().absolute()
+        self._records = self.root / _RECORDS
+
+    def run(self) -> dict[str, Any] | None:
+        run = self._recall("run.json")
+        if run is not None and run.get("format") != FORMAT:
+            raise HivjaxError(
+                f"the store {self.root} has format {run.get('format')}, and this hivjax reads format {FORMAT}; "
+                "upgrade hivjax"
+            )
+        return run
+
+    @staticmethod
+    def n_chunks(run: dict[str, Any]) -> int:
+        return math.ceil(run["draws"] / run["chunk_draws"])
+
+    def missing(self) -> list[slice]:
+        """The chunks with no record, or whose files are not as it says."""
+        run = self.run() or {}
+        size = run["chunk_draws"]
+        indices = [index for index in range(self.n_chunks(run)) if not self._intact(index)]
+        return [slice(index * size, min((index + 1) * size, run["draws"])) for index in indices]
+
+    def finished(self) -> bool:
+        return (
+            (self._records / "finished").exists()
+            and (self.root / "zarr.json").exists()
+            and not self.missing()
+        )
+
+    def holds(self, identity: dict[str, str]) -> bool:
+        """Whether this run was begun here. A folder with anything else in it is refused."""
+        with self._explaining_errors():
+            if (run := self.run()) is None:
+                if self.root.exists() and (self.root.is_file() or set(os.listdir(self.root)) - {_RECORDS}):
+                    raise HivjaxError(
+                        f"{self.root} exists and is not a hivjax store; choose a new or empty folder"
+                    )
+                return False
+        if run["versions"] != versions():
+            raise HivjaxError(
+                f"the store {self.root} was written by {run['versions']}, and this is {versions()}; "
+                "go back to those versions, read it with open_store, or choose a new folder"
+            )
+        if changes := [text for key, text in _CHANGES.items() if run["identity"][key] != identity[key]]:
+            raise HivjaxError(
+                f"the store {self.root} holds a run with {' and '.join(changes)}; "
+                "undo the change to go on with it, or choose a new folder"
+            )
+        return True
+
+    @contextmanager
+    def writing(self, job: "Job", chunk_draws: int) -> Iterator[list[slice]]:
+        """Take the folder for this job alone, yield the chunks still to `add`, and then finish it."""
+        identity, n_draws = identify(job), len(job.draws)
+        if not self.holds(identity):
+            self._require_room(job, math.ceil(n_draws / chunk_draws) * min(chunk_draws, n_draws))
+        elif self.finished():
+            yield []
+            return
+        with self._locked():
+            with self._explaining_errors():
+                if not self.holds(identity):  # asked again, now that nobody else can be starting here
+                    sizes = {"draws": n_draws, "chunk_draws": chunk_draws}
+                    self._record(
+                        "run.json", {"format": FORMAT, "versions": versions(), "identity": identity, **sizes}
+                    )
+                missing = self.missing()
+                self._require_room(job, sum(rows.stop - rows.start for rows in missing))
+                for stale in (self._records / "finished", self.root / "zarr.json"):
+                    stale.unlink(missing_ok=True)
+                for leftover in self.root.glob("*/*.partial"):  # Zarr's, from a write that was cut short
+                    leftover.unlink()
+            yield missing
+            with self._explaining_errors():
+                self._finish()
+
+    def add(self, job: "Job", rows: slice, chunk: xr.Dataset) -> None:
+        with self._explaining_errors():
+            run = self.run() or {}
+            if (plan := self._recall("layout.json")) is None:
+                plan = layout.plan_layout(chunk, run["draws"], run["chunk_draws"])
+                layout.create_arrays(self.root, plan, chunk, job.draws.labels)
+                self._record("layout.json", plan)
+            layout.write_chunk(self.root, plan, rows, chunk)
+            index = rows.start // run["chunk_draws"]
+            sizes = {}
+            for name in layout.chunk_files(plan, index):
+                layout.flush(self.root / name)
+                sizes[name] = (self.root / name).stat().st_size
+            self._record(
+                f"done/{index}", {"failed": int((chunk["status"].values != OK).sum()), "files": sizes}
+            )
+
+    def read(self) -> xr.Dataset:
+        return layout.read(self.root, self._recall("layout.json") or {})
+
+    def _finish(self) -> None:
+        records = [self._recall(f"done/{index}") or {} for index in range(self.n_chunks(self.run() or {}))]
+        totals = {"failed": sum(record["failed"] for record in records), "hivjax_format": FORMAT}
+        layout.publish(self.root, (self._recall("layout.json") or {})["attrs"] | totals)
+        self._record("finished", {})
+
+    def _intact(self, index: int) -> bool:
+        try:
+            sizes = json.loads((self._records / "done" / str(index)).read_text())["files"]
+            return all((self.root / name).stat().st_size == size for name, size in sizes.items())
+        except (FileNotFoundError, ValueError):
+            return False
+
+    def _require_room(self, job: "Job", n_draws: int) -> None:
+        with self._explaining_errors():
+            require_disk(n_draws * job.bytes_per_draw + _OVERHEAD, self.root)
+
+    @contextmanager
+    def _locked(self) -> Iterator[None]:
+        """The operating system's lock, which it gives up however the process ends."""
+        import filelock
+
+        lock = filelock.FileLock(self._records / "lock", timeout=0)
+        with self._explaining_errors():
+            (self._records / "done").mkdir(parents=True, exist_ok=True)
+            try:
+                lock.acquire()
+            except filelock.Timeout:
+                raise HivjaxError(
+                    f"another process is writing to {self.root}; wait for it to end, or choose a new folder"
+                ) from None
+        try:
+            yield
+        finally:
+            lock.release()
+
+    @contextmanager
+    def _explaining_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise HivjaxError(
+                f"cannot write to {self.root} ({error.strerror or error}); free some space or check the "
+                "folder's permissions, and the same job will go on from its finished chunks"
+            ) from error
+
+    def _recall(self, name: str) -> dict[str, Any] | None:
+        try:
+            return json.loads((self._records / name).read_text())
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except ValueError:
+            raise HivjaxError(
+                f"{self._records / name} is damaged; run the job again in a new folder"
+            ) from None
+
+    def _record(self, name: str, content: dict[str, Any]) -> None:
+        draft = self._records / "record.partial"
+        draft.write_text(json.dumps(content))
+        layout.flush(draft)
+        draft.replace(self._records / name)
