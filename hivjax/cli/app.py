@@ -1,0 +1,86 @@
+"""The commands, and how errors, warnings and Ctrl-C reach the terminal."""
+
+import errno
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, Any, NoReturn
+
+import typer
+
+import hivjax
+from hivjax.errors import HivjaxError, HivjaxWarning
+
+# Each is a module here with a function of the same name. Help lists them in this order.
+COMMANDS = ("report", "data")
+_INTERRUPTED = 130
+
+app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)
+for _name in COMMANDS:
+    app.command(_name)(getattr(importlib.import_module(f"hivjax.cli.{_name}"), _name))
+
+
+@app.callback(invoke_without_command=True, context_settings={"help_option_names": ["-h", "--help"]})
+def _hivjax(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Show the version and stop.")] = False,
+) -> None:
+    """HIV transmission models: ensembles, optimal control, fitting and health economics.
+
+    Try: hivjax run media_treatment --draws 1000 --out results
+    """
+    if version or context.invoked_subcommand is None:
+        typer.echo(f"hivjax {hivjax.__version__}" if version else context.get_help())
+        raise typer.Exit
+
+
+def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    """Exit with 0, 1 for an error, 2 for a mistyped command, or 130 after Ctrl-C."""
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="replace")  # pyright: ignore[reportAttributeAccessIssue]
+    with warnings.catch_warnings():
+        warnings.showwarning = _warning_printer()
+        try:
+            code = app(arguments, prog_name="hivjax", standalone_mode=False) or 0
+        except KeyboardInterrupt:
+            code = _INTERRUPTED
+        except Exception as error:
+            if os.environ.get("HIVJAX_DEBUG"):
+                raise
+            _say(f"Error: {_explain(error)}")
+            code = getattr(error, "exit_code", 1)
+    if code == _INTERRUPTED:
+        _say("Interrupted. Run the same command again to go on; finished chunks are kept.")
+    sys.exit(code)
+
+
+def _explain(error: Any) -> str:
+    if isinstance(error, HivjaxError):
+        return str(error)
+    if hasattr(error, "format_message"):  # a mistyped command, as Typer words it
+        command = getattr(getattr(error, "ctx", None), "command_path", "hivjax")
+        return f"{error.format_message()} See {command} --help."
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return f"no room to write ({error.strerror}); make room, then run the same command again to go on"
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}; check the path and its permissions"
+    if isinstance(error, MemoryError):
+        return "out of memory; ask for fewer draws, or keep fewer outputs"
+    return f"unexpected {type(error).__name__}: {error}; set HIVJAX_DEBUG=1 to see where"
+
+
+def _warning_printer() -> Any:
+    said: set[str] = set()
+
+    def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            _say(f"{'Warning' if issubclass(category, HivjaxWarning) else category.__name__}: {message}")
+
+    return show
+
+
+def _say(text: str) -> None:
+    typer.echo(" ".join(text.split()), err=True)

@@ -1,0 +1,25 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, echo
+
+from hivjax.cli import options
+
+
+def data(
+    files: Annotated[list[Path], Argument(metavar="FILE...", help="CSV or xlsx files, as downloaded.")],
+    area: options.Area = None,
+    indicator: options.Indicator = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+    prefer: options.Prefer = None,
+) -> None:
+    """List the areas, indicators and years in data files."""
+    from hivjax.data import describe_data
+
+    echo(
+        describe_data(
+            files, area, indicator=indicator, decimal=decimal, encoding=encoding, sheet=sheet, prefer=prefer
+        )
+    )

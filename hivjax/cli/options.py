@@ -1,0 +1,52 @@
+"""Options that commands share, so that each has one name and one meaning.
+
+Those that a study file also holds default to None, which leaves the file's value in force.
+"""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+
+def _option(name: str, metavar: str, text: str) -> Any:
+    return Option(name, metavar=metavar, help=text, show_default=False)
+
+
+Source = Annotated[
+    str,
+    Argument(
+        metavar="MODEL", help="A catalogue name, a model's .py file, a study's .toml file or a result folder."
+    ),
+]
+Out = Annotated[Path, Option("--out", metavar="FOLDER", help="The result folder to write.")]
+Overwrite = Annotated[
+    bool, Option("--overwrite", help="Replace an earlier result there. Other files are left alone.")
+]
+Sets = Annotated[
+    list[str] | None,
+    _option(
+        "--set",
+        "NAME=VALUE",
+        "Change a value (beta=0.003) or a study key (economics.discount=0.03). Repeatable.",
+    ),
+]
+Draws = Annotated[int | None, _option("--draws", "N", "How many sets of values to draw.")]
+Seed = Annotated[int | None, _option("--seed", "N", "The random seed.  [default: 0]")]
+Design = Annotated[str | None, _option("--design", "lhs|sobol|random", "How to draw.  [default: lhs]")]
+Strategies = Annotated[
+    list[str] | None, _option("--strategy", "NAME", "A strategy such as u1+u3. Repeatable.  [default: all]")
+]
+Method = Annotated[str | None, _option("--method", "sweep|gradient", "How to optimise.  [default: sweep]")]
+
+Device = Annotated[str | None, _option("--device", "cpu|gpu", "Where to compute.  [default: a GPU if found]")]
+Precision = Annotated[str | None, _option("--precision", "float64|float32", "[default: float64]")]
+Threads = Annotated[int | None, _option("--threads", "N", "CPU threads.  [default: one a core]")]
+Scheduler = Annotated[str | None, _option("--scheduler", "ADDRESS", "Send the work to this Dask scheduler.")]
+
+Area = Annotated[str | None, _option("--area", "NAME", "A country or region, by name or ISO code.")]
+Indicator = Annotated[str | None, _option("--indicator", "NAME", "What a file holds, if it does not say.")]
+Decimal = Annotated[str | None, _option("--decimal", ".|,", "The decimal mark, if it is in doubt.")]
+Encoding = Annotated[str | None, _option("--encoding", "NAME", "The text encoding, such as cp1252.")]
+Sheet = Annotated[str | None, _option("--sheet", "NAME", "The sheet of a workbook.")]
+Prefer = Annotated[str | None, _option("--prefer", "FILE", "The file that wins where two disagree.")]

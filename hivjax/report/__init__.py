@@ -1,0 +1,1 @@
+"""Figures, summaries and the HTML report. They read results, and never compute a model."""

@@ -1,0 +1,64 @@
+"""The HTML report, and a model's view in a notebook. Jinja escapes all text; nothing is fetched."""
+
+import base64
+import functools
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+
+from hivjax.errors import HivjaxError
+from hivjax.report.description import describe_model
+from hivjax.report.diagram import lay_out
+from hivjax.report.saved import STUDY, Result
+from hivjax.report.text import cells
+
+if TYPE_CHECKING:
+    from hivjax.core.model import Model
+
+MAX_ROWS = 70
+
+
+def render_report(result: Result) -> str:
+    """From the folder alone: no model is loaded, and no user's code is run."""
+    manifest = result.manifest
+    tables = [
+        entry | {"cells": cells(result.table(entry, MAX_ROWS)), "cut": entry["rows"] > MAX_ROWS}
+        for entry in manifest["tables"]
+        if entry["show"] != "file"
+    ]
+    figures = [
+        entry | {"data": base64.b64encode(_read(result, entry["file"])).decode()}
+        for entry in manifest["figures"]
+    ]
+    return _template("report.html").render(
+        result=manifest,
+        model=manifest["model"],
+        diagram=lay_out(manifest["model"]),
+        tables=tables,
+        figures=figures,
+        max_rows=MAX_ROWS,
+        study=_read(result, STUDY).decode(errors="replace"),
+    )
+
+
+def render_model(model: "Model") -> str:
+    description = describe_model(model)
+    return _template("notebook.html").render(model=description, diagram=lay_out(description))
+
+
+def _read(result: Result, name: str) -> bytes:
+    if not result.file(name).is_file():
+        raise HivjaxError(f"{result.file(name)} is missing; restore it, or run the study again")
+    return result.file(name).read_bytes()
+
+
+@functools.cache
+def _template(name: str) -> Any:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("hivjax.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.get_template(name)

@@ -1,0 +1,101 @@
+"""The result folder's format, and reading a finished one. docs/result-folder.md describes it."""
+
+import json
+import re
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import TYPE_CHECKING, Any
+
+from hivjax.errors import HivjaxError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT = 1
+MANIFEST = "result.json"  # put in place last: a folder without it is not a result
+UNFINISHED = "unfinished"
+STUDY, DRAWS, REPORT, WORKBOOK = "study.toml", "draws.csv", "report.html", "tables.xlsx"
+LISTS = ("findings", "diagnostics", "warnings", "assumptions", "tables", "figures", "files")
+# A spreadsheet would run such text as a formula, so in CSV it gets one more leading apostrophe.
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+
+
+@dataclass(frozen=True)
+class Result:
+    """A result folder and its manifest."""
+
+    folder: Path
+    manifest: dict[str, Any]
+
+    def file(self, name: str) -> Path:
+        """A file that the manifest names. It must lie inside the folder, which may have come from anyone."""
+        path = self.folder / PurePosixPath(name)
+        if self.folder.resolve() not in path.resolve().parents:
+            raise HivjaxError(
+                f"{self.folder / MANIFEST} names {name!r}, outside its folder; run the study again"
+            )
+        return path
+
+    def table(self, entry: dict[str, Any], rows: int | None = None) -> "pd.DataFrame":
+        import pandas as pd
+
+        text = entry["text_columns"]
+        try:
+            table = pd.read_csv(
+                self.file(entry["file"]),
+                dtype=dict.fromkeys(map(_as_text, text), str),
+                keep_default_na=False,
+                na_values=[""],
+                float_precision="round_trip",
+                skip_blank_lines=False,
+                nrows=rows,
+            ).rename(columns=_from_text)
+            return table.assign(**{name: table[name].fillna("").map(_from_text) for name in text})
+        except (FileNotFoundError, KeyError, ValueError) as error:
+            raise HivjaxError(
+                f"{self.folder / entry['file']} is missing or damaged; restore it, or run the study again"
+            ) from error
+
+
+def open_result(folder: str | Path) -> Result:
+    folder = Path(folder)
+    if not (folder / MANIFEST).is_file():
+        if (folder / UNFINISHED).is_dir():
+            raise HivjaxError(f"{folder} is unfinished; run the command that began it again, to go on")
+        raise HivjaxError(
+            f"{folder} is not a result folder (it has no {MANIFEST}); give one that --out wrote"
+        )
+    return Result(folder, read_manifest(folder / MANIFEST))
+
+
+def read_manifest(path: Path) -> dict[str, Any]:
+    try:
+        manifest = json.loads(path.read_text("utf-8"))
+        version = int(manifest["format"])
+        whole = version > FORMAT or all(isinstance(manifest[key], list) for key in LISTS)
+    except (ValueError, KeyError, TypeError):
+        version, manifest, whole = 0, {}, False
+    if not whole:
+        raise HivjaxError(f"{path} is damaged, or was not written by hivjax; use another folder")
+    if version > FORMAT:
+        raise HivjaxError(
+            f"{path} has format {version}, and this hivjax reads up to {FORMAT}; upgrade hivjax"
+        )
+    return manifest
+
+
+def write_table(table: "pd.DataFrame", path: Path) -> list[str]:
+    """Write CSV with every digit, and return the names of the columns that hold text."""
+    table = table.rename(columns=str)
+    text = [name for name in table if table[name].dtype.kind not in "biuf"]
+    safe = {name: table[name].astype("category").map(_as_text, na_action="ignore") for name in text}
+    table.assign(**safe).rename(columns=_as_text).to_csv(path, index=False, lineterminator="\n")
+    return text
+
+
+def _as_text(value: Any) -> Any:
+    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+
+
+def _from_text(text: str) -> str:
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text

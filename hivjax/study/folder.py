@@ -1,0 +1,214 @@
+"""The one writer of result folders, shared by every command."""
+
+import contextlib
+import hashlib
+import json
+import platform
+import re
+import shlex
+import shutil
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from datetime import UTC, datetime
+from importlib import metadata
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import tomli_w
+
+import hivjax
+from hivjax.errors import HivjaxWarning, warn
+from hivjax.report import saved
+from hivjax.report.description import describe_model
+from hivjax.study import staging
+from hivjax.study.schema import Study
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from hivjax.core.model import Model
+
+_LIBRARIES = ("jax", "jaxlib", "diffrax", "numpyro", "numpy", "scipy")
+_MODEL, _GIVEN_DRAWS = "model.py", "inputs/draws.csv"
+
+
+class Folder:
+    """A result being written. Things appear in the report in the order in which they are added.
+
+    `study` and `model` are saved when the folder closes, so a step may replace them until then.
+    """
+
+    def __init__(self, out: Path, stage: Path, study: Study, model: "Model") -> None:
+        self.study, self.model = study, model
+        self._out, self._stage = out, stage
+        self._uncertainty: dict[str, str] | None = None
+        self._entries: dict[str, list[Any]] = {key: [] for key in saved.LISTS}
+
+    def finding(self, sentence: str) -> None:
+        """A plain sentence for the top of the report and the terminal."""
+        self._entries["findings"].append(sentence)
+
+    def diagnostic(self, sentence: str, *, ok: bool = True) -> None:
+        """A check on the result. One that is not `ok` is also flagged beside the findings."""
+        self._entries["diagnostics"].append({"text": sentence, "ok": bool(ok)})
+
+    def assumption(self, sentence: str) -> None:
+        """Something that the result rests on, beyond the model's own values and notes."""
+        self._entries["assumptions"].append(sentence)
+
+    def table(
+        self, name: str, table: pd.DataFrame, title: str, *, note: str = "", show: str = "report"
+    ) -> None:
+        """Write tables/NAME.csv, without the index, and a sheet of the workbook.
+
+        Args:
+            show: "terminal" (and the report), "report", or "file" for a long table that is only listed.
+        """
+        file = self._free_name("tables", name, ".csv")
+        text = saved.write_table(table, self.path(file))
+        entry = {"file": file, "title": title, "note": note, "show": show, "rows": len(table)}
+        self._entries["tables"].append(entry | {"text_columns": text})
+
+    def figure(self, name: str, figure: "Figure", caption: str) -> None:
+        from hivjax.report.style import save
+
+        file = self._free_name("figures", name, ".png")
+        save(figure, self.path(file))
+        self._entries["figures"].append({"file": file, "caption": caption})
+
+    def draws(self, draws: Any) -> None:
+        """Write draws.csv from a Dataset over `draw` or a DataFrame, and note each name's distribution."""
+        if draws is None:
+            return
+        self._uncertainty = {
+            str(name): draws[name].attrs.get("distribution", "drawn; see draws.csv") for name in draws
+        }
+        table = draws if isinstance(draws, pd.DataFrame) else draws.to_dataframe().reset_index()
+        saved.write_table(table, self.path(saved.DRAWS))
+
+    def path(self, name: str) -> Path:
+        """Where to write any other file or folder of the result, such as "posterior.nc"."""
+        if name not in self._entries["files"]:
+            staging.require_ours(self._out, name)
+            self._entries["files"].append(name)
+        (self._stage / name).parent.mkdir(parents=True, exist_ok=True)
+        return self._stage / name
+
+    def resumable(self, name: str) -> Path:
+        """A path for `store=`. It survives a broken run, and goes once the result is finished."""
+        (self._stage / staging.RESUMABLE).mkdir(exist_ok=True)
+        return self._stage / staging.RESUMABLE / name
+
+    def _free_name(self, group: str, name: str, suffix: str) -> str:
+        """Safe on any file system, those that ignore case included."""
+        stem = re.sub(r"[^\w+-]+", "_", name).strip("_")[:80] or "unnamed"
+        taken = {each.casefold() for each in self._entries["files"]}
+        names = (f"{group}/{stem}{f'-{n}' * (n > 1)}{suffix}" for n in range(1, len(taken) + 2))
+        return next(each for each in names if each.casefold() not in taken)
+
+    def _copy_inputs(self) -> None:
+        if (source := self.study.model_file) is not None:
+            shutil.copyfile(source, self.path(_MODEL))
+            for helper in _imported_neighbours(source):
+                shutil.copyfile(helper, self.path(helper.name))
+        if isinstance(self.study.draws, Path):
+            shutil.copyfile(self.study.draws, self.path(_GIVEN_DRAWS))
+
+    def _close(self, command: str, raised: Sequence[str]) -> None:
+        from hivjax.report.page import render_report
+        from hivjax.report.workbook import render_workbook
+
+        content = _resolved(self.study) | {"versions": versions()}
+        self.path(saved.STUDY).write_text(tomli_w.dumps(content), "utf-8")
+        again = [
+            "hivjax",
+            command,
+            str(self._out / saved.STUDY),
+            "--out",
+            f"{self._out.resolve().name}-again",
+        ]
+        report, workbook = self.path(saved.REPORT), self.path(saved.WORKBOOK)
+        manifest = {
+            "format": saved.FORMAT,
+            "command": command,
+            "title": self.study.title or self.model.description or self.model.name,
+            "finished": datetime.now(UTC).isoformat(timespec="seconds"),
+            "reproduce": shlex.join(again),
+            "seed": self.study.seed,
+            "versions": content["versions"],
+            **self._entries,
+            "warnings": list(dict.fromkeys(raised)),
+            "model": describe_model(self.model, self._uncertainty or {}),
+        }
+        result = saved.Result(self._stage, manifest)
+        report.write_text(render_report(result), "utf-8")
+        workbook.write_bytes(render_workbook(result))
+        staging.commit(self._out, json.dumps(manifest, indent=1, ensure_ascii=False))
+
+
+@contextlib.contextmanager
+def result_folder(
+    out: str | Path, command: str, study: Study, model: "Model", *, overwrite: bool = False
+) -> Iterator[Folder]:
+    """Claim `out`, and finish it with its study, report and workbook if the block ends without an error.
+
+    Do the long work inside the block: the folder is locked there, and `warn` reaches the report.
+    """
+    out, raised, show = Path(out), [], warnings.showwarning
+
+    def record(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+        if issubclass(category, HivjaxWarning):
+            raised.append(str(message))
+        show(message, category, *where, **more)
+
+    with staging.staging(out, _identity(command, study, model), overwrite=overwrite) as stage:
+        folder = Folder(out, stage, study, model)
+        for name in (saved.STUDY, saved.REPORT, saved.WORKBOOK):  # refuse a clash before the work, not after
+            folder.path(name)
+        folder._copy_inputs()
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", HivjaxWarning)
+            warnings.showwarning = record
+            now = versions()
+            if changed := [
+                f"{name} {was}" for name, was in study.versions.items() if now.get(name, was) != was
+            ]:
+                warn(f"the study was made with other versions ({', '.join(changed)}); last digits may differ")
+            yield folder
+        folder._close(command, raised)
+
+
+def versions() -> dict[str, str]:
+    ours = {"hivjax": hivjax.__version__, "python": platform.python_version()}
+    return ours | {name: metadata.version(name) for name in _LIBRARIES}
+
+
+def _resolved(study: Study) -> dict[str, Any]:
+    """The study as it is saved: with its defaults filled in, and pointing at the copies of its files."""
+    empty = {key for key in ("values", "controls", "uncertainty") if not getattr(study, key)}
+    content = study.model_dump(mode="json", exclude_none=True, exclude={"versions", *empty}, warnings=False)
+    if study.model_file is not None:
+        content["model"] = _MODEL
+    if isinstance(study.draws, Path):
+        content["draws"] = _GIVEN_DRAWS
+    return content
+
+
+def _identity(command: str, study: Study, model: "Model") -> str:
+    parts = command, _resolved(study), model.system.fingerprint, describe_model(model, {})
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
+
+
+def _imported_neighbours(source: Path) -> list[Path]:
+    files = {
+        name: vars(module).get("__file__")
+        for name, module in list(sys.modules.items())
+        if hasattr(module, "__dict__")
+    }
+    return [
+        Path(file)
+        for name, file in files.items()
+        if file == str(source.parent / f"{name}.py") and f"{name}.py" != _MODEL
+    ]

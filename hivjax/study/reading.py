@@ -1,0 +1,128 @@
+"""From what the user typed (a model's name, a file or a folder, and options) to a checked `Study`."""
+
+import codecs
+import re
+import tomllib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from hivjax import models
+from hivjax.errors import HivjaxError, suggest
+from hivjax.report.saved import STUDY, open_result
+from hivjax.study.schema import FORMAT, Study
+from hivjax.study.section import explain
+
+MAX_BYTES = 2**20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def load_study(source: str | Path, sets: Sequence[str] | None = None, **options: Any) -> Study:
+    """Read a catalogue name, a model's .py file, a study's .toml file or a finished result folder.
+
+    Args:
+        sets: `beta=0.003` changes one of the model's values; `economics.discount=0.03` any key of a section.
+        options: Keys that override the file's. `None` means not given, and a dict is merged into its section.
+    """
+    content, where = _read_source(str(source))
+    if where:  # the file is checked alone first, so that a mistake is laid at the right door
+        _check(content, where)
+    content = _merge(content, options)
+    for assignment in sets or ():
+        content = _merge(content, _read_assignment(assignment))
+    study = _check(content, "")
+    return (
+        study.model_copy(update={"draws": study.draws.resolve()}) if isinstance(study.draws, Path) else study
+    )
+
+
+def _read_source(source: str) -> tuple[dict[str, Any], str]:
+    path = Path(source)
+    if source in models.NAMES:
+        return {"model": source}, ""
+    if path.suffix.lower() == ".py":
+        return {"model": str(path.resolve())}, ""
+    if source and path.is_dir():
+        path = open_result(path).folder / STUDY
+    elif path.suffix.lower() != ".toml":
+        raise HivjaxError(
+            f"{source!r} is no catalogue model, .py file, .toml file or result folder; "
+            + suggest(source, models.NAMES)
+        )
+    content = _read_toml(path)
+    if isinstance(version := content.get("format"), int) and version > FORMAT:
+        raise HivjaxError(
+            f"{path} has format {version}, and this hivjax reads up to {FORMAT}; upgrade hivjax"
+        )
+    for key, suffix in (("model", ".py"), ("draws", ".csv")):
+        if isinstance(name := content.get(key), str) and name.lower().endswith(suffix):
+            content[key] = str((path.parent / name).resolve())
+    return content, f"{path}: "
+
+
+def _read_toml(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        near = [str(each) for each in path.parent.glob("*.toml")]
+        raise HivjaxError(
+            f"there is no file {path}; {suggest(path, near) if near else 'hivjax new writes one'}"
+        )
+    if path.stat().st_size > MAX_BYTES:
+        raise HivjaxError(f"{path} is over 1 MiB, too large for a study; put draws in a .csv file")
+    raw = path.read_bytes()
+    try:
+        text = raw.decode(next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig"))
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise HivjaxError(f"{path}: line {line} is not UTF-8 text; save the file as UTF-8") from None
+    if "\0" in text:
+        raise HivjaxError(f"{path} is not UTF-8 text; save the file as UTF-8")
+    lines = re.split(r"\r\n|\r|\n", text)
+    try:
+        return tomllib.loads("\n".join(lines))
+    except tomllib.TOMLDecodeError as error:
+        found = re.search(r"line (\d+)", str(error))
+        line = lines[int(found[1]) - 1] if found else text.strip().rpartition("\n")[2]
+        raise HivjaxError(f"{path} is not valid TOML: {error}; mend {line.strip()[:80]!r}") from None
+    except RecursionError:
+        raise HivjaxError(f"{path} nests its lists too deeply for a study; flatten them") from None
+
+
+def _read_assignment(assignment: str) -> dict[str, Any]:
+    key, equals, text = (part.strip() for part in assignment.partition("="))
+    if not (key and equals and text):
+        raise HivjaxError(f"--set {assignment!r} is not NAME=VALUE; write it as --set beta=0.003")
+    try:
+        value = tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        try:
+            value = float(text)  # .5 and 5. are numbers to everyone but TOML
+        except ValueError:
+            value = text
+    for part in reversed(key.split(".") if "." in key else ["values", key]):
+        value = {part: value}
+    return value
+
+
+def _merge(content: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(content)
+    for key, change in changes.items():
+        if isinstance(change, Mapping):
+            old = merged.get(key)
+            change = _merge(old if isinstance(old, Mapping) else {}, change) or old
+        if change is not None:
+            merged[key] = change
+    return merged
+
+
+def _check(content: Mapping[str, Any], where: str) -> Study:
+    try:
+        return Study.model_validate(content)
+    except ValidationError as error:
+        raise HivjaxError(where + explain(error)) from None

@@ -1,0 +1,74 @@
+"""What a study file may hold. Checking one needs neither JAX nor the model."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, field_validator
+
+from hivjax.errors import HivjaxError, suggest
+from hivjax.study.section import Count, Number, Section, Whole
+
+FORMAT = 1
+Pair = Annotated[list[Number], Field(min_length=2, max_length=2)]
+
+
+class Bounds(Section):
+    """Changes to one control. What is left out stays as the model has it."""
+
+    lower: Number | None = None
+    upper: Number | None = None
+    baseline: Number | None = None
+
+
+class Study(Section):
+    """All that a result's numbers depend on. Where and on how many cores to compute is not part of it.
+
+    `model` and `draws` hold absolute paths once the file is read. docs/study-files.md describes each key.
+    """
+
+    format: Whole = FORMAT
+    title: str | None = None
+    model: str
+    seed: Whole = 0
+    draws: Count | Path | None = None
+    design: Literal["lhs", "sobol", "random"] = "lhs"
+    span: Pair | None = None
+    strategies: Annotated[list[str], Field(min_length=1)] | None = None
+    method: Literal["sweep", "gradient"] = "sweep"
+    precision: Literal["float64", "float32"] = "float64"
+    totals: list[str] | None = None
+    keep: list[str] | None = None
+    save: Literal["summary", "final", "all"] = "summary"
+    values: dict[str, Number] = {}
+    controls: dict[str, Bounds] = {}
+    uncertainty: dict[str, Any] = {}
+    economics: dict[str, Any] | None = None
+    versions: dict[str, str] = {}
+
+    @field_validator("draws", mode="plain")
+    @classmethod
+    def _count_or_file(cls, draws: Any) -> int | Path | None:
+        if isinstance(draws, float) and draws.is_integer():
+            draws = int(draws)
+        if draws is None or isinstance(draws, Path) or (type(draws) is int and draws > 0):
+            return draws
+        if isinstance(draws, str) and draws.lower().endswith(".csv"):
+            return Path(draws)
+        raise HivjaxError(f"draws is {draws!r}; give a whole number of 1 or more, or a .csv file of draws")
+
+    @field_validator("economics")
+    @classmethod
+    def _check_economics(cls, section: dict[str, Any] | None) -> dict[str, Any] | None:
+        if section is not None:
+            from hivjax.economics import Settings
+
+            known = [field.name for field in dataclasses.fields(Settings)]
+            for key in section.keys() - set(known):
+                raise HivjaxError(f"[economics] has no key {key!r}; {suggest(key, known)}")
+            Settings(**section)
+        return section
+
+    @property
+    def model_file(self) -> Path | None:
+        return Path(self.model) if self.model.lower().endswith(".py") else None

@@ -1,0 +1,146 @@
+"""Who may write to a result folder, and how a result appears in it whole or not at all.
+
+Work goes to `unfinished/`. Writing the manifest there commits it: the files then move up, the manifest
+last, and if that is cut short the next process to open the folder completes it.
+"""
+
+import contextlib
+import os
+import shutil
+from collections.abc import Iterator
+from pathlib import Path
+
+from filelock import FileLock, Timeout
+
+from hivjax.errors import HivjaxError
+from hivjax.report.saved import MANIFEST, UNFINISHED, Result, read_manifest
+
+LOCK = ".hivjax.lock"
+RESUMABLE = "chunks"  # the part of `unfinished/` that outlives a broken run
+_CLAIM, _REPLACED = "claim.txt", "replaced.json"
+_LITTER = {LOCK, ".DS_Store", "Thumbs.db", "desktop.ini"}
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """The system releases the lock when its process dies, so none is ever stale."""
+    lock = FileLock(folder / LOCK)
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        raise HivjaxError(
+            f"another process is writing to {folder}; wait for it, or choose another --out"
+        ) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+def require_free(folder: Path, *, overwrite: bool) -> None:
+    """Refuse a used folder. Quick and read-only, so a command can ask before it loads a model."""
+    if folder.exists() and not folder.is_dir():
+        raise HivjaxError(f"{folder} is a file; give --out a folder")
+    if overwrite or not folder.exists() or (folder / UNFINISHED / _CLAIM).exists():
+        return
+    if {each.name for each in folder.iterdir()} - _LITTER - {UNFINISHED}:
+        raise HivjaxError(f"{folder} is already in use; choose another --out, or add --overwrite")
+
+
+@contextlib.contextmanager
+def staging(folder: Path, identity: str, *, overwrite: bool) -> Iterator[Path]:
+    """Yield the folder to work in, with the chunks of an earlier run of the same `identity` still there."""
+    require_free(folder, overwrite=overwrite)
+    is_new, stage = not folder.exists(), folder / UNFINISHED
+    folder.mkdir(parents=True, exist_ok=True)
+    with locked(folder):
+        if (stage / _CLAIM).exists() and (stage / MANIFEST).exists():
+            _publish(folder)
+        if (folder / MANIFEST).exists() and not overwrite:
+            raise HivjaxError(f"{folder} holds a finished result; choose another --out, or add --overwrite")
+        _claim(stage, identity, overwrite=overwrite)
+        try:
+            yield stage
+        except BaseException:
+            if not _has_chunks(stage) and not (stage / MANIFEST).exists():
+                _remove(stage)
+                if is_new and {each.name for each in folder.iterdir()} <= {LOCK}:
+                    shutil.rmtree(folder, ignore_errors=True)
+            raise
+
+
+def require_ours(folder: Path, name: str) -> None:
+    """Refuse to take the place of anything that an earlier result did not write."""
+    if os.path.lexists(folder / name):
+        earlier = read_manifest(folder / MANIFEST)["files"] if (folder / MANIFEST).exists() else []
+        if name not in earlier:
+            raise HivjaxError(f"{folder / name} was not written by hivjax; move it, or choose another --out")
+
+
+def commit(folder: Path, manifest: str) -> None:
+    stage = folder / UNFINISHED
+    write_whole(stage / MANIFEST, manifest.encode())
+    _publish(folder)
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    """Replace a file in one step, so that a full disk leaves the old one."""
+    draft = path.with_name(f".{path.name}.draft")
+    try:
+        with draft.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _claim(stage: Path, identity: str, *, overwrite: bool) -> None:
+    claim = stage / _CLAIM
+    if not claim.exists() and stage.exists() and any(stage.iterdir()):
+        raise HivjaxError(f"{stage} was not written by hivjax; move it, or choose another --out")
+    stage.mkdir(exist_ok=True)
+    same = claim.exists() and claim.read_text() == identity
+    if _has_chunks(stage) and not same and not overwrite:
+        raise HivjaxError(
+            f"{stage.parent} holds an unfinished run of another model, study or seed; "
+            "repeat that command to finish it, choose another --out, or add --overwrite"
+        )
+    for each in list(stage.iterdir()):
+        if each != claim and not (same and each.name == RESUMABLE):
+            _remove(each)
+    if not same:
+        claim.write_text(identity)
+
+
+def _has_chunks(stage: Path) -> bool:
+    return any(each.is_file() for each in (stage / RESUMABLE).rglob("*"))
+
+
+def _publish(folder: Path) -> None:
+    """Every step can be repeated."""
+    stage = folder / UNFINISHED
+    new = Result(folder, read_manifest(stage / MANIFEST))
+    if (folder / MANIFEST).exists():
+        (folder / MANIFEST).replace(stage / _REPLACED)
+    if (stage / _REPLACED).exists():
+        for name in set(read_manifest(stage / _REPLACED)["files"]) - set(new.manifest["files"]):
+            _remove(new.file(name))
+    for name in new.manifest["files"]:
+        if (stage / name).exists():
+            _remove(new.file(name))
+            new.file(name).parent.mkdir(parents=True, exist_ok=True)
+            (stage / name).replace(new.file(name))
+    (stage / MANIFEST).replace(folder / MANIFEST)
+    for each in list(stage.iterdir()):
+        if each.name != _CLAIM:  # it goes last, since it shows that the rest is ours
+            _remove(each)
+    _remove(stage)
+
+
+def _remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
