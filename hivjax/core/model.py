@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from hivjax.core import checks
+from hivjax.core.calibration import Calibration
 from hivjax.core.parts import Control, Flow, Rate, Total
 from hivjax.core.system import System
 from hivjax.errors import HivjaxError, suggest
@@ -51,6 +52,7 @@ class Model:
             Tests such as `t >= p.start` are found without it.
         uncertainty: For parameters and starting values: a NumPyro distribution, `(low, high)` or `Spread`.
         infected: The states that hold infected people, where the flows alone would mislead.
+        calibration: `calibration(model, data)` returns the `Calibration` that `fit` uses by default.
         time_unit, description, source, notes: Text about the whole model.
         units, descriptions, sources: Text about each state, parameter, control or output, by name.
         assumed: The names whose values have no source. They are marked wherever they are shown.
@@ -70,6 +72,7 @@ class Model:
     switch_times: Sequence[float | str | Callable[[Any], Any]] | None = None
     uncertainty: Mapping[str, Any] = field(default_factory=dict)
     infected: Sequence[str] | None = None
+    calibration: Callable[["Model", Any], Calibration] | None = None
     time_unit: str = "year"
     description: str = ""
     source: str = ""

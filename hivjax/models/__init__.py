@@ -8,7 +8,7 @@ from hivjax.errors import HivjaxError, suggest
 if TYPE_CHECKING:
     from hivjax.core.model import Model
 
-NAMES = ("media_awareness", "media_treatment", "aware_sica", "seiat", "screen_treat")
+NAMES = ("media_awareness", "media_treatment", "aware_sica", "seiat", "screen_treat", "national")
 
 
 def get(name: str) -> "Model":

@@ -1,0 +1,70 @@
+"""How a model meets data: which series match its outputs, and what it frees by default."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
+
+from hivjax.core.parts import finite_number
+from hivjax.errors import HivjaxError, suggest
+
+LIKELIHOODS = ("lognormal", "normal", "poisson", "negative_binomial")
+COUNTS = ("poisson", "negative_binomial")
+
+
+@dataclass(frozen=True)
+class Series:
+    """How one indicator of the data is observed.
+
+    Args:
+        output: The state, output or flow that it measures. A state or level is read at the data's time;
+            a total or flow is added up over the `period` that ends then.
+        likelihood: "lognormal", "normal", "poisson" or "negative_binomial".
+        sd: The error's standard deviation (of the logarithm, if log-normal): a number, or a prior to
+            estimate it. By default it comes from the data's 95 % bounds, and is estimated if there are none.
+        dispersion: The negative binomial's k, in variance = mean + mean² / k: a number or a prior.
+        correlation: Between normal or log-normal errors one unit of time apart; it decays geometrically.
+        cumulative: The data are a running total since the model's start. Their increases are fitted.
+        period: The length of time that each value of a total covers.
+    """
+
+    output: str
+    likelihood: str = "lognormal"
+    _: KW_ONLY
+    sd: Any = None
+    dispersion: Any = None
+    correlation: float = 0.0
+    cumulative: bool = False
+    period: float = 1.0
+
+    def __post_init__(self) -> None:
+        what, counts = f"the series of {self.output!r}", self.likelihood in COUNTS
+        if self.likelihood not in LIKELIHOODS:
+            raise HivjaxError(
+                f"{what} has unknown likelihood {self.likelihood!r}; {suggest(self.likelihood, LIKELIHOODS)}"
+            )
+        if not 0 <= finite_number(self.correlation, f"the correlation of {what}") <= 0.999:
+            raise HivjaxError(f"{what} has correlation {self.correlation:g}; give one from 0 to 0.999")
+        if counts and (self.correlation or self.sd is not None):
+            raise HivjaxError(f"{what} is of counts, which take no sd or correlation; choose 'lognormal'")
+        if self.dispersion is not None and self.likelihood != "negative_binomial":
+            raise HivjaxError(f"{what} has a dispersion; leave it out, or choose 'negative_binomial'")
+        finite_number(self.period, f"the period of {what}")
+        for name in ("sd", "dispersion", "period"):
+            value = getattr(self, name)
+            if isinstance(value, int | float) and finite_number(value, f"the {name} of {what}") <= 0:
+                raise HivjaxError(f"{what} has {name} {value:g}; give a number above zero")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Calibration:
+    """What `fit` does unless told otherwise. `Model.calibration(model, data)` returns one.
+
+    Args:
+        free: The prior of each parameter or starting value to estimate.
+        series: By indicator. Those that the data lack are passed over.
+        parameters: Values that are read from the data, such as a population's size.
+    """
+
+    free: Mapping[str, Any] = field(default_factory=dict)
+    series: Mapping[str, Series] = field(default_factory=dict)
+    parameters: Mapping[str, float] = field(default_factory=dict)

@@ -1,0 +1,139 @@
+"""The national model's values and priors, and how it meets a country's data.
+
+The values are those of the simulated country. A fit starts from the priors, which are the same everywhere.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from hivjax.core.calibration import Calibration, Series
+from hivjax.core.model import Model
+from hivjax.errors import HivjaxError, warn
+from hivjax.models._national_curves import Curve
+from hivjax.models._table import ASSUMED, Row
+
+START = 1989  # published series begin with the year 1990
+TRANSMISSION = Curve("transmission", range(1990, 2027, 3), anchor=2005)
+DIAGNOSIS = Curve("diagnosis", range(2000, 2026, 5), anchor=2015)
+ART_START = Curve("art_start", range(1999, 2027, 3), anchor=2015)
+SUPPRESSION = Curve("suppression", range(2015, 2026, 5), anchor=2020)
+MORTALITY = Curve("mortality", range(1995, 2026, 5), anchor=2000)
+
+SURVIVAL = "Todd et al. 2007, AIDS 21 Suppl 6:S55: medians of 7.5 to 11.6 years in four groups of cohorts"
+HPTN_052 = "Cohen et al. 2011, New England Journal of Medicine (HPTN 052): hazard ratio 0.04 with early ART"
+RATES: dict[str, Row] = {
+    "survival": (11.5, "years", "mean time from infection to AIDS death without ART", SURVIVAL),
+    "early_mortality": (0.01, "1/year", "AIDS death in the early stage, as of infants", ASSUMED),
+    "art_mortality": (0.03, "1/year", "AIDS death on ART, not suppressed", ASSUMED),
+    "suppressed_mortality": (0.15, "ratio", "AIDS death when suppressed, against unsuppressed ART", ASSUMED),
+    "other_mortality": (0.008, "1/year", "other deaths and net emigration of people with HIV", ASSUMED),
+    "infectious_on_art": (0.5, "ratio", "infectiousness on ART, not suppressed", ASSUMED),
+    "infectious_suppressed": (0.04, "ratio", "infectiousness when suppressed", HPTN_052),
+    "transmission": (0.1, "1/year", "infections caused by an untreated person, in 2005", ASSUMED),
+    "diagnosis": (0.15, "1/year", "diagnosis before the late stage, in 2015", ASSUMED),
+    "late_diagnosis": (3, "ratio", "diagnosis in the late stage, against earlier", ASSUMED),
+    "art_start": (0.25, "1/year", "starting ART before the late stage, in 2015", ASSUMED),
+    "late_art_start": (3, "ratio", "starting ART in the late stage, against earlier", ASSUMED),
+    "suppression": (1.5, "1/year", "becoming suppressed on ART, in 2020", ASSUMED),
+    "rebound": (0.05, "1/year", "losing suppression on ART", ASSUMED),
+    "dropout": (0.04, "1/year", "stopping ART", ASSUMED),
+    "start_odds": (0.005, "ratio", "people with HIV for each person without, at the start", ASSUMED),
+    "start_stage_ratio": (
+        0.45,
+        "ratio",
+        "people in each stage against the one before, at the start",
+        ASSUMED,
+    ),
+    "prevention_effect": (0.5, "fraction", "transmission removed by full prevention effort", ASSUMED),
+    "testing_effect": (1.0, "1/year", "diagnosis added by full testing effort", ASSUMED),
+    "linkage_effect": (2.0, "1/year", "starting ART added by full linkage effort", ASSUMED),
+    "adherence_effect": (0.75, "fraction", "rebound and dropout removed by full adherence effort", ASSUMED),
+}
+NO_POPULATION = 12_345_678  # the simulated country's, and unlike any figure that a user would give
+SETTINGS: dict[str, Row] = {
+    "population": (NO_POPULATION, "people", "everybody, in population_year", "the data, or the user"),
+    "population_year": (2024, "year", "when the population has that size", "the data"),
+    "population_growth": (0.01, "1/year", "growth of the population", "the data; without them, assumed"),
+    "background_mortality": (0.015, "1/year", "death of people without HIV", ASSUMED),
+    "held_from": (2024, "year", "the time after which rates stay as they are", "the data's last year"),
+}
+
+# For each curve: the prior mean and standard deviation of a step, and the simulated country's steps.
+STEPS: dict[Curve, tuple[float, float, tuple[float, ...]]] = {
+    TRANSMISSION: (-0.05, 0.3, (-0.2, -0.3, -0.35, -0.3, -0.2, -0.1, 0, 0.05, 0.05, 0, -0.05, -0.05, 0)),
+    DIAGNOSIS: (0.2, 0.5, (0.5, 0.6, 0.5, 0.3, 0.2, 0.1)),
+    ART_START: (0.4, 0.8, (0.8, 1.2, 1.2, 0.8, 0.5, 0.4, 0.4, 0.3, 0.1, 0)),
+    SUPPRESSION: (0.2, 0.5, (0.4, 0.3, 0.2)),
+    MORTALITY: (0.0, 0.15, (0, 0, 0, -0.05, -0.05, 0, 0)),
+}
+CHANGES: dict[str, Row] = {
+    name: (step, "log ratio", f"change in {curve.name.replace('_', ' ')} around {year}", ASSUMED)
+    for curve, (_, _, steps) in STEPS.items()
+    for name, year, step in zip(curve.changes, curve.years, steps, strict=True)
+}
+
+# Log-normal priors: the median, and the standard deviation of the logarithm.
+LEVELS = {
+    "survival": (11.5, 0.15),
+    "early_mortality": (0.01, 0.5),
+    "art_mortality": (0.03, 0.5),
+    "other_mortality": (0.008, 0.7),
+    "transmission": (0.12, 0.7),
+    "diagnosis": (0.15, 0.8),
+    "late_diagnosis": (3, 0.5),
+    "art_start": (0.25, 1.0),
+    "late_art_start": (3, 0.5),
+    "suppression": (1.0, 0.8),
+    "start_odds": (3e-4, 3.0),
+    "start_stage_ratio": (0.45, 0.4),
+}
+CORRELATION = 0.8  # published estimates come from a model, so their errors persist from year to year
+
+
+def calibration(model: Model, data: Any) -> Calibration:
+    from numpyro.distributions import LogNormal, Normal
+
+    free: dict[str, Any] = {name: LogNormal(math.log(median), sd) for name, (median, sd) in LEVELS.items()}
+    for curve, (mean, sd, _) in STEPS.items():
+        free |= dict.fromkeys(curve.changes, Normal(mean, sd))
+    present = set(data["indicator"])
+    likelihoods = dict.fromkeys(("new_infections", "plhiv", "aids_deaths"), "lognormal")
+    for step in ("diagnosed", "on_art", "suppressed"):
+        # A count says the same as its percentage, so it stands in only where that is missing.
+        if step in present and f"{step}_percent" not in present:
+            likelihoods[step] = "lognormal"
+        else:
+            likelihoods[f"{step}_percent"] = "normal"
+    series = {name: Series(name, kind, correlation=CORRELATION) for name, kind in likelihoods.items()}
+    years = data["time"][data["indicator"].isin(list(series))]
+    held = {"held_from": float(years.max())} if len(years) else {}
+    return Calibration(free=free, series=series, parameters=held | _population(model, data))
+
+
+def _population(model: Model, data: Any) -> dict[str, float]:
+    """The latest size, and the steady growth that leads to it from the model's start."""
+    rows = data[(data["indicator"] == "population") & (data["value"] > 0)].sort_values("time")
+    own = model.parameters["population"]
+    if rows.empty:
+        if own == NO_POPULATION:
+            raise HivjaxError(
+                "the national model needs the population: add a population file to the data, or give one "
+                "figure, as --set population=21e6 or model.replace(parameters={'population': 21e6})"
+            )
+        found = {"population": own}
+    else:
+        years, sizes = rows["time"].to_numpy(), rows["value"].to_numpy()
+        found = {"population": float(sizes[-1]), "population_year": float(years[-1])}
+        if own not in (NO_POPULATION, sizes[-1]):
+            warn(f"the data's population of {sizes[-1]:,.0f} is used, and not the model's {own:,.0f}")
+        if years[first := np.argmin(np.abs(years - START))] < years[-1]:
+            found["population_growth"] = float(np.log(sizes[-1] / sizes[first]) / (years[-1] - years[first]))
+    most = data["value"][data["indicator"] == "plhiv"].max()
+    if found["population"] <= 0 or found["population"] < 2 * most:
+        raise HivjaxError(
+            f"a population of {found['population']:,.0f} is too small for this epidemic; "
+            "give it in people, not in thousands or millions"
+        )
+    return found
