@@ -20,6 +20,9 @@ if TYPE_CHECKING:
     from hivjax.analysis.reproduction import effective_r as effective_r
     from hivjax.analysis.reproduction import r0 as r0
     from hivjax.analysis.sensitivity import sensitivity as sensitivity
+    from hivjax.control.planning import Plan as Plan
+    from hivjax.control.planning import Target as Target
+    from hivjax.control.planning import plan as plan
     from hivjax.core.model import Model as Model
     from hivjax.core.parts import Control as Control
     from hivjax.core.parts import Flow as Flow
@@ -39,6 +42,9 @@ if TYPE_CHECKING:
 _PACKAGES = ("economics", "models")
 _HOMES = {
     "optimize": "control.optimize",
+    "plan": "control.planning",
+    "Plan": "control.planning",
+    "Target": "control.planning",
     "Model": "core.model",
     "Control": "core.parts",
     "Flow": "core.parts",

@@ -102,6 +102,8 @@ def find_stops(model: Model, times: np.ndarray, controls: Controls | None = None
 
 
 def read_controls(model: Model, controls: Any, draws: Draws) -> Controls:
+    if not hasattr(controls, "keys"):
+        controls = getattr(controls, "policy", controls)  # a plan
     if isinstance(controls, xr.Dataset):
         given = {name: controls[name] for name in model.controls if name in controls}
         if not given:

@@ -1,0 +1,82 @@
+"""The draws from the plan's start onwards, solved with error control. Plans are judged on these."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+
+from hivjax.control.planning.grid import Grid
+from hivjax.control.planning.limits import Measure
+from hivjax.core.draws import Draws
+from hivjax.core.model import Model
+from hivjax.engine.ensemble import Simulation
+from hivjax.engine.hardware import Hardware
+from hivjax.engine.results import OK
+from hivjax.engine.schedules import read_controls
+
+_RTOL = 1e-8  # well inside the margin that a plan keeps from its limits
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """Draws whose starting values are their states at the plan's start."""
+
+    grid: Grid
+    draws: Draws
+    hardware: Hardware
+
+    @classmethod
+    def after_history(cls, grid: Grid, draws: Draws, hardware: Hardware) -> tuple["Ensemble", np.ndarray]:
+        """Solve the years before the plan, once. Also returns each draw's status at today's effort."""
+        model, status = grid.model, np.full(len(draws), OK, dtype=object)
+        if draws.labels is None:
+            draws = replace(draws, labels=np.zeros(1, dtype=int))
+        if grid.start > model.span[0]:
+            past = model.replace(span=(model.span[0], grid.start))
+            history = _solve(past, draws, None, np.array([grid.start]), model.states, hardware)
+            # A solver may dip a rounding error below zero, which is refused as a starting value.
+            states = {name: history[name].values[:, -1] for name in model.states}
+            states = {name: np.where((x < 0) & (x > -1e-6), 0, x) for name, x in states.items()}
+            draws, status = replace(draws, columns=draws.columns | states), history["status"].values
+        ensemble = cls(grid, draws, hardware)
+        return ensemble, np.where(status == OK, ensemble.run(grid.status_quo)["status"].values, status)
+
+    def __len__(self) -> int:
+        return len(self.draws)
+
+    def __getitem__(self, rows: np.ndarray) -> "Ensemble":
+        return replace(self, draws=self.draws[rows])
+
+    def run(self, policy: np.ndarray) -> xr.Dataset:
+        """Every state and output, yearly, under one policy or one for each draw."""
+        grid = self.grid
+        keep = (*grid.model.states, *grid.model.system.outputs)
+        return _solve(grid.future, self.draws, grid.controls(policy), grid.times, keep, self.hardware)
+
+
+def measure(result: xr.Dataset, measures: Sequence[Measure]) -> np.ndarray:
+    """The measures' values over (measure, draw)."""
+    times, rows = result["time"].values, []
+    for name, time, since in measures:
+        values = result[name].values
+        if name == "objective":
+            rows.append(values)
+        elif since is None:
+            rows.append(values[:, np.searchsorted(times, time)])
+        else:
+            rows.append(values[:, (times > since) & (times <= time)].sum(axis=1))
+    return np.stack(rows)
+
+
+def _solve(
+    model: Model,
+    draws: Draws,
+    controls: xr.Dataset | None,
+    times: np.ndarray,
+    keep: tuple[str, ...],
+    hardware: Hardware,
+) -> xr.Dataset:
+    """`simulate`, with failures left for the caller to report."""
+    job = Simulation(model, draws, read_controls(model, controls, draws), times, keep, _RTOL, hardware)
+    return job.solve(lambda count: None)

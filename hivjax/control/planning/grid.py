@@ -1,0 +1,126 @@
+"""The shape of a policy: its years, its periods, its programmes and how fast they may change."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hivjax.core.model import Model
+from hivjax.core.parts import finite_number
+from hivjax.engine.schedules import find_stops
+from hivjax.errors import HivjaxError, suggest
+
+MAX_PERIODS = 5000
+
+
+class Grid:
+    """A policy is a flat array over (period, programme), with 0 at a lower bound and 1 at an upper.
+
+    Attributes:
+        model: The model, with its span lengthened if the plan ends after it.
+        future: The same from the plan's start, so that the objective counts and discounts from there.
+        knots: The periods' edges.
+        years: The years' edges. Year Y runs from time Y - 1 to time Y, as a result's totals do.
+    """
+
+    def __init__(
+        self, model: Model, years: Any, period: Any, programmes: Any, max_rise: Any, max_fall: Any
+    ) -> None:
+        self.start, self.end = _read_years(model, years)
+        horizon = max(self.end, model.span[1])
+        self.model = model if horizon == model.span[1] else model.replace(span=(model.span[0], horizon))
+        self.future = model.replace(span=(self.start, horizon))
+        if finite_number(period, "period") <= 0:
+            raise HivjaxError(f"period is {period:g}; give the time between changes of policy, above zero")
+        self.knots = _edges(self.start, self.end, float(period), "lengthen period, or plan fewer years")
+        self.years = _edges(self.start, self.end, 1.0, "plan fewer years")
+        later = _edges(self.end, horizon, 1.0, "shorten the model's span")
+        self.times = np.unique(np.concatenate([self.years, later]))
+        self.stops = find_stops(self.future, np.union1d(self.times, self.knots))
+        self.programmes = _read_programmes(model, programmes)
+        self.columns = np.array([model.system.controls.index(name) for name in self.programmes])
+        self.lower = np.array([model.controls[name].lower for name in self.programmes])
+        self.upper = np.array([model.controls[name].upper for name in self.programmes])
+        self.shape = len(self.knots) - 1, len(self.programmes)
+        self._today = (model.baseline[self.columns] - self.lower) / (self.upper - self.lower)
+        self.status_quo = np.tile(self._today, self.shape[0])
+        self.rise, self.fall = self._read_pace(max_rise, "max_rise"), self._read_pace(max_fall, "max_fall")
+        self.n_paced = int(np.isfinite([self.rise, self.fall]).sum()) * self.shape[0]
+
+    def efforts(self, policies: np.ndarray) -> np.ndarray:
+        """All the model's controls over (..., period, control), with one more period at baseline."""
+        shares = np.clip(policies.reshape(*policies.shape[:-1], *self.shape), 0, 1)
+        efforts = np.tile(self.model.baseline, (*policies.shape[:-1], self.shape[0] + 1, 1))
+        efforts[..., :-1, self.columns] = self.lower * (1 - shares) + self.upper * shares
+        return efforts
+
+    def controls(self, policies: np.ndarray) -> xr.Dataset:
+        """A policy, or one for each draw, as `controls=` takes it."""
+        count = self.shape[0] + (self.end < self.model.span[1])
+        efforts, axes = self.efforts(policies)[..., :count, :], ("draw", "time")[-policies.ndim :]
+        variables = {}
+        for index, (name, control) in enumerate(self.model.controls.items()):
+            attrs: dict[str, Any] = {"kind": "control", "interpolation": "step", **vars(control)}
+            texts = {"units": self.model.units, "long_name": self.model.descriptions}
+            attrs |= {key: text[name] for key, text in texts.items() if name in text}
+            variables[name] = (axes, efforts[..., index], attrs)
+        return xr.Dataset(variables, {"time": ("time", self.knots[:count], {"units": self.model.time_unit})})
+
+    def pace(self) -> tuple[np.ndarray, np.ndarray]:
+        """The limits on change, as `matrix @ policy <= room`. The first change is from today's effort."""
+        size, width = len(self.status_quo), self.shape[1]
+        change = np.eye(size) - np.eye(size, k=-width)
+        today = np.pad(self._today, (0, size - width))
+        rise, fall = (np.outer(np.diff(self.knots), rate).ravel() for rate in (self.rise, self.fall))
+        matrix, room = np.concatenate([change, -change]), np.concatenate([rise + today, fall - today])
+        return matrix[np.isfinite(room)], room[np.isfinite(room)]
+
+    def _read_pace(self, given: Any, what: str) -> np.ndarray:
+        if not isinstance(given, Mapping):
+            given = {} if given is None else dict.fromkeys(self.programmes, given)
+        for name, rate in given.items():
+            if name not in self.programmes:
+                raise HivjaxError(
+                    f"{what} names {name!r}, which is not planned; {suggest(name, self.programmes)}"
+                )
+            if finite_number(rate, f"{what} of {name!r}") < 0:
+                raise HivjaxError(f"{what} of {name!r} is {rate:g}; give a change of zero or more")
+        return np.array([given.get(name, np.inf) for name in self.programmes]) / (self.upper - self.lower)
+
+
+def _read_years(model: Model, years: Any) -> tuple[float, float]:
+    if years is None:
+        return model.span
+    if isinstance(years, str) or not np.iterable(years) or len(years := list(years)) != 2:
+        raise HivjaxError("years must be the plan's first and last year, as in (2026, 2040)")
+    first, last = (finite_number(year, "a year of the plan") for year in years)
+    if first > last:
+        raise HivjaxError(f"the plan's years run backwards, from {first:g} to {last:g}; swap them")
+    if first - 1 < model.span[0]:
+        raise HivjaxError(
+            f"the plan cannot begin with year {first:g}, since year Y ends at time Y and the model starts "
+            f"at time {model.span[0]:g}; begin with {model.span[0] + 1:g} or later"
+        )
+    return first - 1, last
+
+
+def _edges(start: float, end: float, length: float, remedy: str) -> np.ndarray:
+    """Rounded, so that ten periods of 0.1 end exactly where a year does."""
+    count = np.ceil((end - start) / length - 1e-9)
+    if count > MAX_PERIODS:
+        raise HivjaxError(f"a plan of {count:,.0f} steps is past the limit of {MAX_PERIODS:,}; {remedy}")
+    return np.append(start + np.round(np.arange(count) * length, 10), end)
+
+
+def _read_programmes(model: Model, given: Sequence[str] | str | None) -> tuple[str, ...]:
+    wanted = list(model.controls) if given is None else [given] if isinstance(given, str) else list(given)
+    for name in wanted:
+        if name not in model.controls:
+            raise HivjaxError(
+                f"model {model.name!r} has no control {name!r} to plan; {suggest(name, model.controls)}"
+            )
+    free = tuple(name for name, each in model.controls.items() if name in wanted and each.lower < each.upper)
+    if not free:
+        raise HivjaxError(f"model {model.name!r} has nothing to plan; give it a control with room to change")
+    return free

@@ -1,0 +1,245 @@
+"""What a plan minimises, and the budgets and targets that it must keep to."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from hivjax.control.planning import risk
+from hivjax.control.planning.grid import Grid
+from hivjax.core.parts import finite_number
+from hivjax.errors import HivjaxError, suggest
+
+COST = "programme_cost"
+_JOINT_WIDTH = 2e-3  # smooths "the worst of several outputs", as a share of the bound
+
+
+@dataclass(frozen=True)
+class Target:
+    """A bound on a state or output, from the end of year `by` to the end of the plan, or of year `until`.
+
+    It holds for the mean over draws, or with `probability` in at least that share of them. Several outputs
+    must then all meet the bound in the same draws. For a total, the bound is on each year's amount.
+    `by` defaults to the plan's last year.
+    """
+
+    output: str | Sequence[str]
+    _: KW_ONLY
+    at_least: float | None = None
+    at_most: float | None = None
+    by: float | None = None
+    until: float | None = None
+    probability: float | None = None
+
+    def __post_init__(self) -> None:
+        if not self.outputs or not all(isinstance(name, str) for name in self.outputs):
+            raise HivjaxError(f"a target's output is {self.output!r}; give a name or a list of names")
+        if (self.at_least is None) == (self.at_most is None):
+            raise HivjaxError(f"the target on {self.outputs[0]!r} needs one bound; give at_least or at_most")
+        for name in ("at_least", "at_most", "by", "until"):
+            if (value := getattr(self, name)) is not None:
+                finite_number(value, f"{name} of the target on {self.outputs[0]!r}")
+        read_share(self.probability, f"the probability of the target on {self.outputs[0]!r}")
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        several = np.iterable(self.output) and not isinstance(self.output, str)
+        return tuple(self.output) if several else (self.output,)  # type: ignore
+
+
+class Measure(NamedTuple):
+    """One number for each draw: a total from `since` to `time`, or else a level at `time`."""
+
+    name: str
+    time: float
+    since: float | None = None
+
+
+class Limit(NamedTuple):
+    """One constraint. Limits of one `group` were asked for together, and are refused together."""
+
+    group: str
+    measures: tuple[Measure, ...]
+    bound: float
+    sign: int  # 1 for at most, -1 for at least
+    probability: float | None
+    length: float = 1.0  # the bound is `length` times what was asked for, since a last year may be short
+
+
+class Limits:
+    """A goal and its limits. Values are over (measure, draw), with the goal's measure first.
+
+    An excess is how far a limit is broken, as a share of its bound; it is negative where there is room.
+    """
+
+    def __init__(self, goal: Measure, tail: float | None, items: Sequence[Limit]) -> None:
+        self.goal, self.tail, self.items = goal, tail, tuple(items)
+        self.measures = (goal, *(measure for item in items for measure in item.measures))
+        self.owner = np.repeat(np.arange(len(items)), [len(item.measures) for item in items]).astype(int)
+        self.groups = np.array([item.group for item in items], dtype=object)
+        self.bound = np.array([item.bound for item in items])
+        self.unit = np.array([item.sign * (abs(item.bound) or 1.0) for item in items])
+        self._probable = [(i, item.probability) for i, item in enumerate(items) if item.probability]
+        self._first = np.searchsorted(self.owner, np.arange(len(items)))
+
+    def apart(self) -> "Limits":
+        """One limit for each measure, as suits a single draw."""
+        items = [item._replace(measures=(m,), probability=None) for item in self.items for m in item.measures]
+        return Limits(self.goal, None, items)
+
+    def by_measure(self, values: np.ndarray) -> np.ndarray:
+        return (values[1:] - self.bound[self.owner, None]) / self.unit[self.owner, None]
+
+    def by_draw(self, values: np.ndarray) -> np.ndarray:
+        """Each limit's excess in each draw."""
+        excess = self.by_measure(values)
+        return np.maximum.reduceat(excess, self._first) if self.items else excess
+
+    def exact(self, values: np.ndarray) -> np.ndarray:
+        """The goal, then each limit's excess."""
+        by_draw = self.by_draw(values)
+        excess = by_draw.mean(axis=1)
+        for index, probability in self._probable:
+            excess[index] = risk.quantile(by_draw[index], probability)
+        return np.append(risk.tail_mean(values[0], self.tail or 1), excess)
+
+    def smooth(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A differentiable stand-in for `exact`, and each entry's derivative by its own measures' values."""
+        by_measure, weights = self.by_measure(values), np.full(values.shape, 1 / values.shape[1])
+        goal, weights[0] = risk.smooth_tail_mean(values[0], self.tail or 1)
+        excess = by_measure[self._first].mean(axis=1)
+        for index, probability in self._probable:
+            rows = np.flatnonzero(self.owner == index)
+            worst = _JOINT_WIDTH * np.asarray(logsumexp(by_measure[rows] / _JOINT_WIDTH, axis=0))
+            excess[index], by_draw = risk.smooth_quantile(worst, probability)
+            weights[1 + rows] = by_draw * softmax(by_measure[rows] / _JOINT_WIDTH, axis=0)
+        weights[1:] /= self.unit[self.owner, None]
+        return np.append(goal, excess), weights
+
+    def gather(self, gradients: np.ndarray) -> np.ndarray:
+        """From a row for each measure to a row for the goal and each limit."""
+        return np.add.reduceat(gradients, np.append(0, 1 + self._first))
+
+    def refusal(self, group: str, excess: np.ndarray) -> str:
+        """What to say of a group that is out of reach, given the excesses of the policy that is nearest."""
+        members = np.flatnonzero(self.groups == group)
+        worst = members[np.argmax(excess[members])]
+        item, others = self.items[worst], list(dict.fromkeys(self.groups[: members[0]]))
+        nearest = item.sign * _round_up(
+            item.sign * (item.bound + excess[worst] * self.unit[worst]) / item.length
+        )
+        if np.ptp([self.items[i].bound / self.items[i].length for i in members]) > 1e-9 * abs(item.bound):
+            asked, offer = "", f"{_round_up(100 * excess[worst]):g} % more in every year"
+        else:
+            asked, offer = f" of {item.bound / item.length:,.10g}", f"{nearest:,.10g}"
+        within = f" together with the {' and the '.join(others)}" if others else ""
+        odds = f" with probability {item.probability:g}" if item.probability else ""
+        return f"the {group}{asked} cannot be met{odds}{within}; the nearest that can be reached is {offer}"
+
+
+def _round_up(value: float) -> float:
+    """To four figures, upwards, so that the figure offered can be reached."""
+    step = 10.0 ** (math.floor(math.log10(abs(value))) - 3) if value else 1.0
+    return math.ceil(value / step - 1e-6) * step
+
+
+def read_share(value: Any, what: str) -> float | None:
+    if value is not None and not 0 < finite_number(value, what) <= 1:
+        raise HivjaxError(f"{what} is {value:g}; give a share above 0 and at most 1, as 0.9 for 90 %")
+    return None if value is None else float(value)
+
+
+def read_goal(grid: Grid, minimise: str) -> Measure:
+    system = grid.model.system
+    choices = [*["objective"] * system.has_cost, *system.totals]
+    if minimise == "objective" and not system.has_cost:
+        raise HivjaxError(
+            f"model {grid.model.name!r} has no objective; give it a running_cost, or minimise= one of its totals"
+        )
+    if minimise not in choices:
+        raise HivjaxError(f"cannot minimise {minimise!r}, which is no total; {suggest(minimise, choices)}")
+    return Measure(minimise, grid.end, grid.start)
+
+
+def read_budgets(
+    grid: Grid, budget: Any, total_budget: Any, programme_budgets: Any, probability: Any
+) -> list[Limit]:
+    probability, model = read_share(probability, "budget_probability"), grid.model
+    if programme_budgets is not None and not isinstance(programme_budgets, Mapping):
+        raise HivjaxError("programme_budgets must be a dict from control to the most that it spends a year")
+    limits = []
+    for name, amount in (programme_budgets or {}).items():
+        if name not in model.spending:
+            raise HivjaxError(
+                f"programme_budgets names {name!r}, which has no cost in the model's spending; "
+                + suggest(name, model.spending)
+            )
+        limits += _yearly(grid, f"yearly budget for {name}", f"spending_{name}", amount, probability)
+    if budget is not None:
+        limits += _yearly(grid, "yearly budget", COST, budget, probability)
+    if total_budget is not None:
+        whole, amount = Measure(COST, grid.end, grid.start), _amount(total_budget, "total budget")
+        limits.append(Limit("total budget", (whole,), amount, 1, probability))
+    if limits and COST not in model.system.totals:
+        raise HivjaxError(f"model {model.name!r} has no costs to budget; give it spending={{control: cost}}")
+    if probability and not limits:
+        raise HivjaxError("budget_probability has no budget to apply to; give one, or leave it out")
+    return limits
+
+
+def _amount(value: Any, group: str) -> float:
+    if (amount := finite_number(value, f"the {group}")) < 0:
+        raise HivjaxError(f"the {group} is {amount:g}; give an amount of zero or more")
+    return amount
+
+
+def _yearly(grid: Grid, group: str, name: str, given: Any, probability: float | None) -> list[Limit]:
+    """A mapping gives steps: each amount holds from its year until the next one's."""
+    if not hasattr(given, "items"):
+        given = {grid.years[1]: given}
+    steps = sorted((_year(grid, year, f"the {group}"), _amount(each, group)) for year, each in given.items())
+    if not steps or steps[0][0] != 1:
+        raise HivjaxError(f"the {group} has no amount for the first year; add one for {grid.years[1]:g}")
+    limits = []
+    for index, (since, time) in enumerate(zip(grid.years[:-1], grid.years[1:], strict=True), start=1):
+        amount, length = [each for first, each in steps if first <= index][-1], time - since
+        limits.append(Limit(group, (Measure(name, time, since),), amount * length, 1, probability, length))
+    return limits
+
+
+def _year(grid: Grid, year: Any, what: str) -> int:
+    """The place of a year's end among the grid's."""
+    found = np.flatnonzero(np.abs(grid.years[1:] - finite_number(year, f"a year of {what}")) < 1e-9)
+    if not len(found):
+        raise HivjaxError(
+            f"{what} names the year {year:g}, which is not in the plan; "
+            f"choose one from {grid.years[1]:g} to {grid.years[-1]:g}"
+        )
+    return int(found[0]) + 1
+
+
+def read_targets(grid: Grid, targets: Any) -> list[Limit]:
+    targets = [] if targets is None else targets if isinstance(targets, list | tuple) else [targets]
+    system, limits = grid.model.system, []
+    for target in targets:
+        if not isinstance(target, Target):
+            raise HivjaxError(f"{target!r} is no target; write hj.Target('output', at_least=95, by=2030)")
+        for name in target.outputs:
+            if name not in (known := [*system.states, *system.outputs]):
+                raise HivjaxError(f"a target names {name!r}, which the model lacks; {suggest(name, known)}")
+        what = f"the target on {target.outputs[0]!r}"
+        last = _year(grid, grid.end if target.until is None else target.until, what)
+        first = last if target.by is None else _year(grid, target.by, what)
+        if first > last:
+            raise HivjaxError(f"{what} ends before it begins; make until no earlier than by")
+        sign, bound = (1, target.at_most) if target.at_least is None else (-1, target.at_least)
+        kind, when = "ceiling" if sign > 0 else "target", f"by {grid.years[first]:g}"
+        group = f"{kind} ({', '.join(target.outputs)} {when})"
+        for names in [target.outputs] if target.probability else [(name,) for name in target.outputs]:
+            for since, time in zip(grid.years[first - 1 : last], grid.years[first : last + 1], strict=True):
+                measures = tuple(Measure(n, time, since if n in system.totals else None) for n in names)
+                limits.append(Limit(group, measures, float(bound or 0), sign, target.probability))
+    return limits
