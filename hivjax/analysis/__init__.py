@@ -1,0 +1,1 @@
+"""Reproduction numbers, equilibria and sensitivity, all derived from a model's flows."""

@@ -1,0 +1,91 @@
+"""`r0` and `effective_r`: the basic reproduction number, and the effective one over time."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hivjax.analysis import next_generation
+from hivjax.analysis.cases import Cases, read_time, report, run_tiles
+from hivjax.analysis.roles import Roles, find_roles
+from hivjax.core.draws import read_draws
+from hivjax.core.model import Model, require_model
+from hivjax.engine.results import OK
+from hivjax.engine.schedules import read_controls, read_times
+from hivjax.engine.simulate import simulate
+
+_FAVOUR = 1e-7  # enough to break a tie, too little to change a derivative
+
+
+def r0(model: Model, draws: Any = None, *, time: Any = None, controls: Any = None) -> xr.DataArray:
+    """The basic reproduction number, over (`draw`). `float(r0(model))` gives a plain number.
+
+    It is the spectral radius of the next-generation matrix at the disease-free state, with the flows marked
+    `infection=True` as new infections. If there is none for a single run, `SolveError` says why. In an
+    ensemble that member is NaN, the `status` coordinate gives the reason, and a warning counts them.
+
+    Args:
+        time: Rates that change are frozen at this time, by default the span's start. The result's `time`
+            coordinate states it. A list adds an axis.
+        controls: As for `simulate`, and frozen at the same time. By default each is at its baseline.
+    """
+    members = read_draws(require_model(model), draws)
+    cases = Cases(model, members, read_controls(model, controls, members), read_time(model, time))
+    return _number(cases, "r0", "R0", *r0_values(cases))
+
+
+def effective_r(model: Model, draws: Any = None, controls: Any = None, times: Any = None) -> xr.DataArray:
+    """The effective reproduction number along the model's path, over (`draw`,) `time`.
+
+    It is the number that one case would infect if everything stayed as it is at that time: `R0 S / N` in
+    an SIR model, and 1 at an endemic equilibrium. The arguments are those of `simulate`.
+    """
+    roles, members = find_roles(require_model(model)), read_draws(model, draws)
+    cases = Cases(model, members, read_controls(model, controls, members), read_times(model, times))
+    path = simulate(model, members, controls, cases.times, keep=model.states)
+    states = [path[state].values.reshape(-1) for state in model.states]
+
+    def inputs(rows: np.ndarray) -> Any:
+        return *cases.inputs(rows), np.stack([state[rows] for state in states])
+
+    found = run_tiles(next_generation.effective, roles, len(cases), inputs)
+    status = cases.status(found["fault"], next_generation.REASONS)
+    solved = np.repeat(path["status"].values, len(cases.times))
+    status[solved != OK] = solved[solved != OK]
+    return _number(cases, "effective_r", "effective reproduction number", found["value"], status)
+
+
+def r0_values(cases: Cases) -> tuple[np.ndarray, np.ndarray]:
+    """Each case's R0 and status."""
+    found = run_tiles(next_generation.basic, find_roles(cases.model), len(cases), cases.inputs)
+    return found["value"], cases.status(found["fault"], next_generation.REASONS)
+
+
+def r0_gradients(cases: Cases) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each case's R0, its gradient over (value, case), and its status. NaN stands for no derivative."""
+    roles = find_roles(cases.model)
+    found = _favouring(cases, roles, np.arange(len(cases)), None)
+    gradient = found["gradient"]
+    # Where two groups or strains tie for the largest number, a derivative exists only if they agree on it.
+    tied = np.flatnonzero(~found["simple"] & (found["fault"] == next_generation.FINE))
+    if len(tied):
+        sides = np.stack([_favouring(cases, roles, tied, k)["gradient"] for k in range(len(roles.targets))])
+        agreed = np.ptp(sides, axis=0) <= 1e-4 * np.abs(sides).max(axis=0)
+        gradient[:, tied] = np.where(agreed, sides.mean(axis=0), np.nan)
+    return found["value"], gradient, cases.status(found["fault"], next_generation.REASONS)
+
+
+def _favouring(cases: Cases, roles: Roles, chosen: np.ndarray, target: int | None) -> dict[str, np.ndarray]:
+    favour = 1 + _FAVOUR * (np.arange(len(roles.targets)) == target)[:, None]
+
+    def inputs(rows: np.ndarray) -> Any:
+        return *cases.inputs(chosen[rows]), np.repeat(favour, len(rows), axis=1)
+
+    return run_tiles(next_generation.basic_with_gradient, roles, len(chosen), inputs)
+
+
+def _number(cases: Cases, name: str, title: str, values: np.ndarray, status: np.ndarray) -> xr.DataArray:
+    labelled = cases.label(status)
+    failed = report(cases.model, title, labelled.values)
+    number = cases.label(np.where(status == OK, values, np.nan)).assign_coords(status=labelled)
+    return number.rename(name).assign_attrs(model=cases.model.name, long_name=title, failed=failed)

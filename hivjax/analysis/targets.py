@@ -1,0 +1,200 @@
+"""The quantities whose sensitivity can be studied, each evaluated for a whole batch of draws."""
+
+import dataclasses
+import warnings
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import numpy as np
+import xarray as xr
+
+from hivjax.analysis.cases import Cases, read_time
+from hivjax.analysis.reproduction import r0_gradients, r0_values
+from hivjax.analysis.roles import find_roles, values_read
+from hivjax.analysis.tangents import path_derivatives
+from hivjax.core.draws import Draws
+from hivjax.core.model import Model
+from hivjax.engine.ensemble import Simulation
+from hivjax.engine.hardware import Hardware
+from hivjax.engine.progress import track
+from hivjax.engine.results import OK
+from hivjax.engine.schedules import Controls, read_controls, read_times
+from hivjax.engine.simulate import read_rtol
+from hivjax.errors import HivjaxError, HivjaxWarning, suggest
+
+
+@dataclass(frozen=True)
+class Evaluated:
+    """`value` is over (time, draw), with one row if the target has no time; `derivative` has names first."""
+
+    value: np.ndarray
+    status: np.ndarray
+    derivative: np.ndarray | None = None
+    controls: xr.Dataset | None = None
+
+
+class Target(Protocol):
+    @property
+    def title(self) -> str: ...
+    @property
+    def times(self) -> np.ndarray | None:
+        """The result's `time` coordinate: an axis, one stated time (0-D), or none."""
+        ...
+
+    def reads(self) -> set[str]:
+        """The parameters that it could depend on, beside those in the flows and the start."""
+        ...
+
+    def evaluate(self, draws: Draws) -> Evaluated: ...
+    def differentiate(self, draws: Draws, names: tuple[str, ...]) -> Evaluated: ...
+
+
+def read_target(
+    model: Model, of: Any, *, times: Any, controls: Any, strategy: Any, progress: bool | None
+) -> Target:
+    known = [*model.states, *model.system.outputs, "r0", "objective", "optimum"]
+    if not isinstance(of, str) or of not in known:
+        raise HivjaxError(f"cannot study {of!r}, which is no output of the model; {suggest(of, known)}")
+    if known.count(of) > 1:
+        raise HivjaxError(f"{of!r} is also a name in model {model.name!r}, so it is ambiguous; rename that")
+    if strategy is not None and of != "optimum":
+        raise HivjaxError(f"strategy is for of='optimum'; to study {of!r} under a policy, give controls")
+    if of in ("objective", "optimum"):
+        if not model.system.has_cost:
+            raise HivjaxError(f"model {model.name!r} has no running_cost or terminal_cost, so no {of}")
+        if times is not None:
+            raise HivjaxError(f"the {of} covers the whole span; leave out times, or replace the span")
+    if of == "optimum":
+        if controls is not None:
+            raise HivjaxError("the optimum chooses its own controls; name the ones to use in strategy")
+        if strategy is not None and not isinstance(strategy, str):
+            raise HivjaxError("strategy must be one name, such as 'u1+u3'; study each strategy in turn")
+        return Optimum(model, "+".join(model.controls) if strategy is None else strategy, progress)
+    if of == "r0":
+        find_roles(model)
+        return Reproduction(model, read_time(model, times), controls)
+    return Output(model, of, None if of == "objective" else read_times(model, times), controls, progress)
+
+
+def _one_policy(model: Model, controls: Any, draws: Draws) -> Controls:
+    policy = read_controls(model, controls, draws)
+    if policy.strategies is not None and len(policy.strategies) > 1:
+        raise HivjaxError(
+            f"controls holds {len(policy.strategies)} strategies; "
+            f"pick one, as in controls.sel(strategy={policy.strategies[-1]!r})"
+        )
+    return dataclasses.replace(policy, strategies=None)
+
+
+@dataclass(frozen=True)
+class Reproduction:
+    model: Model
+    times: np.ndarray
+    controls: Any
+    title = "R0"
+
+    def reads(self) -> set[str]:
+        return set()
+
+    def evaluate(self, draws: Draws) -> Evaluated:
+        value, status = r0_values(self._cases(draws))
+        return Evaluated(self._by_time(value), self._by_draw(status))
+
+    def differentiate(self, draws: Draws, names: tuple[str, ...]) -> Evaluated:
+        value, gradient, status = r0_gradients(self._cases(draws))
+        rows = [draws.names.index(name) for name in names]
+        return Evaluated(self._by_time(value), self._by_draw(status), self._by_time(gradient[rows]))
+
+    def _cases(self, draws: Draws) -> Cases:
+        return Cases(self.model, draws, _one_policy(self.model, self.controls, draws), self.times)
+
+    def _by_time(self, array: np.ndarray) -> np.ndarray:
+        return np.swapaxes(array.reshape(*array.shape[:-1], -1, self.times.size), -1, -2)
+
+    def _by_draw(self, status: np.ndarray) -> np.ndarray:
+        """A draw fails with its first time that does."""
+        status = status.reshape(-1, self.times.size)
+        return status[np.arange(len(status)), (status != OK).argmax(axis=1)]
+
+
+@dataclass(frozen=True)
+class Output:
+    """A state or output over `times`, or with no times the objective."""
+
+    model: Model
+    name: str
+    times: np.ndarray | None
+    controls: Any
+    progress: bool | None
+
+    @property
+    def title(self) -> str:
+        return self.name
+
+    def reads(self) -> set[str]:
+        system = self.model.system
+        if self.name in system.outputs:
+            return values_read(system, lambda *txup: system.output(self.name, *txup))
+        return set(system.parameters) if self.times is None else set()
+
+    def evaluate(self, draws: Draws) -> Evaluated:
+        with track("Simulating", len(draws), self.progress) as advance:
+            found = self._simulation(draws).arrays(advance)
+        return Evaluated(np.atleast_2d(found[self.name][0].T), found["status"][0])
+
+    def differentiate(self, draws: Draws, names: tuple[str, ...]) -> Evaluated:
+        with track("Differentiating", len(draws) * len(names), self.progress) as advance:
+            return Evaluated(*path_derivatives(self._simulation(draws), names, advance))
+
+    def _simulation(self, draws: Draws) -> Simulation:
+        model, policy = self.model, _one_policy(self.model, self.controls, draws)
+        times, keep = (np.array(model.span[1:]), ()) if self.times is None else (self.times, (self.name,))
+        return Simulation(model, draws, policy, times, keep, read_rtol(None), Hardware())
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """The least objective that a strategy can reach. This is the one place where analysis needs control."""
+
+    model: Model
+    strategy: str
+    progress: bool | None
+    times = None
+
+    @property
+    def title(self) -> str:
+        return f"optimal objective of {self.strategy}"
+
+    def reads(self) -> set[str]:
+        return set(self.model.parameters)
+
+    def evaluate(self, draws: Draws) -> Evaluated:
+        return self.solve(draws, with_controls=False)
+
+    def differentiate(self, draws: Draws, names: tuple[str, ...]) -> Evaluated:
+        """By the envelope theorem, the optimal controls can be held fixed: their change costs nothing."""
+        best = self.solve(draws, with_controls=True)
+        held = Output(self.model, "objective", None, best.controls, self.progress)
+        found = held.differentiate(_numbered(draws), names)
+        return dataclasses.replace(found, status=np.where(best.status == OK, found.status, best.status))
+
+    def solve(self, draws: Draws, *, with_controls: bool) -> Evaluated:
+        from hivjax.control.optimize import optimize
+
+        keep = list(self.model.controls) if with_controls else []
+        with warnings.catch_warnings():
+            # The caller reports the failures, in its own terms.
+            warnings.filterwarnings("ignore", r"\d+ of \d+ members failed", HivjaxWarning)
+            found = optimize(
+                self.model,
+                [self.strategy],
+                _numbered(draws),
+                keep=keep,
+                final_only=not with_controls,
+                progress=self.progress,
+            ).isel(strategy=0, drop=True)
+        return Evaluated(found["objective"].values[None], found["status"].values, controls=found[keep])
+
+
+def _numbered(draws: Draws) -> Draws:
+    return dataclasses.replace(draws, labels=np.arange(len(draws)))
