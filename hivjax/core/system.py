@@ -80,7 +80,7 @@ class System:
 
     def rates(self, t: Any, x: Scalars, u: Scalars, p: Scalars) -> dict[str, jax.Array]:
         """Each flow's rate."""
-        flows = self._model.flows(t, *self._named(x, u, p))
+        flows = self._model.flows(t, *self.named(x, u, p))
         return {name: _like(flow.rate, x[0]) for name, flow in flows.items()}
 
     def derivative(self, t: Any, x: Scalars, u: Scalars, p: Scalars) -> list[jax.Array]:
@@ -99,7 +99,7 @@ class System:
 
     def running_cost(self, t: Any, x: Scalars, u: Scalars, p: Scalars) -> jax.Array:
         cost = self._model.running_cost
-        return self._discounted(t, _like(cost(t, *self._named(x, u, p)) if cost else 0.0, x[0]))
+        return self._discounted(t, _like(cost(t, *self.named(x, u, p)) if cost else 0.0, x[0]))
 
     def terminal_cost(self, t: Any, x: Scalars, p: Scalars) -> jax.Array:
         cost = self._model.terminal_cost
@@ -111,7 +111,7 @@ class System:
         output = self.outputs[name]
         parts = output.parts if isinstance(output, Total) else (output,)
         rates = self.rates(t, x, u, p) if any(isinstance(part, str) for part in parts) else {}
-        named = self._named(x, u, p)
+        named = self.named(x, u, p)
         return _add(rates[part] if isinstance(part, str) else _like(part(t, *named), x[0]) for part in parts)
 
     def integrands(self, t: Any, x: Scalars, u: Scalars, p: Scalars, totals: Sequence[str]) -> list[Any]:
@@ -128,7 +128,7 @@ class System:
         x, u, p = ((scalar,) * len(names) for names in (self.states, self.controls, self.parameters))
         return scalar, x, u, p
 
-    def _named(self, x: Scalars, u: Scalars, p: Scalars) -> tuple[Named, Named, Named]:
+    def named(self, x: Scalars, u: Scalars, p: Scalars) -> tuple[Named, Named, Named]:
         return Named("state", self.states, x), Named("control", self.controls, u), self.named_parameters(p)
 
     def _discounted(self, t: Any, cost: jax.Array) -> jax.Array:
@@ -139,7 +139,7 @@ class System:
         return tracing.trace(f"{what} of model {self._model.name!r}", function, *self.example())
 
     def _read_flows(self, t: Any, x: Scalars, u: Scalars, p: Scalars) -> None:
-        flows = self._model.flows(t, *self._named(x, u, p))
+        flows = self._model.flows(t, *self.named(x, u, p))
         if not isinstance(flows, Mapping) or not flows:
             raise HivjaxError("flows must return a dict of at least one Flow, as in {'birth': Flow(...)}")
         for name, flow in flows.items():
@@ -201,7 +201,7 @@ class System:
                     )
         for what, function in functions.items():
             self._trace(
-                what, lambda t, *xup, f=function, w=what: _require_scalar(f(t, *self._named(*xup)), w)
+                what, lambda t, *xup, f=function, w=what: _require_scalar(f(t, *self.named(*xup)), w)
             )
 
     def _everything(self, t: Any, x: Scalars, u: Scalars, p: Scalars) -> Any:

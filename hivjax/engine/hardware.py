@@ -62,7 +62,7 @@ class Hardware:
             found = jax.local_devices(backend=self.device)
         except RuntimeError:
             raise HivjaxError(
-                f"no {self.device} device was found; for an NVIDIA GPU install the 'cuda' extra, or choose cpu"
+                f"no {self.device} device was found; install the 'cuda' extra for an NVIDIA GPU, or use cpu"
             ) from None
         return found if self.only is None else [found[self.only]]
 
@@ -83,7 +83,7 @@ class Hardware:
         return min(2 ** int(np.log2(fitting)), 16 if self.on_cpu else 1024)
 
     def each(self, work: Callable[[Any], None], items: Sequence[Any]) -> None:
-        """Call `work` on every item, over all threads and devices. The first item runs alone, and compiles."""
+        """Call `work` on every item, over all threads and devices. The first runs alone, and compiles."""
         devices = self.devices
         n_workers = int(self.threads or available_cores()) if self.on_cpu else len(devices)
         free: queue.SimpleQueue[Any] = queue.SimpleQueue()

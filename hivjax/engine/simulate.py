@@ -1,6 +1,6 @@
 """`simulate`: a model's paths, for one set of values or many."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from typing import Any
 
@@ -12,6 +12,7 @@ from hivjax.core.parts import finite_number
 from hivjax.engine.ensemble import Simulation
 from hivjax.engine.execute import execute
 from hivjax.engine.hardware import Hardware
+from hivjax.engine.noise import NoisySimulation, read_noise, replicate
 from hivjax.engine.results import read_keep, with_totals
 from hivjax.engine.schedules import read_controls, read_times
 from hivjax.errors import HivjaxError
@@ -27,6 +28,12 @@ def simulate(
     *,
     totals: Sequence[str] | None = None,
     keep: Sequence[str] | None = None,
+    noise: Mapping[str, float] | None = None,
+    correlation_time: float | None = None,
+    demographic: bool | Sequence[str] = False,
+    replicates: int | None = None,
+    seed: int | None = None,
+    step: float | None = None,
     rtol: float | None = None,
     threads: int | None = None,
     device: str | None = None,
@@ -47,6 +54,15 @@ def simulate(
         times: Output times; by default each whole unit. `times=[model.span[1]]` keeps final values only.
         totals: Flows to report as totals per period, each under its own name.
         keep: The states and outputs to return; by default all.
+        noise: By flow or parameter, the relative standard deviation with which it fluctuates over time.
+            It is multiplied by a lognormal Ornstein-Uhlenbeck process with mean one, an SDE that is the same
+            in Itô's sense as in Stratonovich's.
+        correlation_time: How long a fluctuation lasts; by default one unit of time.
+        demographic: Move whole people at random. `True` counts each state whose unit is "people" or not
+            given; a list names the states to count. Their starting values are rounded.
+        replicates: Run one set of values this many times, along `draw`. Other draws get one path each.
+        seed: With a draw's position, it fixes that draw's noise; by default 0.
+        step: The longest step under either noise; halve it to check a result.
         rtol: The relative error allowed in a step. The default, 1e-6, gives about that error overall.
         threads, device, precision: Where and how to compute. Threads never change the numbers.
         progress: Show a bar. By default one appears for long work in a terminal or notebook.
@@ -55,8 +71,9 @@ def simulate(
     """
     model = with_totals(require_model(model), totals)
     hardware = Hardware(device, threads, precision)
-    members = read_draws(model, draws)
-    job = Simulation(
+    randomness = read_noise(model, noise, correlation_time, demographic, step, seed)
+    members = replicate(read_draws(model, draws), replicates, randomness)
+    request = (
         model,
         members,
         read_controls(model, controls, members),
@@ -65,6 +82,10 @@ def simulate(
         read_rtol(rtol, precision),
         hardware,
     )
+    job = Simulation(*request)
+    if randomness is not None:
+        job = NoisySimulation(*request, noise=randomness)
+        job.check_counting()
     return execute(job, "Simulating", progress=progress, store=store, client=client)
 
 

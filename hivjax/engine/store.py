@@ -54,8 +54,7 @@ class Store:
         run = self._recall("run.json")
         if run is not None and run.get("format") != FORMAT:
             raise HivjaxError(
-                f"the store {self.root} has format {run.get('format')}, and this hivjax reads format {FORMAT}; "
-                "upgrade hivjax"
+                f"the store {self.root} has format {run.get('format')}, not {FORMAT}; upgrade hivjax"
             )
         return run
 
