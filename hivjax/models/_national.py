@@ -137,7 +137,7 @@ model = Model(
         "Time Y is the end of the year Y. After held_from, every rate keeps the level that it had then.",
     ),
     flows=flows,
-    span=(START, 2040),
+    span=(START, 2050),
     outputs={
         "plhiv": level(INFECTED),
         **{name: level(states) for name, (states, _) in CASCADE.items()},
