@@ -38,6 +38,8 @@ if TYPE_CHECKING:
     from hivjax.errors import HivjaxError as HivjaxError
     from hivjax.errors import HivjaxWarning as HivjaxWarning
     from hivjax.errors import SolveError as SolveError
+    from hivjax.report.views import plot as plot
+    from hivjax.report.views import summary as summary
 
 _PACKAGES = ("economics", "models")
 _HOMES = {
@@ -64,6 +66,8 @@ _HOMES = {
     "HivjaxError": "errors",
     "HivjaxWarning": "errors",
     "SolveError": "errors",
+    "plot": "report.views",
+    "summary": "report.views",
 }
 __all__ = sorted([*_PACKAGES, *_HOMES])  # pyright: ignore[reportUnsupportedDunderAll]
 

@@ -38,6 +38,13 @@ Strategies = Annotated[
     list[str] | None, _option("--strategy", "NAME", "A strategy such as u1+u3. Repeatable.  [default: all]")
 ]
 Method = Annotated[str | None, _option("--method", "sweep|gradient", "How to optimise.  [default: sweep]")]
+Tolerance = Annotated[
+    float | None, _option("--tolerance", "X", "The relative error allowed in an optimum.  [default: 1e-5]")
+]
+Intervals = Annotated[
+    int | None, _option("--intervals", "N", "The control grid's size.  [default: found by trial]")
+]
+MaxIterations = Annotated[int | None, _option("--max-iterations", "N", "For each optimum.  [default: 2000]")]
 
 Device = Annotated[str | None, _option("--device", "cpu|gpu", "Where to compute.  [default: a GPU if found]")]
 Precision = Annotated[str | None, _option("--precision", "float64|float32", "[default: float64]")]

@@ -1,6 +1,7 @@
 """Results in the terminal, as plain text that can be piped or pasted."""
 
 import shutil
+import sys
 import textwrap
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,9 +9,14 @@ from pathlib import Path
 from typer import echo, style
 
 from hivjax.report.saved import REPORT, open_result
-from hivjax.report.text import cells
 
 _MAX_ROWS = 40
+
+
+def working(text: str) -> None:
+    """For somebody watching, since imports and compiling pass before any progress bar."""
+    if sys.stderr.isatty():
+        echo(text, err=True)
 
 
 def show_result(folder: Path) -> None:
@@ -18,7 +24,7 @@ def show_result(folder: Path) -> None:
     result = open_result(folder)
     for entry in result.manifest["tables"]:
         if entry["show"] == "terminal":
-            show_table(entry["title"], *cells(result.table(entry, _MAX_ROWS)))
+            show_table(entry["title"], *result.shown(entry, _MAX_ROWS))
             if entry["rows"] > _MAX_ROWS:
                 echo(f"... and {entry['rows'] - _MAX_ROWS} more rows in {folder / entry['file']}")
             show_text(entry["note"])

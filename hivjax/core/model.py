@@ -130,6 +130,12 @@ class Model:
             changes[key] = {**old, **change}
         return dataclasses.replace(self, **changes)
 
+    def _repr_html_(self) -> str:
+        """In a notebook: the flows as a diagram, and the values as tables."""
+        from hivjax.report.page import render_model  # only when shown: core never needs the report
+
+        return render_model(self)
+
     def __repr__(self) -> str:
         return (
             f"<Model {self.name!r}: states {', '.join(self.states)}; {len(self.parameters)} parameters; "

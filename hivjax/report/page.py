@@ -10,7 +10,6 @@ from hivjax.errors import HivjaxError
 from hivjax.report.description import describe_model
 from hivjax.report.diagram import lay_out
 from hivjax.report.saved import STUDY, Result
-from hivjax.report.text import cells
 
 if TYPE_CHECKING:
     from hivjax.core.model import Model
@@ -22,7 +21,7 @@ def render_report(result: Result) -> str:
     """From the folder alone: no model is loaded, and no user's code is run."""
     manifest = result.manifest
     tables = [
-        entry | {"cells": cells(result.table(entry, MAX_ROWS)), "cut": entry["rows"] > MAX_ROWS}
+        entry | {"cells": result.shown(entry, MAX_ROWS), "cut": entry["rows"] > MAX_ROWS}
         for entry in manifest["tables"]
         if entry["show"] != "file"
     ]

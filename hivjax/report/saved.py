@@ -7,6 +7,7 @@ from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING, Any
 
 from hivjax.errors import HivjaxError
+from hivjax.report.text import cells
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,6 +36,11 @@ class Result:
                 f"{self.folder / MANIFEST} names {name!r}, outside its folder; run the study again"
             )
         return path
+
+    def shown(self, entry: dict[str, Any], rows: int) -> tuple[list[str], list[bool], list[list[str]]]:
+        """The first rows of a table, as `text.cells` gives them."""
+        headings, numeric, body = entry.get("readable") or cells(self.table(entry, rows))
+        return headings, numeric, body[:rows]
 
     def table(self, entry: dict[str, Any], rows: int | None = None) -> "pd.DataFrame":
         import pandas as pd

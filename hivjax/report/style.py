@@ -16,7 +16,7 @@ import matplotlib
 from cycler import cycler
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import EngFormatter, Formatter, ScalarFormatter
+from matplotlib.ticker import EngFormatter, MaxNLocator
 
 # Okabe and Ito's palette for colour-blind readers, with its faint yellow swapped for Tol's wine.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255", "#000000")
@@ -109,9 +109,12 @@ def legend(figure: Figure, title: str | None = None) -> None:
         )
 
 
-def amounts(largest: float) -> Formatter:
-    """Tick labels for counts and money: 20k and 1.5M in place of a far-off power of ten."""
-    return EngFormatter(sep="") if 1e4 <= largest < 1e9 else ScalarFormatter(useOffset=False)
+def tidy_ticks(axes: Axes, *, y: bool = True) -> None:
+    """After drawing: a few round ticks, and 20k or 1.5M in place of a far-off power of ten."""
+    for axis in (axes.xaxis, axes.yaxis)[: 1 + y]:
+        axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        if 1e4 <= max(map(abs, axis.get_view_interval())) < 1e9:
+            axis.set_major_formatter(EngFormatter(sep=""))
 
 
 @styled

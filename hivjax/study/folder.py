@@ -22,6 +22,7 @@ import hivjax
 from hivjax.errors import HivjaxWarning, warn
 from hivjax.report import saved
 from hivjax.report.description import describe_model
+from hivjax.report.text import cells
 from hivjax.study import staging
 from hivjax.study.schema import Study
 
@@ -59,16 +60,26 @@ class Folder:
         self._entries["assumptions"].append(sentence)
 
     def table(
-        self, name: str, table: pd.DataFrame, title: str, *, note: str = "", show: str = "report"
+        self,
+        name: str,
+        table: pd.DataFrame,
+        title: str,
+        *,
+        note: str = "",
+        show: str = "report",
+        readable: pd.DataFrame | None = None,
     ) -> None:
         """Write tables/NAME.csv, without the index, and a sheet of the workbook.
 
         Args:
             show: "terminal" (and the report), "report", or "file" for a long table that is only listed.
+            readable: What to show in its place, such as fewer columns or an interval in one cell.
         """
         file = self._free_name("tables", name, ".csv")
         text = saved.write_table(table, self.path(file))
         entry = {"file": file, "title": title, "note": note, "show": show, "rows": len(table)}
+        if readable is not None:
+            entry["readable"] = cells(readable)
         self._entries["tables"].append(entry | {"text_columns": text})
 
     def figure(self, name: str, figure: "Figure", caption: str) -> None:
@@ -96,8 +107,10 @@ class Folder:
         (self._stage / name).parent.mkdir(parents=True, exist_ok=True)
         return self._stage / name
 
-    def resumable(self, name: str) -> Path:
-        """A path for `store=`. It survives a broken run, and goes once the result is finished."""
+    def resumable(self, name: str, *, keep: bool = False) -> Path:
+        """A path for `store=`. It survives a broken run, and goes at the end unless it is to be kept."""
+        if keep:
+            self.path(name)
         (self._stage / staging.RESUMABLE).mkdir(exist_ok=True)
         return self._stage / staging.RESUMABLE / name
 

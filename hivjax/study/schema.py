@@ -36,6 +36,9 @@ class Study(Section):
     span: Pair | None = None
     strategies: Annotated[list[str], Field(min_length=1)] | None = None
     method: Literal["sweep", "gradient"] = "sweep"
+    tolerance: Number | None = None
+    intervals: Count | None = None
+    max_iterations: Count | None = None
     precision: Literal["float64", "float32"] = "float64"
     totals: list[str] | None = None
     keep: list[str] | None = None

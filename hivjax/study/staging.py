@@ -128,10 +128,11 @@ def _publish(folder: Path) -> None:
         for name in set(read_manifest(stage / _REPLACED)["files"]) - set(new.manifest["files"]):
             _remove(new.file(name))
     for name in new.manifest["files"]:
-        if (stage / name).exists():
-            _remove(new.file(name))
-            new.file(name).parent.mkdir(parents=True, exist_ok=True)
-            (stage / name).replace(new.file(name))
+        for source in (stage / name, stage / RESUMABLE / name):
+            if source.exists():
+                _remove(new.file(name))
+                new.file(name).parent.mkdir(parents=True, exist_ok=True)
+                source.replace(new.file(name))
     (stage / MANIFEST).replace(folder / MANIFEST)
     for each in list(stage.iterdir()):
         if each.name != _CLAIM:  # it goes last, since it shows that the rest is ours

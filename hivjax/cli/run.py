@@ -1,0 +1,50 @@
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from hivjax.cli import options
+
+_KEEP = "A state, output or control to keep. Repeatable.  [default: all]"
+_SAVE = "Summaries over time; each draw's final values only; or summaries and a Zarr store of everything."
+
+
+def run(
+    source: options.Source,
+    out: options.Out = Path("results"),
+    draws: options.Draws = None,
+    sets: options.Sets = None,
+    strategies: options.Strategies = None,
+    method: options.Method = None,
+    seed: options.Seed = None,
+    design: options.Design = None,
+    tolerance: options.Tolerance = None,
+    intervals: options.Intervals = None,
+    max_iterations: options.MaxIterations = None,
+    keep: Annotated[list[str] | None, Option("--keep", metavar="NAME", help=_KEEP)] = None,
+    save: Annotated[str | None, Option("--save", metavar="summary|final|all", help=_SAVE)] = None,
+    overwrite: options.Overwrite = False,
+    device: options.Device = None,
+    precision: options.Precision = None,
+    threads: options.Threads = None,
+    scheduler: options.Scheduler = None,
+) -> None:
+    """Optimise every strategy for every draw, and rank them.
+
+    A model with no controls or no cost is simulated. Without --draws, the model's own values are used.
+    If a long run is broken off, the same command goes on from where it stopped.
+    """
+    from hivjax.cli.printing import show_result, working
+    from hivjax.study.reading import load_study
+    from hivjax.study.staging import require_free
+
+    choices = {"draws": draws, "strategies": strategies, "method": method, "seed": seed, "design": design}
+    choices |= {"tolerance": tolerance, "intervals": intervals, "max_iterations": max_iterations}
+    study = load_study(source, sets, **choices, keep=keep, save=save, precision=precision)
+    require_free(out, overwrite=overwrite)
+    working(f"Running {source}. The first run of a model also compiles it.")
+
+    from hivjax.study.run import run_study
+
+    run_study(study, out, overwrite=overwrite, device=device, threads=threads, client=scheduler)
+    show_result(out)

@@ -1,0 +1,180 @@
+"""Summaries of a result of `simulate` or `optimize`, in bounded memory even when it is a store on disk."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+NONE = "none"
+LEVELS = {"median": 0.5, "lower": 0.025, "upper": 0.975}
+MOST_VALUES = 2**25  # of one variable and strategy held for sorting: 256 MiB
+_BLOCK_VALUES = 2**22  # read at once
+_TIE = 2e-5  # twice the default tolerance of an optimum
+_KINDS = ("state", "level", "total", "control")
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Means are over every solved member. Quantiles are too, unless `sampled` gives the draws they used."""
+
+    paths: pd.DataFrame
+    endpoints: pd.DataFrame
+    sampled: int | None
+
+
+def as_ensemble(result: xr.Dataset) -> xr.Dataset:
+    """With `strategy` as a dimension, so that one run is an ensemble of one. Lazy results stay lazy."""
+    if "strategy" not in result.coords:
+        result = result.assign_coords(strategy=NONE)
+    return result if "draw" in result.dims else result.drop_vars("draw", errors="ignore").expand_dims("draw")
+
+
+def strategies_of(result: xr.Dataset) -> list[str]:
+    return np.atleast_1d(result["strategy"].values).tolist()
+
+
+def by_member(result: xr.Dataset, name: str) -> np.ndarray:
+    """A variable that has no time, over (strategy, draw)."""
+    return np.atleast_2d(result[name].transpose(..., "draw").values)
+
+
+def variables_of(result: xr.Dataset, kinds: Sequence[str] = _KINDS) -> list[str]:
+    return [str(name) for name, each in result.data_vars.items() if each.attrs.get("kind") in kinds]
+
+
+def rank(result: xr.Dataset) -> pd.DataFrame:
+    """Strategies from the lowest mean objective up, compared on the draws that all of them solved."""
+    result = as_ensemble(result)
+    names, objective = strategies_of(result), by_member(result, "objective").astype(float)
+    ok = by_member(result, "status") == "ok"
+    ranked = ok.any(axis=1)
+    shared = ok[ranked].all(axis=0) & ranked.any()
+    scores = np.where(ranked[:, None], objective[:, shared], np.nan)
+    table = pd.DataFrame({"strategy": names})
+    table[["objective", "lower", "upper"]] = _mean_and_interval(scores)
+    if NONE in names:
+        gains = scores[names.index(NONE)] - scores
+        table[["gain", "gain_lower", "gain_upper"]] = _mean_and_interval(gains)
+        # A share of an objective that can be zero or negative would mean nothing.
+        positive = (scores[ranked] > 0).all()
+        table["gain_percent"] = (
+            100 * table["gain"] / table["objective"][names.index(NONE)] if positive else np.nan
+        )
+    table["chance_best"] = np.nan
+    if shared.any():
+        least = scores[ranked].min(axis=0)
+        wins = scores[ranked] <= least + _TIE * np.abs(least)
+        table.loc[ranked, "chance_best"] = (wins / wins.sum(axis=0)).mean(axis=1)
+    table = table.assign(solved=ok.sum(axis=1), compared=ranked * shared.sum(), draws=ok.shape[1])
+    return table.sort_values("objective", kind="stable", ignore_index=True)
+
+
+def summarise(result: xr.Dataset, names: Sequence[str] | None = None) -> Summary:
+    """Each variable over time, and at the end: a level's last value, or a total over the whole span.
+
+    Over time, a total is an amount a unit of time, by whole units where the output times allow.
+    """
+    result = as_ensemble(result)
+    times, start = result["time"].values.astype(float), float(result.attrs["span"][0])
+    ends = _period_ends(times, start)
+    lengths = np.diff(times[ends], prepend=start)
+    ok, sample = by_member(result, "status") == "ok", sample_of_draws(result, MOST_VALUES // len(times))
+    paths, endpoints = [], []
+    for index, strategy in enumerate(strategies_of(result)):
+        for name in variables_of(result) if names is None else names:
+            kind = result[name].attrs["kind"]
+            blocks = _blocks(result[name].variable, index)
+            if kind == "total":
+                blocks = ((rows, _per_period(block, ends, lengths)) for rows, block in blocks)
+            at = times[ends] if kind == "total" else times
+            statistics = _statistics(blocks, ok[index], sample, len(at) + (kind == "total"))
+            labels = strategy, name, kind
+            paths.append((labels, np.column_stack([at, statistics[: len(at)]])))
+            endpoints += [(labels, statistics[-1:])] * (kind != "control")
+    return Summary(
+        _tidy(paths, ["time", "mean", *LEVELS]),
+        _tidy(endpoints, ["mean", *LEVELS]),
+        None if sample.all() else int(sample.sum()),
+    )
+
+
+def members(result: xr.Dataset) -> pd.DataFrame:
+    """A row for each strategy and draw, with all that has one value a member."""
+    result = as_ensemble(result)
+    if result.sizes["time"] == 1:
+        result = result.isel(time=0, drop=True)
+    index = pd.MultiIndex.from_product(
+        [strategies_of(result), result["draw"].values], names=["strategy", "draw"]
+    )
+    single = [str(name) for name, each in result.data_vars.items() if "time" not in each.dims]
+    return pd.DataFrame({name: by_member(result, name).ravel() for name in single}, index).reset_index()
+
+
+def sample_of_draws(result: xr.Dataset, most: int) -> np.ndarray:
+    """Which draws to use where all will not fit: the same ones every time, whatever order they are in."""
+    n = result.sizes["draw"]
+    return np.ones(n, dtype=bool) if n <= most else np.random.default_rng(0).permutation(n) < max(most, 1)
+
+
+def draw_slices(variable: xr.Variable) -> Iterator[slice]:
+    """Slices that are small in memory, and that follow a store's chunks so that each is read once."""
+    n, chunk = variable.sizes["draw"], variable.encoding.get("preferred_chunks", {}).get("draw", 1)
+    step = max(1, _BLOCK_VALUES * n // variable.size // chunk) * chunk
+    return (slice(first, first + step) for first in range(0, n, step))
+
+
+def _blocks(variable: xr.Variable, strategy: int) -> Iterator[tuple[slice, np.ndarray]]:
+    """Over (time, draw)."""
+    for rows in draw_slices(variable):
+        block = variable.isel(strategy=strategy, draw=rows, missing_dims="ignore").load()
+        yield rows, block.transpose("time", "draw").values
+
+
+def _period_ends(times: np.ndarray, start: float) -> np.ndarray:
+    passed = times - start
+    whole = np.flatnonzero((np.abs(passed - np.round(passed)) < 1e-9) & (passed > 0.5))
+    return whole if len(whole) >= 5 and len(whole) == int(passed[-1] + 1e-9) else np.flatnonzero(passed > 0)
+
+
+def _per_period(amounts: np.ndarray, ends: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """A row for each period, and a last one for the whole span."""
+    edges = zip([0, *(ends + 1)], ends + 1, lengths, strict=False)
+    rates = [amounts[first:last].sum(axis=0, dtype=float) / length for first, last, length in edges]
+    return np.stack([*rates, amounts.sum(axis=0, dtype=float)])
+
+
+def _statistics(
+    blocks: Iterator[tuple[slice, np.ndarray]], ok: np.ndarray, sample: np.ndarray, n_rows: int
+) -> np.ndarray:
+    """Over (row, statistic): the mean, then `LEVELS`."""
+    used = ok & sample
+    total, held, filled = np.zeros(n_rows), np.empty((n_rows, used.sum())), 0
+    for rows, block in blocks:
+        total += (block if ok[rows].all() else block[:, ok[rows]]).sum(axis=1, dtype=float)
+        count = used[rows].sum()
+        held[:, filled : filled + count] = block if used[rows].all() else block[:, used[rows]]
+        filled += count
+    if not filled:
+        return np.full((n_rows, 1 + len(LEVELS)), np.nan)
+    held.sort(axis=1)  # several times as fast as np.quantile, with the same answer
+    places = np.array(list(LEVELS.values())) * (filled - 1)
+    below, above = (held[:, rounded(places).astype(int)] for rounded in (np.floor, np.ceil))
+    quantiles = np.where(np.isnan(held[:, -1:]), np.nan, below + (above - below) * (places % 1))
+    return np.column_stack([total / ok.sum(), quantiles])
+
+
+def _mean_and_interval(scores: np.ndarray) -> np.ndarray:
+    if not scores.size:
+        return np.full((len(scores), 3), np.nan)
+    return np.column_stack(
+        [scores.mean(axis=1), *np.quantile(scores, [LEVELS["lower"], LEVELS["upper"]], axis=1)]
+    )
+
+
+def _tidy(parts: list[tuple[tuple[str, str, str], np.ndarray]], columns: list[str]) -> pd.DataFrame:
+    labels = pd.DataFrame([each for each, _ in parts], columns=["strategy", "variable", "kind"])
+    numbers = np.concatenate([np.empty((0, len(columns))), *(array for _, array in parts)])
+    repeated = labels.loc[labels.index.repeat([len(array) for _, array in parts])].reset_index(drop=True)
+    return repeated.join(pd.DataFrame(numbers, columns=columns))

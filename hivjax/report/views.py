@@ -1,0 +1,93 @@
+"""`summary` and `plot`: one line for any result."""
+
+import importlib
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import xarray as xr
+
+from hivjax.errors import HivjaxError, suggest, warn
+from hivjax.report import summaries
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# By a result's attrs["analysis"]: its "module.function" in this package, for a plot and for a summary.
+_PLOTS: dict[str, str] = {}
+_SUMMARIES: dict[str, str] = {}
+_MOST_PANELS = 12
+
+
+def summary(result: Any) -> pd.DataFrame:
+    """A result as a short table.
+
+    For `optimize`, the strategies ranked by objective. For `simulate`, each variable's final value or
+    grand total. Intervals hold the middle 95 % of the solved draws. Fits and plans have their own tables.
+    """
+    if own := _own_view(result, "summary", _SUMMARIES):
+        return own()
+    result = _ensemble(result)
+    if "strategy" in result.dims and "objective" in result:
+        return summaries.rank(result).set_index("strategy")
+    table = _summarise(result, None).endpoints
+    solved = summaries.by_member(result, "status") == "ok"
+    counts = dict(zip(summaries.strategies_of(result), solved.sum(axis=1), strict=True))
+    table = table.assign(solved=table["strategy"].map(counts), draws=solved.shape[1])
+    if "strategy" in result.dims:
+        return table.set_index(["strategy", "variable"])
+    return table.drop(columns="strategy").set_index("variable")
+
+
+def plot(result: Any, variables: str | Sequence[str] | None = None) -> "Figure":
+    """A result's usual figure, as a matplotlib `Figure`. A notebook shows it; `.savefig(path)` saves it.
+
+    Args:
+        variables: For `simulate` and `optimize`, what to draw: by default the states and controls,
+            as medians with 95 % bands for the best strategy and for no control.
+    """
+    if own := _own_view(result, "plot", _PLOTS):
+        if variables is not None:
+            raise HivjaxError("variables is for results of simulate and optimize; leave it out here")
+        return own()
+    from hivjax.report.run_figures import paths
+
+    result = _ensemble(result)
+    known = summaries.variables_of(result)
+    if variables is None:
+        states, controls = (summaries.variables_of(result, [kind]) for kind in ("state", "control"))
+        variables = [*states[:_MOST_PANELS], *controls] or known[:_MOST_PANELS]
+    names = [variables] if isinstance(variables, str) else list(variables)
+    for name in names or [""]:
+        if name not in known:
+            raise HivjaxError(f"the result has no variable {name!r} to plot; {suggest(name, known)}")
+    order = summaries.rank(result)["strategy"] if "objective" in result else summaries.strategies_of(result)
+    return paths(_summarise(result, names).paths, result, names, list(order))
+
+
+def _own_view(result: Any, verb: str, views: dict[str, str]) -> Any:
+    if isinstance(result, xr.Dataset | xr.DataArray):
+        if (view := views.get(result.attrs.get("analysis", ""))) is None:
+            return None
+        module, function = view.split(".")
+        return lambda: getattr(importlib.import_module(f"hivjax.report.{module}"), function)(result)
+    return None if isinstance(result, pd.DataFrame | pd.Series) else getattr(result, verb, None)
+
+
+def _ensemble(result: Any) -> xr.Dataset:
+    whole = isinstance(result, xr.Dataset) and "status" in result and "span" in result.attrs
+    if not whole or "time" not in result.dims:
+        raise HivjaxError(
+            f"this {type(result).__name__} is not a whole result; give what simulate, optimize or another "
+            "hivjax function returned, and pick variables with hj.plot(result, ['S', 'I'])"
+        )
+    if extra := set(result["status"].dims) - {"strategy", "draw"}:
+        raise HivjaxError(f"the result is also over {extra.pop()!r}; pick one value of it with .sel(...)")
+    return summaries.as_ensemble(result)
+
+
+def _summarise(result: xr.Dataset, names: Sequence[str] | None) -> summaries.Summary:
+    found = summaries.summarise(result, names)
+    if found.sampled:
+        warn(f"quantiles are from a random {found.sampled:,} of the draws, to bound memory; means are exact")
+    return found
