@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 
 from hivjax.core.model import Model
-from hivjax.core.parts import Control, Flow, Named
+from hivjax.core.parts import Control, Flow, Named, Total
+from hivjax.models import _national_costs as costs
 from hivjax.models import _national_values as values
 from hivjax.models._national_values import ART_START, DIAGNOSIS, MORTALITY, START, SUPPRESSION, TRANSMISSION
 from hivjax.models._table import ASSUMED, tabulate
@@ -84,8 +85,9 @@ def level(states: tuple[str, ...]) -> Any:
     return lambda t, x, u, p: count(x, states)
 
 
-def percent(states: tuple[str, ...]) -> Any:
-    return lambda t, x, u, p: 100 * count(x, states) / count(x, INFECTED)
+def percent(states: tuple[str, ...], of: tuple[str, ...] = INFECTED) -> Any:
+    """Zero while there is nobody to take a share of."""
+    return lambda t, x, u, p: 100 * count(x, states) / jnp.maximum(count(x, of), 1e-9)
 
 
 CASCADE = {
@@ -110,8 +112,8 @@ table = tabulate(
         "T": (0, "people", "on ART, not suppressed", "there was no ART yet"),
         "V": (0, "people", "on ART, virally suppressed", "there was no ART yet"),
     },
-    rates=values.RATES,
-    weights=values.CHANGES | values.SETTINGS,
+    rates=values.RATES | costs.COSTS,
+    weights=values.CHANGES | values.SETTINGS | costs.WEIGHTS,
     controls={
         "prevention": (Control(0, 1), "effort", "prevention beyond today's", ASSUMED),
         "testing": (Control(0, 1), "effort", "testing beyond today's", ASSUMED),
@@ -121,10 +123,18 @@ table = tabulate(
 )
 table["units"] |= dict.fromkeys(("plhiv", "new_infections", "aids_deaths", *CASCADE), "people")
 table["units"] |= {f"{name}_percent": "% of people with HIV" for name in CASCADE}
+table["units"] |= {
+    "on_art_percent_of_diagnosed": "% of diagnosed",
+    "suppressed_percent_of_on_art": "% of on ART",
+}
+table["units"] |= costs.UNITS
+table["descriptions"] |= costs.DESCRIPTIONS
 table["descriptions"] |= {
     "plhiv": "living with HIV",
     "new_infections": "new infections",
     "aids_deaths": "AIDS deaths",
+    "on_art_percent_of_diagnosed": "on ART",
+    "suppressed_percent_of_on_art": "virally suppressed",
     **{name + suffix: text for name, (_, text) in CASCADE.items() for suffix in ("", "_percent")},
 }
 
@@ -135,13 +145,20 @@ model = Model(
     notes=(
         "It has no age, sex or key populations, and does not replace official estimates.",
         "Time Y is the end of the year Y. After held_from, every rate keeps the level that it had then.",
+        *costs.NOTES,
     ),
     flows=flows,
+    running_cost=costs.dalys(flows),
+    discount=costs.DISCOUNT,
+    spending=costs.spending(flows),
     span=(START, 2050),
     outputs={
         "plhiv": level(INFECTED),
         **{name: level(states) for name, (states, _) in CASCADE.items()},
         **{f"{name}_percent": percent(states) for name, (states, _) in CASCADE.items()},
+        "on_art_percent_of_diagnosed": percent(ON_ART, UNTREATED + ON_ART),
+        "suppressed_percent_of_on_art": percent(("V",), ON_ART),
+        "dalys": Total(costs.dalys(flows)),
     },
     calibration=values.calibration,
     **table,

@@ -35,6 +35,7 @@ def plan(
     draws: Any = None,
     *,
     years: tuple[float, float] | None = None,
+    horizon: float | None = None,
     period: float = 1.0,
     programmes: Sequence[str] | None = None,
     minimise: str = "objective",
@@ -63,9 +64,10 @@ def plan(
     Args:
         draws: From `sample` or a fit, or a DataFrame or mapping; by default the model's own values.
         years: The first and last year, both included; by default the span. Year Y ends at time Y.
+        horizon: The last year in which the objective counts; by default the span's, or else the plan's.
         period: The time between changes of policy.
         programmes: The controls to plan; by default all.
-        minimise: "objective" is the model's, from the plan's start to the span's end. A total's name is its
+        minimise: "objective" is the model's, from the plan's start to the horizon. A total's name is its
             sum over the plan's years, so "programme_cost" finds the least money that meets the targets.
         tail: Minimise the mean of this worst share of the draws (CVaR), as 0.1 for the worst tenth.
         budget: The most to spend in each year: a number, or steps such as `{2026: 3e8, 2031: 2e8}`.
@@ -77,7 +79,7 @@ def plan(
         holdout: The share of the draws kept aside, at random by `seed`, to judge the plan; or other draws.
         compare: Also judge the central-value plan and perfect knowledge.
     """
-    grid = Grid(require_model(model), years, period, programmes, max_rise, max_fall)
+    grid = Grid(require_model(model), years, horizon, period, programmes, max_rise, max_fall)
     goal, tail, aims = read_goal(grid, minimise), read_share(tail, "tail"), read_targets(grid, targets)
 
     def limits_with(yearly: Any, total: Any) -> Limits:

@@ -18,24 +18,33 @@ class Grid:
     """A policy is a flat array over (period, programme), with 0 at a lower bound and 1 at an upper.
 
     Attributes:
-        model: The model, with its span lengthened if the plan ends after it.
-        future: The same from the plan's start, so that the objective counts and discounts from there.
+        model: The model, with its span lengthened to the horizon if need be.
+        future: The same from the plan's start to the horizon, so that the objective counts and discounts from there.
         knots: The periods' edges.
         years: The years' edges. Year Y runs from time Y - 1 to time Y, as a result's totals do.
     """
 
     def __init__(
-        self, model: Model, years: Any, period: Any, programmes: Any, max_rise: Any, max_fall: Any
+        self,
+        model: Model,
+        years: Any,
+        horizon: Any,
+        period: Any,
+        programmes: Any,
+        max_rise: Any,
+        max_fall: Any,
     ) -> None:
         self.start, self.end = _read_years(model, years)
-        horizon = max(self.end, model.span[1])
-        self.model = model if horizon == model.span[1] else model.replace(span=(model.span[0], horizon))
+        horizon = max(self.end, model.span[1]) if horizon is None else finite_number(horizon, "horizon")
+        if horizon < self.end:
+            raise HivjaxError(f"the horizon {horizon:g} is before the plan's end; give {self.end:g} or later")
+        self.model = model if horizon <= model.span[1] else model.replace(span=(model.span[0], horizon))
         self.future = model.replace(span=(self.start, horizon))
         if finite_number(period, "period") <= 0:
             raise HivjaxError(f"period is {period:g}; give the time between changes of policy, above zero")
         self.knots = _edges(self.start, self.end, float(period), "lengthen period, or plan fewer years")
         self.years = _edges(self.start, self.end, 1.0, "plan fewer years")
-        later = _edges(self.end, horizon, 1.0, "shorten the model's span")
+        later = _edges(self.end, horizon, 1.0, "bring the horizon nearer")
         self.times = np.unique(np.concatenate([self.years, later]))
         self.stops = find_stops(self.future, np.union1d(self.times, self.knots))
         self.programmes = _read_programmes(model, programmes)

@@ -27,7 +27,7 @@ class Plan:
 
     Attributes:
         policy: Each control over `time`. A value holds from its time until the next.
-        model: The model, with its span lengthened if the plan ends after it.
+        model: The model, with its span lengthened to the horizon if need be.
         objective: What was minimised, on the plan's own draws: the mean, or the mean of the tail.
         status: "ok", or why the policy may not be the best. It meets its limits either way.
         comparison: The plan beside the status quo, the central-value plan and perfect knowledge.

@@ -1,0 +1,98 @@
+"""What the national model's programmes cost, and the DALYs that its epidemic causes.
+
+Spending includes today's services, so a budget is the whole programme's and not only what is added.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from hivjax.core.parts import Flow, Named, Rate
+from hivjax.models._table import ASSUMED, Row
+
+Flows = Callable[[Any, Named, Named, Named], Mapping[str, Flow]]
+
+ILLUSTRATIVE = f"{ASSUMED}: illustrative only"
+KARONGA = (
+    "Vyas et al. 2020, BMC Health Services Research, doi:10.1186/s12913-020-05446-5: rural Malawi, 2017 US$"
+)
+FACILITIES = (
+    "Mwenge et al., PLOS ONE, doi:10.1371/journal.pone.0185740: health facilities in Malawi, 2016 US$"
+)
+GBD = "Global Burden of Disease 2021 (IHME), as quoted by the MIGHTI model"
+YEARLY = "US$/(person year)"
+
+COSTS: dict[str, Row] = {
+    "cost_test": (5.0, "US$", "cost of one HIV test", FACILITIES),
+    "cost_art": (100.0, YEARLY, "cost of ART", KARONGA),
+    "cost_linkage": (60.0, YEARLY, "cost of linkage, for a diagnosed person not on ART", ILLUSTRATIVE),
+    "cost_adherence": (30.0, YEARLY, "cost of adherence support, for a person on ART", ILLUSTRATIVE),
+    "cost_prevention": (15.0, YEARLY, "cost of prevention, for a person at risk", ILLUSTRATIVE),
+}
+WEIGHTS: dict[str, Row] = {
+    "cost_rise": (4.0, "ratio", "cost of the last unit of effort, against the first", ILLUSTRATIVE),
+    "prevention_today": (0.25, "effort", "prevention that is paid for already", ILLUSTRATIVE),
+    "at_risk": (20.0, "ratio", "people at risk for each with HIV, where HIV is rare", ILLUSTRATIVE),
+    "disability_early": (0.012, "weight", "disability in the early stage, untreated", f"{GBD}: early HIV"),
+    "disability_middle": (0.274, "weight", "disability in the middle stage", f"{GBD}: symptomatic, pre-AIDS"),
+    "disability_late": (0.582, "weight", "disability in the late stage", f"{GBD}: AIDS without ART"),
+    "disability_on_art": (0.078, "weight", "disability on ART", f"{GBD}: on ART"),
+    "years_lost": (30.0, "years", "life lost with each AIDS death", ILLUSTRATIVE),
+}
+DISCOUNT = 0.03
+NOTES = (
+    "Programme effects, and all unit costs but those of a test and of ART (which are Malawi's), are "
+    "illustrative. Set your own before acting on a plan or a cost-effectiveness result.",
+    "The objective is DALYs, discounted at an assumed 3 % a year. It holds no costs: give plan a budget.",
+)
+UNITS = {"objective": "discounted DALYs", "dalys": "DALYs", "programme_cost": "US$"}
+DESCRIPTIONS = {
+    "dalys": "DALYs",
+    "programme_cost": "programme cost",
+    "spending_prevention": "prevention",
+    "spending_testing": "tests",
+    "spending_linkage": "ART and linkage",
+    "spending_adherence": "adherence support",
+}
+UNITS |= {name: "US$" for name in DESCRIPTIONS if name.startswith("spending_")}
+
+
+def rising(effort: Any, p: Named) -> Any:
+    """Effort in units of its first cost. The people who are left are harder to reach."""
+    return effort * (1 + (p.cost_rise - 1) * effort**2 / 3)
+
+
+def at_risk(x: Named, p: Named) -> Any:
+    """Whom prevention and testing are aimed at: a multiple of the epidemic's size, and never all of S."""
+    wanted = p.at_risk * sum(x[state] for state in x if state != "S")
+    return wanted * x.S / (wanted + x.S)
+
+
+def spending(flows: Flows) -> dict[str, Rate]:
+    def prevention(t: Any, x: Named, u: Named, p: Named) -> Any:
+        return p.cost_prevention * at_risk(x, p) * (p.prevention_today + rising(u.prevention, p))
+
+    def testing(t: Any, x: Named, u: Named, p: Named) -> Any:
+        # People at risk are tested as often as those in the early stage are diagnosed.
+        often = flows(t, x, u, p)["diagnosis_1"].rate / (x.U1 + 1e-9)
+        dearer = p.testing_effect * (rising(u.testing, p) - u.testing)
+        return p.cost_test * (at_risk(x, p) + x.U1 + x.U2 + x.U3) * (often + dearer)
+
+    def linkage(t: Any, x: Named, u: Named, p: Named) -> Any:
+        return p.cost_art * (x.T + x.V) + p.cost_linkage * (x.D1 + x.D2 + x.D3) * rising(u.linkage, p)
+
+    def adherence(t: Any, x: Named, u: Named, p: Named) -> Any:
+        return p.cost_adherence * (x.T + x.V) * rising(u.adherence, p)
+
+    return {"prevention": prevention, "testing": testing, "linkage": linkage, "adherence": adherence}
+
+
+def dalys(flows: Flows) -> Rate:
+    """Years lived with disability, and years of life lost counted in full at the time of death."""
+
+    def rate(t: Any, x: Named, u: Named, p: Named) -> Any:
+        deaths = sum(flow.rate for flow in flows(t, x, u, p).values() if flow.death)
+        untreated = p.disability_early * (x.U1 + x.D1) + p.disability_middle * (x.U2 + x.D2)
+        untreated += p.disability_late * (x.U3 + x.D3)
+        return p.years_lost * deaths + untreated + p.disability_on_art * (x.T + x.V)
+
+    return rate
