@@ -15,7 +15,17 @@ from hivjax.control.problem import Evaluation, Problem
 from hivjax.engine.solver import Blocks
 from hivjax.engine.tile import set_row
 
+CONVERGED = 0.1  # the share of the tolerance that a residual must be below
 _SHORTEST_STEP = 1e-9
+
+
+def aim(tolerance: Any, iterations: Any) -> Any:
+    """The residual at which a search stops.
+
+    A control's error is the square root of the objective's, so a search that is converging quickly goes on
+    well past what counts as converged.
+    """
+    return tolerance * (1e-3 + (iterations >= 12) * CONVERGED / 2)
 
 
 class Point(NamedTuple):
@@ -34,23 +44,29 @@ class Point(NamedTuple):
 
 
 class Method(Protocol):
-    """`memory` is how many past objectives a step may be compared with; with 0 every step is kept."""
-
-    memory: ClassVar[int]
+    memory: ClassVar[int]  # how many past objectives a step is compared with; with 0 every step is kept
+    pause: ClassVar[int | None]  # the iteration at which its state may be dropped, to repack members
     step_back: ClassVar[Callable[..., Blocks]]
 
     def init(self, problem: Problem, u: jax.Array) -> Any: ...
     def propose(self, problem: Problem, point: Point, state: Any) -> tuple[jax.Array, Any]: ...
 
 
+class Start(NamedTuple):
+    controls: Any
+    iterations: Any
+    floor: Any  # the least that errors are relative to
+
+
 class Optimum(NamedTuple):
     controls: jax.Array
     objective: jax.Array
     scale: jax.Array  # what errors are relative to
+    floor: jax.Array
     iterations: jax.Array
     residual: jax.Array
-    grid_error: jax.Array
-    costates: jax.Array | None
+    grid_errors: jax.Array  # by interval
+    costates: jax.Array
 
 
 class _Search(NamedTuple):
@@ -61,7 +77,7 @@ class _Search(NamedTuple):
     recent: jax.Array
     found: Evaluation
     shape: hamiltonian.Shape
-    first_objective: jax.Array
+    floor: jax.Array
     residual: jax.Array
     iterations: jax.Array
     done: jax.Array
@@ -69,16 +85,15 @@ class _Search(NamedTuple):
     state: Any
 
 
-def search(
-    problem: Problem, method: Method, u: jax.Array, aim: Any, max_iterations: Any, *, costates: bool
-) -> Optimum:
-    """Improve the controls `u` until each member's residual is below `aim`."""
-    zero, blank = problem.tile.zero, jnp.zeros_like(u)
-    eps = jnp.finfo(u.dtype).eps
+def search(problem: Problem, method: Method, start: Start, tolerance: Any, max_iterations: Any) -> Optimum:
+    """Improve the controls until each member's residual is below its aim."""
+    u = jnp.clip(start.controls, problem.lower, problem.upper)
+    zero, blank, limits = problem.tile.zero, jnp.zeros_like(u), jnp.finfo(u.dtype)
+    eps = limits.eps
 
-    def scale_of(found: Evaluation, first: jax.Array) -> jax.Array:
-        floor = jnp.maximum(1e-3 * found.size, jnp.sqrt(eps) * jnp.abs(first))  # for an optimum near zero
-        return jnp.maximum(jnp.maximum(jnp.abs(found.objective), floor), jnp.finfo(u.dtype).tiny)
+    def scale_of(found: Evaluation, floor: jax.Array) -> jax.Array:
+        """The objective's size, unless its terms cancel or the optimum is near zero."""
+        return jnp.maximum(jnp.maximum(jnp.abs(found.objective), 1e-3 * found.size), floor)
 
     def iterate(old: _Search) -> _Search:
         starting, staying = old.count == 0, old.length == 0
@@ -87,8 +102,8 @@ def search(
         found = problem.evaluate(trial, type(method).step_back, old.found)
         slope = problem.slope(found)
         gain, shape = hamiltonian.examine(problem, found, trial, slope, old.shape)
-        first = jnp.where(starting, found.objective, old.first_objective)
-        scale, moved = scale_of(found, first), trial - old.u
+        floor = jnp.where(old.floor > 0, old.floor, 1e-6 * jnp.abs(found.objective) + limits.tiny)
+        scale, moved = scale_of(found, floor), trial - old.u
 
         finite = jnp.isfinite(found.objective + gain)
         allowed = (
@@ -98,7 +113,7 @@ def search(
         residual = jnp.where(keep, jnp.where(finite, gain / scale, jnp.nan), old.residual)
         iterations = old.iterations + ~staying
         spent = iterations >= max_iterations
-        done = old.done | (keep & (~(residual > aim) | spent | (staying & ~starting)))
+        done = old.done | (keep & (~(residual > aim(tolerance, iterations)) | spent | (staying & ~starting)))
 
         u, slope = jnp.where(keep, trial, old.u), jnp.where(keep, slope, old.slope)
         moved, slope_change = jnp.where(keep, moved, 0), jnp.where(starting, 0, slope - old.slope)
@@ -119,7 +134,7 @@ def search(
             recent,
             found,
             shape,
-            first,
+            floor,
             residual,
             iterations,
             done,
@@ -127,7 +142,7 @@ def search(
             state,
         )
 
-    start = _Search(
+    first = _Search(
         u=u,
         slope=blank,
         direction=blank,
@@ -135,18 +150,19 @@ def search(
         recent=jnp.stack([zero] * max(method.memory, 1)),
         found=problem.blank(),
         shape=hamiltonian.Shape(blank, blank),
-        first_objective=zero,
+        floor=start.floor,
         residual=zero,
-        iterations=zero.astype(jnp.int32),
+        iterations=start.iterations,
         done=zero.astype(bool),
         count=jnp.int32(0),
         state=method.init(problem, u),
     )
-    end = lax.while_loop(lambda search: ~search.done.all(), iterate, start)
-    scale = scale_of(end.found, end.first_objective)
+    end = lax.while_loop(lambda search: ~search.done.all(), iterate, first)
+    scale, costates = scale_of(end.found, end.floor), problem.split(end.found)[0]
     off_grid = hamiltonian.gain_between_nodes(problem, end.found, end.u, end.shape) / scale
-    kept = problem.split(end.found)[0] if costates else None
-    return Optimum(end.u, end.found.objective, scale, end.iterations, end.residual, off_grid, kept)
+    return Optimum(
+        end.u, end.found.objective, scale, end.floor, end.iterations, end.residual, off_grid, costates
+    )
 
 
 def _stiffness(problem: Problem, moved: jax.Array, unexplained: jax.Array) -> jax.Array:

@@ -24,6 +24,7 @@ class QuasiNewton:
     """
 
     memory: ClassVar[int] = 3
+    pause: ClassVar[int | None] = 2
     step_back: ClassVar[Any] = autodiff_step
 
     def init(self, problem: Problem, u: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -76,6 +77,7 @@ class Optax:
 
     optimizer: Any
     memory: ClassVar[int] = 0
+    pause: ClassVar[int | None] = None
     step_back: ClassVar[Any] = autodiff_step
 
     def init(self, problem: Problem, u: jax.Array) -> Any:

@@ -4,38 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from hivjax.control.job import CONVERGED, Optimization
+from hivjax.control.driver import CONVERGED
+from hivjax.control.job import Optimization
 from hivjax.core.draws import Draws, read_draws
 from hivjax.core.model import Model
+from hivjax.engine.progress import ignore
 
-MIN_INTERVALS, MAX_INTERVALS = 64, 2048
-_MARGIN = 0.6  # of the tolerance, to leave room for draws that are harder than the pilot's
+_LEAST_INTERVALS, _MOST_NODES, _MOST_REFINEMENTS = 64, 3073, 10
+_MARGIN = 0.4  # of the tolerance, to leave room for draws that are harder than the pilot's
 _FIRST_DRAWS, _EXTREME_DRAWS = 8, 56
-
-
-def first_intervals(model: Model) -> int:
-    """Where the span is a whole number of units, each of them falls on a node, so totals can be yearly."""
-    length = model.span[1] - model.span[0]
-    whole = length % 1 == 0 and length <= 2 * MIN_INTERVALS
-    return int(length * np.ceil(MIN_INTERVALS / length)) if whole else MIN_INTERVALS
-
-
-def make_nodes(model: Model, intervals: int) -> np.ndarray:
-    """Even nodes, and a pair around each switch time so that the best control can jump there too."""
-    first, last = model.span
-    even = first + (last - first) * np.arange(intervals + 1) / intervals
-    even[-1] = last
-    switches, sliver = model.system.switches.fixed(model.span), 1e-2 * (last - first) / intervals
-    usual = (
-        np.asarray(model.system.switches.moving(list(model.parameters.values())))
-        if model.system.switches.n_moving
-        else []
-    )
-    jumps = np.concatenate([switches, usual])
-    extra = np.concatenate([jumps, jumps - sliver, jumps + sliver])
-    extra = extra[(extra > first) & (extra < last)]
-    nodes = np.unique(np.concatenate([even, extra]))
-    return nodes[np.diff(nodes, append=np.inf) > 1e-6 * sliver]
 
 
 def settle(job: Optimization, intervals: int | None) -> Optimization:
@@ -43,43 +20,74 @@ def settle(job: Optimization, intervals: int | None) -> Optimization:
 
     The choice rests on the draws as a whole, so it is the same however they are later split into chunks.
     """
-    count = intervals or first_intervals(job.model)
-    job = replace(job, nodes=make_nodes(job.model, count))
-    trials = [read_draws(job.model, None), *([_pilot(job.draws)] if job.draws.columns else [])]
-    with_controls = (*job.keep, *job.model.controls)
-    for draws in trials if intervals is None or job.draws.columns else ():
-        while True:
-            found = replace(job, draws=draws, keep=with_controls, final_only=False).arrays(lambda _: None)
-            converged = found["residual"] <= CONVERGED * job.tolerance
-            if converged.any():
-                job = replace(
-                    job, substeps=int(np.quantile(found["substeps"][converged], 0.5, method="lower"))
-                )
-            if job.draws.columns and not draws.columns and converged.all():
-                job = replace(
-                    job, guess=np.stack([found[name][:, 0].T for name in job.model.controls], axis=1)
-                )
-            excess = np.nanmax(found["grid_error"][converged], initial=0) / (_MARGIN * job.tolerance)
-            if intervals is not None or excess <= 1 or 2 * count > MAX_INTERVALS:
-                break
-            count *= 4 if excess > 16 and 4 * count <= MAX_INTERVALS else 2
-            job = _refined(job, make_nodes(job.model, count))
+    job = replace(job, nodes=_first_nodes(job.model, intervals or _usual_intervals(job.model)))
+    varied, refinements = bool(job.draws.columns), 0 if intervals else _MOST_REFINEMENTS
+    if varied or refinements:
+        job = _suit(job, read_draws(job.model, None), refinements)
+    # The model's own values were not asked for, so their iterations are no member's.
+    return _suit(replace(job, spent=0), _pilot(job.draws), refinements) if varied else job
+
+
+def _suit(job: Optimization, draws: Draws, refinements: int) -> Optimization:
+    """Solve for these draws, and halve the intervals where they lose most, until they lose little."""
+    target = _MARGIN * job.tolerance
+    for left in range(refinements, -1, -1):
+        found, variables = replace(job, draws=draws).search(ignore)
+        converged = variables["residual"] <= CONVERGED * job.tolerance
+        if converged.any():
+            typical = np.quantile(found.by_strategy("substeps")[converged], 0.5, method="lower")
+            job = replace(job, substeps=int(typical))
+        if converged.all() and not draws.columns:
+            job = replace(job, guess=found["controls"], spent=variables["iterations"])
+        losses = found.by_strategy("grid_errors")[..., :-1]
+        coarse = converged & (losses.sum(axis=-1) > target)
+        if not (left and coarse.any()):
+            break
+        split = _worst_intervals(losses[coarse], target / 2, reach=2 if draws.columns else 1)
+        nodes = np.union1d(job.nodes, ((job.nodes[:-1] + job.nodes[1:]) / 2)[split])
+        if len(nodes) > _MOST_NODES:
+            break
+        job, draws = _moved_to(job, nodes), draws[np.flatnonzero(coarse.any(axis=0))]
     return job
 
 
-def _refined(job: Optimization, nodes: np.ndarray) -> Optimization:
-    guess = (
-        None
-        if job.guess is None
-        else np.apply_along_axis(lambda u: np.interp(nodes, job.nodes, u), 0, job.guess)
-    )
-    return replace(job, nodes=nodes, guess=guess, substeps=max(1, job.substeps // 2))
+def _worst_intervals(losses: np.ndarray, allowed: float, *, reach: int) -> np.ndarray:
+    """The fewest intervals that leave each member less than `allowed` to lose in the rest, and their
+    neighbours, since a control's sharp turns move as the grid and the draws change."""
+    ranked = np.sort(losses, axis=1)
+    least_split = np.where(ranked.cumsum(axis=1) > allowed, ranked, np.inf).min(axis=1, keepdims=True)
+    split = (losses >= least_split).any(axis=0)
+    return np.convolve(split, np.ones(2 * reach + 1), mode="same") > 0
+
+
+def _moved_to(job: Optimization, nodes: np.ndarray) -> Optimization:
+    if job.guess is None:
+        return replace(job, nodes=nodes)
+    guess = np.apply_along_axis(lambda u: np.interp(nodes, job.nodes, u), 0, job.guess)
+    return replace(job, nodes=nodes, guess=guess)
+
+
+def _usual_intervals(model: Model) -> int:
+    """Where the span is a whole number of units, each of them falls on a node, so totals can be yearly."""
+    length = model.span[1] - model.span[0]
+    whole = length % 1 == 0 and length <= 2 * _LEAST_INTERVALS
+    return int(length * np.ceil(_LEAST_INTERVALS / length)) if whole else _LEAST_INTERVALS
+
+
+def _first_nodes(model: Model, intervals: int) -> np.ndarray:
+    """Even nodes, and three at each switch time so that the best control can jump there too."""
+    (first, last), switches = model.span, model.system.switches
+    even = first + (last - first) * np.arange(intervals + 1) / intervals
+    even[-1] = last
+    moving = switches.moving(list(model.parameters.values())) if switches.n_moving else []
+    jumps, sliver = np.concatenate([switches.fixed(model.span), moving]), 1e-2 * (last - first) / intervals
+    extra = np.concatenate([jumps, jumps - sliver, jumps + sliver])
+    nodes = np.union1d(even, extra[(extra > first) & (extra < last)])
+    return nodes[np.diff(nodes, append=np.inf) > 1e-6 * sliver]
 
 
 def _pilot(draws: Draws) -> Draws:
     """The first few draws, and those in which each value is at its most extreme."""
-    extremes = [
-        pick(np.nan_to_num(column)) for column in draws.columns.values() for pick in (np.argmin, np.argmax)
-    ]
-    chosen = np.unique([*range(min(len(draws), _FIRST_DRAWS)), *extremes[:_EXTREME_DRAWS]])
-    return draws[chosen]
+    columns = [np.nan_to_num(column) for column in draws.columns.values()]
+    extremes = [pick(column) for column in columns for pick in (np.argmin, np.argmax)]
+    return draws[np.unique([*range(min(len(draws), _FIRST_DRAWS)), *extremes[:_EXTREME_DRAWS]])]

@@ -17,6 +17,9 @@ from hivjax.engine.tile import over_members, row, set_row
 _COUPLED_PASSES = 40
 _MAX_NEWTON_STEPS = 30
 _POINTS_BETWEEN_NODES = 4
+# A first-order gain bounds the true one only in a convex problem. On media_awareness, which is not
+# convex, finer grids gained up to 3.7 times as much.
+_SAFETY = 4
 
 
 class Shape(NamedTuple):
@@ -115,11 +118,11 @@ def examine(
 
 
 def gain_between_nodes(problem: Problem, found: Evaluation, u: jax.Array, shape: Shape) -> jax.Array:
-    """What the objective could gain if the controls were free of the grid."""
+    """What the objective could gain in each interval if the controls were free of the grid."""
     _, early, late = problem.split(found)
     switches = problem.system.switches.present
 
-    def in_interval(k: Any, gain: jax.Array) -> jax.Array:
+    def in_interval(k: Any, gains: jax.Array) -> jax.Array:
         width, first, last = row(problem.widths, k), row(early, k), row(late, k)
         if switches:  # a node's own dH/du may belong to the other side of a jump
             start, end = (4 * first - 2 * last) / width, (4 * last - 2 * first) / width
@@ -134,9 +137,10 @@ def gain_between_nodes(problem: Problem, found: Evaluation, u: jax.Array, shape:
             step = best_step(slope, curvature, problem.lower - here, problem.upper - here)
             return gain - step * (slope + curvature * step / 2) * width / _POINTS_BETWEEN_NODES
 
-        return lax.fori_loop(0, _POINTS_BETWEEN_NODES, at_point, gain)
+        gain = lax.fori_loop(0, _POINTS_BETWEEN_NODES, at_point, jnp.zeros_like(start))
+        return set_row(gains, k, _SAFETY * _total(gain))
 
-    return _total(lax.fori_loop(0, problem.grid.n, in_interval, jnp.zeros_like(u[0])))
+    return lax.fori_loop(0, problem.grid.n, in_interval, jnp.zeros_like(u[:, 0]))
 
 
 def minimise(

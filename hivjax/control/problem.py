@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from hivjax.core.system import System
-from hivjax.engine.solver import Blocks, Stretched, fixed_step, pack, unpack
+from hivjax.engine.solver import Blocks, Stretched, compact_step, fixed_step, pack, unpack
 from hivjax.engine.tile import Piece, Tile, over_members, row, set_row
 
 MAX_SUBSTEPS = 64
@@ -112,7 +112,9 @@ class Problem:
 
             # Only nodes were stored, so the steps between them are taken again.
             def retrace(i: Any, inside: Any) -> Any:
-                return _set_rows(inside, i + 1, self.step(self._step(k, i), ends, _rows(inside, i)))
+                return _set_rows(
+                    inside, i + 1, self.step(self._step(k, i), ends, _rows(inside, i), compact_step)
+                )
 
             inside = lax.fori_loop(0, count - 1, retrace, _set_rows(inside, 0, _rows(states, k)))
             inside = _set_rows(inside, count, _rows(states, k + 1))
@@ -134,8 +136,10 @@ class Problem:
         adjoints = lax.fori_loop(0, n, backwards, (last, inside, _set_rows(into.adjoints, n, last)))[2]
         return Evaluation(cost + terminal, size + jnp.abs(terminal), states, adjoints)
 
-    def step(self, step: Step, ends: tuple[jax.Array, jax.Array], y: Blocks) -> Blocks:
-        return fixed_step(self.tile.term(step.piece, _between(*ends)), step.start, step.end, y)
+    def step(
+        self, step: Step, ends: tuple[jax.Array, jax.Array], y: Blocks, take: Any = fixed_step
+    ) -> Blocks:
+        return take(self.tile.term(step.piece, _between(*ends)), step.start, step.end, y)
 
     def _step(self, k: Any, i: Any) -> Step:
         times, count = self.grid.times, self.grid.substeps
@@ -165,7 +169,7 @@ def costate_step(problem: Problem, step: Step, ends: Any, y0: Blocks, y1: Blocks
         by_x, by_u = over_members(partials, piece.time(s), x, controls(fraction), problem.tile.p, costates)
         return pack([*by_x, *((1 - fraction) * g for g in by_u), *(fraction * g for g in by_u)])
 
-    return fixed_step(Stretched(field, -piece.length), step.end, step.start, adjoint)  # minus, for λ'
+    return compact_step(Stretched(field, -piece.length), step.end, step.start, adjoint)
 
 
 def autodiff_step(problem: Problem, step: Step, ends: Any, y0: Blocks, y1: Blocks, adjoint: Blocks) -> Blocks:

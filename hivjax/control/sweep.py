@@ -20,6 +20,7 @@ class Sweep:
     """
 
     memory: ClassVar[int] = 10
+    pause: ClassVar[int | None] = 2
     step_back: ClassVar[Any] = costate_step
 
     def init(self, problem: Problem, u: jax.Array) -> None:

@@ -83,7 +83,7 @@ class Hardware:
         return min(2 ** int(np.log2(fitting)), 16 if self.on_cpu else 1024)
 
     def each(self, work: Callable[[Any], None], items: Sequence[Any]) -> None:
-        """Call `work` on every item, over all threads and devices. The first runs alone, and compiles."""
+        """Call `work` on every item, over all threads and devices."""
         devices = self.devices
         n_workers = int(self.threads or available_cores()) if self.on_cpu else len(devices)
         free: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -98,11 +98,12 @@ class Hardware:
             finally:
                 free.put(device)
 
-        for item in items[: 1 if n_workers > 1 else None]:
-            on_a_device(item)
-        if n_workers > 1 and len(items) > 1:
-            with ThreadPoolExecutor(n_workers) as pool:
-                list(pool.map(on_a_device, items[1:]))  # an error or Ctrl-C cancels the rest
+        if n_workers == 1 or len(items) < 2:
+            for item in items:
+                on_a_device(item)
+            return
+        with ThreadPoolExecutor(n_workers) as pool:
+            list(pool.map(on_a_device, items))  # an error or Ctrl-C cancels the rest
 
 
 def available_cores() -> int:

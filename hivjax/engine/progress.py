@@ -11,6 +11,10 @@ Advance = Callable[[int], None]
 _PATIENCE = 2.0  # seconds of work before a bar appears unasked
 
 
+def ignore(count: int) -> None:
+    """An `Advance` for work that is not counted."""
+
+
 @contextmanager
 def track(description: str, total: int, show: bool | None) -> Iterator[Advance]:
     """Yield a thread-safe function that counts finished work.

@@ -65,16 +65,7 @@ class SSPRK104(diffrax.AbstractAdaptiveSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
-        sixth = terms.contr(t0, t1) / 6
-
-        # The barrier stores each stage. Without it XLA recomputes earlier stages inside later ones.
-        @jax.jit
-        def euler(at: Any, y: Blocks) -> Blocks:
-            slopes = unpack(terms.vf(t0 + at * (t1 - t0), y, args))
-            return lax.optimization_barrier(
-                pack([a + sixth * b for a, b in zip(unpack(y), slopes, strict=True)])
-            )
-
+        euler = _euler_stage(terms, t0, t1, args)
         q = [y0]
         for stage in range(5):
             q.append(euler(stage / 6, q[-1]))
@@ -90,9 +81,35 @@ class SSPRK104(diffrax.AbstractAdaptiveSolver):
         return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
 
+def _euler_stage(terms: Any, t0: Any, t1: Any, args: Any) -> Callable[[Any, Blocks], Blocks]:
+    """A sixth of the step by Euler's method, with the slope taken a fraction `at` of the way along it."""
+    sixth = terms.contr(t0, t1) / 6
+
+    @jax.jit
+    def euler(at: Any, y: Blocks) -> Blocks:
+        slopes = unpack(terms.vf(t0 + at * (t1 - t0), y, args))
+        # The barrier stores each stage. Without it XLA recomputes earlier stages inside later ones.
+        return lax.optimization_barrier(pack([a + sixth * b for a, b in zip(unpack(y), slopes, strict=True)]))
+
+    return euler
+
+
 def fixed_step(term: Stretched, start: Any, end: Any, y: Blocks) -> Blocks:
     """One step with no error control, for grids whose accuracy the caller checks."""
     return SSPRK104().step(term, start, end, y, None, None, False)[0]
+
+
+def compact_step(term: Stretched, start: Any, end: Any, y0: Blocks) -> Blocks:
+    """`fixed_step` with its stages in a loop. A large field compiles in a third of the time."""
+    euler = _euler_stage(term, start, end, None)
+
+    def five_stages(half: Any, carry: Any) -> Any:
+        q = lax.fori_loop(0, 5, lambda i, y: euler((2 * half + i) / 6, y), carry[0])
+        weight = jnp.where(half == 0, 0.36, 0.6)
+        restart = jax.tree.map(lambda y, q: y + 0.4 * (q - y), y0, q)
+        return restart, jax.tree.map(lambda y1, y, q: y1 + weight * (q - y), carry[1], y0, q)
+
+    return lax.fori_loop(0, 2, five_stages, (y0, y0))[1]
 
 
 class WorstMember(diffrax.AbstractStepSizeController):

@@ -1,0 +1,107 @@
+"""Running the compiled search over many members, packed so that slow ones do not hold up the rest."""
+
+import functools
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from hivjax.control import driver
+from hivjax.control.problem import Grid, Problem
+from hivjax.control.strategies import bounds
+from hivjax.core.system import System
+from hivjax.engine.hardware import TILE, as_tiles, from_tiles, over_tiles, tuned_jit
+from hivjax.engine.progress import Advance
+from hivjax.engine.tile import row
+
+if TYPE_CHECKING:
+    from hivjax.control.job import Optimization
+
+
+@functools.lru_cache(maxsize=32)
+def program(system: System, method: driver.Method, *, wide: bool, on_cpu: bool) -> Any:
+    """The compiled search, a function of `((values, bounds, start), (grid, tolerance, limit), n_tiles)`."""
+
+    def solve(inputs: Any, shared: Any) -> driver.Optimum:
+        (values, limits, start), (grid, tolerance, limit) = inputs, shared
+        problem = Problem(system, values, grid, row(limits, 0), row(limits, 1))
+        return driver.search(problem, method, start, tolerance, limit)
+
+    return tuned_jit(over_tiles(solve, wide=wide), on_cpu=on_cpu)
+
+
+class Searches(dict[str, np.ndarray]):
+    """The fields of `driver.Optimum`. The last axis is the member: strategy by strategy, draw by draw."""
+
+    def __init__(self, job: "Optimization") -> None:
+        self.job, self.dtype = job, job.hardware.dtype
+        self.limits = bounds(job.model, job.strategies)
+        n, n_nodes, model = len(job.strategies) * len(job.draws), len(job.nodes), job.model
+        shapes: dict[str, tuple[int, ...]] = dict.fromkeys(("objective", "scale", "floor", "residual"), ())
+        shapes |= {"controls": (n_nodes, len(model.controls)), "grid_errors": (n_nodes,)}
+        shapes |= {"costates": (n_nodes, len(model.states))} if job.costates else {}
+        super().__init__({name: np.full((*shape, n), np.nan, self.dtype) for name, shape in shapes.items()})
+        self.update(iterations=np.zeros(n, dtype=int), substeps=np.zeros(n, dtype=int))
+
+    def by_strategy(self, name: str) -> np.ndarray:
+        """With the member axis as (strategy, draw) and any time axis last."""
+        array = self[name].reshape(*self[name].shape[:-1], len(self.job.strategies), len(self.job.draws))
+        return array if array.ndim == 2 else np.moveaxis(array, 0, -1)
+
+    def run(self, members: np.ndarray, substeps: int, advance: Advance) -> None:
+        """Search afresh for these members.
+
+        A tile runs as long as its slowest member, so all pause early and the unfinished are packed anew.
+        The pause comes at the same iteration for every member, so packing changes no number.
+        """
+        job = self.job
+        self["iterations"][members], self["floor"][members], self["substeps"][members] = 0, 0, substeps
+        pause = min(job.method.pause or job.max_iterations, job.max_iterations)
+        slow = self._round(members, substeps, pause, advance, resuming=False)
+        self._round(slow, substeps, job.max_iterations, advance, resuming=True)
+        self["controls"][..., members[np.isnan(self["residual"][members])]] = np.nan
+
+    def _round(
+        self, members: np.ndarray, substeps: int, limit: int, advance: Advance, *, resuming: bool
+    ) -> np.ndarray:
+        job, dtype, n_nodes = self.job, self.dtype, len(self.job.nodes)
+        system, hardware = job.model.system, job.hardware
+        nodes = np.minimum(np.arange(job.room), n_nodes - 1)
+        shared = Grid(job.nodes[nodes].astype(dtype), n_nodes - 1, substeps), dtype.type(job.tolerance), limit
+        guess = self.limits.mean(axis=0)[None] if job.guess is None else job.guess
+        member_bytes = 8 * job.room * (3 * len(system.states) + 40 * len(system.controls))
+        size = TILE * hardware.tiles_per_call(1, member_bytes)
+        solve = program(system, job.method, wide=hardware.wide, on_cpu=hardware.on_cpu)
+
+        def unfinished(part: np.ndarray) -> np.ndarray:
+            iterations = self["iterations"][part]
+            return (self["residual"][part] > driver.aim(job.tolerance, iterations)) & (
+                limit < job.max_iterations
+            )
+
+        def work(part: np.ndarray) -> None:
+            padded = part[np.minimum(np.arange(size), len(part) - 1)]
+            strategy, draw = np.divmod(padded, len(job.draws))
+            u = np.zeros((job.room, len(system.controls), size), dtype)
+            u[:n_nodes] = self["controls"][..., padded] if resuming else guess[..., strategy]
+            start = driver.Start(
+                *(
+                    as_tiles(a, TILE, a.dtype)
+                    for a in (u, self["iterations"][padded].astype(np.int32), self["floor"][padded])
+                )
+            )
+            inputs = (
+                as_tiles(job.draws.values(draw), TILE, dtype),
+                as_tiles(self.limits[..., strategy], TILE, dtype),
+                start,
+            )
+            optimum = solve(inputs, shared, -(-len(part) // TILE))._asdict()
+            where = slice(part[0], part[-1] + 1) if part[-1] - part[0] + 1 == len(part) else part
+            for name in optimum.keys() & self.keys():
+                tiles = np.asarray(optimum[name])
+                self[name][..., where] = from_tiles(tiles[:, :n_nodes] if tiles.ndim > 2 else tiles)[
+                    ..., : len(part)
+                ]
+            advance(int((~unfinished(part)).sum()))
+
+        hardware.each(work, [members[first : first + size] for first in range(0, len(members), size)])
+        return members[unfinished(members)]
