@@ -1,7 +1,7 @@
 """Binomial and Poisson counts from one uniform number each.
 
-JAX's samplers loop until every lane has accepted, which is some twenty times slower on a tile, and its Poisson
-sampler works in 32 bits. Inversion also rises with the mean, so strategies that share a seed stay close.
+JAX's samplers draw new numbers until every lane of a tile has accepted, and its Poisson sampler works in
+32 bits. A quantile also rises with the mean, so strategies that share a seed stay close.
 """
 
 import jax

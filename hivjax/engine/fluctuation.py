@@ -1,8 +1,9 @@
 """Noise on rates: each chosen flow or parameter is multiplied by a positive process whose mean is one.
 
-The multiplier is `exp(s Z - s²/2)`, where `dZ = -Z dt/τ + sqrt(2/τ) dW` is an Ornstein-Uhlenbeck process that
-starts in its steady state. The noise is additive in Z, so the Itô and Stratonovich readings are the same. Z does
-not depend on the states, so diffrax solves it first, and the model then takes the multipliers as it takes controls.
+The multiplier is `exp(s Z - s²/2)`, where `dZ = -Z dt/τ + sqrt(2/τ) dW` is an Ornstein-Uhlenbeck process
+that starts in its steady state. The noise is additive in Z, so the Itô and Stratonovich readings are the
+same. Z does not depend on the states, so diffrax solves it first, and the model then takes the multipliers
+as it takes controls.
 """
 
 import functools

@@ -31,7 +31,7 @@ _WENT_NEGATIVE = "a state fell below zero; lower the noise, or put it on a flow 
 
 @dataclass(frozen=True)
 class Noise:
-    """`spreads` are the noisy rates' relative standard deviations; `people` are the states that are counted."""
+    """`spreads` are relative standard deviations, by rate; `people` are the states that are counted."""
 
     spreads: dict[str, float]
     correlation_time: float
@@ -96,7 +96,8 @@ def _read_spreads(model: Model, given: Any) -> dict[str, float]:
         spreads[name] = finite_number(value, f"the noise on {name!r}")
         if not 0 <= spreads[name] <= MAX_SPREAD:
             raise HivjaxError(
-                f"the noise on {name!r} is {value}; give a fraction from 0 to {MAX_SPREAD:g}, such as 0.2 for 20 %"
+                f"the noise on {name!r} is {value}; "
+                f"give a fraction from 0 to {MAX_SPREAD:g}, such as 0.2 for 20 %"
             )
     return spreads
 
