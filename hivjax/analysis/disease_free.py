@@ -24,26 +24,28 @@ class DiseaseFree(NamedTuple):
     growing: jax.Array
 
 
-def disease_free(roles: Roles, t: jax.Array, values: jax.Array, u: jax.Array) -> DiseaseFree:
+def disease_free(
+    roles: Roles, t: jax.Array, values: jax.Array, u: jax.Array, *, differentiable: bool = False
+) -> DiseaseFree:
     """Follow the model, with infections switched off, in implicit Euler steps that grow tenfold.
 
     Unlike Newton's method, this keeps whatever the flows conserve, so a closed population needs no special
-    treatment, and it ends on the steady state that the start leads to. The result is differentiable.
+    treatment, and it ends on the steady state that the start leads to.
     """
     p, x0 = jax.vmap(roles.system.start)(tuple(values))
     start = _without_infection(roles, t, jnp.stack(x0), u, p)
     if not roles.free:
         return DiseaseFree(start, jnp.ones(t.shape, bool), jnp.zeros(t.shape, bool))
-    live = _Settling(roles, t, start, u, p)
     frozen = _Settling(roles, *lax.stop_gradient((t, start, u, p)))
     y, step, found = frozen.settle()
-
-    # More steps from the solution carry the derivative to its limit, with no loop to differentiate.
-    inverse = frozen.inverse(y, jnp.maximum(step, 1e6 / frozen.turnover(y)))[0]
-    moved = y + live.first - lax.stop_gradient(live.first)
-    moved = lax.fori_loop(0, _TANGENT_STEPS, lambda _, y: live.advance(y, inverse), moved)
     growing = jnp.abs(frozen.change(y)[2]) > 1e-9 * frozen.turnover(y)
-    return DiseaseFree(roles.put(start, roles.free, _with_tangent(y, moved)), found, growing)
+    if differentiable:
+        # More steps from the solution carry the derivative to its limit, with no search to differentiate.
+        live = _Settling(roles, t, start, u, p)
+        inverse = frozen.inverse(y, jnp.maximum(step, 1e6 / frozen.turnover(y)))[0]
+        moved = y + live.first - lax.stop_gradient(live.first)
+        y = _with_tangent(y, lax.fori_loop(0, _TANGENT_STEPS, lambda _, y: live.advance(y, inverse), moved))
+    return DiseaseFree(roles.put(start, roles.free, y), found, growing)
 
 
 @jax.custom_jvp

@@ -85,7 +85,12 @@ def _equilibria(cases: Cases) -> xr.Dataset:
     variables["r0"] = cases.label(np.where(defined, free["value"], np.nan))
     variables["status"] = cases.label(status)
     names = ["disease_free", "endemic", *(f"endemic_{k}" for k in range(2, count))]
-    attrs = {"model": model.name, "time_unit": model.time_unit, "infected": list(roles.infected)}
+    attrs = {
+        "analysis": "equilibria",
+        "model": model.name,
+        "time_unit": model.time_unit,
+        "infected": list(roles.infected),
+    }
     return xr.Dataset(variables, {"equilibrium": names}, attrs)
 
 

@@ -57,7 +57,7 @@ class Sobol:
     """Saltelli's (2010) estimator of first-order indices and Jansen's of total ones, one value at a time.
 
     Each is a ratio of two means, whose standard error the delta method gives in the same pass over the
-    samples. That treats the points as independent, so with a Sobol sequence the intervals err on the wide side.
+    samples. That treats the points as independent, so for a Sobol sequence the intervals err wide.
     """
 
     def __init__(self, a: np.ndarray, b: np.ndarray, usable: np.ndarray, level: float) -> None:

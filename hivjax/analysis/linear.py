@@ -31,7 +31,7 @@ def transpose(matrix: jax.Array) -> jax.Array:
 
 
 def jacobian(function: Callable[[jax.Array], Any], x: jax.Array) -> Any:
-    """Each member's derivatives by `x`, which is over (input, member). Inputs become the last axis but one."""
+    """Each member's derivatives by `x`, which is over (input, member). Inputs come just before members."""
     basis = jnp.broadcast_to(identity(len(x)), (len(x), *x.shape))
     return jax.vmap(lambda direction: jax.jvp(function, (x,), (direction,))[1], out_axes=-2)(basis)
 

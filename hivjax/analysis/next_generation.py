@@ -59,7 +59,7 @@ def basic_with_gradient(
     scale = favour[:, None]
 
     def first_order_change(values: jax.Array) -> tuple[jax.Array, Generation]:
-        free = disease_free(roles, t, values, u)
+        free = disease_free(roles, t, values, u, differentiable=True)
         found = _at_disease_free(roles, t, lax.stop_gradient(values), u, lax.stop_gradient(free), scale)
         p = values[: len(roles.system.parameters)]
         direction = roles.put(jnp.zeros_like(free.x), roles.carriers, found.stay)

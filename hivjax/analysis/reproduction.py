@@ -88,4 +88,6 @@ def _number(cases: Cases, name: str, title: str, values: np.ndarray, status: np.
     labelled = cases.label(status)
     failed = report(cases.model, title, labelled.values)
     number = cases.label(np.where(status == OK, values, np.nan)).assign_coords(status=labelled)
-    return number.rename(name).assign_attrs(model=cases.model.name, long_name=title, failed=failed)
+    return number.rename(name).assign_attrs(
+        analysis="reproduction", model=cases.model.name, long_name=title, failed=failed
+    )

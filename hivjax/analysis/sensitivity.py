@@ -69,7 +69,8 @@ def sensitivity(
             best a power of two) for each value and twice more.
         level: The confidence level of the intervals.
         times: Output times, or for R0 the time at which rates are frozen.
-        controls: One policy, as for `simulate`. `strategy` is for "optimum", and by default uses all controls.
+        controls: One policy, as for `simulate`.
+        strategy: For "optimum", the controls in use, as in "u1+u3"; by default all.
     """
     target = read_target(
         require_model(model), of, times=times, controls=controls, strategy=strategy, progress=progress
@@ -80,7 +81,7 @@ def sensitivity(
     _check_options(method, draws=draws, parameters=parameters, along=along, uncertainty=uncertainty, n=n)
     if not 0 < finite_number(level, "level") < 1:
         raise HivjaxError(f"level is {level}; give a fraction between 0 and 1, such as 0.95")
-    study = _Study(model, target, _read_names(model, parameters), float(level))
+    study = _Study(model, target, read_names(model, parameters), float(level))
     if method == "elasticity":
         result = study.elasticities(read_draws(model, draws))
     elif method == "sweep":
@@ -99,7 +100,7 @@ def sensitivity(
     if "constant" in result and result["constant"].all() and not result.attrs["failed"]:
         warn(f"{target.title} is constant: none of these values changes it, so every index is zero")
     texts = {"model": model.name, "of": of, "long_name": target.title, "units": model.units.get(of, "")}
-    return result.assign_attrs(method=method, **texts)
+    return result.assign_attrs(analysis="sensitivity", method=method, **texts)
 
 
 def _check_options(method: str, **options: Any) -> None:
@@ -114,7 +115,7 @@ def _check_options(method: str, **options: Any) -> None:
             raise HivjaxError(f"draws is a sample already; leave out either it or {name}")
 
 
-def _read_names(model: Model, parameters: Any) -> tuple[str, ...] | None:
+def read_names(model: Model, parameters: Any) -> tuple[str, ...] | None:
     if parameters is None:
         return None
     known = model.system.value_names
@@ -151,8 +152,8 @@ class _Study:
         result.attrs["failed"] = report(self.model, self.target.title, result["status"].values)
         if len(undefined := np.compress((~np.isfinite(elasticity) & ok).any(axis=(1, 2)), names)):
             warn(
-                f"some elasticities of {self.target.title} by {', '.join(undefined[:6])} do not exist and are "
-                "NaN: it is zero there, or has a corner, as R0 has where two groups or strains tie"
+                f"some elasticities of {self.target.title} by {', '.join(undefined[:6])} do not exist and "
+                "are NaN: it is zero there, or has a corner, as R0 has where two groups or strains tie"
             )
         return result
 

@@ -14,8 +14,16 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # By a result's attrs["analysis"]: its "module.function" in this package, for a plot and for a summary.
-_PLOTS: dict[str, str] = {}
-_SUMMARIES: dict[str, str] = {}
+_PLOTS: dict[str, str] = {
+    "reproduction": "dynamics_figures.reproduction",
+    "equilibria": "dynamics_figures.equilibria",
+    "sensitivity": "sensitivity_figures.sensitivity",
+}
+_SUMMARIES: dict[str, str] = {
+    "reproduction": "analysis_tables.reproduction",
+    "equilibria": "analysis_tables.equilibria",
+    "sensitivity": "analysis_tables.sensitivity",
+}
 _MOST_PANELS = 12
 
 

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, field_validator
 
 from hivjax.errors import HivjaxError, suggest
+from hivjax.study.analysis_section import AnalysisSection
 from hivjax.study.section import Count, Number, Section, Whole
 
 FORMAT = 1
@@ -46,6 +47,7 @@ class Study(Section):
     values: dict[str, Number] = {}
     controls: dict[str, Bounds] = {}
     uncertainty: dict[str, Any] = {}
+    analysis: AnalysisSection | None = None
     economics: dict[str, Any] | None = None
     versions: dict[str, str] = {}
 

@@ -1,0 +1,92 @@
+import math
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from hivjax.cli import options
+from hivjax.errors import HivjaxError
+
+_GRID = "NAME=LOW:HIGH[:COUNT]"
+_MOST_POINTS = 10_000
+_HELP = {
+    "of": "r0, a state, an output, objective or optimum. Repeatable.  [default: r0 and new_infections]",
+    "sensitivity": "A method to use, or none. Repeatable.  [default: all three]",
+    "parameter": "A parameter or starting value to study. Repeatable.  [default: all that could matter]",
+    "sweep": "Step through a value; NAME=1,2,5 lists them. Give it twice for a grid.",
+    "diagram": "The equilibrium diagram's axis.  [default: the parameter that R0 is most sensitive to]",
+    "samples": "The size of the samples.  [default: 1000 for PRCC, 4096 for Sobol]",
+    "time": "The time at which to freeze rates that change.  [default: the span's start]",
+}
+
+
+def _option(name: str, metavar: str) -> object:
+    return Option(f"--{name}", metavar=metavar, help=_HELP[name], show_default=False)
+
+
+def analyze(
+    source: options.Source,
+    out: options.Out = Path("results"),
+    draws: options.Draws = None,
+    sets: options.Sets = None,
+    of: Annotated[list[str] | None, _option("of", "NAME")] = None,
+    methods: Annotated[list[str] | None, _option("sensitivity", "elasticity|prcc|sobol")] = None,
+    parameters: Annotated[list[str] | None, _option("parameter", "NAME")] = None,
+    sweep: Annotated[list[str] | None, _option("sweep", _GRID)] = None,
+    diagram: Annotated[str | None, _option("diagram", _GRID)] = None,
+    samples: Annotated[int | None, _option("samples", "N")] = None,
+    time: Annotated[float | None, _option("time", "T")] = None,
+    strategies: options.Strategies = None,
+    seed: options.Seed = None,
+    overwrite: options.Overwrite = False,
+) -> None:
+    """Find R0, the equilibria and their stability, and what the results are sensitive to.
+
+    A study with an [economics] section also has its strategies optimised and their cost-effectiveness found.
+    """
+    from hivjax.cli.printing import show_result, working
+    from hivjax.study.reading import load_study
+    from hivjax.study.staging import require_free
+
+    section = {"of": of, "parameters": parameters, "samples": samples, "time": time}
+    section["methods"] = [] if methods == ["none"] else methods
+    study = load_study(source, sets, draws=draws, strategies=strategies, seed=seed, analysis=section)
+    # A grid on the command line replaces the file's, where other keys would be merged.
+    grids = {"sweep": _grids("sweep", sweep, 2), "diagram": _grids("diagram", diagram and [diagram], 1)}
+    require_free(out, overwrite=overwrite)
+    working(f"Analysing {source}. The first run of a model also compiles it.")
+
+    from hivjax.study.analysis_section import AnalysisSection
+    from hivjax.study.analyze import analyze_study
+
+    analysis = (study.analysis or AnalysisSection()).model_copy(update={k: v for k, v in grids.items() if v})
+    analyze_study(study.model_copy(update={"analysis": analysis}), out, overwrite=overwrite)
+    show_result(out)
+
+
+def _grids(option: str, given: list[str] | str | None, most: int) -> dict[str, list[float]]:
+    grids = {}
+    for text in given or ():
+        name, _, values = (part.strip() for part in text.partition("="))
+        if name in grids or len(grids) == most:
+            raise HivjaxError(f"--{option} {text!r} is one too many; give up to {most} different names")
+        try:
+            grids[name] = _values(values)
+        except ValueError:
+            raise HivjaxError(
+                f"--{option} {text!r} is not {_GRID} with a COUNT from 2 to {_MOST_POINTS:,}; "
+                f"write it as --{option} beta=0.1:0.5:21, or list values as beta=0.1,0.2"
+            ) from None
+    return grids
+
+
+def _values(text: str) -> list[float]:
+    numbers = [float(part) for part in text.split(":" if ":" in text else ",")]
+    if not all(map(math.isfinite, numbers)):
+        raise ValueError(text)
+    if ":" not in text:
+        return numbers
+    low, high, count = numbers if len(numbers) == 3 else (*numbers, 21)
+    if count % 1 or not 2 <= count <= _MOST_POINTS:
+        raise ValueError(text)
+    return [float(f"{low + (high - low) * step / (count - 1):.14g}") for step in range(int(count))]

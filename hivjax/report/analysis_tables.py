@@ -1,0 +1,70 @@
+"""Results of `r0`, `equilibria` and `sensitivity` as tables."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+INDICES = {"elasticity": "elasticity", "prcc": "prcc", "sobol": "total"}  # what each method ranks by
+
+
+def spread(values: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray, xr.DataArray]:
+    """The median and the middle 95 % of the solved draws."""
+    if "draw" not in values.dims:
+        return values, values, values
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "All-NaN slice")
+        middle, lower, upper = values.quantile([0.5, 0.025, 0.975], "draw").drop_vars("quantile")
+    return middle, lower, upper
+
+
+def tidy(result: xr.Dataset) -> pd.DataFrame:
+    """One row for each point, with the axes as the index, or a single row if there are none."""
+    result = result.reset_coords([name for name in result.coords if name not in result.dims])
+    return result.to_dataframe() if result.dims else pd.DataFrame([{k: v.item() for k, v in result.items()}])
+
+
+def _with_spread(values: xr.DataArray, name: str) -> xr.Dataset:
+    if "draw" not in values.dims:
+        return values.to_dataset(name=name)
+    middle, lower, upper = spread(values.drop_vars("status", errors="ignore"))
+    return xr.Dataset({name: middle, "lower": lower, "upper": upper, "solved": values.count("draw")})
+
+
+def reproduction(number: xr.DataArray) -> pd.DataFrame:
+    """Over draws: the median, the middle 95 %, and the share of solved draws above 1."""
+    table = _with_spread(number, str(number.name))
+    if "draw" in number.dims:
+        table["share_above_1"] = (number > 1).where(number.notnull()).mean("draw")
+    return tidy(table)
+
+
+def equilibria(result: xr.Dataset) -> pd.DataFrame:
+    """Each equilibrium that exists. Over draws: median states, and the shares with it, and with it stable."""
+    states = [name for name, each in result.items() if each.attrs.get("kind") == "state"]
+    exists = result["stability"] != "absent"
+    table = result[states].assign(leading_eigenvalue=result["eigenvalues"].real.max("mode", skipna=False))
+    if "draw" in result.dims:
+        table = table.map(lambda values: spread(values)[0])
+        shares = {"share_present": exists, "share_stable": result["stability"] == "stable"}
+        table = table.assign(
+            {name: each.where(result["status"] == "ok").mean("draw") for name, each in shares.items()}
+        )
+        rows = tidy(table).query("share_present > 0")
+    else:
+        rows = tidy(table.assign(stability=result["stability"])).query("stability != 'absent'")
+    return rows.drop(columns="time", errors="ignore")
+
+
+def sensitivity(result: xr.Dataset) -> pd.DataFrame:
+    """A sweep's values, or the indices at the last time, largest first. Over draws, medians and 95 %."""
+    method = result.attrs["method"]
+    if method == "sweep":
+        return tidy(_with_spread(result["value"], "value"))
+    last = result.isel(time=-1) if "time" in result.dims else result
+    if method == "elasticity":
+        table = tidy(_with_spread(last["elasticity"], "elasticity"))
+    else:
+        table = tidy(last.drop_vars("constant"))
+    return table.sort_values(INDICES[method], key=np.abs, ascending=False, kind="stable")
