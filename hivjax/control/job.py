@@ -28,7 +28,8 @@ _NOT_FINITE = "too stiff, or a derivative is not finite; raise intervals, and ch
 class Optimization:
     """A checked request to optimise. It is a `Job`.
 
-    `guess` is over (node, control, strategy), and took `spent` iterations to find. Members whose `substeps` prove too few are given more.
+    `guess` is over (node, control, strategy), and took `spent` iterations to find. Members
+    whose `substeps` prove too few are given more.
     """
 
     model: Model

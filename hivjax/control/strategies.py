@@ -28,9 +28,8 @@ def read_strategies(model: Model, strategies: str | Sequence[str] | None) -> tup
         parts = [] if strategy.strip() == "none" else [part.strip() for part in strategy.split("+")]
         for part in parts:
             if part not in controls:
-                raise HivjaxError(
-                    f"strategy {strategy!r} uses unknown control {part!r}; {suggest(part, [*controls, 'none'])}"
-                )
+                fix = suggest(part, [*controls, "none"])
+                raise HivjaxError(f"strategy {strategy!r} uses unknown control {part!r}; {fix}")
         names.append("+".join(control for control in controls if control in parts) or "none")
     if not names:
         raise HivjaxError("strategies is empty; name some, or leave it out for all of them")

@@ -44,8 +44,9 @@ def sample(
     variables = {}
     for name, distribution in uncertain.items():
         levels = _levels(name, n, seed, design) if points is None else points[:, names.index(name)]
+        values = quantiles(model, name, distribution, levels)
         attrs = {"distribution": describe(distribution), "units": model.units.get(name, "")}
-        variables[name] = ("draw", quantiles(model, name, distribution, levels), attrs)
+        variables[name] = ("draw", values, attrs)
     attrs = {"model": model.name, "seed": seed, "design": design}
     return xr.Dataset(variables, {"draw": np.arange(n)}, attrs)
 
@@ -63,7 +64,7 @@ def resolve_uncertainty(model: Model, given: Mapping[str, Any] | None = None) ->
     for name in uncertain:
         if name not in system.value_names:
             raise HivjaxError(
-                f"uncertainty names {name!r}, which is no parameter or state; {suggest(name, system.value_names)}"
+                f"uncertainty names unknown parameter or state {name!r}; {suggest(name, system.value_names)}"
             )
     if not uncertain:
         raise HivjaxError(

@@ -80,7 +80,7 @@ def _in_order(
         if name not in names:
             raise HivjaxError(f"the model has no {kind} {name!r}; {suggest(name, names)}")
     pairs = zip(names, defaults, strict=True)
-    return [jnp.asarray(given[name] if name in given else default, dtype=float) for name, default in pairs]
+    return [jnp.asarray(given.get(name, default), dtype=float) for name, default in pairs]
 
 
 def _drive(efforts: Sequence[jax.Array], times: np.ndarray, stops: np.ndarray, width: int) -> Drive:

@@ -15,6 +15,14 @@ from jax import lax
 
 Blocks = tuple[jax.Array, ...]
 _BLOCK_ROWS = 8  # XLA's CPU backend fuses a concatenation only if it has this many parts or fewer
+_LARGE_FIELD = 400  # operations; ten copies of a larger one take long to compile and run no faster
+# By stage: its time, how far it then falls back to the start, and its weights in the two solutions.
+_STAGES = (
+    tuple(sixths / 6 for sixths in (0, 1, 2, 3, 4, 2, 3, 4, 5, 6)),
+    (0, 0, 0, 0, 0.6, 0, 0, 0, 0, 0),
+    (0, 0, 0, 0, 0.36, 0, 0, 0, 0, 0.6),
+    (1.2, 0, 0, 1.8, 0, 0, 1.2, 0, 1.8, 0),
+)
 
 
 def pack(rows: Sequence[jax.Array]) -> Blocks:
@@ -65,7 +73,10 @@ class SSPRK104(diffrax.AbstractAdaptiveSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
-        euler = _euler_stage(terms, t0, t1, args)
+        euler: Any = _euler_stage(terms, t0, t1, args)
+        if len(euler.trace(0.0, y0).jaxpr.eqns) > _LARGE_FIELD:
+            y1, error = _stages_in_a_loop(euler, y0)
+            return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
         q = [y0]
         for stage in range(5):
             q.append(euler(stage / 6, q[-1]))
@@ -100,16 +111,27 @@ def fixed_step(term: Stretched, start: Any, end: Any, y: Blocks) -> Blocks:
 
 
 def compact_step(term: Stretched, start: Any, end: Any, y0: Blocks) -> Blocks:
-    """`fixed_step` with its stages in a loop. A large field compiles in a third of the time."""
-    euler = _euler_stage(term, start, end, None)
+    """`fixed_step` with its stages in a loop. It compiles, and differentiates, several times faster."""
+    return _stages_in_a_loop(_euler_stage(term, start, end, None), y0)[0]
 
-    def five_stages(half: Any, carry: Any) -> Any:
-        q = lax.fori_loop(0, 5, lambda i, y: euler((2 * half + i) / 6, y), carry[0])
-        weight = jnp.where(half == 0, 0.36, 0.6)
-        restart = jax.tree.map(lambda y, q: y + 0.4 * (q - y), y0, q)
-        return restart, jax.tree.map(lambda y1, y, q: y1 + weight * (q - y), carry[1], y0, q)
 
-    return lax.fori_loop(0, 2, five_stages, (y0, y0))[1]
+def _stages_in_a_loop(euler: Callable[[Any, Blocks], Blocks], y0: Blocks) -> tuple[Blocks, Blocks]:
+    """The step's result and its error estimate."""
+    # Reverse mode then keeps each stage's state, and not every value that the field works out.
+    euler = jax.checkpoint(euler, prevent_cse=False)  # type: ignore
+
+    def stage(carry: Any, weights: jax.Array) -> Any:
+        (before, rise, rough), (at, back, weight, rough_weight) = carry, jnp.unstack(weights)
+        q = euler(at, before)
+        return (
+            jax.tree.map(lambda q, y: q + back * (y - q), q, y0),
+            jax.tree.map(lambda rise, q, y: rise + weight * (q - y), rise, q, y0),
+            jax.tree.map(lambda rough, q, before: rough + rough_weight * (q - before), rough, q, before),
+        ), None
+
+    zero = jax.tree.map(jnp.zeros_like, y0)
+    _, rise, rough = lax.scan(stage, (y0, zero, zero), jnp.array(_STAGES, y0[0].dtype).T)[0]
+    return jax.tree.map(jnp.add, y0, rise), jax.tree.map(jnp.subtract, rise, rough)
 
 
 class WorstMember(diffrax.AbstractStepSizeController):
@@ -131,8 +153,16 @@ class WorstMember(diffrax.AbstractStepSizeController):
         return _next_time(t0, self.first_step), self.first_step
 
     def adapt_step_size(
-        self, t0: Any, t1: Any, y0: Any, y1_candidate: Any, args: Any, y_error: Any, error_order: Any, controller_state: Any
-    ) -> Any:  # fmt: skip
+        self,
+        t0: Any,
+        t1: Any,
+        y0: Any,
+        y1_candidate: Any,
+        args: Any,
+        y_error: Any,
+        error_order: Any,
+        controller_state: Any,
+    ) -> Any:
         def relative(error: Any, before: Any, after: Any) -> Any:
             return jnp.abs(error) / (jnp.maximum(jnp.abs(before), jnp.abs(after)) + self.floor)
 

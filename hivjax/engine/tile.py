@@ -11,7 +11,16 @@ import numpy as np
 from jax import lax
 
 from hivjax.core.system import System
-from hivjax.engine.solver import SSPRK104, Blocks, Stretched, WorstMember, fixed_step, pack, unpack
+from hivjax.engine.solver import (
+    SSPRK104,
+    Blocks,
+    Stretched,
+    WorstMember,
+    compact_step,
+    fixed_step,
+    pack,
+    unpack,
+)
 
 SOLVED, TOO_MANY_STEPS, NOT_FINITE = 0, 1, 2
 MAX_STEPS = 2**14  # between two stops
@@ -43,6 +52,7 @@ class Path(NamedTuple):
     series: dict[str, jax.Array]
     objective: jax.Array
     outcome: jax.Array  # the whole tile's: SOLVED, TOO_MANY_STEPS or NOT_FINITE
+    steps: jax.Array  # tried under error control
 
 
 def row(array: jax.Array, index: Any) -> jax.Array:
@@ -133,11 +143,20 @@ class Stepping:
         steps: That many equal steps with no error control: the cheapest to differentiate, in either mode.
         implicit: Use an implicit solver, for stiff members.
         reverse: Allow reverse-mode autodiff under error control, in place of forward mode.
+        compact: Loop over a fixed step's stages, even for a small model, so that it compiles sooner.
     """
 
     steps: int | None = None
     implicit: bool = False
     reverse: bool = False
+    compact: bool = False
+
+
+class _Carry(NamedTuple):
+    y: Blocks
+    step: jax.Array  # the size of the next
+    outcome: jax.Array
+    steps: jax.Array
 
 
 def integrate(
@@ -171,7 +190,7 @@ def integrate(
 
         def cross_piece(index: Any, carry: Any) -> Any:
             term = tile.term(tile.piece(start, end, index), drive.on(k), totals)
-            return _cross(term, *carry, stepping, jnp.asarray(rtol, values.dtype), floor)
+            return _cross(term, carry, stepping, jnp.asarray(rtol, values.dtype), floor)
 
         if tile.n_pieces == 1:
             return cross_piece(0, carry)
@@ -181,7 +200,7 @@ def integrate(
 
     if stepping.steps is not None:
         cross_interval = jax.checkpoint(cross_interval, prevent_cse=False)  # type: ignore
-    carry = (y0, (stops[1] - stops[0]) / 16, jnp.asarray(SOLVED))
+    carry = _Carry(y0, (stops[1] - stops[0]) / 16, jnp.asarray(SOLVED), jnp.asarray(0))
     if static_loops:
         carry, later = lax.scan(lambda c, k: (c := cross_interval(k, c), c[0]), carry, jnp.arange(count))
         saved = tuple(jnp.concatenate([a[None], b]) for a, b in zip(y0, later, strict=True))
@@ -194,25 +213,23 @@ def integrate(
         empty = tuple(jnp.broadcast_to(block, (len(stops), *block.shape)) for block in y0)
         carry, saved = lax.fori_loop(0, count, cross_and_save, (carry, empty))
 
-    *final, cost = unpack(carry[0])
+    *final, cost = unpack(carry.y)
     objective = cost + tile.terminal_cost(row(stops, count), final[: len(system.states)])
     rows = [series for block in saved for series in jnp.unstack(block, axis=1)]
     series = dict(zip((*system.states, *totals), rows[:-1], strict=True))
     series |= _levels(tile, stops, drive, series, [name for name in keep if name not in series], count)
-    return Path({name: series[name] for name in keep}, objective, carry[2])
+    return Path({name: series[name] for name in keep}, objective, carry.outcome, carry.steps)
 
 
-def _cross(
-    term: Stretched, y: Blocks, step: jax.Array, outcome: jax.Array, stepping: Stepping, rtol: Any, floor: Any
-) -> tuple[Blocks, jax.Array, jax.Array]:
+def _cross(term: Stretched, carry: _Carry, stepping: Stepping, rtol: Any, floor: Any) -> _Carry:
+    y, step, outcome, steps = carry
     if (n := stepping.steps) is not None:
         edges = jnp.linspace(0, 1, n + 1, dtype=step.dtype)
+        take = compact_step if stepping.compact else fixed_step
         if n == 1:
-            return fixed_step(term, edges[0], edges[1], y), step, outcome
-        return (
-            lax.fori_loop(0, n, lambda i, y: fixed_step(term, row(edges, i), row(edges, i + 1), y), y),
-            step,
-            outcome,
+            return carry._replace(y=take(term, edges[0], edges[1], y))
+        return carry._replace(
+            y=lax.fori_loop(0, n, lambda i, y: take(term, row(edges, i), row(edges, i + 1), y), y)
         )
     longest = lax.stop_gradient(jnp.max(term.length))
     if stepping.implicit:
@@ -238,7 +255,8 @@ def _cross(
         step = jnp.where(longest > 0, solution.controller_state * longest, step)
     failure = jnp.where(solution.result == diffrax.RESULTS.max_steps_reached, TOO_MANY_STEPS, NOT_FINITE)
     newly_failed = (outcome == SOLVED) & (solution.result != diffrax.RESULTS.successful)
-    return tuple(block[0] for block in solution.ys), step, jnp.where(newly_failed, failure, outcome)
+    y, outcome = tuple(block[0] for block in solution.ys), jnp.where(newly_failed, failure, outcome)
+    return _Carry(y, step, outcome, steps + solution.stats["num_steps"])
 
 
 def _error_floor(x0: Sequence[jax.Array]) -> jax.Array:

@@ -1,0 +1,26 @@
+import json
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def reference():
+    """Uncontrolled paths from SciPy's DOP853, and optima from Radau collocation in CasADi with IPOPT."""
+    return json.loads((Path(__file__).parent / "reference.json").read_text())
+
+
+@pytest.fixture
+def compiles():
+    """A list that grows whenever JAX lowers a new program."""
+    from jax import monitoring
+
+    seen = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("jaxpr_to_mlir_module_duration"):
+            seen.append(details)
+
+    monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    monitoring.unregister_event_duration_listener(listen)
