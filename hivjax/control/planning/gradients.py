@@ -43,7 +43,7 @@ def program(
 
         def measures(efforts: jax.Array) -> jax.Array:
             drive = Drive(efforts[periods])
-            path = integrate(system, values, stops, drive, keep=keep, stepping=Stepping(steps=steps))
+            path = integrate(system, values, stops, drive, keep=keep, stepping=Stepping(steps, compact=True))
             found = jnp.concatenate([path.objective[None], *(path.series[name] for name in keep)])
             # An output may be undefined at times that no measure looks at, as a ratio is at the start.
             return picks @ jnp.where(picks.any(axis=0)[:, None], found, 0)
