@@ -1,6 +1,7 @@
 """`optimize`: the best controls for each draw and strategy."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 from typing import Any
 
@@ -94,9 +95,9 @@ def optimize(
     )
     if intervals is not None:
         intervals = whole_number(intervals, "intervals", most=_MOST_INTERVALS)
-    result = execute(
-        grids.settle(job, intervals), "Optimising", progress=progress, store=store, client=client
-    )
+    here = hardware if client is None else replace(hardware, device="cpu")  # the GPUs may be workers' only
+    job = replace(grids.settle(replace(job, hardware=here), intervals), hardware=hardware)
+    result = execute(job, "Optimising", progress=progress, store=store, client=client)
     if draws is None and len(job.strategies) == 1 and np.isnan(result["objective"].values).all():
         raise SolveError(f"model {model.name!r} could not be optimised: {result['status'].values[0]}")
     return result

@@ -67,7 +67,8 @@ Hardware.each = lambda self, work, items: each(
 )
 hj.simulate(model, hj.sample(model, 1100), threads=2).to_dataframe().to_csv(sys.argv[1])
 print(len(used))
-hj.optimize(model, "prevent", hj.sample(model, 70), intervals=80, threads=1).to_dataframe().to_csv(sys.argv[2])
+optimal = hj.optimize(model, "prevent", hj.sample(model, 70), intervals=80, threads=1)
+optimal.to_dataframe().to_csv(sys.argv[2])
 """
 
 
