@@ -14,15 +14,17 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from hivjax import economics as economics
+    from hivjax import fitting as fitting
     from hivjax import models as models
-    from hivjax.control.optimize import optimize as optimize
     from hivjax.analysis.equilibria import equilibria as equilibria
     from hivjax.analysis.reproduction import effective_r as effective_r
     from hivjax.analysis.reproduction import r0 as r0
     from hivjax.analysis.sensitivity import sensitivity as sensitivity
+    from hivjax.control.optimize import optimize as optimize
     from hivjax.control.planning import Plan as Plan
     from hivjax.control.planning import Target as Target
     from hivjax.control.planning import plan as plan
+    from hivjax.core.calibration import Series as Series
     from hivjax.core.model import Model as Model
     from hivjax.core.parts import Control as Control
     from hivjax.core.parts import Flow as Flow
@@ -38,11 +40,16 @@ if TYPE_CHECKING:
     from hivjax.errors import HivjaxError as HivjaxError
     from hivjax.errors import HivjaxWarning as HivjaxWarning
     from hivjax.errors import SolveError as SolveError
+    from hivjax.fitting import fit as fit
+    from hivjax.fitting import open_fit as open_fit
     from hivjax.report.views import plot as plot
     from hivjax.report.views import summary as summary
 
-_PACKAGES = ("economics", "models")
+_PACKAGES = ("economics", "fitting", "models")
 _HOMES = {
+    "Series": "core.calibration",
+    "fit": "fitting",
+    "open_fit": "fitting",
     "optimize": "control.optimize",
     "plan": "control.planning",
     "Plan": "control.planning",

@@ -1,6 +1,7 @@
 """The catalogue. Each model is an attribute, such as `models.seiat`, and is built on first use."""
 
 import importlib
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from hivjax.errors import HivjaxError, suggest
@@ -9,6 +10,8 @@ if TYPE_CHECKING:
     from hivjax.core.model import Model
 
 NAMES = ("media_awareness", "media_treatment", "aware_sica", "seiat", "screen_treat", "national")
+# Made-up data from `national`, in the shape of published estimates, for examples and tests.
+SIMULATED_COUNTRY = Path(__file__).with_name("simulated_country.csv")
 
 
 def get(name: str) -> "Model":
@@ -27,4 +30,4 @@ def __getattr__(name: str) -> "Model":
 
 
 def __dir__() -> list[str]:
-    return [*NAMES, "NAMES", "get"]
+    return [*NAMES, "NAMES", "SIMULATED_COUNTRY", "get"]

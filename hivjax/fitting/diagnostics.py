@@ -1,0 +1,133 @@
+"""How far a fit can be trusted, in figures and in sentences.
+
+R-hat and effective sizes are taken on split chains of normal scores of ranks, as ArviZ takes them.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from hivjax.fitting.laplace import covariance_root, promise
+from hivjax.fitting.posterior import Expansion
+from hivjax.fitting.priors import Priors
+from hivjax.fitting.problem import Problem
+
+MAX_R_HAT, MIN_ESS, MAX_DIVERGENT, MIN_INSIDE, MAX_STEP_ERROR = 1.01, 400, 0.01, 0.85, 0.01
+_FAR_FROM_PRIOR = 4.0  # standard deviations
+
+
+class Check(NamedTuple):
+    text: str
+    ok: bool
+
+
+def summarise(posterior: xr.Dataset, best: Mapping[str, float], *, sampled: bool) -> pd.DataFrame:
+    """A row for each estimated value."""
+    names = [str(name) for name in posterior]
+    chains = np.stack([posterior[name].values for name in names], axis=-1)
+    flat = chains.reshape(-1, len(names))
+    lower, median, upper = np.quantile(flat, [0.025, 0.5, 0.975], axis=0)
+    table = {"name": names, "best": [best[name] for name in names], "median": median, "lower": lower}
+    table |= {"upper": upper, "mean": flat.mean(axis=0), "sd": flat.std(axis=0, ddof=1)}
+    return pd.DataFrame(table | (_mixing(chains) if sampled else {}))
+
+
+def _mixing(chains: np.ndarray) -> dict[str, np.ndarray]:
+    from numpyro.diagnostics import effective_sample_size, gelman_rubin
+    from scipy.stats import rankdata
+
+    half = chains.shape[1] // 2
+    split = np.concatenate([chains[:, :half], chains[:, -half:]])
+
+    def scores(array: np.ndarray) -> np.ndarray:
+        ranks = rankdata(array.reshape(-1, array.shape[-1]), axis=0)
+        return special.ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(array.shape)
+
+    def size(array: np.ndarray) -> np.ndarray:
+        most = array[..., 0].size * np.log10(array[..., 0].size)
+        found = np.nan_to_num(effective_sample_size(array.astype(float)))
+        return np.where((found < 0) | (found > most), most, found)  # antithetic chains overshoot
+
+    low, median, high = np.quantile(split, [0.05, 0.5, 0.95], axis=(0, 1))
+    with np.errstate(divide="ignore", invalid="ignore"):  # a stuck chain has no variance
+        r_hat = np.maximum(gelman_rubin(scores(split)), gelman_rubin(scores(np.abs(split - median))))
+        return {
+            "r_hat": np.where(np.isnan(r_hat), np.inf, r_hat),
+            "ess_bulk": size(scores(split)),
+            "ess_tail": np.minimum(size(split <= low), size(split <= high)),
+        }
+
+
+def measure(summary: Any, stats: xr.Dataset, comparison: Any) -> dict[str, Any]:
+    """The worst figures. Those of the sampler are NaN for a Laplace approximation."""
+    sampled, inside = "diverging" in stats, comparison["inside"].dropna()
+    return {
+        "method": "nuts" if sampled else "laplace",
+        "r_hat": float(summary["r_hat"].max()) if sampled else np.nan,
+        "ess": float(summary[["ess_bulk", "ess_tail"]].min(axis=None)) if sampled else np.nan,
+        "divergences": float(stats["diverging"].mean()) if sampled else np.nan,
+        "points": len(comparison),
+        "points_with_bounds": len(inside),
+        "inside": float(inside.mean()),
+    }
+
+
+def judge(figures: Mapping[str, Any]) -> list[Check]:
+    checks = []
+
+    def check(fact: str, ok: bool, otherwise: str) -> None:
+        checks.append(Check(f"{fact}." if ok else f"{fact}: {otherwise}.", bool(ok)))
+
+    if count := figures["points_with_bounds"]:
+        inside = figures["inside"]
+        fact = f"The fitted median is inside the data's bounds at {round(inside * count)} of {count} points"
+        check(f"{fact} ({100 * inside:.1f} %)", inside >= MIN_INSIDE, "under 85 %, so this is a poor fit")
+    if figures["method"] == "nuts":
+        r_hat, ess, divergent = figures["r_hat"], figures["ess"], figures["divergences"]
+        fix = "the chains disagree, so do not rely on this fit; raise warmup and draws"
+        check(f"The largest R-hat is {r_hat:.4f}", r_hat < MAX_R_HAT, fix)
+        fix = f"under {MIN_ESS}, so the intervals are rough; raise draws"
+        check(f"The smallest effective sample size is {ess:,.0f}", ess >= MIN_ESS, fix)
+        fix = "part of the posterior may be missed; raise acceptance, or narrow the priors"
+        check(f"Divergences are {100 * divergent:.2f} % of the draws", divergent < MAX_DIVERGENT, fix)
+    else:
+        check("This is a Laplace approximation, so it has no R-hat, effective size or divergences", True, "")
+    fact = (
+        f"The fit's fixed steps are within {100 * figures['step_error']:.2g} % of simulate for 95 % of draws"
+    )
+    fix = "the posterior reaches rates too fast for them; narrow the priors of the fastest"
+    check(fact, figures["step_error"] <= MAX_STEP_ERROR, fix)
+    if figures["unsolved"]:
+        fix = "they are left out of the fitted curves; narrow the priors"
+        check(f"{100 * figures['unsolved']:.1f} % of the draws could not be simulated", False, fix)
+    return checks
+
+
+def judge_best(
+    problem: Problem, priors: Priors, peaks: list[Expansion], centre: Mapping[str, float], unfixed: Any
+) -> list[Check]:
+    best, faults = peaks[0], []
+    if promise(best) > 0.5:
+        faults.append("The search for the best fit did not settle; try more starts, or narrower priors.")
+    unscale = np.linalg.inv(covariance_root(best))
+    rivals = [peak for peak in peaks[1:] if peak.energy < best.energy + 3 and promise(peak) < 0.1]
+    if any(np.linalg.norm(unscale @ (peak.point - best.point)) > 6 for peak in rivals):
+        faults.append(
+            "Quite different values fit almost as well, and the draws may miss them; narrow the priors."
+        )
+    blocks = np.split(best.predicted, len(problem.series))
+    for name, observed, block in zip(problem.series, problem.likelihood.series, blocks, strict=True):
+        squares = observed.residuals(block, centre.get(observed.noise or "")) ** 2
+        if len(squares) and squares.mean() > 2 and special.chdtrc(len(squares), squares.sum()) < 1e-3:
+            faults.append(
+                f"The model misses {name} by {np.sqrt(squares.mean()):.2g} times the expected error, so this "
+                "is a poor fit and its intervals are too narrow; free more values, or allow larger errors."
+            )
+    if far := [name for name, z in zip(priors.names, best.point, strict=True) if abs(z) > _FAR_FROM_PRIOR]:
+        faults.append(f"The data push {', '.join(far)} to the edge of the prior; check both, or widen it.")
+    faults += list(unfixed["finding"][unfixed["kind"] == "confounded"])
+    return [Check(text, False) for text in faults]

@@ -1,0 +1,187 @@
+"""`fit`: from a model and data to a checked posterior."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from hivjax.core.calibration import Series
+from hivjax.core.model import Model
+from hivjax.core.parts import finite_number, whole_number
+from hivjax.core.sampling import describe, quantiles
+from hivjax.engine.hardware import Hardware
+from hivjax.errors import HivjaxError, suggest, warn
+from hivjax.fitting import diagnostics, laplace, prediction
+from hivjax.fitting.identifiability import find_unfixed
+from hivjax.fitting.posterior import Expansion, Posterior
+from hivjax.fitting.priors import Priors, read_priors
+from hivjax.fitting.problem import Problem, set_up
+from hivjax.fitting.result import Fit, evenly
+
+METHODS = ("nuts", "laplace")
+MAX_STEPS = 8192  # over the whole of the data
+MAX_DRAWS = 200_000
+_PREDICTED_DRAWS = 1024
+_PRIOR_LEVELS = (np.arange(500) + 0.5) / 500
+
+
+def fit(
+    model: Model,
+    data: Any,
+    *,
+    area: str | None = None,
+    free: Mapping[str, Any] | Sequence[str] | None = None,
+    series: Mapping[str, Series | str] | None = None,
+    years: tuple[float | None, float | None] | None = None,
+    origin: float = 0.0,
+    method: str = "nuts",
+    draws: int = 1000,
+    chains: int = 4,
+    warmup: int = 400,
+    acceptance: float = 0.9,
+    starts: int = 8,
+    seed: int = 0,
+    threads: int | None = None,
+    progress: bool | None = None,
+) -> Fit:
+    """Estimate a model's values from data. The result can be passed wherever `draws=` is taken.
+
+    A poor fit is returned with a warning, and says what is wrong in its `problems`.
+
+    Args:
+        data: Paths for `read_data`, its result, or a DataFrame with a `year` or `time` column and either
+            `indicator` and `value` (and any of `lower`, `upper`, `censoring`) or a column for each series.
+        area: The area's name or code, if the data hold several.
+        free: By parameter or state, its prior: a NumPyro distribution, `(low, high)` or `Spread`. A list of
+            names takes the model's own priors or uncertainty. By default, what the model's calibration frees.
+        series: By indicator, an output's name or a `Series`. By default the model's calibration decides;
+            without one, indicators are matched to outputs of the same name, with log-normal errors.
+        years: The first and last year to use.
+        origin: The data's year at the model's time 0.
+        method: "nuts" samples the posterior. "laplace" approximates it about the best fit, far faster.
+        draws, chains, warmup: Draws kept and steps of adaptation, for each chain. "laplace" makes one chain.
+        acceptance: The sampler's target. Raise it, towards 1, if there are divergences.
+        starts: How many starting points the search for the best fit tries.
+    """
+    if method not in METHODS:
+        raise HivjaxError(f"unknown method {method!r}; {suggest(method, METHODS)}")
+    chains, seed = (
+        whole_number(chains, "chains", most=64),
+        whole_number(seed, "seed", least=0, most=2**63 - 1),
+    )
+    draws = whole_number(draws, "draws", least=10, most=MAX_DRAWS // (chains if method == "nuts" else 1))
+    warmup = whole_number(warmup, "warmup", least=20, most=MAX_DRAWS)
+    starts = whole_number(starts, "starts", most=10_000)
+    if not 0.5 <= finite_number(acceptance, "acceptance") < 1:
+        raise HivjaxError(f"acceptance is {acceptance:g}; give a share from 0.5 to below 1, such as 0.95")
+    hardware = Hardware(threads=threads)
+    if not jax.config.values["jax_enable_x64"]:
+        raise HivjaxError("fitting needs 64-bit floats; unset JAX_ENABLE_X64")
+    problem = set_up(model, data, area, series, years, origin)
+    given = problem.priors(free)
+    priors, generator = read_priors(problem.model, given), np.random.default_rng(seed)
+    points = laplace.starting_points(len(given), starts, generator)
+    problem, posterior, peaks = _find_best(problem, priors, points, hardware)
+    best = peaks[0]
+    if method == "laplace":
+        found = {"point": laplace.draw(posterior, best, draws, generator)[None]}
+    else:
+        from hivjax.fitting import nuts
+
+        first = laplace.chain_starts(posterior, best, chains, generator)
+        options = {"warmup": warmup, "draws": draws, "acceptance": acceptance, "seed": seed}
+        found = nuts.sample(posterior, best, first, hardware=hardware, progress=progress, **options)
+    result = _gather(problem, posterior, given, peaks, found, hardware)
+    for sentence in result.problems:
+        warn(sentence)
+    return result
+
+
+def _find_best(
+    problem: Problem, priors: Priors, points: np.ndarray, hardware: Hardware
+) -> tuple[Problem, Posterior, list[Expansion]]:
+    """Each start's peak, best first. Steps are shortened until they match `simulate` at the best."""
+    while True:
+        posterior = jax.device_put(Posterior(problem.likelihood, priors))
+        peaks = sorted((laplace.climb(posterior, point) for point in points), key=lambda peak: peak.energy)
+        exact = prediction.predict(problem, priors, peaks[0].point[None], hardware)
+        if not exact.solved.any() and not np.isfinite(peaks[0].energy):
+            raise HivjaxError(
+                f"model {problem.model.name!r} cannot be solved at the priors' medians or any other start; "
+                "check the priors, and that simulate works with such values"
+            )
+        error = prediction.step_errors(problem, exact, peaks[0].predicted[None])[0]
+        if np.isfinite(peaks[0].energy) and error <= prediction.STEP_TOLERANCE:
+            return problem, posterior, peaks
+        steps = 4 * problem.likelihood.steps
+        if steps * (len(problem.likelihood.stops) - 1) > MAX_STEPS:
+            raise HivjaxError(
+                f"model {problem.model.name!r} is too stiff to fit in {MAX_STEPS:,} steps, or its likelihood "
+                "is not finite; slow its fastest rates, or narrow their priors"
+            )
+        problem = problem.with_steps(steps)
+
+
+def _gather(
+    problem: Problem,
+    posterior: Posterior,
+    given: Mapping[str, Any],
+    peaks: list[Expansion],
+    found: dict[str, np.ndarray],
+    hardware: Hardware,
+) -> Fit:
+    model, priors, best, points = problem.model, posterior.priors, peaks[0], found.pop("point")
+    values, centre = priors.values(points), {n: float(v) for n, v in priors.values(best.point).items()}
+    axes = ("chain", "draw")
+    coords = dict(zip(axes, map(np.arange, points.shape), strict=False))
+    drawn = xr.Dataset({name: (axes, values[name]) for name in given}, coords)
+    prior = xr.Dataset({n: ("draw", quantiles(model, n, each, _PRIOR_LEVELS)) for n, each in given.items()})
+    stats = xr.Dataset({name: (axes, array) for name, array in found.items()}, coords)
+    summary = diagnostics.summarise(drawn, centre, sampled=bool(found))
+    narrowed = points.reshape(-1, posterior.size).std(axis=0)
+    summary["sd_against_prior"] = [narrowed[priors.names.index(name)] for name in given]
+    summary["prior"] = [describe(each) for each in given.values()]
+    summary["units"] = [model.units.get(name, "") for name in given]
+
+    few = points.reshape(-1, posterior.size)[evenly(points[..., 0].size, _PREDICTED_DRAWS)]
+    exact = prediction.predict(problem, priors, few, hardware)
+    comparison, curves = prediction.compare(problem, exact)
+    checked = evenly(len(few), 100)
+    errors = prediction.step_errors(problem, exact.take(checked), posterior.predict(few[checked]))
+    unfixed = find_unfixed(priors, best)
+    figures = diagnostics.measure(summary, stats, comparison) | {
+        "log_posterior": -best.energy,
+        "starts": len(peaks),
+        "starts_at_best": sum(peak.energy < best.energy + 0.1 for peak in peaks),
+        "steps": problem.likelihood.steps,
+        "step_error": float(np.quantile(errors, 0.95, method="higher")),
+        "unsolved": float(np.mean(~exact.solved)),
+    }
+    checks = diagnostics.judge(figures) + diagnostics.judge_best(problem, priors, peaks, centre, unfixed)
+    fitted = {name: centre[name] for name in given if name not in problem.noise}
+    sources = dict.fromkeys(problem.from_data, "the data, or as given") | {
+        name: f"fitted, from the prior {describe(given[name])}; {model.sources.get(name, 'assumed')}"
+        for name in fitted
+    }
+    model = model.replace(
+        parameters={name: value for name, value in fitted.items() if name in model.parameters},
+        initial={name: value for name, value in fitted.items() if name in model.initial},
+        sources=sources,
+        assumed=tuple(name for name in model.assumed if name not in sources),
+    )
+    tables = {"summary": summary, "comparison": comparison, "curves": curves, "unfixed": unfixed}
+    constants = {name: value for name, value in problem.from_data.items() if name not in fitted}
+    return Fit(
+        area=problem.area,
+        posterior=drawn,
+        prior=prior,
+        sample_stats=stats,
+        diagnostics=figures,
+        checks=checks,
+        errors=tuple(problem.noise),
+        constants=constants,
+        fitted_model=model,
+        **tables,
+    )

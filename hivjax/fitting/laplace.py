@@ -1,0 +1,93 @@
+"""The best fit from many starts, and the Laplace approximation about it."""
+
+import numpy as np
+
+from hivjax.fitting.posterior import Expansion, Posterior
+
+MAX_ITERATIONS = 300
+SETTLED = 1e-3  # the log density that a Newton step still promises when a climb is done
+_LONGEST_STEP = 2.0  # in prior standard deviations
+
+
+def curvature(at: Expansion) -> tuple[np.ndarray, np.ndarray]:
+    """The Gauss-Newton Hessian's eigenvalues, made positive, and its eigenvectors."""
+    hessian = (at.information + at.information.T) / 2 + np.diag(at.prior_precision)
+    values, vectors = np.linalg.eigh(hessian)
+    # Priors have unit scale, so the floor only stops a flat tail from giving an endless step or draw.
+    return np.maximum(np.abs(values), 0.05), vectors
+
+
+def promise(at: Expansion) -> float:
+    values, vectors = curvature(at)
+    return float(np.sum((at.gradient @ vectors) ** 2 / values) / 2)
+
+
+def climb(posterior: Posterior, start: np.ndarray) -> Expansion:
+    """Levenberg-Marquardt with Nielsen's damping, on any likelihood and priors.
+
+    The libraries' versions need a sum of squares, which counts and censored values are not.
+    """
+    here, damping = posterior.expand(start), 10.0
+    for _ in range(MAX_ITERATIONS if np.isfinite(here.energy) else 0):
+        values, vectors = curvature(here)
+        slope = here.gradient @ vectors
+        if np.sum(slope**2 / values) / 2 < SETTLED or damping > 1e15:
+            break
+        while np.abs(vectors @ (step := -slope / (values + damping))).max() > _LONGEST_STEP:
+            damping *= 2
+        there = posterior.expand(here.point + vectors @ step)
+        gain = (here.energy - there.energy) / -(slope @ step + values @ step**2 / 2)
+        if gain > 0:
+            here, damping = there, max(damping * max(1 / 3, 1 - (2 * min(gain, 1) - 1) ** 3), 1e-3)
+        else:
+            damping *= 4
+    return here
+
+
+def starting_points(size: int, count: int, generator: np.random.Generator) -> np.ndarray:
+    """The priors' medians, then points spread over the priors' bulk."""
+    points = generator.normal(size=(count, size)) * (1.0 if size <= 10 else 0.5)
+    points[0] = 0
+    return points
+
+
+def covariance_root(at: Expansion) -> np.ndarray:
+    values, vectors = curvature(at)
+    return vectors / np.sqrt(values)
+
+
+def draw(posterior: Posterior, best: Expansion, count: int, generator: np.random.Generator) -> np.ndarray:
+    """Normal draws about the best fit, bent to follow the posterior's ridges.
+
+    Where the data fix a curved combination of vague values, a normal draw leaves the ridge along its
+    tangent and misses the data by far. So each draw is moved, in the directions that the data fix, until
+    the model predicts what its linearisation did. With a linear model nothing moves.
+    """
+    root = covariance_root(best)
+    points = best.point + generator.normal(size=(count, posterior.size)) @ root.T
+    wanted = best.predicted + (points - best.point) @ best.jacobian.T
+
+    def shortfall(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """In posterior standard deviations."""
+        return (wanted[rows] - posterior.predict(points)) @ best.weighted @ root
+
+    gaps, shares = shortfall(points, np.arange(count)), np.ones(count)
+    for _ in range(12):
+        sizes = np.linalg.norm(gaps, axis=1)
+        if not len(rows := np.flatnonzero(sizes > 0.1 * np.sqrt(posterior.size))):
+            break
+        tried = points[rows] + shares[rows, None] * gaps[rows] @ root.T
+        left = shortfall(tried, rows)
+        better = np.linalg.norm(left, axis=1) < sizes[rows]
+        points[rows[better]], gaps[rows[better]] = tried[better], left[better]
+        shares[rows[~better]] /= 2
+    return points
+
+
+def chain_starts(
+    posterior: Posterior, best: Expansion, count: int, generator: np.random.Generator
+) -> np.ndarray:
+    """Draws from the approximation, passing over those that it put far into the posterior's tails."""
+    found = [posterior.expand(point) for point in draw(posterior, best, 8 * count, generator)]
+    usable = [each.point for each in found if each.energy < best.energy + 2 * posterior.size + 10]
+    return np.array([*usable, *[best.point] * count][:count])

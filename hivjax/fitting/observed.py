@@ -1,0 +1,205 @@
+"""One series of data as padded arrays, and its likelihood.
+
+Data are arguments of the compiled programs, and a series is padded to the length of the time grid, so one
+program serves every area.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax.scipy.special import gammaln, log_ndtr, logsumexp
+from numpyro.distributions import LogNormal
+
+from hivjax.core.calibration import COUNTS, Series
+from hivjax.errors import HivjaxError
+from hivjax.fitting.table import refuse
+
+Z95 = 1.959963984540054
+USUAL_ERROR = 0.1  # relative; the prior median of an unknown error, and the error of a bare "<500"
+MAX_CENSORED_COUNT = 10_000
+_SIDES = {"": 0.0, "<": 1.0, ">": -1.0}
+
+
+class Observed(eqx.Module):
+    pick: Any  # over (row, stop): takes the output at the stops to each row's prediction
+    target: Any  # the value, or its logarithm if log-normal
+    exact: Any  # 1 for a row with an exact value
+    side: Any  # 1 for a value below its limit, -1 for one above, else 0
+    whiten: Any  # takes residuals to independent standard ones
+    constant: Any
+    floor: Any  # the least prediction, since a solver may dip below zero
+    dispersion: Any
+    output: str = eqx.field(static=True)
+    likelihood: str = eqx.field(static=True)
+    noise: str | None = eqx.field(static=True)  # the name of an estimated sd or dispersion
+    terms: int = eqx.field(static=True)  # how many probabilities a censored count adds up
+
+    def predict(self, series: jax.Array) -> jax.Array:
+        """Over (row, member). All but normal series are predicted as logarithms, in which they bend less."""
+        mean = self.pick @ series
+        return mean if self.likelihood == "normal" else jnp.log(jnp.maximum(mean, self.floor))
+
+    def natural(self, predicted: np.ndarray) -> np.ndarray:
+        return predicted if self.likelihood == "normal" else np.exp(predicted)
+
+    def log_likelihood(self, predicted: jax.Array, noise: Any) -> jax.Array:
+        if self.likelihood in COUNTS:
+            return self._of_counts(predicted, self.dispersion if noise is None else noise)
+        sd = 1.0 if noise is None else noise
+        z = self.whiten @ (self.target - predicted) / sd
+        censored = jnp.abs(self.side) * log_ndtr(self.side * z)
+        return self.constant + jnp.sum(censored - self.exact * (z**2 / 2 + jnp.log(sd)))
+
+    def residuals(self, predicted: np.ndarray, noise: float | None) -> np.ndarray:
+        """The exact rows' errors, scaled so that they should be independent with unit variance."""
+        if self.likelihood in COUNTS:
+            mean, k = np.exp(predicted), np.inf if self.likelihood == "poisson" else noise or self.dispersion
+            errors = (self.target - mean) / np.sqrt(mean + mean**2 / k)
+        else:
+            errors = self.whiten @ (self.target - predicted) / (noise or 1.0)
+        return errors[self.exact > 0]
+
+    def _of_counts(self, log_mean: jax.Array, k: Any) -> jax.Array:
+        def log_pmf(n: Any) -> jax.Array:
+            if self.likelihood == "poisson":
+                return n * log_mean - jnp.exp(log_mean) - gammaln(n + 1)
+            odds = log_mean - jnp.log(k)
+            ways = gammaln(n + k) - gammaln(k) - gammaln(n + 1)
+            return ways + n * odds - (n + k) * jnp.logaddexp(0, odds)
+
+        total = jnp.sum(self.exact * log_pmf(self.target))
+        if not self.terms:
+            return total
+        counts = jnp.arange(self.terms, dtype=float)[:, None]
+        cut = jnp.where(self.side == 0, 1, self.target + (self.side < 0))
+        below = logsumexp(jnp.where(counts < cut, log_pmf(counts), -1e300), axis=0)
+        # Where the upper tail is too small to get by subtraction, its first term stands for it.
+        rest = jnp.log(-jnp.expm1(jnp.minimum(below, -1e-9)))
+        above = jnp.where(below < -1e-9, rest, log_pmf(cut))
+        return total + jnp.sum(jnp.where(self.side > 0, below, jnp.where(self.side < 0, above, 0)))
+
+
+def check_rows(rows: Any, series: Series) -> pd.DataFrame:
+    """The rows as they are fitted: a cumulative series becomes its increases."""
+    for row in rows[rows["time"].duplicated()].itertuples():
+        refuse(row, "appears twice", "keep one value for each time")
+    for row in rows[rows["lower"] > rows["upper"]].itertuples():
+        refuse(row, f"has crossed bounds, {row.lower:g} > {row.upper:g}", "swap them")
+    if series.cumulative:
+        for row in rows[rows["censoring"] != ""].itertuples():
+            refuse(row, "is censored", "a cumulative series needs exact values")
+        before = rows["value"].shift(fill_value=0)
+        for row in rows[rows["value"] < before].itertuples():
+            fault = f"falls from {before[row.Index]:g} to {row.value:g}"
+            refuse(row, fault, "a cumulative series cannot fall, so correct it, or fit it as not cumulative")
+        rows = rows.assign(value=rows["value"] - before, lower=np.nan, upper=np.nan)
+    values, censored = rows["value"], rows["censoring"] != ""
+    verb = "rises by" if series.cumulative else "is"
+    if series.likelihood == "lognormal":
+        for row in rows[values <= 0].itertuples():
+            refuse(row, f"{verb} {row.value:g}, which has no logarithm", "choose another likelihood")
+    if series.likelihood in COUNTS:
+        impossible = (values < 0) | (values % 1 != 0) | ((values == 0) & (rows["censoring"] == "<"))
+        for row in rows[impossible].itertuples():
+            refuse(
+                row, f"{verb} {row.censoring}{row.value:g}, which is no count", "choose another likelihood"
+            )
+        for row in rows[censored & (values > MAX_CENSORED_COUNT)].itertuples():
+            refuse(row, f"is a count censored above {MAX_CENSORED_COUNT:,}", "choose 'lognormal'")
+    return rows
+
+
+def observe(name: str, rows: Any, series: Series, pick: np.ndarray) -> tuple[Observed, dict[str, Any]]:
+    """The series' arrays, and the prior of its sd or dispersion if that is estimated."""
+    size, values = len(pick), rows["value"].to_numpy()
+    side = np.array([_SIDES[mark] for mark in rows["censoring"]])
+    logged = series.likelihood == "lognormal"
+    target = np.log(values) if logged else values
+    whiten, constant, terms, dispersion = np.zeros((size, size)), 0.0, 0, 1.0
+    priors: dict[str, Any] = {}
+    if series.likelihood in COUNTS:
+        terms = int(values[side != 0].max()) + 1 if side.any() else 0
+        if isinstance(series.dispersion, int | float):
+            dispersion = series.dispersion
+        elif series.likelihood == "negative_binomial":
+            priors[f"{name}_dispersion"] = series.dispersion or LogNormal(np.log(20), 1.5)
+    elif len(rows):
+        widths, rounding, prior = _errors(name, rows, series)
+        priors = {} if prior is None else {f"{name}_sd": prior}
+        times = rows["time"].to_numpy()
+        covariance = np.outer(widths, widths) * series.correlation ** np.abs(times[:, None] - times)
+        block = whiten[: len(rows), : len(rows)] = _whitening(covariance + np.diag(rounding**2), side == 0)
+        constant = np.sum((np.log(np.diag(block) / np.sqrt(2 * np.pi)) - logged * target)[side == 0])
+
+    def padded(array: np.ndarray) -> np.ndarray:
+        return np.pad(array.astype(float), (0, size - len(array)))
+
+    floor = 1e-12 * (values[values > 0].min() if (values > 0).any() else 1.0)
+    return Observed(
+        pick=pick,
+        target=padded(target),
+        exact=padded(side == 0),
+        side=padded(side),
+        whiten=whiten,
+        constant=np.array(constant, dtype=float),
+        floor=np.array(floor),
+        dispersion=np.array(dispersion, dtype=float),
+        output=series.output,
+        likelihood=series.likelihood,
+        noise=next(iter(priors), None),
+        terms=terms,
+    ), priors
+
+
+def _errors(name: str, rows: Any, series: Series) -> tuple[np.ndarray, np.ndarray, Any]:
+    """Each row's sd, the sd that rounding adds, and the prior of a factor on them if they are unknown."""
+    ones, zeros = np.ones(len(rows)), np.zeros(len(rows))
+    if isinstance(series.sd, int | float):
+        return series.sd * ones, zeros, None
+    if series.sd is not None:
+        return ones, zeros, series.sd
+    logged, exact = series.likelihood == "lognormal", (rows["censoring"] == "").to_numpy()
+    value = rows["value"].to_numpy()
+    lower, upper = (rows[end].where(rows[f"{end}_censoring"] == "").to_numpy() for end in ("lower", "upper"))
+    scale = 1.0 if logged else float(np.mean(np.abs(value))) or 1.0
+    with np.errstate(divide="ignore", invalid="ignore"):
+        reaches = (
+            np.log([value / lower, upper / value]) if logged else np.array([value - lower, upper - value])
+        )
+    widths = pd.DataFrame(np.where(np.isfinite(reaches) & exact, reaches, np.nan)).mean().abs() / Z95
+    if widths.isna().all():
+        if exact.any() and rows[["lower", "upper"]].isna().all(axis=None):
+            return ones, zeros, LogNormal(np.log(USUAL_ERROR * scale), 1.0)
+        return USUAL_ERROR * scale * ones, zeros, None
+    units = np.array([_rounding_unit(*row) for row in zip(value, lower, upper, strict=True)])
+    rounding = np.where(exact, units / np.sqrt(12) / (value if logged else 1), 0)
+    # A row without bounds borrows its neighbours' width.
+    widths = np.maximum(widths.interpolate(limit_direction="both").to_numpy(), rounding)
+    if not (widths > 0).any():
+        raise HivjaxError(f"the bounds of {name!r} have no width; leave them out, or give the series an sd")
+    return np.where(widths > 0, widths, widths[widths > 0].min()), rounding, None
+
+
+def _rounding_unit(value: float, lower: float, upper: float) -> float:
+    """Publishers round to two figures, or to whole numbers. Digits beyond those show that nobody did."""
+    figures = [each for each in (value, lower, upper) if np.isfinite(each)]
+    if any(float(f"{each:.2g}") != each for each in figures):
+        return 0.0
+    unit = 10.0 ** (np.floor(np.log10(abs(value))) - 1) if value else 0.0
+    return max(unit, 1.0) if all(each % 1 == 0 for each in figures) else unit
+
+
+def _whitening(covariance: np.ndarray, exact: np.ndarray) -> np.ndarray:
+    """Exact rows are whitened jointly. Each censored row is standardised given all the exact ones."""
+    known, hidden = np.flatnonzero(exact), np.flatnonzero(~exact)
+    whiten = np.zeros_like(covariance)
+    root = whiten[np.ix_(known, known)] = np.linalg.inv(np.linalg.cholesky(covariance[np.ix_(known, known)]))
+    shared = covariance[np.ix_(hidden, known)] @ root.T
+    sd = np.sqrt(covariance[hidden, hidden] - np.sum(shared**2, axis=1))
+    whiten[np.ix_(hidden, known)] = -(shared @ root) / sd[:, None]
+    whiten[hidden, hidden] = 1 / sd
+    return whiten

@@ -1,0 +1,183 @@
+"""Putting a model, its data and the user's choices together, and checking that they agree."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+
+from hivjax.core import checks
+from hivjax.core.calibration import Calibration, Series
+from hivjax.core.model import Model, require_model
+from hivjax.core.parts import whole_number
+from hivjax.core.sampling import quantiles
+from hivjax.engine.results import with_totals
+from hivjax.engine.schedules import find_stops
+from hivjax.errors import HivjaxError, suggest
+from hivjax.fitting.observed import check_rows, observe
+from hivjax.fitting.posterior import Likelihood
+from hivjax.fitting.table import read_table, refuse
+
+MAX_TIMES = 2000  # correlated errors take a square matrix of this size
+MAX_FREE = 500
+
+
+@dataclass(frozen=True)
+class Problem:
+    model: Model  # with the values that were read from the data
+    solved: Model  # the same up to the last datum, with observed flows as outputs and no cost
+    area: str
+    rows: dict[str, pd.DataFrame]  # by indicator; empty for a default series that the data lack
+    series: dict[str, Series]
+    from_data: dict[str, float]
+    noise: dict[str, Any]  # the priors of estimated sds and dispersions
+    default_free: Mapping[str, Any]
+    likelihood: Likelihood
+
+    def with_steps(self, steps: int) -> "Problem":
+        return dataclasses.replace(self, likelihood=dataclasses.replace(self.likelihood, steps=steps))
+
+    def priors(self, free: Any) -> dict[str, Any]:
+        """The prior of everything that is estimated."""
+        model, known = self.model, {**self.model.uncertainty, **self.default_free}
+        if isinstance(free, str | list | tuple):
+            free = dict.fromkeys([free] if isinstance(free, str) else free)
+        chosen = dict(self.default_free) if free is None else checks.mapping(free, "free")
+        if not 0 < len(chosen) <= MAX_FREE:
+            raise HivjaxError(
+                f"{len(chosen) or 'no'} values of model {model.name!r} are free; "
+                f"name from 1 to {MAX_FREE} in free, each with its prior"
+            )
+        for name, prior in chosen.items():
+            if name not in model.system.value_names:
+                hint = suggest(name, model.system.value_names)
+                raise HivjaxError(f"free names {name!r}, which is no parameter or state; {hint}")
+            if prior is None and name not in known:
+                raise HivjaxError(f"{name!r} has no prior; give a NumPyro distribution or (low, high)")
+            chosen[name] = known[name] if prior is None else prior
+            if name in model.states and quantiles(model, name, chosen[name], np.array([1e-6]))[0] < 0:
+                raise HivjaxError(f"the prior of {name!r} lets it start negative; choose one above zero")
+        for name, prior in self.noise.items():
+            if name in model.system.value_names:
+                raise HivjaxError(f"{name!r} names both a model's value and a series' error; rename one")
+            if quantiles(model, name, prior, np.array([1e-6]))[0] < 0:
+                raise HivjaxError(f"the prior of {name!r} lets it be negative; choose one above zero")
+        return chosen | self.noise
+
+
+def set_up(model: Model, data: Any, area: str | None, series: Any, years: Any, origin: float) -> Problem:
+    table, area = read_table(data, area, years, origin)
+    model = require_model(model)
+    defaults = model.calibration(model, table) if model.calibration else Calibration()
+    if defaults.parameters:
+        model = model.replace(parameters=defaults.parameters)
+    matched = _match(model, list(table["indicator"].unique()), series, defaults)
+    flows = [each.output for each in matched.values() if each.output not in _reported(model)]
+    solved = with_totals(model, flows)
+    rows = {name: check_rows(table[table["indicator"] == name], each) for name, each in matched.items()}
+    periods = {name: _periods(solved, rows[name], each) for name, each in matched.items()}
+    stops = _stops(solved, np.concatenate([np.concatenate(each) for each in periods.values()]))
+    solved = solved.replace(running_cost=None, terminal_cost=None, discount=0, span=(stops[0], stops[-1]))
+    observed, noise = [], {}
+    for name, each in matched.items():
+        pick = np.zeros((len(stops), len(stops)))
+        for times, sign in zip(periods[name], (1, -1), strict=True):
+            known = np.flatnonzero(~np.isnan(times))
+            pick[known, np.abs(stops - times[known, None]).argmin(axis=1)] += sign
+        arrays, priors = observe(name, rows[name], each, pick)
+        observed.append(arrays)
+        noise |= priors
+    likelihood = Likelihood(tuple(observed), model.values, model.baseline, stops, solved.system, 1)
+    from_data = dict(defaults.parameters)
+    return Problem(model, solved, area, rows, matched, from_data, noise, defaults.free, likelihood)
+
+
+def log_likelihood(
+    model: Model,
+    data: Any,
+    *,
+    area: str | None = None,
+    series: Mapping[str, Series | str] | None = None,
+    years: tuple[float | None, float | None] | None = None,
+    origin: float = 0.0,
+    steps: int = 8,
+) -> Callable[[Mapping[str, Any]], jax.Array]:
+    """The data's log-likelihood as a jitted function of `{name: value}`, for your own `grad` or sampler.
+
+    Names that are left out keep the model's values; an estimated error, such as `plhiv_sd`, must be given.
+    It takes `steps` fixed steps between data times (or whole units of time), and does not check them.
+    """
+    problem = set_up(model, data, area, series, years, origin)
+    likelihood = problem.with_steps(whole_number(steps, "steps", most=2**14)).likelihood
+    known = [*model.system.value_names, *problem.noise]
+
+    def function(values: Mapping[str, Any]) -> jax.Array:
+        for name in values.keys() - set(known):
+            raise HivjaxError(f"the model has no parameter or state {name!r}; {suggest(name, known)}")
+        for name in problem.noise.keys() - values.keys():
+            raise HivjaxError(f"the likelihood needs {name!r}; pass it, or fix it in its Series")
+        return likelihood(values)
+
+    return jax.jit(function)
+
+
+def _reported(model: Model) -> list[str]:
+    return [*model.states, *model.system.outputs]
+
+
+def _match(model: Model, present: list[str], given: Any, defaults: Calibration) -> dict[str, Series]:
+    known = [*_reported(model), *model.system.flows]
+    if given is None:
+        matched = dict(defaults.series) or {name: Series(name) for name in present if name in known}
+        if not matched.keys() & set(present):
+            raise HivjaxError(
+                f"none of the data's indicators ({', '.join(map(str, present[:8])) or 'there are no rows'}) "
+                f"matches an output of model {model.name!r}; say which does in series"
+            )
+        return matched
+    matched = checks.mapping(given, "series")
+    if not matched:
+        raise HivjaxError("series is empty; match at least one indicator to an output")
+    for name, each in matched.items():
+        each = matched[name] = Series(each) if isinstance(each, str) else each
+        if not isinstance(each, Series):
+            raise HivjaxError(f"series {name!r} is {each!r}; give an output's name or a Series")
+        if name not in present:
+            raise HivjaxError(f"the data have no values of {name!r}; {suggest(name, map(str, present))}")
+        if each.output not in known:
+            raise HivjaxError(f"the model has no output {each.output!r}; {suggest(each.output, known)}")
+    return matched
+
+
+def _periods(model: Model, rows: Any, series: Series) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, the time at which the output is read, and the time whose reading is taken off it."""
+    ends, is_total = rows["time"].to_numpy(), series.output in model.system.totals
+    if series.cumulative:
+        starts = rows["time"].shift().to_numpy()
+    else:
+        starts = ends - series.period if is_total else np.full(len(ends), np.nan)
+    first, last = model.span
+    outside = (np.fmin(starts, ends) < first - 1e-9 * (last - first)) | (ends > last)
+    for row in rows[outside].itertuples():
+        what = f"the period that ends at time {row.time:g}" if is_total else f"time {row.time:g}"
+        fault = f"is for {what}, outside the model's span of {first:g} to {last:g}"
+        refuse(row, fault, "choose the years to fit, set origin to the year of time 0, or change the span")
+    return ends, starts
+
+
+def _stops(model: Model, needed: np.ndarray) -> np.ndarray:
+    """The times that are read, with stops added so that no gap is much longer than is usual."""
+    first, last = model.span
+    times = np.unique([first, *np.maximum(needed[~np.isnan(needed)], first)])
+    times = times[np.diff(times, prepend=-np.inf) > 1e-9 * (last - first)]
+    if not 1 < len(times) <= MAX_TIMES:
+        raise HivjaxError(f"the data have {len(times) - 1:,} times after the start; give 1 to {MAX_TIMES:,}")
+    gaps, length = np.diff(times), times[-1] - first
+    usual = max(min(float(np.median(gaps)), 1.0), length / 256)
+    parts = np.ceil(gaps / usual - 1e-6).astype(int)
+    filled = [start + gap * np.arange(n) / n for start, gap, n in zip(times, gaps, parts, strict=False)]
+    stops = find_stops(model, np.concatenate([*filled, times[-1:]]))
+    return stops[stops <= times[-1]]

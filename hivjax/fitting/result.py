@@ -1,0 +1,218 @@
+"""`Fit`: a posterior with its diagnostics, and how it is saved."""
+
+import dataclasses
+import json
+import os
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hivjax import models
+from hivjax.core.model import Model, require_model
+from hivjax.core.parts import Control, finite_number, whole_number
+from hivjax.engine.simulate import simulate
+from hivjax.errors import HivjaxError, import_extra
+from hivjax.fitting.diagnostics import Check
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FORMAT = 1
+FILE = "fit.npz"
+_GROUPS = ("posterior", "prior", "sample_stats")
+_TABLES = ("summary", "comparison", "curves", "unfixed")
+_PLAIN = ("area", "diagnostics", "checks", "errors", "constants")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Fit:
+    """What `fit` returns. Pass it as `draws=`, with `fit.model` as the model.
+
+    Attributes:
+        posterior, sample_stats: Over `chain` and `draw`. `prior` holds evenly spaced quantiles.
+        summary: Each estimated value's best fit, median, 95 % interval, R-hat and effective sizes.
+        comparison: Each datum beside the fitted median and interval. `curves` is the same for drawing.
+        unfixed: The values and combinations that the data cannot fix.
+        diagnostics: The worst R-hat, effective size and so on, by name. `checks` has them as sentences.
+        errors: The names in the posterior that belong to the data's errors, and not to the model.
+        constants: The model's values that were read from the data.
+    """
+
+    area: str
+    posterior: xr.Dataset
+    prior: xr.Dataset
+    sample_stats: xr.Dataset
+    summary: pd.DataFrame
+    comparison: pd.DataFrame
+    curves: pd.DataFrame
+    unfixed: pd.DataFrame
+    diagnostics: dict[str, Any]
+    checks: list[Check]
+    errors: tuple[str, ...]
+    constants: dict[str, float]
+    fitted_model: Model | None
+
+    @property
+    def model(self) -> Model:
+        """The model at the best fit."""
+        if self.fitted_model is None:
+            raise HivjaxError(
+                "this fit is of your own model, which is not saved; pass it as open_fit's model="
+            )
+        return self.fitted_model
+
+    @property
+    def problems(self) -> list[str]:
+        """What is wrong with the fit, in sentences. Empty for a good one."""
+        return [check.text for check in self.checks if not check.ok]
+
+    @property
+    def draws(self) -> xr.Dataset:
+        """The model's fitted values over `draw`, chain after chain, and the constants without that axis."""
+        attrs, count = (
+            {"distribution": "posterior"},
+            self.posterior.sizes["chain"] * self.posterior.sizes["draw"],
+        )
+        fitted = self.posterior.drop_vars(self.errors)
+        columns = {name: ("draw", array.values.ravel(), attrs) for name, array in fitted.items()}
+        constants = {name: ((), value, {"distribution": "fixed"}) for name, value in self.constants.items()}
+        return xr.Dataset(columns | constants, {"draw": np.arange(count)})
+
+    def thin(self, n: int) -> xr.Dataset:
+        """`n` of the draws, evenly spaced."""
+        draws = self.draws
+        n = whole_number(n, "the number of draws", most=draws.sizes["draw"])
+        return draws.isel(draw=evenly(draws.sizes["draw"], n)).assign_coords(draw=np.arange(n))
+
+    def starting_at(
+        self, time: float, *, until: float | None = None, n: int | None = None
+    ) -> tuple[Model, xr.Dataset]:
+        """The model from `time` on, and `n` draws (by default all) that hold each state's value then.
+
+        Use it before `optimize`, whose controls would otherwise act in the past too.
+        """
+        model, draws = self.model, self.draws if n is None else self.thin(n)
+        time, until = finite_number(time, "time"), model.span[1] if until is None else until
+        then = simulate(model, draws, times=[time], keep=model.states).isel(time=0, drop=True)
+        centre = simulate(model, times=[time], keep=model.states).isel(time=0)
+        later = model.replace(
+            span=(time, until), initial={s: max(float(centre[s]), 0.0) for s in model.states}
+        )
+        return later, draws.assign({state: then[state].clip(min=0) for state in model.states})
+
+    def plot(self, what: str = "data") -> "Figure":
+        """The fit over the "data", or the posterior against the "prior"."""
+        from hivjax.report import fit_figures
+
+        if what not in ("data", "prior"):
+            raise HivjaxError(f"a fit has no figure {what!r}; choose 'data' or 'prior'")
+        return fit_figures.over_data(self) if what == "data" else fit_figures.against_prior(self)
+
+    def to_arviz(self) -> Any:
+        """A DataTree for ArviZ 1, or InferenceData for earlier versions."""
+        arviz = import_extra("arviz", "arviz")
+        observed = {
+            name: xr.DataArray(rows["value"].to_numpy(), {f"{name}_year": rows["year"].to_numpy()})
+            for name, rows in self.comparison.groupby("indicator", sort=False)
+        }
+        groups = {"posterior": self.posterior, "prior": self.prior.expand_dims(chain=[0])}
+        groups |= {"sample_stats": self.sample_stats} if self.sample_stats else {}
+        groups["observed_data"] = xr.Dataset(observed)
+        return arviz.InferenceData(**groups) if arviz.__version__[0] == "0" else xr.DataTree.from_dict(groups)
+
+    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+        """Write `fit.npz` in the folder: NumPy arrays and a JSON header, with no pickle."""
+        path = Path(folder) / FILE
+        if path.exists() and not overwrite:
+            raise HivjaxError(f"{path} exists; choose another folder, or pass overwrite=True")
+        header = {"format": FORMAT, "model": _describe(self.model)} | {
+            key: getattr(self, key) for key in _PLAIN
+        }
+        header |= {key: getattr(self, key).to_dict("list") for key in _TABLES}
+        header |= {key: list(getattr(self, key)) for key in _GROUPS}
+        arrays: dict[str, Any] = {
+            f"{key}_{index}": array.values
+            for key in _GROUPS
+            for index, array in enumerate(getattr(self, key).values())
+        }
+        partial = path.with_name(f".{os.getpid()}.{FILE}")
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            np.savez(partial, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
+            partial.replace(path)
+        except OSError as error:
+            raise HivjaxError(f"{path} cannot be written ({error.strerror}); choose another folder") from None
+        return path
+
+    def __repr__(self) -> str:
+        title = f"Fit of {len(self.posterior)} values" + f" to {self.area}" * bool(self.area)
+        lines = [f"  {'ok  ' if check.ok else 'POOR'} {check.text}" for check in self.checks]
+        return "\n".join([title + ", with problems" * bool(self.problems), *lines])
+
+
+def evenly(size: int, most: int) -> np.ndarray:
+    return np.linspace(0, size - 1, min(size, most)).round().astype(int)
+
+
+def open_fit(folder: str | os.PathLike[str], model: Model | None = None) -> Fit:
+    """Open what `Fit.save` or `hivjax fit` wrote. No code is run, so pass `model` unless it is the catalogue's."""
+    path = Path(folder) if Path(folder).suffix == ".npz" else Path(folder) / FILE
+    if not path.is_file():
+        raise HivjaxError(f"{folder} holds no {FILE}; give a folder that hivjax fit or Fit.save wrote")
+    try:
+        with np.load(path, allow_pickle=False) as stored:
+            header = json.loads(stored["header"].tobytes())
+            if header["format"] > FORMAT:
+                raise HivjaxError(f"{path} has format {header['format']}, which is newer; upgrade hivjax")
+            parts = {key: header[key] for key in _PLAIN} | {key: pd.DataFrame(header[key]) for key in _TABLES}
+            for key in _GROUPS:
+                arrays = {name: stored[f"{key}_{index}"] for index, name in enumerate(header[key])}
+                parts[key] = xr.Dataset(
+                    {name: (("chain", "draw")[-a.ndim :], a) for name, a in arrays.items()}
+                )
+            parts |= {
+                "checks": [Check(*each) for each in header["checks"]],
+                "errors": tuple(header["errors"]),
+            }
+            saved = header["model"]
+    except HivjaxError:
+        raise
+    except (OSError, EOFError, ValueError, KeyError, TypeError, zipfile.BadZipFile):
+        raise HivjaxError(f"{path} is damaged, or is no fit; fit again") from None
+    coords = {axis: np.arange(size) for axis, size in parts["posterior"].sizes.items()}
+    parts |= {key: parts[key].assign_coords(coords) for key in ("posterior", "sample_stats")}
+    if model is None and saved["catalogue"]:
+        model = models.get(saved["name"])
+    return Fit(fitted_model=None if model is None else _restore(require_model(model), saved), **parts)
+
+
+def _describe(model: Model) -> dict[str, Any]:
+    """All that `replace` can change without new code."""
+    listed = models.get(model.name) if model.name in models.NAMES else None
+    code = ("flows", "running_cost", "terminal_cost", "outputs", "spending")
+    rules = {name: start for name, start in model.initial.items() if callable(start)}
+    return {
+        "name": model.name,
+        "catalogue": listed is not None
+        and all(getattr(model, key) == getattr(listed, key) for key in code)
+        and rules.items() <= listed.initial.items(),
+        "initial": {name: start for name, start in model.initial.items() if name not in rules},
+        "controls": {name: dataclasses.astuple(control) for name, control in model.controls.items()},
+        "assumed": list(model.assumed),
+    } | {key: getattr(model, key) for key in ("parameters", "span", "discount", "sources")}
+
+
+def _restore(model: Model, saved: dict[str, Any]) -> Model:
+    names = {*model.system.value_names, *model.controls}
+    for name in {*saved["parameters"], *saved["initial"], *saved["controls"]} - names:
+        raise HivjaxError(
+            f"the fit has {name!r}, which model {model.name!r} lacks; pass the model that was fitted"
+        )
+    controls = {name: Control(*bounds) for name, bounds in saved["controls"].items()}
+    kept = ("parameters", "initial", "span", "discount", "sources", "assumed")
+    return model.replace(controls=controls, **{key: saved[key] for key in kept})
