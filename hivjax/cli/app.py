@@ -1,9 +1,12 @@
 """The commands, and how errors, warnings and Ctrl-C reach the terminal."""
 
+import _thread
 import errno
+import gc
 import importlib
 import os
 import sys
+import threading
 import warnings
 from collections.abc import Sequence
 from typing import Annotated, Any, NoReturn
@@ -40,6 +43,9 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
     """Exit with 0, 1 for an error, 2 for a mistyped command, or 130 after Ctrl-C."""
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # pyright: ignore[reportAttributeAccessIssue]
+    if arguments is None:  # the process is ours
+        gc.set_threshold(100_000)  # importing and tracing make many objects and little garbage
+        sys.unraisablehook = _keep_interrupt
     with warnings.catch_warnings():
         warnings.showwarning = _warning_printer()
         try:
@@ -52,8 +58,16 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
             _say(f"Error: {_explain(error)}")
             code = getattr(error, "exit_code", 1)
     if code == _INTERRUPTED:
-        _say("Interrupted. Run the same command again to go on; finished chunks are kept.")
+        _say("Interrupted. Run the same command again to go on; a long run keeps its finished chunks.")
     sys.exit(code)
+
+
+def _keep_interrupt(lost: Any) -> None:
+    """Python drops a Ctrl-C that lands in a finaliser or JAX's garbage-collector hook, so send it again."""
+    if issubclass(lost.exc_type, KeyboardInterrupt):
+        threading.Timer(0.05, _thread.interrupt_main).start()
+    else:
+        sys.__unraisablehook__(lost)
 
 
 def _explain(error: Any) -> str:

@@ -12,7 +12,7 @@ def info() -> None:
     from hivjax.engine.hardware import available_cores
     from hivjax.study.folder import versions
 
-    settings.use_compile_cache()
+    settings.apply_to_jax()
     cache = jax.config.values["jax_compilation_cache_dir"]
     lines = {
         "versions": ", ".join(f"{name} {version}" for name, version in versions().items()),

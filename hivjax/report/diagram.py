@@ -52,7 +52,7 @@ def lay_out(model: dict[str, Any]) -> dict[str, Any]:
                 boxes[target],
                 list(boxes.values()),
                 list(curves.values()),
-                (target, source) in links,
+                sum({source, target} == set(link) for link in links) > 1,
             )
         else:
             curves[key] = _stub(boxes[source or target], leaving=bool(source), marked=kind != "flow")
@@ -119,17 +119,18 @@ def _place(states: list[str], links: list[tuple[str, str]], gap: float) -> dict[
     }
 
 
-def _route(start: _Box, end: _Box, boxes: list[_Box], drawn: list[list[Point]], two_way: bool) -> list[Point]:
+def _route(start: _Box, end: _Box, boxes: list[_Box], drawn: list[list[Point]], shared: bool) -> list[Point]:
     """The gentlest curve that passes behind no other box and does not lie on another arrow."""
     others = [box for box in boxes if box not in (start, end)]
     middles = [curve[len(curve) // 2] for curve in drawn]
     best: tuple[int, list[Point]] | None = None
-    for bend in _BENDS[two_way:]:
+    for bend in _BENDS[shared:]:
         pull = (start.centre + end.centre) / 2 - 1j * bend * (end.centre - start.centre)
-        steps = (n / 120 for n in range(121))
+        count = int(abs(end.centre - start.centre) / 2)
+        steps = (n / count for n in range(count + 1))
         points = [(1 - s) ** 2 * start.centre + 2 * s * (1 - s) * pull + s**2 * end.centre for s in steps]
         points = [point for point in points if not (start.holds(point) or end.holds(point, 1))]
-        points = [*points[:-1:4], points[-1]]
+        points = [*points[:-2:3], points[-1]]
         clashes = sum(box.holds(point, 12) for box in others for point in points)
         clashes += sum(abs(points[len(points) // 2] - middle) < 9 for middle in middles)
         if best is None or clashes < best[0]:
@@ -154,7 +155,8 @@ def _place_label(key: tuple[Any, Any, str], curve: list[Point], names: list[str]
         places = [curve[int(share * len(curve))] for share in (0.5, 0.38, 0.62, 0.27, 0.73, 0.18, 0.82)]
         chord = curve[-1] - curve[0]
         if abs(chord.imag) < 0.3 * abs(chord.real):  # beside a level arrow, on the outside of its bend
-            places = [place - 1j * math.copysign(height / 2 + 2, chord.real) for place in places]
+            sag = (places[0] - (curve[0] + curve[-1]) / 2).imag
+            places = [place + 1j * (height / 2 + 2) * (1 if sag > 1 else -1) for place in places]
         elif abs(chord.real) < 0.3 * abs(chord.imag):
             places = [place + math.copysign(width / 2 + 3, chord.imag) for place in places] + places
     else:

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from hivjax.core.model import Model
 
 MAX_ROWS = 70
+_FULL_WIDTH = 1260  # pixels
 
 
 def render_report(result: Result) -> str:
@@ -25,10 +26,7 @@ def render_report(result: Result) -> str:
         for entry in manifest["tables"]
         if entry["show"] != "file"
     ]
-    figures = [
-        entry | {"data": base64.b64encode(_read(result, entry["file"])).decode()}
-        for entry in manifest["figures"]
-    ]
+    figures = [entry | _embedded(_read(result, entry["file"])) for entry in manifest["figures"]]
     return _template("report.html").render(
         result=manifest,
         model=manifest["model"],
@@ -43,6 +41,12 @@ def render_report(result: Result) -> str:
 def render_model(model: "Model") -> str:
     description = describe_model(model)
     return _template("notebook.html").render(model=description, diagram=lay_out(description))
+
+
+def _embedded(png: bytes) -> dict[str, Any]:
+    """All figures are shown at one scale, so that their text has one size."""
+    pixels = int.from_bytes(png[16:20])  # where a PNG file states its width
+    return {"data": base64.b64encode(png).decode(), "width": min(100, round(100 * pixels / _FULL_WIDTH))}
 
 
 def _read(result: Result, name: str) -> bytes:

@@ -49,7 +49,7 @@ def paths(table: pd.DataFrame, result: xr.Dataset, names: Sequence[str], order: 
                     axes, time, lower, upper, look[strategy]["color"], 0.1 if strategy == NONE else 0.2
                 )
         units = (
-            f"{attrs.get('units') or 'amount'} a {unit}" if attrs["kind"] == "total" else attrs.get("units")
+            f"{attrs.get('units', '')} per {unit}".strip() if attrs["kind"] == "total" else attrs.get("units")
         )
         axes.set_title(textwrap.fill(attrs.get("long_name", name), 34 if len(names) > 2 else 60))
         axes.set(xlabel=style.label("time", unit), ylabel=style.label(name, units, 26))

@@ -43,16 +43,13 @@ class Result:
         return headings, numeric, body[:rows]
 
     def table(self, entry: dict[str, Any], rows: int | None = None) -> "pd.DataFrame":
-        import pandas as pd
-
         text = entry["text_columns"]
         try:
-            table = pd.read_csv(
+            table = read_csv(
                 self.file(entry["file"]),
                 dtype=dict.fromkeys(map(_as_text, text), str),
                 keep_default_na=False,
                 na_values=[""],
-                float_precision="round_trip",
                 skip_blank_lines=False,
                 nrows=rows,
             ).rename(columns=_from_text)
@@ -88,6 +85,15 @@ def read_manifest(path: Path) -> dict[str, Any]:
             f"{path} has format {version}, and this hivjax reads up to {FORMAT}; upgrade hivjax"
         )
     return manifest
+
+
+def read_csv(path: Path, **options: Any) -> "pd.DataFrame":
+    """With every digit, which pandas must be asked for before 3.1."""
+    import pandas as pd
+
+    if tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1):
+        options["float_precision"] = "round_trip"
+    return pd.read_csv(path, **options)
 
 
 def write_table(table: "pd.DataFrame", path: Path) -> list[str]:

@@ -43,18 +43,9 @@ _RC: dict[Any, Any] = {
     "lines.linewidth": 1.5,
     "legend.frameon": False,
     "image.cmap": SEQUENTIAL,
-    "savefig.dpi": 140,
 }
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
-
-
-class _Figure(Figure):
-    def _repr_png_(self) -> bytes:
-        """So that a notebook shows it without pyplot."""
-        image = io.BytesIO()
-        save(self, image)
-        return image.getvalue()
 
 
 def styled(draw: Callable[_P, _T]) -> Callable[_P, _T]:
@@ -64,6 +55,23 @@ def styled(draw: Callable[_P, _T]) -> Callable[_P, _T]:
             return draw(*args, **kwargs)
 
     return in_style
+
+
+class _Figure(Figure):
+    @styled
+    def draw(self, renderer: Any) -> None:
+        """Ticks are made only now, so they too need the style, however the figure is saved."""
+        for axis in (axis for axes in self.axes for axis in (axes.xaxis, axes.yaxis)):
+            if axis.get_scale() != "linear":  # such an axis writes its own labels as mathtext
+                for text in axis.get_ticklabels(which="both"):
+                    text.set_parse_math(True)
+        super().draw(renderer)
+
+    def _repr_png_(self) -> bytes:
+        """So that a notebook shows it without pyplot."""
+        image = io.BytesIO()
+        save(self, image, dpi=100)
+        return image.getvalue()
 
 
 @styled
@@ -118,13 +126,9 @@ def tidy_ticks(axes: Axes, *, y: bool = True) -> None:
 
 
 @styled
-def save(figure: Figure, target: Path | io.BytesIO) -> None:
-    # Logarithmic axes write their own tick labels as mathtext.
-    for axes in figure.axes:
-        for axis in (axes.xaxis, axes.yaxis):
-            if axis.get_scale() != "linear":
-                for text in axis.get_ticklabels(which="both"):
-                    text.set_parse_math(True)
+def save(figure: Figure, target: Path | io.BytesIO, dpi: int = 140) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the caption and tables still hold the text
-        figure.savefig(target, format="png", metadata={"Software": None}, pil_kwargs={"compress_level": 3})
+        figure.savefig(
+            target, format="png", dpi=dpi, metadata={"Software": None}, pil_kwargs={"compress_level": 3}
+        )

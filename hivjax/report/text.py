@@ -12,8 +12,8 @@ def number(value: float, digits: int = 4) -> str:
     """To `digits` significant figures, but with every whole digit, so that a year or a count stays exact."""
     if not math.isfinite(value):
         return "n/a" if math.isnan(value) else "∞" if value > 0 else "-∞"
-    if 1900 <= value <= 2200 and value == int(value):
-        return f"{value:.0f}"
+    if 1900 <= value <= 2200 and abs(value - round(value, 3)) < 1e-9:  # a time, very likely
+        return f"{value:.7g}"
     if 10 ** (digits - 1) <= abs(value) < 1e13 or (value == int(value) and abs(value) < 1e13):
         return f"{value + 0.0:,.0f}"
     return f"{value:,.{digits}g}"

@@ -5,6 +5,7 @@ import inspect
 import runpy
 import sys
 import traceback
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from hivjax.core.model import Model
 from hivjax.core.parts import Control, Spread, finite_number
 from hivjax.core.sampling import sample
 from hivjax.errors import HivjaxError, suggest
+from hivjax.report.saved import read_csv
 from hivjax.study.schema import Bounds, Study
 
 
@@ -30,11 +32,9 @@ def build_model(study: Study, model: Model | None = None) -> Model:
         if name in model.controls:
             raise HivjaxError(f"{name!r} is a control; change its bounds, as in controls.{name}.upper=0.5")
         if name not in names:
-            hint = (
-                f"{name} is set with --{name}"
-                if name in ("seed", "draws", "method")
-                else suggest(name, names)
-            )
+            hint = suggest(name, names)
+            if name in Study.model_fields:
+                hint = f"for the study's own {name}, use its option, or write it above the first [section]"
             raise HivjaxError(f"model {model.name!r} has no parameter or state {name!r}; {hint}")
     if not (study.values or study.controls or study.span or study.uncertainty):
         return model
@@ -101,6 +101,13 @@ def _numpyro_distribution(name: str, /, distribution: str, **arguments: Any) -> 
         raise HivjaxError(
             f"{distribution} (for {name!r}) has no argument {key!r}; it takes {', '.join(takes)}"
         )
+    # NumPyro's default location and scale suit no rate, so leaving one out is far likelier a slip.
+    if lacking := [
+        key for key in takes if key not in arguments and (key in ("loc", "scale") or not arguments)
+    ]:
+        raise HivjaxError(
+            f"{distribution} (for {name!r}) needs {' and '.join(lacking)}; it takes {', '.join(takes)}"
+        )
     numbers = {key: finite_number(value, f"{key} of {name!r}") for key, value in arguments.items()}
     if numbers.get("low", -np.inf) >= numbers.get("high", np.inf):
         raise HivjaxError(f"the bounds of {name!r} are crossed; give a low that is below high")
@@ -126,9 +133,9 @@ def run_model_file(path: Path) -> Model:
     except SyntaxError as error:
         raise HivjaxError(f"{Path(error.filename or path).name}, line {error.lineno}: {error.msg}") from error
     except (Exception, SystemExit) as error:
-        lines = [
-            each.lineno for each in traceback.extract_tb(error.__traceback__) if each.filename == str(path)
-        ]
+        frames = traceback.extract_tb(error.__traceback__)
+        frames += traceback.extract_tb(error.__cause__.__traceback__) if error.__cause__ else []
+        lines = [each.lineno for each in frames if each.filename == str(path)]
         where = f"{path.name}, line {lines[-1]}" if lines else path.name
         kind = "" if isinstance(error, HivjaxError) else f"{type(error).__name__}: "
         raise HivjaxError(f"{where}: {kind}{error}") from error
@@ -156,7 +163,12 @@ def _read_table(path: Path) -> pd.DataFrame:
     if not path.is_file():
         raise HivjaxError(f"there is no file of draws {path}; check its name")
     try:
-        table = pd.read_csv(path, float_precision="round_trip", skipinitialspace=True, index_col=False)
-    except ValueError as error:
-        raise HivjaxError(f"{path} cannot be read ({error}); save it as UTF-8 CSV with commas") from None
-    return table.rename(columns=str.strip).drop(columns="chain", errors="ignore")
+        # A row that is longer than the header, as decimal commas make it, would otherwise be cut short.
+        with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+            table = read_csv(path, skipinitialspace=True, index_col=False)
+    except (ValueError, pd.errors.ParserWarning) as error:
+        raise HivjaxError(
+            f"{path} cannot be read ({error}); save it as UTF-8 CSV with decimal points"
+        ) from None
+    table = table.rename(columns=str.strip)
+    return table.drop(columns=["chain", "draw"], errors="ignore") if "chain" in table else table

@@ -28,7 +28,7 @@ def compare_study(study: Study, out: Path, *, overwrite: bool = False) -> None:
     with result_folder(out, "compare", study, model, overwrite=overwrite) as folder:
         if study.draws is not None:
             warn("compare uses the model's own values, so the study's draws are left out")
-        found = compare(model, study.strategies)
+        found = compare(model, study.strategies, **study.search)
         table = found.table.reset_index()
         both = (table["status_sweep"] == "ok") & (table["status_gradient"] == "ok")
         for method in ("sweep", "gradient"):

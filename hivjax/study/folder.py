@@ -135,13 +135,8 @@ class Folder:
 
         content = _resolved(self.study) | {"versions": versions()}
         self.path(saved.STUDY).write_text(tomli_w.dumps(content), "utf-8")
-        again = [
-            "hivjax",
-            command,
-            str(self._out / saved.STUDY),
-            "--out",
-            f"{self._out.resolve().name}-again",
-        ]
+        name = self._out.resolve().name  # the folder may be handed on, so its place is left out
+        again = ["hivjax", command, f"{name}/{saved.STUDY}", "--out", f"{name}-again"]
         report, workbook = self.path(saved.REPORT), self.path(saved.WORKBOOK)
         manifest = {
             "format": saved.FORMAT,
@@ -210,7 +205,10 @@ def _resolved(study: Study) -> dict[str, Any]:
 
 
 def _identity(command: str, study: Study, model: "Model") -> str:
-    parts = command, _resolved(study), model.system.fingerprint, describe_model(model, {})
+    """All that the numbers depend on, so that chunks are never mixed across a change."""
+    given = hashlib.sha256(study.draws.read_bytes()).hexdigest() if isinstance(study.draws, Path) else None
+    numbers = model.system.fingerprint, model.values.tolist(), describe_model(model)
+    parts = command, _resolved(study), numbers, given, versions()
     return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
 
 

@@ -54,9 +54,7 @@ def run_study(
             times = [model.span[1]] if study.save == "final" else None
             result = simulate(model, draws, times=times, **options)
         else:
-            options |= study.model_dump(
-                include={"tolerance", "intervals", "max_iterations"}, exclude_none=True
-            )
+            options |= study.search
             result = optimize(
                 model, strategies, draws, study.method, final_only=study.save == "final", **options
             )

@@ -75,5 +75,10 @@ class Study(Section):
         return section
 
     @property
+    def search(self) -> dict[str, Any]:
+        """The keywords of `optimize` that the study sets."""
+        return self.model_dump(include={"tolerance", "intervals", "max_iterations"}, exclude_none=True)
+
+    @property
     def model_file(self) -> Path | None:
         return Path(self.model) if self.model.lower().endswith(".py") else None

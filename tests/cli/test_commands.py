@@ -1,0 +1,177 @@
+import json
+import shlex
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import hivjax as hj
+from hivjax.cli import main
+from hivjax.study import economics
+
+DECAY = Path(__file__).parents[1] / "study" / "format1" / "result" / "model.py"
+
+
+@pytest.fixture
+def hivjax(tmp_path, monkeypatch, capsys):
+    """Run a command in an empty folder, and return what it printed."""
+    monkeypatch.chdir(tmp_path)
+    shutil.copy(DECAY, "decay.py")
+
+    def run(command, code=0):
+        with pytest.raises(SystemExit) as stopped:
+            main(shlex.split(command))
+        printed = capsys.readouterr()
+        assert stopped.value.code == code, printed.err
+        return " ".join(printed.out.split()) if code == 0 else printed.err
+
+    return run
+
+
+def table(name, folder="results"):
+    return pd.read_csv(f"{folder}/tables/{name}.csv", keep_default_na=False, na_values=[""])
+
+
+def test_help_loads_nothing_heavy():
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "hivjax", "--help"],
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    loaded = {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}
+    assert "typer" in loaded and not loaded & {"jax", "numpy", "pandas", "pydantic", "rich", "matplotlib"}
+    assert "compare" in done.stdout
+
+
+def test_version_info_and_the_catalogue(hivjax):
+    assert hivjax("--version") == f"hivjax {hj.__version__}"
+    assert "precision float64" in hivjax("info")
+    shown = hivjax("models media_treatment")
+    assert "beta 0.0025 1/(person year) transmission" in shown and "W2* 200" in shown
+
+
+def test_data_lists_a_file(hivjax):
+    Path("mine.csv").write_text("area,indicator,year,value\nMalawi,plhiv,2001,5\nMalawi,plhiv,2004,6\n")
+    shown = hivjax("data mine.csv")
+    assert "2001 to 2004" in shown and "Malawi" in shown
+
+
+def test_new_writes_a_study_that_loads_and_never_overwrites(hivjax):
+    hivjax("new start")
+    assert "prevent 0 to 0.6" in hivjax("models start/study.toml")
+    Path("start/model.py").unlink()
+    assert "already exists" in hivjax("new start", 1)
+    assert not Path("start/model.py").exists()
+
+
+def test_a_model_with_no_controls_follows_its_closed_form(hivjax):
+    assert "deaths from the disease" in hivjax("run decay.py --draws 50 --set I=500 --seed 3")
+    rate = pd.read_csv("results/draws.csv")["rate"].to_numpy()
+    alive = 500 * np.exp(-np.outer(rate, np.arange(11)))
+    paths = table("paths").set_index("variable")
+    np.testing.assert_allclose(paths.loc["I", "upper"], np.quantile(alive, 0.975, axis=0), rtol=1e-5)
+    np.testing.assert_allclose(paths.loc["aids_deaths", "mean"], -np.diff(alive).mean(axis=0), rtol=1e-4)
+
+    Path("decay.py").unlink()
+    hivjax(json.loads(Path("results/result.json").read_text())["reproduce"].removeprefix("hivjax "))
+    for name in ("draws.csv", "study.toml", "tables/paths.csv"):
+        assert Path("results", name).read_bytes() == Path("results-again", name).read_bytes()
+
+    page = Path("results/report.html").read_bytes()
+    Path("results/report.html").unlink()
+    Path("results/model.py").write_text("raise RuntimeError('the report must not run this')")
+    hivjax("report results")
+    assert Path("results/report.html").read_bytes() == page
+
+
+def test_choosing_what_is_kept(hivjax):
+    hivjax("run decay.py --draws 40 --save final --out final")
+    hivjax("run decay.py --draws 40 --save all --keep I --out all")
+    stored = hj.open_store("all/result.zarr")
+    assert "aids_deaths" not in stored and not Path("final/tables/paths.csv").exists()
+    final = table("members", "final")
+    np.testing.assert_allclose(final["I"], stored["I"].sel(time=2030), rtol=1e-5)
+    np.testing.assert_allclose(final["I"] + final["aids_deaths"], 1000)
+
+
+def test_failed_members_are_counted_everywhere(hivjax):
+    Path("given.csv").write_text("rate,I\n0.1,10\n0.1,-1\n0.1,30\n")
+    Path("s.toml").write_text("model = 'decay.py'\ndraws = 'given.csv'")
+    assert "Poor: 1 of 3 members failed" in hivjax("run s.toml")
+    assert table("endpoints")["mean"][0] == pytest.approx(20 / np.e, rel=1e-5)
+    assert "I starts negative" in Path("results/report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("command", "code", "message"),
+    [
+        ("run media_treatmnt", 1, "did you mean 'media_treatment'?"),
+        ("run missing.toml", 1, "there is no file"),
+        ("run decay.py --set rat=1", 1, "did you mean 'rate'?"),
+        ("run decay.py --set rate", 1, "NAME=VALUE"),
+        ("run decay.py --set I=-1", 1, "negative"),
+        ("run decay.py --strategy u1", 1, "has no controls"),
+        ("run decay.py --keep J", 1, "cannot keep 'J'"),
+        ("run decay.py --device tpu", 1, "unknown device"),
+        ("run decay.py --out decay.py", 1, "is a file"),
+        ("run decay.py --out .", 1, "--overwrite"),
+        ("run decay.py --draws many", 2, "--draws"),
+        ("run media_treatment --strategy u1+u4", 1, "unknown control 'u4'"),
+        ("run media_treatment --set economics.costs.TT=5", 1, "in [economics]: costs names 'TT'"),
+        ("report .", 1, "not a result folder"),
+        ("rnu", 2, "No such command"),
+    ],
+)
+def test_a_mistake_gets_one_line_and_leaves_nothing(hivjax, command, code, message):
+    (line,) = hivjax(command, code).splitlines()
+    assert line.startswith("Error: ") and message in line
+    assert [path.name for path in Path().iterdir()] == ["decay.py"]
+
+
+def test_the_main_job_with_economics(hivjax):
+    Path("s.toml").write_text(
+        "model = 'media_treatment'\ndraws = 12\nstrategies = ['u3+u1', 'u2']\n"
+        "[economics]\nthresholds = 50\ncosts = {programme_cost = 1, T = 0.1}\ncascade = {on_art = ['T']}"
+    )
+    shown = hivjax("run s.toml")
+    model = hj.models.media_treatment
+    direct = hj.optimize(model, ["none", "u1+u3", "u2"], hj.sample(model, 12))
+    ranking = table("ranking").set_index("strategy")
+    assert list(ranking.index) == ["u1+u3", "u2", "none"] and "The best strategy is u1+u3" in shown
+    np.testing.assert_allclose(
+        ranking["objective"], direct["objective"].mean("draw").sel(strategy=ranking.index)
+    )
+    infections = direct["new_infections"].sum("time").mean("draw")
+    averted = table("economics_means").set_index("strategy")["infections_averted"]
+    assert averted["u1+u3"] == pytest.approx(float(infections[0] - infections[1]))
+    drawn = {path.stem for path in Path("results/figures").iterdir()}
+    assert drawn == {
+        "ranking",
+        "states",
+        "controls",
+        "outputs",
+        "cost_effectiveness_plane",
+        "acceptability",
+        "cascade",
+    }
+
+
+def test_economics_past_the_memory_limit_say_how_many_draws_they_used(hivjax, monkeypatch):
+    monkeypatch.setattr(economics, "MOST_VALUES", 10 * (2 * 11 + 1))
+    assert "a random 10 of the 40 draws" in hivjax(
+        "run decay.py --draws 40 --save all --set economics.discount=0"
+    )
+    assert table("economics_members")["used"].item() == 10
+
+
+@pytest.mark.slow
+def test_compare(hivjax):
+    assert "The two methods agree" in hivjax("compare media_treatment --strategy u1")
+    row = table("comparison", "comparison").iloc[0]
+    assert row["objective_sweep"] == pytest.approx(row["objective_gradient"], rel=2e-5)
+    assert Path("comparison/figures/methods.png").exists()
