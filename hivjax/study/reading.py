@@ -64,6 +64,8 @@ def _read_source(source: str) -> tuple[dict[str, Any], str]:
     for key, suffix in (("model", ".py"), ("draws", ".csv")):
         if isinstance(name := content.get(key), str) and name.lower().endswith(suffix):
             content[key] = str((path.parent / name).resolve())
+    if isinstance(plan := content.get("plan"), dict) and isinstance(plan.get("fit"), str):
+        plan["fit"] = str((path.parent / plan["fit"]).resolve())
     return content, f"{path}: "
 
 

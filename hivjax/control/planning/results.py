@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,9 @@ from hivjax.control.planning.limits import COST, Limits, Measure
 from hivjax.control.planning.search import TOLERANCE, Found
 from hivjax.core.model import Model
 from hivjax.engine.results import OK
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 OWN, HELD_OUT = "own", "held out"
 PLAN, STATUS_QUO, CENTRAL, PERFECT = "plan", "status quo", "central values", "perfect knowledge"
@@ -51,6 +54,14 @@ class Plan:
     curve: pd.DataFrame
     draws: pd.DataFrame
     result: xr.Dataset
+
+    def summary(self) -> pd.DataFrame:
+        return self.comparison.set_index(["draws", "policy"])
+
+    def plot(self) -> "Figure":
+        from hivjax.report.plan_figures import policy
+
+        return policy(self)
 
     def __repr__(self) -> str:
         shown = self.comparison[["draws", "policy", "objective", "gain", "cost", "excess"]]

@@ -1,0 +1,86 @@
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from hivjax.cli import options
+from hivjax.errors import HivjaxError
+
+_SOURCE = "The folder of a fit, a catalogue name, a model's .py file or a study's .toml file."
+_TARGET = "As '95-95-95 by 2030' or 'new_infections <= 5000 by 2030 with probability 0.9'. Repeatable."
+_MINIMISE = "A total such as new_infections, or programme_cost for the least money.  [default: objective]"
+
+
+def _option(metavar: str, text: str, *names: str) -> Any:
+    return Option(*names, metavar=metavar, help=text, show_default=False)
+
+
+def plan(
+    source: Annotated[str, Argument(metavar="FIT|MODEL|STUDY", help=_SOURCE)],
+    out: options.Out = Path("results"),
+    years: Annotated[str | None, _option("FIRST:LAST", "The years to plan, both included.")] = None,
+    budget: Annotated[float | None, _option("AMOUNT", "The most to spend in each year.")] = None,
+    total_budget: Annotated[float | None, _option("AMOUNT", "The most to spend over all the years.")] = None,
+    programme_budget: Annotated[
+        list[str] | None, _option("NAME=AMOUNT", "The most that one programme spends a year. Repeatable.")
+    ] = None,
+    budget_probability: Annotated[
+        float | None, _option("P", "Hold budgets in this share of the draws.  [default: for their mean]")
+    ] = None,
+    target: Annotated[list[str] | None, _option("TEXT", _TARGET)] = None,
+    minimise: Annotated[str | None, _option("NAME", _MINIMISE)] = None,
+    tail: Annotated[float | None, _option("SHARE", "Plan for this worst share of the draws (CVaR).")] = None,
+    max_rise: Annotated[float | None, _option("EFFORT", "The most that an effort rises in a year.")] = None,
+    max_fall: Annotated[float | None, _option("EFFORT", "The most that an effort falls in a year.")] = None,
+    curve: Annotated[list[float] | None, _option("AMOUNT", "Another budget to compare. Repeatable.")] = None,
+    horizon: Annotated[float | None, _option("YEAR", "The last year in which the objective counts.")] = None,
+    holdout: Annotated[
+        float | None, _option("SHARE", "Draws kept to judge the plan.  [default: 0.2]")
+    ] = None,
+    draws: options.Draws = None,
+    sets: options.Sets = None,
+    seed: options.Seed = None,
+    overwrite: options.Overwrite = False,
+    device: options.Device = None,
+    threads: options.Threads = None,
+) -> None:
+    """Find one policy for all draws, within budgets and targets.
+
+    From a fit it takes 500 draws unless --draws says otherwise. Amounts are in the model's money.
+    Try: hivjax plan malawi --years 2026:2040 --budget 300e6 --out malawi-plan
+    """
+    from hivjax.cli.printing import show_result, working
+    from hivjax.report.saved import open_result
+    from hivjax.study.reading import load_study
+    from hivjax.study.staging import require_free
+
+    section: dict[str, Any] = {"years": years, "horizon": horizon, "minimise": minimise, "tail": tail}
+    section |= {"budget": budget, "total_budget": total_budget, "budget_probability": budget_probability}
+    section |= {"programme_budgets": dict(map(_named_amount, programme_budget or ())), "targets": target}
+    section |= {"max_rise": max_rise, "max_fall": max_fall, "curve": curve, "holdout": holdout}
+    if _is_folder(source) and open_result(Path(source)).manifest["command"] == "fit":
+        section["fit"] = str(Path(source).resolve())
+    study = load_study(source, sets, draws=draws, seed=seed, plan=section)
+    require_free(out, overwrite=overwrite)
+    working(f"Planning for {source}. The first plan for a model also compiles it.")
+
+    from hivjax.study.plan import plan_study
+
+    plan_study(study, out, overwrite=overwrite, device=device, threads=threads)
+    show_result(out)
+
+
+def _is_folder(source: str) -> bool:
+    from hivjax.models import NAMES
+
+    return source not in ("", *NAMES) and Path(source).is_dir()
+
+
+def _named_amount(text: str) -> tuple[str, float]:
+    name, _, amount = text.partition("=")
+    try:
+        return name.strip(), float(amount)
+    except ValueError:
+        raise HivjaxError(
+            f"--programme-budget {text!r} is not NAME=AMOUNT; write it as testing=20e6"
+        ) from None

@@ -1,0 +1,255 @@
+"""A plan's sentences, tables and figures."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+import pandas as pd
+
+from hivjax.control.planning.limits import COST
+from hivjax.control.planning.results import CENTRAL, HELD_OUT, OWN, PERFECT, PLAN, STATUS_QUO, Plan
+from hivjax.report import plan_figures
+from hivjax.report.text import listing, number, percent
+from hivjax.study.folder import Folder
+from hivjax.study.plan_section import PlanSection
+
+
+def add_plan(folder: Folder, plan: Plan, section: PlanSection, illustrative: Sequence[str]) -> None:
+    words = _Words(plan, section)
+    for sentence in (*words.outcome(), *words.money(), *words.targets(), *words.rivals()):
+        folder.finding(sentence)
+    if illustrative:
+        folder.finding(
+            f"These figures rest on values that are only illustrative ({listing(illustrative)}). "
+            "Set your own in the study before acting on them."
+        )
+    _add_diagnostics(folder, plan)
+    _add_tables(folder, plan, words)
+    _add_figures(folder, plan, words)
+    first, last = words.years
+    folder.assumption(
+        f"Effort is at today's level before {first} and after {last}. Year Y ends at time Y. "
+        + f"The objective counts from the start of {first} to the end of {number(words.horizon)}."
+        * (section.minimise == "objective")
+    )
+    if words.budgets is not None and words.several:
+        odds = section.budget_probability
+        folder.assumption(
+            f"Each budget holds in {percent(odds)} of the plan's own draws."
+            if odds
+            else "Budgets hold for the mean over the draws, so the real cost may be higher or lower."
+        )
+    if PERFECT in words.judged.index:
+        folder.assumption(
+            "Perfect knowledge gives each draw its own policy. It may spend what the plan spends in that "
+            "draw and must reach what the plan reaches, apart from any room that the plan leaves."
+        )
+
+
+def _amount(value: float) -> str:
+    for size, word in ((1e12, "trillion"), (1e9, "billion"), (1e6, "million")):
+        if abs(value) >= size:
+            return (
+                f"{value / size:,.3g} {word}" if abs(value) < 999.5 * size else f"{value / size:,.0f} {word}"
+            )
+    return number(float(f"{value:.3g}"))
+
+
+class _Words:
+    """The findings, each from the held-out draws where there are any."""
+
+    def __init__(self, plan: Plan, section: PlanSection) -> None:
+        self.plan, self.section, model = plan, section, plan.model
+        self.use = HELD_OUT if (plan.draws["use"] == HELD_OUT).any() else OWN
+        self.count = int((plan.draws["use"] == self.use).sum())
+        self.several = len(plan.draws) > 1
+        self.judged = plan.comparison[plan.comparison["draws"] == self.use].set_index("policy")
+        self.years = [number(year) for year in plan.spending["year"].iloc[[0, -1]]]
+        self.horizon = float(plan.result["time"][-1])
+        self.currency, name = model.units.get(COST, ""), section.minimise
+        self.goal = model.descriptions.get(name, name)
+        if name == "objective":
+            self.goal = model.units.get(name, "the objective")
+        budgets = plan.limits[plan.limits["limit"].map(lambda name: "(" not in name).astype(bool)]
+        self.budgets = budgets if len(budgets) else None
+
+    def cost(self, value: float) -> str:
+        return f"{self.currency} {_amount(value)}".strip()
+
+    def outcome(self) -> Iterator[str]:
+        mine, idle, (first, last) = self.judged.loc[PLAN], self.judged.loc[STATUS_QUO], self.years
+        basis = "."
+        if self.several:
+            which = "that it was not optimised on" if self.use == HELD_OUT else "that it was optimised on"
+            basis = f", on average over {self.count:,} draws {which}."
+        if self.section.minimise == COST:
+            own = self.plan.summary()["cost"]
+            yield (
+                f"The least money that meets the limits from {first} to {last} is {self.cost(own[OWN, PLAN])}"
+                f"{' on average' * self.several}, against {self.cost(own[OWN, STATUS_QUO])} for the status quo."
+            )
+        else:
+            change = f"by {percent(abs(mine['gain'] / idle['objective']))}, " if idle["objective"] > 0 else ""
+            yield (
+                f"Against the status quo, the plan for {first} to {last} "
+                f"{'lowers' if mine['gain'] >= 0 else 'raises'} {self.goal} {change}"
+                f"from {_amount(idle['objective'])} to {_amount(mine['objective'])}{basis}"
+            )
+        if self.section.tail and self.several:
+            yield (
+                f"It is made for the worst {percent(self.section.tail)} of the draws, whose mean goes "
+                f"from {_amount(idle['tail'])} to {_amount(mine['tail'])}."
+            )
+        totals = self.plan.outcomes[self.plan.outcomes["draws"] == self.use].set_index(["measure", "policy"])
+        wanted = {"new_infections": "new infections", "aids_deaths": "deaths from the disease"}
+        if found := [name for name in wanted if (name, PLAN) in totals.index]:
+            mean = totals["mean"]
+            yield (
+                f"In those years it gives {listing(f'{_amount(mean[n, PLAN])} {wanted[n]}' for n in found)}, "
+                f"against {listing(_amount(mean[n, STATUS_QUO]) for n in found)} with the status quo."
+            )
+
+    def money(self) -> Iterator[str]:
+        spent = self.plan.spending.dropna(subset="cost").groupby("programme", sort=False)["cost"].mean()
+        if spent.empty:
+            return
+        own = self.plan.summary()["cost"]
+        today = own[OWN, STATUS_QUO] / self.plan.spending["year"].nunique()
+        sentence = f"It spends {self.cost(spent.iloc[-1])} a year on average, against {self.cost(today)} for the status quo"
+        if len(spent) > 2 and spent.iloc[-1] > 0:
+            names = self.plan.model.descriptions
+            sentence += ": " + listing(
+                f"{percent(round(cost / spent.iloc[-1], 2))} on {names.get(f'spending_{name}', name)}"
+                for name, cost in spent.iloc[:-1].sort_values(ascending=False).items()
+            )
+        yield sentence + "."
+        if self.budgets is None or self.section.minimise == COST:
+            return
+        for name, rows in self.budgets.groupby("limit", sort=False):
+            binding, value = (
+                int((rows["value"] >= rows["bound"] * (1 - 1e-3)).sum()),
+                rows["marginal_value"].mean(),
+            )
+            if not binding:
+                yield f"The {name} is never used up, so more money would change nothing."
+                continue
+            when = f" in {binding} of the {len(rows)} years" * (len(rows) > 1)
+            worth = (
+                f"; it would take a further {self.cost(1 / value)} to lower {self.goal} by one"
+                if value > 0
+                else ""
+            )
+            yield f"The {name} is used up{when}{worth}."
+
+    def targets(self) -> Iterator[str]:
+        limits = self.plan.limits
+        share = "share_met_held_out" if self.use == HELD_OUT else "share_met"
+        aims = limits if self.budgets is None else limits.drop(self.budgets.index)
+        for name, rows in aims.groupby("limit", sort=False):
+            odds, bound = rows["probability"].iloc[0], number(rows["bound"].iloc[0])
+            sentence = f"The {name} of {bound} is met"
+            if self.several:
+                sentence += (
+                    " on average"
+                    if pd.isna(odds)
+                    else f" in at least {percent(odds)} of the plan's own draws"
+                )
+                sentence += f". At worst, it holds in {percent(rows[share].min())} of the {self.use} draws"
+            yield sentence + "."
+
+    def rivals(self) -> Iterator[str]:
+        if CENTRAL not in self.judged.index:
+            return
+        value = self.judged["objective"]
+        gap = value[CENTRAL] - value[PLAN]
+        sentence = f"A plan made for the central values alone gives {_amount(abs(gap))} {'more' if gap >= 0 else 'less'}"
+        own = self.plan.summary()["excess"]
+        if own[OWN, CENTRAL] > 0:
+            sentence += f", and breaks a limit by {percent(own[OWN, CENTRAL])}"
+        known = _amount(max(value[PLAN] - value[PERFECT], 0))
+        yield f"{sentence}. Perfect knowledge of each draw would give {known} less ({self.goal})."
+
+
+def _add_diagnostics(folder: Folder, plan: Plan) -> None:
+    solved = plan.status == "ok"
+    folder.diagnostic(
+        "The optimiser converged." if solved else f"The optimiser has {plan.status}.", ok=solved
+    )
+    if len(plan.limits):
+        folder.diagnostic("Simulated again with error control, the plan meets every limit on its own draws.")
+    uses = Counter(plan.draws["use"])
+    if len(plan.draws) == 1:
+        folder.diagnostic("The plan is for one set of values, so it ignores uncertainty; --draws adds it.")
+    elif not uses[HELD_OUT]:
+        folder.diagnostic("No draws were held out, so the plan is judged on those it was made for.", ok=False)
+    else:
+        excess = plan.summary()["excess"][HELD_OUT, PLAN]
+        sentence = f"It was made on {uses[OWN]:,} draws and judged on {uses[HELD_OUT]:,} others"
+        if len(plan.limits):
+            sentence += (
+                f", where it misses a limit by {percent(excess)}" if excess else ", where its limits hold"
+            )
+        poor = not excess <= 0.05
+        folder.diagnostic(sentence + ("; use more draws." if poor else "."), ok=not poor)
+    if uses["failed"]:
+        folder.diagnostic(
+            f"{uses['failed']:,} of {len(plan.draws):,} draws failed and are left out, which may bias the plan. "
+            "tables/members.csv gives each one's reason.",
+            ok=False,
+        )
+    for row in plan.comparison.drop_duplicates(["policy", "status"]).to_dict("records"):
+        if row["status"] not in ("ok", plan.status):
+            folder.diagnostic(f"For {row['policy']}: {row['status']}.", ok=False)
+
+
+def _add_tables(folder: Folder, plan: Plan, words: _Words) -> None:
+    by_year = plan.spending.pivot(index="year", columns="programme")
+    readable = by_year["effort"][list(plan.model.controls)].round(3)
+    if (cost := by_year["cost"].dropna(axis=1)).size:
+        readable[f"cost ({words.currency})" if words.currency else "total cost"] = cost["all"]
+    readable = readable.reset_index(allow_duplicates=True)
+    folder.table(
+        "spending",
+        plan.spending,
+        "The plan: effort and mean cost by year",
+        show="terminal",
+        readable=readable,
+    )
+
+    judged = words.judged.reset_index()
+    readable = judged.filter(["policy", "objective", "tail", "gain", "cost"]).dropna(axis=1, how="all")
+    if words.several:
+        readable.insert(
+            2, "95 % interval", [f"{number(a)} to {number(b)}" for a, b in judged[["lower", "upper"]].values]
+        )
+    if len(plan.limits):
+        readable["worst limit missed by %"] = (100 * judged["excess"]).round(2)
+    note = f"Objective: {words.goal}; lower is better. Gain is its fall from the status quo. Cost is over all the plan's years."
+    title = f"Policies compared, on the {words.use} draws" if words.several else "Policies compared"
+    folder.table("comparison", plan.comparison, title, note=note, show="terminal", readable=readable)
+    if len(plan.curve):
+        note = "Marginal value is the fall in the objective for one more unit of money."
+        folder.table("curve", plan.curve, "The outcome against the budget", note=note, show="terminal")
+    if len(plan.limits):
+        note = "Marginal value is the fall in the objective if that one bound is eased by a unit."
+        readable = plan.limits.drop(columns="limit").dropna(axis=1, how="all")
+        folder.table("limits", plan.limits, "Budgets and targets", note=note, readable=readable)
+    folder.table("outcomes", plan.outcomes, "Totals over the plan's years, for each policy", show="file")
+    policy = plan.policy.to_dataframe().reset_index()
+    folder.table("policy", policy, "The controls: each row holds from its time until the next", show="file")
+    folder.table("members", plan.draws, "Each draw: its use and status", show="file")
+
+
+def _add_figures(folder: Folder, plan: Plan, words: _Words) -> None:
+    folder.figure("policy", plan_figures.policy(plan), "The plan's effort in each programme.")
+    bands = ": means, with 95 % bands." if words.several else "."
+    if plan.spending["cost"].notna().any():
+        folder.figure("spending", plan_figures.spending(plan), "Spending in each year" + bands)
+    aimed_at = [name for names in plan.limits["output"] for name in names.split(", ")]
+    usual = ["new_infections", "aids_deaths", "dalys", "plhiv", "diagnosed_percent", "suppressed_percent"]
+    names = [n for n in dict.fromkeys([words.section.minimise, *usual, *aimed_at]) if n in plan.result]
+    names = [n for n in names if n not in ("objective", COST) and not n.startswith("spending_")]
+    names += [name for name in plan.model.states if name not in names][: 6 * (len(names) < 3)]
+    folder.figure("outcomes", plan_figures.outcomes(plan, names[:12]), "The plan and the status quo" + bands)
+    if plan.curve["objective"].notna().any():
+        caption = "The outcome against the budget, and what one more unit of money is worth."
+        folder.figure("curve", plan_figures.curve(plan, words.goal), caption)
