@@ -20,12 +20,12 @@ class HivjaxWarning(UserWarning):
     """The result stands, but read this before relying on it."""
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[HivjaxWarning] = HivjaxWarning) -> None:
     """Warn at the first caller outside hivjax, so that the user sees their own line."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "hivjax":
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, HivjaxWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
 def suggest(name: object, known: Iterable[str]) -> str:

@@ -18,7 +18,7 @@ from hivjax.fitting.identifiability import find_unfixed
 from hivjax.fitting.posterior import Expansion, Posterior
 from hivjax.fitting.priors import Priors, read_priors
 from hivjax.fitting.problem import Problem, set_up
-from hivjax.fitting.result import Fit, evenly
+from hivjax.fitting.result import Fit, PoorFitWarning, evenly
 
 METHODS = ("nuts", "laplace")
 MAX_STEPS = 8192  # over the whole of the data
@@ -33,6 +33,8 @@ def fit(
     *,
     area: str | None = None,
     free: Mapping[str, Any] | Sequence[str] | None = None,
+    priors: Mapping[str, Any] | None = None,
+    fixed: Sequence[str] = (),
     series: Mapping[str, Series | str] | None = None,
     years: tuple[float | None, float | None] | None = None,
     origin: float = 0.0,
@@ -56,6 +58,8 @@ def fit(
         area: The area's name or code, if the data hold several.
         free: By parameter or state, its prior: a NumPyro distribution, `(low, high)` or `Spread`. A list of
             names takes the model's own priors or uncertainty. By default, what the model's calibration frees.
+        priors: More free values, or other priors for some, with the rest left as they are.
+        fixed: Values to hold as the model has them, though its calibration would free or set them.
         series: By indicator, an output's name or a `Series`. By default the model's calibration decides;
             without one, indicators are matched to outputs of the same name, with log-normal errors.
         years: The first and last year to use.
@@ -79,11 +83,10 @@ def fit(
     hardware = Hardware(threads=threads)
     if not jax.config.values["jax_enable_x64"]:
         raise HivjaxError("fitting needs 64-bit floats; unset JAX_ENABLE_X64")
-    problem = set_up(model, data, area, series, years, origin)
-    given = problem.priors(free)
-    priors, generator = read_priors(problem.model, given), np.random.default_rng(seed)
+    problem = set_up(model, data, area, series, years, origin, fixed)
+    given, generator = problem.priors(free, priors), np.random.default_rng(seed)
     points = laplace.starting_points(len(given), starts, generator)
-    problem, posterior, peaks = _find_best(problem, priors, points, hardware)
+    problem, posterior, peaks = _find_best(problem, read_priors(problem.model, given), points, hardware)
     best = peaks[0]
     if method == "laplace":
         found = {"point": laplace.draw(posterior, best, draws, generator)[None]}
@@ -95,7 +98,7 @@ def fit(
         found = nuts.sample(posterior, best, first, hardware=hardware, progress=progress, **options)
     result = _gather(problem, posterior, given, peaks, found, hardware)
     for sentence in result.problems:
-        warn(sentence)
+        warn(sentence, PoorFitWarning)
     return result
 
 
@@ -171,7 +174,7 @@ def _gather(
         sources=sources,
         assumed=tuple(name for name in model.assumed if name not in sources),
     )
-    tables = {"summary": summary, "comparison": comparison, "curves": curves, "unfixed": unfixed}
+    tables = {"estimates": summary, "comparison": comparison, "curves": curves, "unfixed": unfixed}
     constants = {name: value for name, value in problem.from_data.items() if name not in fitted}
     return Fit(
         area=problem.area,

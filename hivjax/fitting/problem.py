@@ -35,21 +35,25 @@ class Problem:
     from_data: dict[str, float]
     noise: dict[str, Any]  # the priors of estimated sds and dispersions
     default_free: Mapping[str, Any]
+    fixed: tuple[str, ...]
     likelihood: Likelihood
 
     def with_steps(self, steps: int) -> "Problem":
         return dataclasses.replace(self, likelihood=dataclasses.replace(self.likelihood, steps=steps))
 
-    def priors(self, free: Any) -> dict[str, Any]:
+    def priors(self, free: Any, more: Any) -> dict[str, Any]:
         """The prior of everything that is estimated."""
         model, known = self.model, {**self.model.uncertainty, **self.default_free}
         if isinstance(free, str | list | tuple):
             free = dict.fromkeys([free] if isinstance(free, str) else free)
         chosen = dict(self.default_free) if free is None else checks.mapping(free, "free")
+        chosen |= checks.mapping(more, "priors")
+        for name in chosen.keys() & self.fixed:
+            raise HivjaxError(f"{name!r} is both free and fixed; leave it out of one")
         if not 0 < len(chosen) <= MAX_FREE:
             raise HivjaxError(
                 f"{len(chosen) or 'no'} values of model {model.name!r} are free; "
-                f"name from 1 to {MAX_FREE} in free, each with its prior"
+                f"name from 1 to {MAX_FREE} of them in free, or give them priors"
             )
         for name, prior in chosen.items():
             if name not in model.system.value_names:
@@ -68,12 +72,20 @@ class Problem:
         return chosen | self.noise
 
 
-def set_up(model: Model, data: Any, area: str | None, series: Any, years: Any, origin: float) -> Problem:
+def set_up(
+    model: Model, data: Any, area: str | None, series: Any, years: Any, origin: float, fixed: Any = ()
+) -> Problem:
     table, area = read_table(data, area, years, origin)
     model = require_model(model)
-    defaults = model.calibration(model, table) if model.calibration else Calibration()
-    if defaults.parameters:
-        model = model.replace(parameters=defaults.parameters)
+    fixed, names = (fixed,) if isinstance(fixed, str) else tuple(fixed), model.system.value_names
+    for name in set(fixed) - set(names):
+        raise HivjaxError(f"fixed names {name!r}, which is no parameter or state; {suggest(name, names)}")
+    wanted = table[~table["indicator"].isin([name for name in fixed if name in model.parameters])]
+    defaults = model.calibration(model, wanted) if model.calibration else Calibration()
+    free = {name: prior for name, prior in defaults.free.items() if name not in fixed}
+    from_data = {n: model.parameters[n] if n in fixed else value for n, value in defaults.parameters.items()}
+    if from_data:
+        model = model.replace(parameters=from_data)
     matched = _match(model, list(table["indicator"].unique()), series, defaults)
     flows = [each.output for each in matched.values() if each.output not in _reported(model)]
     solved = with_totals(model, flows)
@@ -91,8 +103,7 @@ def set_up(model: Model, data: Any, area: str | None, series: Any, years: Any, o
         observed.append(arrays)
         noise |= priors
     likelihood = Likelihood(tuple(observed), model.values, model.baseline, stops, solved.system, 1)
-    from_data = dict(defaults.parameters)
-    return Problem(model, solved, area, rows, matched, from_data, noise, defaults.free, likelihood)
+    return Problem(model, solved, area, rows, matched, from_data, noise, free, fixed, likelihood)
 
 
 def log_likelihood(

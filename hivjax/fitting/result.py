@@ -16,7 +16,7 @@ from hivjax import models
 from hivjax.core.model import Model, require_model
 from hivjax.core.parts import Control, finite_number, whole_number
 from hivjax.engine.simulate import simulate
-from hivjax.errors import HivjaxError, import_extra
+from hivjax.errors import HivjaxError, HivjaxWarning, import_extra
 from hivjax.fitting.diagnostics import Check
 
 if TYPE_CHECKING:
@@ -25,8 +25,12 @@ if TYPE_CHECKING:
 FORMAT = 1
 FILE = "fit.npz"
 _GROUPS = ("posterior", "prior", "sample_stats")
-_TABLES = ("summary", "comparison", "curves", "unfixed")
+_TABLES = ("estimates", "comparison", "curves", "unfixed")
 _PLAIN = ("area", "diagnostics", "checks", "errors", "constants")
+
+
+class PoorFitWarning(HivjaxWarning):
+    """One of a fit's `problems`."""
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -35,7 +39,7 @@ class Fit:
 
     Attributes:
         posterior, sample_stats: Over `chain` and `draw`. `prior` holds evenly spaced quantiles.
-        summary: Each estimated value's best fit, median, 95 % interval, R-hat and effective sizes.
+        estimates: Each estimated value's best fit, median, 95 % interval, R-hat and effective sizes.
         comparison: Each datum beside the fitted median and interval. `curves` is the same for drawing.
         unfixed: The values and combinations that the data cannot fix.
         diagnostics: The worst R-hat, effective size and so on, by name. `checks` has them as sentences.
@@ -47,7 +51,7 @@ class Fit:
     posterior: xr.Dataset
     prior: xr.Dataset
     sample_stats: xr.Dataset
-    summary: pd.DataFrame
+    estimates: pd.DataFrame
     comparison: pd.DataFrame
     curves: pd.DataFrame
     unfixed: pd.DataFrame
@@ -105,6 +109,10 @@ class Fit:
         )
         return later, draws.assign({state: then[state].clip(min=0) for state in model.states})
 
+    def summary(self) -> pd.DataFrame:
+        """The estimates, by name."""
+        return self.estimates.set_index("name")
+
     def plot(self, what: str = "data") -> "Figure":
         """The fit over the "data", or the posterior against the "prior"."""
         from hivjax.report import fit_figures
@@ -160,7 +168,7 @@ def evenly(size: int, most: int) -> np.ndarray:
 
 
 def open_fit(folder: str | os.PathLike[str], model: Model | None = None) -> Fit:
-    """Open what `Fit.save` or `hivjax fit` wrote. No code is run, so pass `model` unless it is the catalogue's."""
+    """Open what `Fit.save` or `hivjax fit` wrote. It runs no code, so pass `model` if that is your own."""
     path = Path(folder) if Path(folder).suffix == ".npz" else Path(folder) / FILE
     if not path.is_file():
         raise HivjaxError(f"{folder} holds no {FILE}; give a folder that hivjax fit or Fit.save wrote")

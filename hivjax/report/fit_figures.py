@@ -44,7 +44,7 @@ def over_data(fit: Any) -> Figure:
 @style.styled
 def against_prior(fit: Any, names: list[str] | None = None) -> Figure:
     """The posterior and prior of these values; by default the first 24."""
-    summary = fit.summary.set_index("name")
+    summary = fit.summary()
     names = names or list(summary.index[:MOST_PANELS])
     figure, panels = style.panels(len(names), columns=4, height=1.6 if len(names) > 4 else None)
     for axes, name in zip(panels, names, strict=True):

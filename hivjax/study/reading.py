@@ -66,6 +66,12 @@ def _read_source(source: str) -> tuple[dict[str, Any], str]:
             content[key] = str((path.parent / name).resolve())
     if isinstance(plan := content.get("plan"), dict) and isinstance(plan.get("fit"), str):
         plan["fit"] = str((path.parent / plan["fit"]).resolve())
+    if isinstance(fit := content.get("fit"), dict):
+        files = [fit["data"]] if isinstance(fit.get("data"), str) else fit.get("data")
+        if isinstance(files, list):
+            fit["data"] = [str(path.parent / each) if isinstance(each, str) else each for each in files]
+        if isinstance(fit.get("prefer"), str):
+            fit["prefer"] = str(path.parent / fit["prefer"])
     return content, f"{path}: "
 
 

@@ -8,6 +8,8 @@ from pydantic import Field, field_validator
 
 from hivjax.errors import HivjaxError, suggest
 from hivjax.study.analysis_section import AnalysisSection
+from hivjax.study.fit_section import FitSection
+from hivjax.study.plan_section import PlanSection
 from hivjax.study.section import Count, Number, Section, Whole
 
 FORMAT = 1
@@ -49,6 +51,8 @@ class Study(Section):
     uncertainty: dict[str, Any] = {}
     analysis: AnalysisSection | None = None
     economics: dict[str, Any] | None = None
+    plan: PlanSection | None = None
+    fit: FitSection | None = None
     versions: dict[str, str] = {}
 
     @field_validator("draws", mode="plain")

@@ -1,0 +1,87 @@
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from hivjax.cli import options
+from hivjax.errors import HivjaxError
+
+
+def _option(name: str, metavar: str, text: str) -> Any:
+    return Option(name, metavar=metavar, help=text, show_default=False)
+
+
+Data = Annotated[
+    list[Path] | None, _option("--data", "FILE", "A CSV or xlsx file, as downloaded. Repeatable.")
+]
+Years = Annotated[str | None, _option("--years", "FIRST:LAST", "The years to fit; either may be left out.")]
+Origin = Annotated[float | None, _option("--origin", "YEAR", "The year at the model's time 0.  [default: 0]")]
+Free = Annotated[list[str] | None, _option("--free", "NAME", "A value to estimate. Repeatable.")]
+Method = Annotated[
+    str | None, _option("--method", "nuts|laplace", "Sample, or approximate.  [default: nuts]")
+]
+Draws = Annotated[int | None, _option("--draws", "N", "Draws for each chain.  [default: 1000]")]
+Chains = Annotated[int | None, _option("--chains", "N", "[default: 4]")]
+Warmup = Annotated[int | None, _option("--warmup", "N", "Steps of adaptation.  [default: 400]")]
+Acceptance = Annotated[
+    float | None, _option("--acceptance", "X", "Raise it if NUTS diverges.  [default: 0.9]")
+]
+Starts = Annotated[
+    int | None, _option("--starts", "N", "Starts of the search for the best fit.  [default: 8]")
+]
+
+
+def fit(
+    source: options.Source,
+    data: Data = None,
+    area: options.Area = None,
+    out: options.Out = Path("results"),
+    sets: options.Sets = None,
+    years: Years = None,
+    origin: Origin = None,
+    free: Free = None,
+    method: Method = None,
+    draws: Draws = None,
+    chains: Chains = None,
+    warmup: Warmup = None,
+    acceptance: Acceptance = None,
+    starts: Starts = None,
+    seed: options.Seed = None,
+    indicator: options.Indicator = None,
+    decimal: options.Decimal = None,
+    encoding: options.Encoding = None,
+    sheet: options.Sheet = None,
+    prefer: options.Prefer = None,
+    overwrite: options.Overwrite = False,
+    threads: options.Threads = None,
+) -> None:
+    """Fit a model to data, and say how far the fit can be trusted.
+
+    The national model needs no choices. For any other, a study file gives the priors and says which output
+    matches which series. To try it without downloading anything, give --data simulated.
+    """
+    from hivjax.cli.printing import show_result, working
+    from hivjax.models import SIMULATED_COUNTRY
+    from hivjax.study.reading import load_study
+    from hivjax.study.staging import require_free
+
+    files = data and [SIMULATED_COUNTRY if str(each) == "simulated" else each for each in data]
+    section = {"data": files or None, "area": area, "origin": origin, "free": free or None, **_years(years)}
+    section |= {"method": method, "draws": draws, "chains": chains, "warmup": warmup, "starts": starts}
+    section |= {"indicator": indicator, "decimal": decimal, "encoding": encoding, "sheet": sheet}
+    study = load_study(source, sets, seed=seed, fit=section | {"prefer": prefer, "acceptance": acceptance})
+    require_free(out, overwrite=overwrite)
+    working(f"Fitting {source}. The first fit of a model also compiles it.")
+
+    from hivjax.study.fit import fit_study
+
+    fit_study(study, out, overwrite=overwrite, threads=threads)
+    show_result(out)
+
+
+def _years(text: str | None) -> dict[str, float | None]:
+    try:
+        first, last = (float(end) if end.strip() else None for end in (text or ":").split(":"))
+    except ValueError:
+        raise HivjaxError(f"--years is {text!r}; write it as 2001:2018, or as :2018") from None
+    return {"first_year": first, "last_year": last}
