@@ -64,16 +64,15 @@ def _lines(result: xr.Dataset) -> Figure:
     result = result.transpose(..., "time")
     size = abs(spread(result[INDICES[method]])[0]).mean("time").fillna(0).values
     shown = result.isel(parameter=np.argsort(-size, kind="stable")[:_MOST_LINES])
+    shown = shown.where(~shown["constant"])  # an index means nothing where the output does not vary
     names = ("first", "total") if method == "sobol" else (method,)
     figure, panels = style.panels(len(names), sharey=True)
     for name, axes in zip(names, panels, strict=True):
-        middle, lower, upper = spread(shown[name])
-        if method != "elasticity":
-            # An index means nothing at a time when the output does not vary.
-            prefix, varies = f"{name}_" * (method == "sobol"), ~shown["constant"]
-            middle, lower, upper = (
-                shown[k].where(varies) for k in (name, prefix + "lower", prefix + "upper")
-            )
+        prefix = f"{name}_" * (method == "sobol")
+        if method == "elasticity":
+            middle, lower, upper = spread(shown[name])
+        else:
+            middle, lower, upper = (shown[key] for key in (name, prefix + "lower", prefix + "upper"))
         for index, parameter in enumerate(shown["parameter"].values):
             axes.plot(shown["time"], middle[index], label=parameter, **style.line(index))
             style.band(axes, shown["time"], lower[index], upper[index], style.line(index)["color"], 0.12)

@@ -177,8 +177,8 @@ def _add_indices(folder: Folder, name: str, result: xr.Dataset) -> None:
     if result["constant"].all() or top.empty:
         sentence = f"None of the values studied changes {of}{when}: it is constant."
     elif method == "elasticity":
-        effects = listing(f"{value:+.3g} % for {parameter}" for parameter, value in top.items())
-        sentence = f"A rise of 1 % changes {of}{when} most by {effects}."
+        effects = listing(f"{parameter} ({value:+.3g} %)" for parameter, value in top.items())
+        sentence = f"The values that change {of}{when} most when they rise by 1 % are {effects}."
     elif method == "sobol":
         shares = listing(f"{parameter} ({number(value, 2)})" for parameter, value in top.items())
         sentence = f"The uncertainty in {of}{when} comes mostly from {shares}, by total Sobol index."

@@ -64,7 +64,8 @@ def _add_r0(folder: Folder, draws: Any, time: float, when: str) -> None:
 
     central = r0(folder.model, time=time)
     verdict = "can" if central > 1 else "cannot"
-    sentence = f"R0 is {number(float(central))}{when}, so a few cases {verdict} start an epidemic."
+    sentence = f"R0 is {number(float(central))}{when}, so a few cases {verdict} start an epidemic "
+    sentence += "in the disease-free population."
     folder.table("r0", tables.reproduction(central), "The basic reproduction number", show="file")
     if draws is not None and (drawn := r0(folder.model, draws, time=time)).notnull().any():
         row = tables.reproduction(drawn).iloc[0]
