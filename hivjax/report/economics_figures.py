@@ -31,7 +31,7 @@ def plane(
         )
         mean = means.loc[name, "effect"], means.loc[name, "cost"]
         axes.plot(*mean, marker, color=colour, markersize=8, markeredgecolor="black", label=name, zorder=4)
-    best = frontier[frontier["status"] == "frontier"].sort_values("cost")
+    best = frontier.loc[frontier["status"] == "frontier"].sort_values("cost")
     axes.plot(best["effect"], best["cost"], color="black", linewidth=1, label="frontier", zorder=3)
     axes.set(xlabel=effect, ylabel=style.label("extra cost", money))
     style.tidy_ticks(axes)

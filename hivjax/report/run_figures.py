@@ -63,7 +63,7 @@ def ranking(table: pd.DataFrame, units: str = "") -> Figure:
     """From `rank(result)`. Gains are taken draw by draw, so shared uncertainty cancels."""
     table = table.dropna(subset="objective").head(32)
     columns = [("objective", "lower", "upper", "objective, lower is better")]
-    if "gain" in table and table["gain"].notna().any():
+    if "gain" in table and np.isfinite(table["gain"].to_numpy()).any():
         columns.append(("gain", "gain_lower", "gain_upper", "gain over no control"))
     figure, panels = style.panels(len(columns), height=0.7 + 0.24 * len(table), sharey=True)
     places = np.arange(len(table))

@@ -41,7 +41,7 @@ def summary(result: Any) -> pd.DataFrame:
     table = _summarise(result, None).endpoints
     solved = summaries.by_member(result, "status") == "ok"
     counts = dict(zip(summaries.strategies_of(result), solved.sum(axis=1), strict=True))
-    table = table.assign(solved=table["strategy"].map(counts), draws=solved.shape[1])
+    table = table.assign(solved=[counts[name] for name in table["strategy"]], draws=solved.shape[1])
     if "strategy" in result.dims:
         return table.set_index(["strategy", "variable"])
     return table.drop(columns="strategy").set_index("variable")

@@ -87,7 +87,7 @@ def distribution(name: str, spec: Any) -> Any:
 
 
 def _numpyro_distribution(name: str, /, distribution: str, **arguments: Any) -> Any:
-    from numpyro import distributions
+    from numpyro import distributions, validation_enabled
 
     known = [each for each in distributions.__all__ if each[0].isupper()]
     if distribution not in known:
@@ -112,7 +112,7 @@ def _numpyro_distribution(name: str, /, distribution: str, **arguments: Any) -> 
     if numbers.get("low", -np.inf) >= numbers.get("high", np.inf):
         raise HivjaxError(f"the bounds of {name!r} are crossed; give a low that is below high")
     try:
-        with distributions.distribution.validation_enabled():
+        with validation_enabled():
             made = make(**numbers)
     except (TypeError, ValueError, AssertionError, AttributeError, IndexError) as error:
         raise HivjaxError(

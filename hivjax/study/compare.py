@@ -30,18 +30,18 @@ def compare_study(study: Study, out: Path, *, overwrite: bool = False) -> None:
             warn("compare uses the model's own values, so the study's draws are left out")
         found = compare(model, study.strategies, **study.search)
         table = found.table.reset_index()
-        both = (table["status_sweep"] == "ok") & (table["status_gradient"] == "ok")
+        both = table.query("status_sweep == 'ok' and status_gradient == 'ok'")
         for method in ("sweep", "gradient"):
             for status, rows in table[table[f"status_{method}"] != "ok"].groupby(f"status_{method}"):
                 folder.diagnostic(
                     f"The {method} method failed on {listing(rows['strategy'])}: {status}.", ok=False
                 )
-        if both.any():
-            worst = table[both].select_dtypes("number").abs().max()
+        if len(both):
+            worst = both.select_dtypes("number").abs().max().to_dict()
             agree = worst["objective_difference"] <= _AGREEMENT
             folder.finding(
                 f"The two methods {'agree' if agree else 'disagree'}: over the strategies that both solved "
-                f"({both.sum()} of {len(table)}), their objectives differ by at most "
+                f"({len(both)} of {len(table)}), their objectives differ by at most "
                 f"{worst['objective_difference']:.1g} (relative), their controls by "
                 f"{worst['control_distance']:.1g} and their costates by {worst['costate_distance']:.1g}."
             )
@@ -56,7 +56,7 @@ def compare_study(study: Study, out: Path, *, overwrite: bool = False) -> None:
             f"Once compiled, {listing(f'{name} took {number(s, 2)} s' for name, s in found.seconds.items())}."
         )
 
-        readable = table[list(_HEADINGS)].rename(columns=_HEADINGS)
+        readable = table.filter(list(_HEADINGS)).rename(columns=_HEADINGS)
         for name in ("difference", "controls", "costates"):
             readable[name] = [f"{value:.1e}" for value in readable[name]]
         readable["iterations"] = [
@@ -76,7 +76,7 @@ def compare_study(study: Study, out: Path, *, overwrite: bool = False) -> None:
         )
         times = pd.DataFrame(list(found.seconds.items()), columns=["method", "seconds"])
         folder.table("times", times, "Time for all strategies, once compiled")
-        shown = (table[both] if both.any() else table).sort_values("objective_sweep")["strategy"].iloc[0]
+        shown = (both if len(both) else table).sort_values("objective_sweep")["strategy"].iloc[0]
         folder.figure(
             "methods",
             run_figures.methods({"sweep": found.sweep, "gradient": found.gradient}, shown),

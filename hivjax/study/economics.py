@@ -23,7 +23,6 @@ MOST_VALUES = 2**25  # in all the variables that are evaluated at once: 256 MiB
 _EFFECTS = {"dalys": "DALY", "infections": "infection", "deaths": "death", "person_years": "person-year"}
 _TABLES = {
     "outcomes": ("Health and cost of each strategy", "file"),
-    "frontier": ("Cost-effectiveness against the comparator", "terminal"),
     "cost_benefit": ("Cost-benefit at the value of a statistical life", "report"),
     "targets": ("When the cascade's targets are first met", "report"),
     "plane": ("Extra cost and effect in each draw", "file"),
@@ -56,7 +55,7 @@ def add_economics(folder: Folder, result: xr.Dataset | Mapping[str, xr.Dataset])
     """Nothing is added unless the folder's study has an `[economics]` section."""
     if (section := folder.study.economics) is None:
         return
-    if isinstance(result, xr.Dataset) and "draw" in result.dims:
+    if isinstance(result, xr.Dataset) and "draw" in result.dims and _on_disk(result):
         result = _within_memory(folder, result)
     tables, settings = _evaluate(result, section), Settings(**section)
     means = tables["outcomes"].pivot(index="strategy", columns="measure", values="mean")
@@ -64,6 +63,8 @@ def add_economics(folder: Folder, result: xr.Dataset | Mapping[str, xr.Dataset])
     means = means.drop(columns=[name.removesuffix("_averted") for name in means if name.endswith("_averted")])
     note = "Means over the draws. economics_outcomes.csv has the intervals and the amounts before averting."
     folder.table("economics_means", means.reset_index(), "Health and cost of each strategy", note=note)
+    if "frontier" in tables:
+        _add_frontier(folder, tables["frontier"])
     for name, (title, show) in _TABLES.items():
         if name in tables:
             folder.table(f"economics_{name}", tables[name], title, show=show)
@@ -83,6 +84,10 @@ def _evaluate(result: Any, section: Mapping[str, Any]) -> dict[str, pd.DataFrame
         return evaluate(result, **section)
     except HivjaxError as error:
         raise HivjaxError(f"in [economics]: {error}") from None
+
+
+def _on_disk(result: xr.Dataset) -> bool:
+    return any(each.encoding.get("preferred_chunks") for each in result.values())
 
 
 def _within_memory(folder: Folder, result: xr.Dataset) -> xr.Dataset:
@@ -108,6 +113,25 @@ def _order(tables: Mapping[str, pd.DataFrame]) -> list[str]:
     return table.sort_values(["on", "effect"], ascending=False)["strategy"].tolist()
 
 
+def _add_frontier(folder: Folder, frontier: pd.DataFrame) -> None:
+    headings = {
+        "strategy": "strategy",
+        "cost": "extra cost",
+        "effect": frontier["measure"].iloc[0].replace("_", " ").replace("dalys", "DALYs"),
+        "status": "status",
+        "icer": "ICER",
+        "compared_with": "against",
+    }
+    note = (
+        "Means, against the comparator. A dominated strategy is beaten by another one, and an extended one "
+        "by a mix of two. The ICER is the cost of each further unit averted."
+    )
+    readable = frontier.filter(list(headings)).rename(columns=headings)
+    folder.table(
+        "economics_frontier", frontier, "Cost-effectiveness", note=note, show="terminal", readable=readable
+    )
+
+
 def _add_cost_effectiveness(
     folder: Folder, tables: Mapping[str, pd.DataFrame], order: list[str], settings: Settings
 ) -> None:
@@ -115,7 +139,7 @@ def _add_cost_effectiveness(
 
     frontier, information = tables["frontier"], tables["information"]
     one = _EFFECTS[frontier["measure"].iloc[0].removesuffix("_averted")]
-    cheapest, *steps = frontier[frontier["status"] == "frontier"].sort_values("cost").to_dict("records")
+    cheapest, *steps = frontier.loc[frontier["status"] == "frontier"].sort_values("cost").to_dict("records")
     if steps:
         worth = [f"{cheapest['strategy']} below {number(steps[0]['icer'], 3)}"]
         worth += [f"{step['strategy']} from {number(step['icer'], 3)}" for step in steps]
@@ -124,7 +148,7 @@ def _add_cost_effectiveness(
         )
     else:
         folder.finding(f"No other strategy averts more {one}s or costs less than {cheapest['strategy']}.")
-    several = tables["plane"]["draw"].nunique() > 1
+    several = len(tables["plane"]) > len(frontier)
     if settings.thresholds is not None and len(information) <= 3:
         for row in information.to_dict("records"):
             chance = f", and is the best in {percent(row['probability'])} of draws" * several
@@ -159,7 +183,7 @@ def _add_cascade(
 
     for target, rows in tables["targets"].groupby("target", sort=False):
         name = f"The {target} target ({rows['steps'].iloc[0].replace('+', ', ').replace('on_art', 'on ART')})"
-        if rows["first_time"].isna().all():
+        if np.isnan(rows["first_time"].to_numpy()).all():
             folder.finding(f"{name} is not met in most draws within the span.")
             continue
         first = rows.sort_values(["first_time", "probability"], ascending=[True, False]).iloc[0]

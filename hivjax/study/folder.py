@@ -213,13 +213,5 @@ def _identity(command: str, study: Study, model: "Model") -> str:
 
 
 def _imported_neighbours(source: Path) -> list[Path]:
-    files = {
-        name: vars(module).get("__file__")
-        for name, module in list(sys.modules.items())
-        if hasattr(module, "__dict__")
-    }
-    return [
-        Path(file)
-        for name, file in files.items()
-        if file == str(source.parent / f"{name}.py") and f"{name}.py" != _MODEL
-    ]
+    beside = [path for path in source.parent.glob("*.py") if path.name != _MODEL]
+    return [path for path in beside if getattr(sys.modules.get(path.stem), "__file__", None) == str(path)]

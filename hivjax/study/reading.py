@@ -97,7 +97,8 @@ def _read_toml(path: Path) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         found = re.search(r"line (\d+)", str(error))
         line = lines[int(found[1]) - 1] if found else text.strip().rpartition("\n")[2]
-        raise HivjaxError(f"{path} is not valid TOML: {error}; mend {line.strip()[:80]!r}") from None
+        fix = "use plain spaces and straight quotes in" if re.search("[\xa0“”‘]", line) else "mend"
+        raise HivjaxError(f"{path} is not valid TOML: {error}; {fix} {line.strip()[:80]!r}") from None
     except RecursionError:
         raise HivjaxError(f"{path} nests its lists too deeply for a study; flatten them") from None
 
@@ -113,9 +114,10 @@ def _read_assignment(assignment: str) -> dict[str, Any]:
             value = float(text)  # .5 and 5. are numbers to everyone but TOML
         except ValueError:
             value = text
-    for part in reversed(key.split(".") if "." in key else ["values", key]):
+    first, *rest = key.split(".") if "." in key else ["values", key]
+    for part in reversed(rest):
         value = {part: value}
-    return value
+    return {first: value}
 
 
 def _merge(content: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

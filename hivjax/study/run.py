@@ -114,8 +114,8 @@ def _add_diagnostics(folder: Folder, members: pd.DataFrame) -> None:
             "may bias them. tables/members.csv gives each one's reason.",
             ok=False,
         )
-        counts = failed.groupby(["strategy", "status"], sort=False).size().reset_index(name="members")
-        folder.table("failures", counts, "Members that failed", show="terminal")
+        counts = failed.groupby(["strategy", "status"], sort=False).agg(members=("draw", "size"))
+        folder.table("failures", counts.reset_index(), "Members that failed", show="terminal")
     if "residual" in members:
         solved = members[members["status"] == "ok"]
         folder.diagnostic(
@@ -200,20 +200,20 @@ def _readable(table: pd.DataFrame) -> pd.DataFrame:
 
 def _add_outcomes(folder: Folder, endpoints: pd.DataFrame, best: str, *, optimised: bool) -> None:
     """The outcomes that every reader asks for, where the model has them."""
-    model, means = folder.model, endpoints.set_index(["strategy", "variable"])["mean"].dropna()
+    model, means = folder.model, endpoints.set_index(["strategy", "variable"])["mean"].dropna().to_dict()
     average = ", on average" * (folder.study.draws is not None)
     wanted = {"new_infections": "new infections", "aids_deaths": "deaths from the disease"}
-    found = [name for name in wanted if (best, name) in means.index and name in model.system.totals]
+    found = [name for name in wanted if (best, name) in means and name in model.system.totals]
     span = f"From time {model.span[0]:g} to {model.span[1]:g}"
     if found:
         amounts = listing(f"{number(means[best, name])} {wanted[name]}" for name in found)
         subject = best if best != NONE else "no control" if optimised else "the model"
         sentence = f"{span}, {subject} gives {amounts}{average}"
-        if best != NONE and (NONE, found[0]) in means.index:
+        if best != NONE and (NONE, found[0]) in means:
             sentence += f", against {listing(number(means[NONE, name]) for name in found)} with no control"
         folder.finding(sentence + ".")
     elif not model.system.has_cost:
-        last = [f"{name} is {number(value)}" for (_, name), value in means.head(6).items()]
+        last = [f"{name} is {number(value)}" for (_, name), value in means.items()][:6]
         folder.finding(f"At time {model.span[1]:g}{average}, {listing(last) or 'nothing was kept'}.")
     if model.controls and not optimised:
         folder.assumption("The model has no cost to minimise, so its controls stay at their baselines.")

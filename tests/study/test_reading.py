@@ -65,6 +65,7 @@ def test_a_study_reads_however_it_was_saved(tmp_path, encoding, mark, newline):
     [
         ("sead = 1", "unknown key 'sead'; did you mean 'seed'"),
         ("format = 2\nnovelty = 1", "format 2.*upgrade"),
+        ("title = “Mine”", "straight quotes"),
         ("seed = -1", "seed is -1"),
         ("seed = true", "seed is True"),
         ("draws = 0", "draws is 0; give a whole number"),
