@@ -119,16 +119,15 @@ def _check_fit(folder: Any, fit: "Fit", study: Study, of_policy: list[str]) -> N
 def _policy_parameters(model: Model) -> list[str]:
     """The parameters that leave the epidemic as it is at today's effort: costs, effects and weights."""
     system, n = model.system, len(model.parameters)
-    trials = model.values + np.eye(n + 1, len(model.values), k=-1) * (
-        0.1 * np.abs(np.nan_to_num(model.values)) + 0.01
-    )
+    nudges = 0.1 * np.abs(np.nan_to_num(model.values)) + 0.01
+    trials = model.values + np.eye(n + 1, len(nudges), k=-1) * nudges  # the first is the model's own
     states = tuple(np.linspace(1, 2, len(system.states)))
 
     def epidemic(values: jax.Array) -> jax.Array:
         p, start = system.start(values)
-        slopes = jax.vmap(lambda t: jnp.stack(system.derivative(t, states, model.baseline, p)))
+        rates = jax.vmap(lambda t: jnp.stack([*system.rates(t, states, model.baseline, p).values()]))
         return jnp.concatenate(
-            [slopes(jnp.linspace(*model.span, 201)).ravel(), jnp.stack(start), system.switches.moving(p)]
+            [rates(jnp.linspace(*model.span, 201)).ravel(), jnp.stack(start), system.switches.moving(p)]
         )
 
     found = np.asarray(jax.jit(jax.vmap(epidemic))(trials))

@@ -85,7 +85,7 @@ class _Words:
             own = self.plan.summary()["cost"]
             yield (
                 f"The least money that meets the limits from {first} to {last} is {self.cost(own[OWN, PLAN])}"
-                f"{' on average' * self.several}, against {self.cost(own[OWN, STATUS_QUO])} for the status quo."
+                f"{' on average' * self.several}. The status quo costs {self.cost(own[OWN, STATUS_QUO])}."
             )
         else:
             change = f"by {percent(abs(mine['gain'] / idle['objective']))}, " if idle["objective"] > 0 else ""
@@ -114,10 +114,10 @@ class _Words:
             return
         own = self.plan.summary()["cost"]
         today = own[OWN, STATUS_QUO] / self.plan.spending["year"].nunique()
-        sentence = f"It spends {self.cost(spent.iloc[-1])} a year on average, against {self.cost(today)} for the status quo"
+        sentence = f"It spends {self.cost(spent.iloc[-1])} a year on average (status quo: {self.cost(today)})"
         if len(spent) > 2 and spent.iloc[-1] > 0:
             names = self.plan.model.descriptions
-            sentence += ": " + listing(
+            sentence += ", with " + listing(
                 f"{percent(round(cost / spent.iloc[-1], 2))} on {names.get(f'spending_{name}', name)}"
                 for name, cost in spent.iloc[:-1].sort_values(ascending=False).items()
             )
@@ -161,12 +161,13 @@ class _Words:
             return
         value = self.judged["objective"]
         gap = value[CENTRAL] - value[PLAN]
-        sentence = f"A plan made for the central values alone gives {_amount(abs(gap))} {'more' if gap >= 0 else 'less'}"
+        sentence = f"In {self.goal}, a plan made for the central values alone does "
+        sentence += f"{'worse' if gap >= 0 else 'better'} by {_amount(abs(gap))}"
         own = self.plan.summary()["excess"]
         if own[OWN, CENTRAL] > 0:
-            sentence += f", and breaks a limit by {percent(own[OWN, CENTRAL])}"
+            sentence += f", and misses a limit by {percent(own[OWN, CENTRAL])}"
         known = _amount(max(value[PLAN] - value[PERFECT], 0))
-        yield f"{sentence}. Perfect knowledge of each draw would give {known} less ({self.goal})."
+        yield f"{sentence}. Perfect knowledge of each draw would do better by {known}."
 
 
 def _add_diagnostics(folder: Folder, plan: Plan) -> None:
@@ -192,13 +193,18 @@ def _add_diagnostics(folder: Folder, plan: Plan) -> None:
         folder.diagnostic(sentence + ("; use more draws." if poor else "."), ok=not poor)
     if uses["failed"]:
         folder.diagnostic(
-            f"{uses['failed']:,} of {len(plan.draws):,} draws failed and are left out, which may bias the plan. "
-            "tables/members.csv gives each one's reason.",
+            f"{uses['failed']:,} of {len(plan.draws):,} draws failed and are left out, which may bias "
+            "the plan. tables/members.csv gives each one's reason.",
             ok=False,
         )
     for row in plan.comparison.drop_duplicates(["policy", "status"]).to_dict("records"):
         if row["status"] not in ("ok", plan.status):
             folder.diagnostic(f"For {row['policy']}: {row['status']}.", ok=False)
+
+    for row in plan.curve[plan.curve["status"] != "ok"].to_dict("records"):
+        folder.diagnostic(
+            f"On the curve, at {number(row['budget'])}: {row['status']}.", ok=pd.isna(row["gain"])
+        )
 
 
 def _add_tables(folder: Folder, plan: Plan, words: _Words) -> None:
@@ -206,14 +212,9 @@ def _add_tables(folder: Folder, plan: Plan, words: _Words) -> None:
     readable = by_year["effort"][list(plan.model.controls)].round(3)
     if (cost := by_year["cost"].dropna(axis=1)).size:
         readable[f"cost ({words.currency})" if words.currency else "total cost"] = cost["all"]
-    readable = readable.reset_index(allow_duplicates=True)
-    folder.table(
-        "spending",
-        plan.spending,
-        "The plan: effort and mean cost by year",
-        show="terminal",
-        readable=readable,
-    )
+    readable = readable.rename_axis(None if "year" in readable else "year").reset_index()
+    folder.table("plan", readable, "The plan: effort and mean cost by year", show="terminal")
+    folder.table("spending", plan.spending, "Each programme's effort and cost by year", show="file")
 
     judged = words.judged.reset_index()
     readable = judged.filter(["policy", "objective", "tail", "gain", "cost"]).dropna(axis=1, how="all")
@@ -223,12 +224,15 @@ def _add_tables(folder: Folder, plan: Plan, words: _Words) -> None:
         )
     if len(plan.limits):
         readable["worst limit missed by %"] = (100 * judged["excess"]).round(2)
-    note = f"Objective: {words.goal}; lower is better. Gain is its fall from the status quo. Cost is over all the plan's years."
+    note = f"Objective: {words.goal}; lower is better. Gain is its fall from the status quo."
+    note += " Cost is over all the plan's years." * ("cost" in readable)
     title = f"Policies compared, on the {words.use} draws" if words.several else "Policies compared"
     folder.table("comparison", plan.comparison, title, note=note, show="terminal", readable=readable)
     if len(plan.curve):
+        title = f"The outcome against the {plan.curve['kind'].iloc[0]}, on the plan's own draws"
         note = "Marginal value is the fall in the objective for one more unit of money."
-        folder.table("curve", plan.curve, "The outcome against the budget", note=note, show="terminal")
+        readable = plan.curve.filter(["budget", "objective", "gain", "cost", "marginal_value"])
+        folder.table("curve", plan.curve, title, note=note, show="terminal", readable=readable)
     if len(plan.limits):
         note = "Marginal value is the fall in the objective if that one bound is eased by a unit."
         readable = plan.limits.drop(columns="limit").dropna(axis=1, how="all")

@@ -11,7 +11,8 @@ from hivjax.study.section import Number, Section
 CASCADE = ("diagnosed_percent", "on_art_percent_of_diagnosed", "suppressed_percent_of_on_art")
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
 _TARGET = re.compile(
-    rf"(?:(?P<step>\d+)-(?P=step)-(?P=step)|(?P<names>\w+(?: ?, ?\w+)*) ?(?P<sign>[<>])= ?(?P<bound>{_NUMBER}))"
+    rf"(?:(?P<step>\d+)-(?P=step)-(?P=step)"
+    rf"|(?P<names>\w+(?: ?, ?\w+)*) ?(?P<sign>[<>])= ?(?P<bound>{_NUMBER}))"
     rf"(?: by (?P<by>{_NUMBER}))?(?: until (?P<until>{_NUMBER}))?"
     rf"(?: with probability (?P<probability>{_NUMBER}))?"
 )

@@ -50,6 +50,7 @@ def plan(
     curve: Sequence[float] | None = None,
     holdout: Any = 0.2,
     compare: bool = True,
+    start: Any = None,
     seed: int = 0,
     max_iterations: int = 2000,
     threads: int | None = None,
@@ -75,9 +76,10 @@ def plan(
         programme_budgets: A yearly budget for each control named.
         budget_probability: Hold each budget in this share of the draws. By default it holds for their mean.
         max_rise, max_fall: The most that effort may change in a year: for all controls, or by control.
-        curve: Budgets to plan for as well. They are yearly, unless only `total_budget` is given.
+        curve: Other budgets to plan for. They are yearly, unless only `total_budget` is given.
         holdout: The share of the draws kept aside, at random by `seed`, to judge the plan; or other draws.
         compare: Also judge the central-value plan and perfect knowledge.
+        start: A plan, or controls as `simulate` takes them, to search from. The optimum found is a local one.
     """
     grid = Grid(require_model(model), years, horizon, period, programmes, max_rise, max_fall)
     goal, tail, aims = read_goal(grid, minimise), read_share(tail, "tail"), read_targets(grid, targets)
@@ -89,8 +91,9 @@ def plan(
     limits, in_total = limits_with(budget, total_budget), budget is None and total_budget is not None
     variants = {
         amount: limits_with(None, amount) if in_total else limits_with(amount, total_budget)
-        for amount in read_curve(curve)
+        for amount in read_curve(curve, total_budget if in_total else budget)
     }
+    first_guess = grid.read_policy(start)
     max_iterations = whole_number(max_iterations, "max_iterations")
     ensembles, central, uses = _split(grid, draws, holdout, seed, Hardware(device, threads))
     own, judged_on = ensembles[OWN], HELD_OUT if HELD_OUT in ensembles else OWN
@@ -98,14 +101,14 @@ def plan(
 
     with track("Planning", 3 + len(variants) + compare * len(ensembles[judged_on]), progress) as advance:
         planner = Planner(limits, own, central, max_iterations)
-        rivals = {CENTRAL: (start := planner.for_central_values(grid.status_quo))}
+        rivals = {CENTRAL: (warm := planner.for_central_values(first_guess))}
         advance(1)
-        if (_summary(limits, own, start)[1:] > TOLERANCE).any():
-            guarded = planner.within_limits(start.policy)
+        if (_summary(limits, own, warm)[1:] > TOLERANCE).any():
+            guarded = planner.within_limits(warm.policy)
             if guarded.out_of_reach is None:
-                rivals[GUARDED] = start = guarded
+                rivals[GUARDED] = warm = guarded
         advance(1)
-        found = planner.for_all_draws(start.policy)
+        found = planner.for_all_draws(warm.policy if start is None else first_guess)
         summary = _summary(limits, own, found)
         if found.out_of_reach is not None:
             raise HivjaxError(limits.refusal(found.out_of_reach, summary[1:]))
@@ -158,8 +161,8 @@ def _within_size(grid: Grid, limits: Limits) -> Limits:
     entries, count = len(grid.status_quo), len(limits.measures) - 1 + grid.n_paced
     if count and (entries > MAX_ENTRIES or count > MAX_LIMITS):
         raise HivjaxError(
-            f"{entries:,} efforts under {count:,} limits are past the {MAX_ENTRIES} and {MAX_LIMITS:,} that a "
-            "plan with limits may have; lengthen period, or plan fewer years or programmes"
+            f"{entries:,} efforts under {count:,} limits are past the {MAX_ENTRIES} and {MAX_LIMITS:,} "
+            "that a plan with limits may have; lengthen period, or plan fewer years or programmes"
         )
     return limits
 

@@ -1,6 +1,7 @@
 """The outcome against the budget, and the marginal value of money."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,13 @@ MAX_BUDGETS = 100
 COLUMNS = ["budget", "kind", "objective", "lower", "upper", "gain", "cost", "marginal_value", "status"]
 
 
-def read_curve(given: Any) -> list[float]:
+def read_curve(given: Any, own: Any) -> list[float]:
+    """The budgets asked for, and the plan's own if it is one number."""
     if given is None:
         return []
     if isinstance(given, str) or not np.iterable(given) or not 0 < len(given := list(given)) <= MAX_BUDGETS:
         raise HivjaxError(f"curve must be a list of 1 to {MAX_BUDGETS} budgets, as in [2e8, 3e8, 4e8]")
+    given += [own] * isinstance(own, Real)
     return sorted({finite_number(amount, "a budget of the curve") for amount in given})
 
 

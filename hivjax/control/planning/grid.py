@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hivjax.core.draws import read_draws
 from hivjax.core.model import Model
 from hivjax.core.parts import finite_number
-from hivjax.engine.schedules import find_stops
+from hivjax.engine.schedules import find_stops, read_controls
 from hivjax.errors import HivjaxError, suggest
 
 MAX_PERIODS = 5000
@@ -19,7 +20,7 @@ class Grid:
 
     Attributes:
         model: The model, with its span lengthened to the horizon if need be.
-        future: The same from the plan's start to the horizon, so that the objective counts and discounts from there.
+        future: The same from the plan's start to the horizon. The objective is this model's.
         knots: The periods' edges.
         years: The years' edges. Year Y runs from time Y - 1 to time Y, as a result's totals do.
     """
@@ -84,6 +85,24 @@ class Grid:
         rise, fall = (np.outer(np.diff(self.knots), rate).ravel() for rate in (self.rise, self.fall))
         matrix, room = np.concatenate([change, -change]), np.concatenate([rise + today, fall - today])
         return matrix[np.isfinite(room)], room[np.isfinite(room)]
+
+    def within_pace(self, policy: np.ndarray) -> np.ndarray:
+        """The policy, held back wherever it changes too fast."""
+        rows = [self._today]
+        for wanted, length in zip(policy.reshape(self.shape), np.diff(self.knots), strict=True):
+            rows.append(
+                np.clip(wanted, rows[-1] - length * self.fall - 1e-12, rows[-1] + length * self.rise + 1e-12)
+            )
+        return np.concatenate(rows[1:])
+
+    def read_policy(self, controls: Any) -> np.ndarray:
+        """From anything that `controls=` takes: the efforts at the start of each period."""
+        given = read_controls(self.model, controls, read_draws(self.model, None))
+        if given.strategies is not None:
+            raise HivjaxError("start holds several strategies; pick one with .sel(strategy=...)")
+        efforts = given.drive(self.knots, 0, np.zeros(1, dtype=int)).start[:, self.columns, 0]
+        shares = np.broadcast_to((efforts - self.lower) / (self.upper - self.lower), self.shape)
+        return self.within_pace(np.clip(shares, 0, 1))
 
     def _read_pace(self, given: Any, what: str) -> np.ndarray:
         if not isinstance(given, Mapping):

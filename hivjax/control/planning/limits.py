@@ -157,7 +157,7 @@ def read_goal(grid: Grid, minimise: str) -> Measure:
     choices = [*["objective"] * system.has_cost, *system.totals]
     if minimise == "objective" and not system.has_cost:
         raise HivjaxError(
-            f"model {grid.model.name!r} has no objective; give it a running_cost, or minimise= one of its totals"
+            f"model {grid.model.name!r} has no objective; give it a running_cost, or minimise a total"
         )
     if minimise not in choices:
         raise HivjaxError(f"cannot minimise {minimise!r}, which is no total; {suggest(minimise, choices)}")

@@ -165,7 +165,7 @@ class Search:
             options={"ftol": _ACCURACY, "maxiter": 200 if extra else self.max_iterations - self.iterations},
         )
         self.iterations += 0 if extra else result.nit
-        return policy(result.x), result.multipliers[: rows.sum()], result.status
+        return self.grid.within_pace(policy(result.x)), result.multipliers[: rows.sum()], result.status
 
     def _within_bounds(self, start: np.ndarray, scaling: Scaling) -> Found:
         def goal(z: np.ndarray) -> tuple[float, np.ndarray]:
