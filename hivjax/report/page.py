@@ -55,11 +55,16 @@ def _read(result: Result, name: str) -> bytes:
     return result.file(name).read_bytes()
 
 
+def _keep_percent_with_its_number(value: Any) -> Any:
+    return value.replace(" %", "\xa0%") if type(value) is str else value
+
+
 @functools.cache
 def _template(name: str) -> Any:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("hivjax.report"),
         autoescape=True,
+        finalize=_keep_percent_with_its_number,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,

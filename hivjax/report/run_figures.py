@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hivjax.report import style
@@ -51,6 +52,7 @@ def paths(table: pd.DataFrame, result: xr.Dataset, names: Sequence[str], order: 
         units = (
             f"{attrs.get('units', '')} per {unit}".strip() if attrs["kind"] == "total" else attrs.get("units")
         )
+        _mark_baseline(axes, attrs)
         axes.set_title(textwrap.fill(attrs.get("long_name", name), 34 if len(names) > 2 else 60))
         axes.set(xlabel=style.label("time", unit), ylabel=style.label(name, units, 26))
         style.tidy_ticks(axes)
@@ -89,8 +91,15 @@ def methods(results: Mapping[str, xr.Dataset], strategy: str) -> Figure:
         for index, (method, result) in enumerate(results.items()):
             values = result[name].sel(strategy=strategy)
             axes.plot(result["time"], values, label=method, linewidth=2.4 - index, **style.line(index))
-        units = first[name].attrs.get("units") if name in controls else "objective a unit"
+        _mark_baseline(axes, first[name].attrs)
+        units = first[name].attrs.get("units") if name in controls else "objective per unit"
         axes.set(xlabel=style.label("time", first.attrs["time_unit"]), ylabel=style.label(name, units, 22))
         style.tidy_ticks(axes)
     style.legend(figure)
     return figure
+
+
+def _mark_baseline(axes: Axes, attrs: Mapping[Any, Any]) -> None:
+    """It also keeps a control that stays at its bound from being magnified."""
+    if "baseline" in attrs:
+        axes.axhline(attrs["baseline"], color=style.GREY, linewidth=0.7)

@@ -100,7 +100,10 @@ def band(axes: Axes, x: Any, lower: Any, upper: Any, colour: str = COLOURS[0], a
 
 def label(name: str, units: str | None = "", width: int = 40) -> str:
     """An axis label, as "name (units)"."""
-    return textwrap.fill(f"{name} ({units})" if units else name, width)
+    parts = [name, f"({units})"] if units else [name]
+    if len(" ".join(parts)) <= width:
+        return " ".join(parts)
+    return "\n".join(textwrap.fill(part, width) for part in parts)
 
 
 def legend(figure: Figure, title: str | None = None) -> None:

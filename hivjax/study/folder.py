@@ -19,7 +19,7 @@ import pandas as pd
 import tomli_w
 
 import hivjax
-from hivjax.errors import HivjaxWarning, warn
+from hivjax.errors import HivjaxError, HivjaxWarning, warn
 from hivjax.report import saved
 from hivjax.report.description import describe_model
 from hivjax.report.text import cells
@@ -171,6 +171,15 @@ def result_folder(
             raised.append(str(message))
         show(message, category, *where, **more)
 
+    unfitted = command != "fit" and study.fit is not None and bool(study.fit.data)
+    if unfitted and study.versions:  # a fit saved it, so its user expects the posterior
+        raise HivjaxError(
+            f"this is a fit's study, and {command} would use the model's unfitted values; "
+            "give the fit's folder to hivjax plan, or in Python pass hj.open_fit(folder) as draws"
+        )
+    if unfitted:
+        study = study.model_copy(update={"fit": None})
+
     with staging.staging(out, _identity(command, study, model), overwrite=overwrite) as stage:
         folder = Folder(out, stage, study, model)
         for name in (saved.STUDY, saved.REPORT, saved.WORKBOOK):  # refuse a clash before the work, not after
@@ -179,6 +188,8 @@ def result_folder(
         with warnings.catch_warnings():
             warnings.simplefilter("always", HivjaxWarning)
             warnings.showwarning = record
+            if unfitted:
+                warn(f"{command} leaves out the [fit] section, so the model's values are not fitted ones")
             now = versions()
             if changed := [
                 f"{name} {was}" for name, was in study.versions.items() if now.get(name, was) != was

@@ -10,10 +10,11 @@ import xarray as xr
 from hivjax.control.optimize import optimize
 from hivjax.control.strategies import read_strategies
 from hivjax.core.model import Model
+from hivjax.core.parts import Spread
 from hivjax.engine.hardware import Hardware
 from hivjax.engine.results import with_totals
 from hivjax.engine.simulate import simulate
-from hivjax.errors import HivjaxError
+from hivjax.errors import HivjaxError, warn
 from hivjax.report import summaries
 from hivjax.report.summaries import NONE
 from hivjax.report.text import listing, number, percent
@@ -46,6 +47,9 @@ def run_study(
     n_members = (1 if draws is None else draws.sizes["draw"]) * len(strategies or [NONE])
 
     with result_folder(out, "run", study, model, overwrite=overwrite) as folder:
+        for name in study.values if draws is not None else ():
+            if name in model.uncertainty and not isinstance(model.uncertainty[name], Spread):
+                warn(f"{name} is drawn, so its set value is not used; change it under [uncertainty] instead")
         stored = study.save == "all" or n_members > MOST_MEMBERS_IN_MEMORY
         options: dict[str, Any] = {"keep": study.keep, "precision": study.precision, "client": client}
         options |= {"device": device, "threads": threads}

@@ -27,7 +27,7 @@ def hivjax(tmp_path, monkeypatch, capsys):
             main(shlex.split(command))
         printed = capsys.readouterr()
         assert stopped.value.code == code, printed.err
-        return " ".join(printed.out.split()) if code == 0 else printed.err
+        return " ".join((printed.out + printed.err).split()) if code == 0 else printed.err
 
     return run
 
@@ -97,6 +97,10 @@ def test_choosing_what_is_kept(hivjax):
     final = table("members", "final")
     np.testing.assert_allclose(final["I"], stored["I"].sel(time=2030), rtol=1e-5)
     np.testing.assert_allclose(final["I"] + final["aids_deaths"], 1000)
+
+
+def test_a_set_value_that_the_draws_override_is_pointed_out(hivjax):
+    assert "rate is drawn" in hivjax("run decay.py --draws 3 --set rate=0.5 --set uncertainty.rate=[0.1,0.2]")
 
 
 def test_failed_members_are_counted_everywhere(hivjax):

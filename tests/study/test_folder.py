@@ -178,3 +178,12 @@ def test_the_folder_holds_all_that_its_study_needs(tmp_path):
     again = load_study(tmp_path / "out")
     assert (build_model(again).name, again.economics) == ("decay", {})
     assert again.draws.read_text() == "rate\n0.5\n"
+
+
+def test_unfitted_values_never_pass_for_a_fit(tmp_path):
+    study = load_study(FORMAT_1 / "model.py", fit={"data": ["cases.csv"]})
+    with pytest.raises(HivjaxError, match="unfitted values"):
+        write(tmp_path, study=study.model_copy(update={"versions": {"hivjax": "0.1.0"}}))
+    with pytest.warns(HivjaxWarning, match="not fitted"):
+        write(tmp_path, study=study)
+    assert load_study(tmp_path).fit is None
