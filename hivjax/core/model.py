@@ -1,5 +1,6 @@
 """`Model`: a checked, immutable description of a compartmental model."""
 
+import copy
 import dataclasses
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -30,6 +31,7 @@ _MAPPINGS = (
     *("initial", "parameters", "controls", "outputs", "spending"),
     *("uncertainty", "units", "descriptions", "sources"),
 )
+_OUTSIDE_EQUATIONS = {"parameters", "initial", "uncertainty", "units", "descriptions", "sources", "assumed"}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -84,12 +86,15 @@ class Model:
     system: System = field(init=False)
 
     def __post_init__(self) -> None:
+        self._settle(None)
+
+    def _settle(self, system: System | None) -> None:
         fields = vars(self)
         fields.update({name: checks.mapping(fields[name], name) for name in _MAPPINGS})
         fields.update(checks.numbers(self))
         fields.update({name: FrozenDict(fields[name]) for name in _MAPPINGS})
         checks.names(self)
-        fields["system"] = System(self)
+        fields["system"] = system or System(self)
         checks.annotations(self)
 
     @property
@@ -128,7 +133,17 @@ class Model:
                 for name in change.keys() - old.keys():
                     raise HivjaxError(f"{key} of model {self.name!r} has no {name!r}; {suggest(name, old)}")
             changes[key] = {**old, **change}
-        return dataclasses.replace(self, **changes)
+        starts = changes.get("initial", self.initial)
+        same_rules = all(
+            start is self.initial.get(name) or not (callable(start) or callable(self.initial.get(name)))
+            for name, start in starts.items()
+        )
+        if not (same_rules and changes.keys() <= _OUTSIDE_EQUATIONS):
+            return dataclasses.replace(self, **changes)
+        changed = copy.copy(self)  # tracing a large model again would take most of a second
+        vars(changed).update(changes)
+        changed._settle(self.system)
+        return changed
 
     def _repr_html_(self) -> str:
         """In a notebook: the flows as a diagram, and the values as tables."""

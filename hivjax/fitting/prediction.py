@@ -12,7 +12,7 @@ from hivjax.errors import HivjaxWarning
 from hivjax.fitting.priors import Priors
 from hivjax.fitting.problem import Problem
 
-STEP_TOLERANCE = 0.002  # the relative error allowed in the fixed steps, at the best fit
+STEP_TOLERANCE = 0.005  # the relative error allowed in the fixed steps, at the best fit
 _QUANTILES = {"fitted": 0.5, "fitted_lower": 0.025, "fitted_upper": 0.975}
 
 

@@ -23,6 +23,7 @@ from hivjax.fitting.table import read_table, refuse
 
 MAX_TIMES = 2000  # correlated errors take a square matrix of this size
 MAX_FREE = 500
+_SHORTENED: dict[Any, Model] = {}
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,7 @@ def set_up(
     rows = {name: check_rows(table[table["indicator"] == name], each) for name, each in matched.items()}
     periods = {name: _periods(solved, rows[name], each) for name, each in matched.items()}
     stops = _stops(solved, np.concatenate([np.concatenate(each) for each in periods.values()]))
-    solved = solved.replace(running_cost=None, terminal_cost=None, discount=0, span=(stops[0], stops[-1]))
+    solved = _up_to(solved, stops[-1])
     observed, noise = [], {}
     for name, each in matched.items():
         pick = np.zeros((len(stops), len(stops)))
@@ -133,6 +134,18 @@ def log_likelihood(
         return likelihood(values)
 
     return jax.jit(function)
+
+
+def _up_to(model: Model, end: float) -> Model:
+    """The model without its cost, or its time after the data. Areas share one, since tracing is slow."""
+    key = (model.system, model.name, model.span[0], end, tuple(model.controls.values()))
+    if key not in _SHORTENED:
+        _SHORTENED[key] = model.replace(running_cost=None, terminal_cost=None, span=(model.span[0], end))
+        if len(_SHORTENED) > 16:
+            del _SHORTENED[next(iter(_SHORTENED))]
+    numbers = {name: start for name, start in model.initial.items() if not callable(start)}
+    texts = {"units": model.units, "descriptions": model.descriptions}
+    return _SHORTENED[key].replace(parameters=model.parameters, initial=numbers, **texts)
 
 
 def _reported(model: Model) -> list[str]:
@@ -191,4 +204,8 @@ def _stops(model: Model, needed: np.ndarray) -> np.ndarray:
     parts = np.ceil(gaps / usual - 1e-6).astype(int)
     filled = [start + gap * np.arange(n) / n for start, gap, n in zip(times, gaps, parts, strict=False)]
     stops = find_stops(model, np.concatenate([*filled, times[-1:]]))
-    return stops[stops <= times[-1]]
+    stops = stops[stops <= times[-1]]
+    while (len(stops) - 1) % 4:  # so that data a year or two shorter run the same compiled program
+        longest = np.argmax(np.diff(stops))
+        stops = np.insert(stops, longest + 1, stops[longest : longest + 2].mean())
+    return stops

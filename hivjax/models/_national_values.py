@@ -77,9 +77,6 @@ CHANGES: dict[str, Row] = {
 # Log-normal priors: the median, and the standard deviation of the logarithm.
 LEVELS = {
     "survival": (11.5, 0.15),
-    "early_mortality": (0.01, 0.5),
-    "art_mortality": (0.03, 0.5),
-    "other_mortality": (0.008, 0.7),
     "transmission": (0.12, 0.7),
     "diagnosis": (0.15, 0.8),
     "late_diagnosis": (3, 0.5),
@@ -89,6 +86,8 @@ LEVELS = {
     "start_odds": (3e-4, 3.0),
     "start_stage_ratio": (0.45, 0.4),
 }
+# Uniform priors. Deaths are linear in these, so a log-normal's long tail would be a funnel for the sampler.
+RANGES = {"early_mortality": (0.0, 0.025), "art_mortality": (0.005, 0.07), "other_mortality": (0.0, 0.025)}
 CORRELATION = 0.8  # published estimates come from a model, so their errors persist from year to year
 
 
@@ -96,6 +95,7 @@ def calibration(model: Model, data: Any) -> Calibration:
     from numpyro.distributions import LogNormal, Normal
 
     free: dict[str, Any] = {name: LogNormal(math.log(median), sd) for name, (median, sd) in LEVELS.items()}
+    free |= RANGES
     for curve, (mean, sd, _) in STEPS.items():
         free |= dict.fromkeys(curve.changes, Normal(mean, sd))
     present = set(data["indicator"])
