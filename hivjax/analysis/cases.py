@@ -1,6 +1,7 @@
 """The cases of an analysis (strategies, draws and times), and running a kernel over all of them."""
 
 import functools
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -131,7 +132,7 @@ def read_along(model: Model, along: Any, draws: Draws, most: int) -> dict[str, n
             grid = np.array(np.nan)
         if grid.ndim != 1 or not len(grid) or not np.isfinite(grid).all() or len(set(grid)) < len(grid):
             raise HivjaxError(f"the values of {name!r} in along must be a list of different finite numbers")
-    require_few(len(draws) * np.prod([float(len(grid)) for grid in grids.values()]), "draws and values")
+    require_few(len(draws) * math.prod(map(len, grids.values())), "draws and values")
     return grids
 
 

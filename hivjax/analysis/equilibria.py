@@ -103,12 +103,12 @@ def _describe(field: Field, points: np.ndarray) -> tuple[np.ndarray, np.ndarray,
         return points, eigenvalues, stability
     net, gross, jacobian = field.at(members, points[members, which])
     jacobian = jacobian[:, field.active][:, :, field.active]
-    smooth = np.isfinite(jacobian).all(axis=(1, 2))
+    smooth: Any = np.isfinite(jacobian).all(axis=(1, 2))
     found = np.linalg.eigvals(np.where(smooth[:, None, None], jacobian, 0)).astype(complex)
     # Each conserved total gives a zero that says nothing about stability.
     conserved = np.abs(found).argsort(axis=1).argsort(axis=1) < field.n_conserved[members, None]
     found[conserved] = 0
-    leading = np.where(conserved, -np.inf, found.real).max(axis=1, initial=-np.inf)
+    leading = np.where(conserved, -np.inf, np.real(found)).max(axis=1, initial=-np.inf)
     unclear = np.abs(leading) <= 1e-11 * np.abs(found).max(axis=1, initial=0)
     stability[members, which] = np.where(unclear, "neutral", np.where(leading < 0, "stable", "unstable"))
     eigenvalues[members, which] = np.where(smooth[:, None], np.sort(found, axis=1)[:, ::-1], np.nan)

@@ -70,6 +70,7 @@ class Roles:
         )
 
 
+@functools.partial(jax.jit, static_argnums=0)  # kernels call this a dozen times, and it is traced once
 def rates(system: System, t: jax.Array, x: jax.Array, u: jax.Array, p: Any) -> dict[str, jax.Array]:
     """Each flow's rate for members on the last axis."""
     return jax.vmap(system.rates)(t, tuple(x), tuple(u), tuple(p))
@@ -129,7 +130,7 @@ def _infectious(
     # A parameter that is zero here need not be in every draw.
     p = np.where(parameters, parameters, 0.5)[:, None] * random.uniform(0.8, 1, (len(parameters), _PROBES))
     u = random.uniform(0, 1, (len(system.controls), _PROBES))
-    slopes = _slopes(system)(np.linspace(*span, _PROBES), x, u, p)
+    slopes = _slopes(system)(np.linspace(span[0], span[1], _PROBES), x, u, p)
     raised_by = {
         name: np.compress((np.asarray(s) > 0).any(axis=1), system.states) for name, s in slopes.items()
     }

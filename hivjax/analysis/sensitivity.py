@@ -244,7 +244,7 @@ class _Study:
     def _relevant(self) -> tuple[str, ...]:
         system = self.model.system
         read = values_read(system, lambda t, x, u, p: (system.rates(t, x, u, p), system.start((*p, *x))[1]))
-        read |= self.target.reads()
+        read = (read | self.target.reads()) - _dates(self.model)
         if names := tuple(name for name in system.parameters if name in read):
             return names
         raise HivjaxError(f"{self.target.title} depends on no parameter; name starting values in parameters")
@@ -278,6 +278,16 @@ class _Study:
             return result.isel(time=0)
         result = result.assign_coords(time=("time", times.reshape(-1), {"units": self.model.time_unit}))
         return result if times.ndim else result.isel(time=0)
+
+
+def _dates(model: Model) -> set[str]:
+    """The parameters that are calendar times. One per cent of 2024 means nothing, yet would top every list."""
+    first, last = model.span
+    if first <= last - first:  # time is counted from near the start
+        return set()
+    timed = {name for name, unit in model.units.items() if unit == model.time_unit}
+    timed |= set(model.system.switches.moved_by)
+    return {name for name, value in model.parameters.items() if name in timed and first <= value <= last}
 
 
 def _masked(found: Evaluated) -> np.ndarray:

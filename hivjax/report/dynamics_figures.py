@@ -58,7 +58,9 @@ def _eigenvalues(result: xr.Dataset) -> Figure:
         one = result.sel(equilibrium=name)
         values = one["eigenvalues"].values.ravel()
         axes.axvline(0, color=style.GREY, linewidth=0.8)
-        axes.plot(values.real, values.imag, "o", color=style.COLOURS[min(index, 1)], markersize=4, alpha=0.8)
+        axes.plot(
+            np.real(values), np.imag(values), "o", color=style.COLOURS[min(index, 1)], markersize=4, alpha=0.8
+        )
         kinds = " or ".join(sorted(set(one["stability"].values.ravel()) - {"absent"}))
         axes.set(title=f"{_words(name)}: {kinds}", xlabel="real part", ylabel="imaginary part")
     return figure

@@ -64,7 +64,8 @@ def _lines(result: xr.Dataset) -> Figure:
     result = result.transpose(..., "time")
     size = abs(spread(result[INDICES[method]])[0]).mean("time").fillna(0).values
     shown = result.isel(parameter=np.argsort(-size, kind="stable")[:_MOST_LINES])
-    shown = shown.where(~shown["constant"])  # an index means nothing where the output does not vary
+    # An index means nothing where the output does not vary.
+    shown = shown.drop_vars("status", errors="ignore").where(~shown["constant"])
     names = ("first", "total") if method == "sobol" else (method,)
     figure, panels = style.panels(len(names), sharey=True)
     for name, axes in zip(names, panels, strict=True):

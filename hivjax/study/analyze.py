@@ -172,8 +172,8 @@ def _add_indices(folder: Folder, name: str, result: xr.Dataset) -> None:
         whole = tables.tidy(result.transpose("parameter", ...)).reset_index()
         folder.table(f"{name}_over_time", whole, f"{title} over time", show="file")
 
-    index = ranked[tables.INDICES[method]].dropna()
-    top = index[np.abs(index) > 1e-3 * np.abs(index).max()].head(3)
+    index: Any = ranked[tables.INDICES[method]].dropna()
+    top: Any = index[np.abs(index) > 1e-3 * np.abs(index).max()].head(3)
     if result["constant"].all() or top.empty:
         sentence = f"None of the values studied changes {of}{when}: it is constant."
     elif method == "elasticity":

@@ -86,7 +86,8 @@ def _add_effective(folder: Folder, draws: Any) -> None:
     found = effective_r(folder.model, draws)
     table = tables.reproduction(found).reset_index()
     folder.table("effective_r", table, "The effective reproduction number over time", show="file")
-    if (path := table.set_index("time")["effective_r"].dropna()).empty:
+    path: Any = table.set_index("time")["effective_r"].dropna()
+    if path.empty:
         return
     sentence = f"The {'median ' * (draws is not None)}effective reproduction number is " + listing(
         f"{number(path.iloc[end], 3)} at time {path.index[end]:g}" for end in (0, -1)

@@ -162,9 +162,11 @@ def test_sixty_states():
 
 
 @pytest.mark.slow
-def test_the_national_model_grows_where_r0_is_above_one():
+def test_the_national_model():
     """Its population grows and its rates change. R0 is linear in transmission, and ART lowers it."""
     model = hj.models.national
-    found = hj.sensitivity(model, times=[1990, 2024], parameters=["transmission", "population"])
+    found = hj.sensitivity(model, times=[1990, 2024])
     assert found.value[0] > 1 and found.value[1] < found.value[0]
-    assert found.elasticity.values == pytest.approx(np.array([[1, 1], [0, 0]]), abs=1e-7)
+    chosen = found.elasticity.sel(parameter=["transmission", "population"])
+    assert chosen.values == pytest.approx(np.array([[1, 1], [0, 0]]), abs=1e-7)
+    assert "survival" in found.parameter and "held_from" not in found.parameter
