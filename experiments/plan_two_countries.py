@@ -1,0 +1,46 @@
+"""From the UNAIDS files to plans for Malawi and Indonesia, each with its report.
+
+A fit that is already in output/fits is used again; delete it to fit afresh.
+"""
+
+import pandas as pd
+from _unaids import OUTPUT, national, read
+
+import hivjax as hj
+from hivjax.cli.printing import show_result
+from hivjax.study.plan import plan_study
+from hivjax.study.reading import load_study
+
+BUDGETS = {"Malawi": 300e6, "Indonesia": 150e6}  # US$ a year: illustrative, not the countries' own
+
+
+def questions(budget):
+    return {
+        "budget": {"budget": budget, "curve": [share * budget for share in (0.6, 0.8, 1.2)]},
+        "least-money": {"minimise": "programme_cost", "targets": ["95-95-95 by 2030 with probability 0.9"]},
+    }
+
+
+def main():
+    data, tables = read(__doc__), {}
+    for area in [name for name in BUDGETS if name in data]:
+        if not ((fitted := OUTPUT / "fits" / area) / "fit.npz").exists():
+            hj.fit(national(area), data[area]).save(fitted)
+        for name, question in questions(BUDGETS[area]).items():
+            out = OUTPUT / "plans" / f"{area}-{name}"
+            study = load_study("national", plan={"fit": str(fitted), "years": "2026:2040", **question})
+            print(f"\n# {area}: {name}", flush=True)
+            try:
+                plan_study(study, out, overwrite=True)
+            except hj.HivjaxError as refusal:
+                print(f"Refused: {refusal}")
+                continue
+            show_result(out)
+            tables[area, name] = pd.read_csv(out / "tables" / "comparison.csv")
+    if not tables:
+        raise SystemExit(f"no plan was made; the areas to choose from are {' and '.join(BUDGETS)}")
+    pd.concat(tables, names=["area", "question"]).droplevel(-1).to_csv(OUTPUT / "plan_two_countries.csv")
+
+
+if __name__ == "__main__":
+    main()
