@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from hivjax.analysis.reproduction import effective_r as effective_r
     from hivjax.analysis.reproduction import r0 as r0
     from hivjax.analysis.sensitivity import sensitivity as sensitivity
+    from hivjax.control.compare import compare as compare
     from hivjax.control.optimize import optimize as optimize
     from hivjax.control.planning import Plan as Plan
     from hivjax.control.planning import Target as Target
@@ -50,6 +51,7 @@ _HOMES = {
     "Series": "core.calibration",
     "fit": "fitting",
     "open_fit": "fitting",
+    "compare": "control.compare",
     "optimize": "control.optimize",
     "plan": "control.planning",
     "Plan": "control.planning",

@@ -145,10 +145,10 @@ def over_tiles(solve: Callable[[Any, Any], Any], *, wide: bool) -> Callable[[Any
 def as_tiles(array: np.ndarray, width: int, dtype: Any) -> np.ndarray:
     """From (..., member) to (tile, ..., member of the tile)."""
     split = array.reshape(*array.shape[:-1], array.shape[-1] // width, width)
-    return np.ascontiguousarray(np.moveaxis(split, -2, 0), dtype)
+    return np.ascontiguousarray(split.transpose(split.ndim - 2, *range(split.ndim - 2), -1), dtype)
 
 
 def from_tiles(array: Any) -> np.ndarray:
     """From (tile, ..., member of the tile) to (..., member)."""
-    joined = np.moveaxis(np.asarray(array), 0, -2)
+    joined = np.asarray(array).transpose(*range(1, array.ndim - 1), 0, -1)
     return joined.reshape(*joined.shape[:-2], joined.shape[-2] * joined.shape[-1])

@@ -3,7 +3,6 @@ import pytest
 import xarray as xr
 
 import hivjax as hj
-from hivjax.control.compare import compare
 
 NAMES = ["media_awareness", "media_treatment", "aware_sica", "seiat", "screen_treat"]
 # The quick run takes the hard optima by both methods and one easy model; the slow run takes the rest.
@@ -67,7 +66,7 @@ def test_new_values_weights_seeds_and_sizes_compile_nothing(compiles):
 
 
 def test_costates_agree_with_the_autodiff_adjoint():
-    table = compare(hj.models.media_awareness, "u1").table
+    table = hj.compare(hj.models.media_awareness, "u1").table
     assert table.objective_difference.max() < 1e-6
     assert table.control_distance.max() < 1e-3
     assert 0 < table.costate_distance.max() < 1e-3

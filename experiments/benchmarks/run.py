@@ -1,0 +1,36 @@
+"""Measure hivjax against its peers: `python experiments/benchmarks/run.py [SECTION ...]`.
+
+Each section runs in a process of its own, on JAX's default device. Run it on an idle machine.
+"""
+
+import argparse
+import importlib
+import platform
+from importlib.metadata import version
+
+from timing import in_child
+
+SECTIONS = ("trajectories", "controls", "command", "analysis", "planning", "memory", "models")
+
+
+def measure(section: str) -> list[dict]:
+    return importlib.import_module(section).measure()
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=f"any of {', '.join(SECTIONS)}")
+    sections = parser.parse_args().sections or SECTIONS
+    if unknown := set(sections) - set(SECTIONS):
+        parser.error(f"unknown section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
+    print(f"Python {platform.python_version()}, JAX {version('jax')}, {platform.machine()}")
+    for section in sections:
+        print(f"\n| {section} | measured | target |\n| --- | --- | --- |")
+        for row in in_child(measure, section):
+            value = row["value"]
+            shown = value if isinstance(value, str) else f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+            print(f"| {row['work']} | {shown} {row['unit']} | {row.get('target') or ''} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

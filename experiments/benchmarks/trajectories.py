@@ -1,0 +1,96 @@
+"""32,768 trajectories of `media_treatment`, against diffrax, Numba and C."""
+
+import ctypes
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+
+import jax
+import numpy as np
+import peer_diffrax
+import peer_numba
+from accuracy import N_CHECKED, Task
+from timing import row, seconds
+
+import hivjax as hj
+from hivjax.engine.hardware import TILE
+from hivjax.engine.tile import Drive, Stepping, integrate
+
+N, REPEATS, STEPS_A_YEAR = 32768, 15, range(6, 100)
+
+
+def make_task() -> Task:
+    return Task(hj.models.media_treatment, N)
+
+
+def measure() -> list[dict]:
+    jax.config.update("jax_enable_compilation_cache", False)
+    task = make_task()
+    compiling = seconds(lambda: hj.simulate(task.model, times=task.times, keep=task.model.states))
+    rtol, simulate = task.ours()
+    ours = N / seconds(simulate, REPEATS)
+    by_default = N / seconds(lambda: hj.simulate(task.model, task.draws, progress=False), 5)
+    plain, batch = peer_diffrax.best_rate(make_task)
+    steps = task.cheapest(
+        STEPS_A_YEAR, lambda n: peer_numba.solve(task.x0[:N_CHECKED], task.p[:N_CHECKED], n)
+    )
+    numba = N / seconds(lambda: peer_numba.solve(task.x0, task.p, steps), REPEATS)
+    rows = [
+        row(f"hivjax, rtol={rtol:g}", ours, "a second"),
+        row("hivjax, compiling", compiling, "s"),
+        row("hivjax, default tolerance and all outputs", by_default, "a second"),
+        row(f"jit(vmap(diffeqsolve)), batches of {batch}", plain, "a second"),
+        row(f"Numba RK4, {steps} steps a year", numba, "a second"),
+        row("against diffeqsolve", ours / plain, "×", "≥ 40"),
+        row("against Numba", ours / numba, "×", "≥ 3"),
+    ]
+    if not shutil.which("cc"):
+        return [*rows, row("C", "not measured: no C compiler")]
+    c, peak = _measure_c(task)
+    return [
+        *rows,
+        row("C, vectorised RK4", c, "a second"),
+        row("against C", ours / c, "×", "> 1"),
+        row("the CPU's peak arithmetic", peak / 1e9, "GFLOP/s"),
+        row("hivjax's share of that peak", 100 * ours * _operations(task, rtol) / peak, "%"),
+    ]
+
+
+def _measure_c(task: Task) -> tuple[float, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        source, built = Path(__file__).with_name("peer_c.c"), f"{folder}/peer.so"
+        flags = ["-O3", "-march=native", "-ffp-contract=fast", "-fopenmp", "-shared", "-fPIC"]
+        subprocess.run(["cc", *flags, source, "-o", built], check=True)
+        library = ctypes.CDLL(built)
+    x0, p = (
+        np.ascontiguousarray(a.reshape(N // 8, 8, -1).transpose(0, 2, 1)) for a in (task.x0, task.p[:, :12])
+    )
+
+    def solve(steps: int) -> np.ndarray:
+        paths = np.empty((N // 8, 41, 6, 8))
+        library.solve(x0.ctypes, p.ctypes, paths.ctypes, ctypes.c_long(N // 8), ctypes.c_long(steps))
+        return paths
+
+    def spin() -> float:
+        return library.spin(ctypes.c_long(10**7), ctypes.c_double(0.5), np.zeros(1).ctypes)
+
+    library.spin.restype = ctypes.c_double
+    steps = task.cheapest(
+        STEPS_A_YEAR, lambda n: np.moveaxis(solve(n)[: N_CHECKED // 8], 3, 1).reshape(-1, 41, 6)
+    )
+    return N / seconds(lambda: solve(steps), REPEATS), spin() / seconds(spin, REPEATS)
+
+
+def _operations(task: Task, rtol: float) -> float:
+    """The arithmetic in one trajectory's stages: the model as written, and each Euler update."""
+    system = task.model.system
+    field = jax.make_jaxpr(lambda *txup: system.integrands(*txup, ()))(*system.example())
+    per_stage = sum(e.primitive.name in ("add", "sub", "mul", "div") for e in field.eqns) + 2 * len(
+        field.out_avals
+    )
+    values, drive = np.hstack([task.p, task.x0])[:TILE].T, Drive(np.zeros((1, len(system.controls), TILE)))
+    solve = jax.jit(
+        lambda v: integrate(system, v, task.times, drive, keep=(), stepping=Stepping(), rtol=rtol).steps
+    )
+    return 10 * per_stage * int(solve(values))
