@@ -281,7 +281,7 @@ class _Study:
 
 
 def _dates(model: Model) -> set[str]:
-    """The parameters that are calendar times. One per cent of 2024 means nothing, yet would top every list."""
+    """The parameters that are calendar times. 1 % of 2024 means nothing, yet would top every list."""
     first, last = model.span
     if first <= last - first:  # time is counted from near the start
         return set()
