@@ -16,7 +16,7 @@ from numpyro.distributions import LogNormal
 
 from hivjax.core.calibration import COUNTS, Series
 from hivjax.errors import HivjaxError
-from hivjax.fitting.table import refuse
+from hivjax.fitting.table import faulty, refuse
 
 Z95 = 1.959963984540054
 USUAL_ERROR = 0.1  # relative; the prior median of an unknown error, and the error of a bare "<500"
@@ -85,30 +85,30 @@ class Observed(eqx.Module):
 
 def check_rows(rows: Any, series: Series) -> pd.DataFrame:
     """The rows as they are fitted: a cumulative series becomes its increases."""
-    for row in rows[rows["time"].duplicated()].itertuples():
+    for row in faulty(rows, rows["time"].duplicated()):
         refuse(row, "appears twice", "keep one value for each time")
-    for row in rows[rows["lower"] > rows["upper"]].itertuples():
+    for row in faulty(rows, rows["lower"] > rows["upper"]):
         refuse(row, f"has crossed bounds, {row.lower:g} > {row.upper:g}", "swap them")
     if series.cumulative:
-        for row in rows[rows["censoring"] != ""].itertuples():
+        for row in faulty(rows, rows["censoring"] != ""):
             refuse(row, "is censored", "a cumulative series needs exact values")
         before = rows["value"].shift(fill_value=0)
-        for row in rows[rows["value"] < before].itertuples():
+        for row in faulty(rows, rows["value"] < before):
             fault = f"falls from {before[row.Index]:g} to {row.value:g}"
             refuse(row, fault, "a cumulative series cannot fall, so correct it, or fit it as not cumulative")
         rows = rows.assign(value=rows["value"] - before, lower=np.nan, upper=np.nan)
     values, censored = rows["value"], rows["censoring"] != ""
     verb = "rises by" if series.cumulative else "is"
     if series.likelihood == "lognormal":
-        for row in rows[values <= 0].itertuples():
+        for row in faulty(rows, values <= 0):
             refuse(row, f"{verb} {row.value:g}, which has no logarithm", "choose another likelihood")
     if series.likelihood in COUNTS:
         impossible = (values < 0) | (values % 1 != 0) | ((values == 0) & (rows["censoring"] == "<"))
-        for row in rows[impossible].itertuples():
+        for row in faulty(rows, impossible):
             refuse(
                 row, f"{verb} {row.censoring}{row.value:g}, which is no count", "choose another likelihood"
             )
-        for row in rows[censored & (values > MAX_CENSORED_COUNT)].itertuples():
+        for row in faulty(rows, censored & (values > MAX_CENSORED_COUNT)):
             refuse(row, f"is a count censored above {MAX_CENSORED_COUNT:,}", "choose 'lognormal'")
     return rows
 

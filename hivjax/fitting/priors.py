@@ -54,13 +54,16 @@ def _values(priors: Priors, points: jax.Array) -> jax.Array:
 
 def read_priors(model: Model, given: Mapping[str, Any]) -> Priors:
     families: dict[Any, list[tuple[str, Any, np.ndarray]]] = {}
+    seen: dict[int, np.ndarray] = {}  # many values may share one prior
     for name, prior in given.items():
         if getattr(getattr(prior, "support", None), "is_discrete", False):
             raise HivjaxError(f"the prior of {name!r} is discrete; fitting needs a continuous one")
         if isinstance(prior, Spread | tuple | list):
             prior = _uniform(name, *sorted(quantiles(model, name, prior, np.array([0.0, 1.0]))))
-        marks = quantiles(model, name, prior, ndtr(np.array([-1.0, 0.0, 1.0])))
-        raw = np.asarray(biject_to(prior.support).inv(marks))
+        if id(prior) not in seen:
+            marks = quantiles(model, name, prior, ndtr(np.array([-1.0, 0.0, 1.0])))
+            seen[id(prior)] = np.asarray(biject_to(prior.support).inv(marks))
+        raw = seen[id(prior)]
         if not (np.isfinite(raw).all() and raw[2] > raw[0]):
             raise HivjaxError(f"the prior of {name!r} has no width; widen it, or do not free {name!r}")
         families.setdefault(jax.tree.structure(prior), []).append((name, prior, raw))

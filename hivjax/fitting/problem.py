@@ -19,7 +19,7 @@ from hivjax.engine.schedules import find_stops
 from hivjax.errors import HivjaxError, suggest
 from hivjax.fitting.observed import check_rows, observe
 from hivjax.fitting.posterior import Likelihood
-from hivjax.fitting.table import read_table, refuse
+from hivjax.fitting.table import faulty, read_table, refuse
 
 MAX_TIMES = 2000  # correlated errors take a square matrix of this size
 MAX_FREE = 500
@@ -185,7 +185,7 @@ def _periods(model: Model, rows: Any, series: Series) -> tuple[np.ndarray, np.nd
         starts = ends - series.period if is_total else np.full(len(ends), np.nan)
     first, last = model.span
     outside = (np.fmin(starts, ends) < first - 1e-9 * (last - first)) | (ends > last)
-    for row in rows[outside].itertuples():
+    for row in faulty(rows, outside):
         what = f"the period that ends at time {row.time:g}" if is_total else f"time {row.time:g}"
         fault = f"is for {what}, outside the model's span of {first:g} to {last:g}"
         refuse(row, fault, "choose the years to fit, set origin to the year of time 0, or change the span")

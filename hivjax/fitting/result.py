@@ -128,7 +128,11 @@ class Fit:
             name: xr.DataArray(rows["value"].to_numpy(), {f"{name}_year": rows["year"].to_numpy()})
             for name, rows in self.comparison.groupby("indicator", sort=False)
         }
-        groups = {"posterior": self.posterior, "prior": self.prior.expand_dims(chain=[0])}
+        shuffle = np.random.default_rng(0).permutation  # sorted quantiles would look perfectly correlated
+        prior = xr.Dataset(
+            {name: (("chain", "draw"), shuffle(each.values)[None]) for name, each in self.prior.items()}
+        )
+        groups = {"posterior": self.posterior, "prior": prior.assign_coords(chain=[0], draw=prior["draw"])}
         groups |= {"sample_stats": self.sample_stats} if self.sample_stats else {}
         groups["observed_data"] = xr.Dataset(observed)
         return arviz.InferenceData(**groups) if arviz.__version__[0] == "0" else xr.DataTree.from_dict(groups)

@@ -1,8 +1,8 @@
 """The engine's fixed SSPRK(10,4) steps, arranged for the gradient of a single member.
 
-`engine.tile.integrate` unrolls a step's ten stages, which pays when a tile's members share each
-instruction. A sampler has one member. So here the part of the model that does not read the state, such as
-a rate's curve, is worked out for all stages at once, and what is left is one small loop over the stages.
+`engine.tile.integrate` evaluates the whole model at each stage, which is cheap when a tile's members share
+each instruction. A sampler has one member. So here the part of the model that does not read the state,
+such as a rate's curve, is worked out for all stages at once, and what is left is one small loop over them.
 The arithmetic is the same, and a test holds the two to rounding error.
 """
 

@@ -1,5 +1,6 @@
 """Reading `data=`: one area's rows, each with its time in the model."""
 
+from collections.abc import Iterable
 from os import PathLike
 from typing import Any, NoReturn
 
@@ -31,17 +32,21 @@ def read_table(data: Any, area: str | None, years: Any, origin: float) -> tuple[
     for column in NUMBERS:
         numbers: Any = pd.to_numeric(table[column], errors="coerce")
         unread = (numbers.isna() & (table[column].notna() | (column == "year"))) | np.isinf(numbers)
-        for row in table[unread].itertuples():
+        for row in faulty(table, unread):
             refuse(row, f"has {column} {getattr(row, column)!r}", "give a finite number")
         table[column] = numbers.astype(float)
     for column in MARKS:
         table[column] = table[column].astype(object).where(table[column].notna(), "")
-        for row in table[~table[column].isin(["", "<", ">"])].itertuples():
+        for row in faulty(table, ~table[column].isin(["", "<", ">"])):
             refuse(row, f"has {column} {getattr(row, column)!r}", "give '<', '>' or nothing")
     first, last = _years(years)
     table = table.loc[table["value"].notna() & table["year"].between(first, last)]
     table = table.assign(time=table["year"] - finite_number(origin, "origin"))
     return table.sort_values(["indicator", "time"], ignore_index=True), name
+
+
+def faulty(table: Any, mask: Any) -> Iterable[Any]:
+    return table[mask].itertuples() if mask.any() else ()
 
 
 def refuse(row: Any, fault: str, fix: str) -> NoReturn:
