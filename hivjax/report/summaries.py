@@ -129,7 +129,7 @@ def _blocks(variable: xr.Variable, strategy: int) -> Iterator[tuple[slice, np.nd
     """Over (time, draw)."""
     for rows in draw_slices(variable):
         block = variable.isel(strategy=strategy, draw=rows, missing_dims="ignore").load()
-        yield rows, block.transpose("time", "draw").values
+        yield rows, np.ascontiguousarray(block.transpose("time", "draw").values)
 
 
 def _period_ends(times: np.ndarray, start: float) -> np.ndarray:

@@ -84,10 +84,21 @@ def _add_result(folder: Folder, result: xr.Dataset) -> None:
     if folder.model.system.has_cost:
         order = _add_ranking(folder, summaries.rank(result))
     optimised = "strategy" in result.dims
-    _add_outcomes(folder, summary.endpoints, order[0], optimised=optimised)
+    solved = dict(
+        zip(summaries.strategies_of(result), summaries.by_member(result, "status") == "ok", strict=True)
+    )
+    # Means over different draws cannot be set against each other.
+    paired = order[0] != NONE and bool((solved[order[0]] == solved[NONE]).all())
+    _add_outcomes(folder, summary.endpoints, order[0], optimised=optimised, paired=paired)
 
     title = "Final values, and totals over the span"
-    folder.table("endpoints", summary.endpoints, title, show="file" if optimised else "terminal")
+    if optimised or summary.endpoints.empty:
+        folder.table("endpoints", summary.endpoints, title, show="file")
+    else:
+        readable = summary.endpoints.drop(columns="strategy")
+        if result.sizes["draw"] == 1:
+            readable = readable.filter(["variable", "kind", "mean"]).rename(columns={"mean": "value"})
+        folder.table("endpoints", summary.endpoints, title, show="terminal", readable=readable)
     folder.table("members", members, "Each strategy and draw: its objective and status", show="file")
     if result.sizes["draw"] > 1:
         folder.diagnostic(
@@ -155,7 +166,7 @@ def _add_ranking(folder: Folder, table: pd.DataFrame) -> list[str]:
                 "hivjax plan finds one policy for all draws."
             )
     readable = (
-        _readable(table) if several else table.filter(["strategy", "objective", "gain", "gain_percent"])
+        _readable(table) if several else _readable(table).filter(["strategy", "objective", "gain", "gain %"])
     )
     folder.table("ranking", table, "Strategies, best first", note=note, show="terminal", readable=readable)
     return order
@@ -202,7 +213,9 @@ def _readable(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns).dropna(axis=1, how="all")
 
 
-def _add_outcomes(folder: Folder, endpoints: pd.DataFrame, best: str, *, optimised: bool) -> None:
+def _add_outcomes(
+    folder: Folder, endpoints: pd.DataFrame, best: str, *, optimised: bool, paired: bool
+) -> None:
     """The outcomes that every reader asks for, where the model has them."""
     model, means = folder.model, endpoints.set_index(["strategy", "variable"])["mean"].dropna().to_dict()
     average = ", on average" * (folder.study.draws is not None)
@@ -213,7 +226,7 @@ def _add_outcomes(folder: Folder, endpoints: pd.DataFrame, best: str, *, optimis
         amounts = listing(f"{number(means[best, name])} {wanted[name]}" for name in found)
         subject = best if best != NONE else "no control" if optimised else "the model"
         sentence = f"{span}, {subject} gives {amounts}{average}"
-        if best != NONE and (NONE, found[0]) in means:
+        if paired and (NONE, found[0]) in means:
             sentence += f", against {listing(number(means[NONE, name]) for name in found)} with no control"
         folder.finding(sentence + ".")
     elif not model.system.has_cost:
