@@ -13,6 +13,7 @@ from hivjax.core.model import Model
 from hivjax.core.parts import Spread
 from hivjax.core.sampling import sample
 from hivjax.engine.hardware import Hardware
+from hivjax.engine.results import with_totals
 from hivjax.errors import HivjaxError
 from hivjax.fitting.result import open_fit
 from hivjax.report.saved import STUDY
@@ -39,7 +40,7 @@ def plan_study(
         cautions: list[str] = []
         if section.fit is not None:
             study, cautions = _with_posterior(study, section, Path(section.fit), Path(scratch))
-        model = build_model(study)
+        model = with_totals(build_model(study), study.totals)
         draws = build_draws(study, model)
         with result_folder(out, "plan", study, model, overwrite=overwrite) as folder:
             found = plan(model, draws, **options)

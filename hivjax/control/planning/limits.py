@@ -224,7 +224,7 @@ def _year(grid: Grid, year: Any, what: str) -> int:
 def read_targets(grid: Grid, targets: Any) -> list[Limit]:
     targets = [] if targets is None else targets if isinstance(targets, list | tuple) else [targets]
     system, limits = grid.model.system, []
-    for target in targets:
+    for number, target in enumerate(targets, start=1):
         if not isinstance(target, Target):
             raise HivjaxError(f"{target!r} is no target; write hj.Target('output', at_least=95, by=2030)")
         for name in target.outputs:
@@ -238,6 +238,8 @@ def read_targets(grid: Grid, targets: Any) -> list[Limit]:
         sign, bound = (1, target.at_most) if target.at_least is None else (-1, target.at_least)
         kind, when = "ceiling" if sign > 0 else "target", f"by {grid.years[first]:g}"
         group = f"{kind} ({', '.join(target.outputs)} {when})"
+        if any(limit.group == group for limit in limits):
+            group += f" number {number}"
         for names in [target.outputs] if target.probability else [(name,) for name in target.outputs]:
             for since, time in zip(grid.years[first - 1 : last], grid.years[first : last + 1], strict=True):
                 measures = tuple(Measure(n, time, since if n in system.totals else None) for n in names)
