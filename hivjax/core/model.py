@@ -163,4 +163,5 @@ def require_model(model: Any) -> Model:
         raise HivjaxError(
             f"expected a Model, not a {type(model).__name__}; use hj.Model(...) or hj.models.NAME"
         )
+    model.system.confirm()
     return model

@@ -41,12 +41,27 @@ class System:
         self.outputs = self._with_derived_outputs()
         self.totals = tuple(name for name, output in self.outputs.items() if isinstance(output, Total))
         self._check_functions()
-        whole = self._trace("the model", self._everything)
-        ends = [(name, f.source, f.target, f.infection, f.death) for name, f in self.flows.items()]
-        labels = (self.states, self.parameters, self.controls, tuple(self.outputs), self.totals, ends)
-        self.fingerprint = tracing.fingerprint(whole, labels)
+        self.fingerprint = self._as_made = self._digest()
         self.switches = Switches(self, model.switch_times)
         self.fingerprint += self.switches.fingerprint
+        self._confirmed = False
+
+    def confirm(self) -> None:
+        """On first use, refuse functions that no longer compute what they did when the model was made.
+
+        They would be compiled under the old fingerprint, and give wrong numbers to its later users.
+        """
+        if not self._confirmed and self._digest() != self._as_made:
+            raise HivjaxError(
+                f"model {self._model.name!r} reads a variable that has changed since the model was made; "
+                "make that value a parameter, or make the model again"
+            )
+        self._confirmed = True
+
+    def _digest(self) -> str:
+        ends = [(name, f.source, f.target, f.infection, f.death) for name, f in self.flows.items()]
+        labels = (self.states, self.parameters, self.controls, tuple(self.outputs), self.totals, ends)
+        return tracing.fingerprint(self._trace("the model", lambda *txup: self._everything(*txup)), labels)
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)

@@ -97,6 +97,14 @@ def test_equations_are_equal_by_what_they_compute():
     assert si(running_cost=lambda t, x, u, p: 0.1).system != si(running_cost=lambda t, x, u, p: 0.2).system
 
 
+def test_a_variable_that_changes_after_the_model_is_made_is_refused():
+    weight = [1.0]
+    model = si(running_cost=lambda t, x, u, p: weight[0] * x.I)
+    weight[0] = 2.0
+    with pytest.raises(hj.HivjaxError, match="make that value a parameter"):
+        hj.simulate(model)
+
+
 def test_outputs_and_infected_states_come_from_the_flows():
     assert si().system.totals == ("new_infections", "aids_deaths", "programme_cost")
     assert hj.models.media_treatment.system.infected == ("I_u", "I_a", "T")
