@@ -115,6 +115,7 @@ def test_people_are_whole_never_negative_and_all_accounted_for():
     assert abs(result["M"] - media).max() < 1e-5
 
 
+@pytest.mark.slow
 def test_controls_switch_times_and_costs_act_at_the_right_time():
     model = SIR.replace(initial={"S": 10**12, "I": 10**10}, parameters={"beta": 1e-12, "start": 1.234})
     ramp = xr.DataArray([0.0, 0.8], {"time": [0.77, 4.1]}, "time")
@@ -130,6 +131,7 @@ def test_a_bad_member_is_marked_and_changes_no_other():
     assert mixed["I"][1:3].isnull().all() and (mixed["I"][[0, 3]] == good["I"][[0, 3]]).all()
 
 
+@pytest.mark.slow
 def test_a_pulse_shorter_than_a_step_is_not_missed():
     def flows(t, x, u, p):
         return {"loss": hj.Flow("S", None, jnp.where((t >= 10) & (t <= 10.1), 2 * x.S, 0))}

@@ -66,6 +66,7 @@ def test_people_are_conserved_and_flows_never_run_backwards():
     np.testing.assert_allclose(result["new_infections"].cumsum("time"), result["I"], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_no_spread_is_the_deterministic_model():
     controls = {"prevent": {2026.25: 0.5}}
     quiet = hj.simulate(MODEL, None, controls, noise=dict.fromkeys(NOISE, 0))
@@ -101,6 +102,7 @@ def test_both_kinds_of_noise_add_their_variances():
     assert end.var() == pytest.approx(10 + 4 * integral_variance(0.5, 1), rel=0.08)
 
 
+@pytest.mark.slow
 def test_a_fraction_pushed_past_one_is_reported():
     with pytest.warns(hj.HivjaxWarning, match="fell below zero"):
         result = hj.simulate(MODEL.replace(parameters={"cover": 0.9}), noise={"cover": 0.5}, replicates=32)
