@@ -148,7 +148,7 @@ class NoisySimulation(Simulation):
                 "float32 cannot count past 16 million people; use float64 with demographic noise"
             )
         for state in self.noise.people:
-            start = self.draws.columns.get(state, self.draws.central[self.draws.names.index(state)])
+            start: Any = self.draws.columns.get(state, self.draws.central[self.draws.names.index(state)])
             if np.any(np.abs(np.round(start) - start) > 0.05 * np.abs(start)):
                 warn(f"the start of {state!r} is rounded to whole people, which changes it by more than 5 %")
 
