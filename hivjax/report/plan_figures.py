@@ -65,7 +65,8 @@ def outcomes(plan: Any, names: Sequence[str]) -> Figure:
         for index, strategy in enumerate(("plan", "status quo")):
             values, look = variable.sel(strategy=strategy).values, style.line(index)
             axes.plot(variable["time"], values.mean(axis=0), label=strategy, **look)
-            style.band(axes, variable["time"], *np.quantile(values, [0.025, 0.975], axis=0), look["color"])
+            lower, upper = np.quantile(values, [0.025, 0.975], axis=0)
+            style.band(axes, variable["time"], lower, upper, look["color"])
         aims = plan.limits[np.array([name in each.split(", ") for each in plan.limits["output"]], dtype=bool)]
         if len(aims):
             axes.plot(aims["year"], aims["bound"], "_", color="black", label="target")

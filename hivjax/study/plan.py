@@ -120,15 +120,15 @@ def _policy_parameters(model: Model) -> list[str]:
     system, n = model.system, len(model.parameters)
     nudges = 0.1 * np.abs(np.nan_to_num(model.values)) + 0.01
     trials = model.values + np.eye(n + 1, len(nudges), k=-1) * nudges  # the first is the model's own
-    states = tuple(np.linspace(1, 2, len(system.states)))
+    states, today = tuple(np.linspace(1, 2, len(system.states))), tuple(model.baseline)
 
     def epidemic(values: jax.Array) -> jax.Array:
         p, start = system.start(values)
-        rates = jax.vmap(lambda t: jnp.stack([*system.rates(t, states, model.baseline, p).values()]))
+        rates = jax.vmap(lambda t: jnp.stack([*system.rates(t, states, today, p).values()]))
         return jnp.concatenate(
             [rates(jnp.linspace(*model.span, 201)).ravel(), jnp.stack(start), system.switches.moving(p)]
         )
 
     found = np.asarray(jax.jit(jax.vmap(epidemic))(trials))
-    same = np.isclose(found[1:], found[0], rtol=1e-12, atol=0, equal_nan=True).all(axis=1)
+    same = [np.allclose(trial, found[0], rtol=1e-12, atol=0, equal_nan=True) for trial in found[1:]]
     return [name for name, unchanged in zip(model.parameters, same, strict=True) if unchanged]

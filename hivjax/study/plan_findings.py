@@ -2,11 +2,12 @@
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import pandas as pd
 
 from hivjax.control.planning.limits import COST
-from hivjax.control.planning.results import CENTRAL, HELD_OUT, OWN, PERFECT, PLAN, STATUS_QUO, Plan
+from hivjax.control.planning.results import CENTRAL, GUARDED, HELD_OUT, OWN, PERFECT, PLAN, STATUS_QUO, Plan
 from hivjax.report import plan_figures
 from hivjax.report.text import listing, number, percent
 from hivjax.study.folder import Folder
@@ -58,18 +59,20 @@ class _Words:
     """The findings, each from the held-out draws where there are any."""
 
     def __init__(self, plan: Plan, section: PlanSection) -> None:
-        self.plan, self.section, model = plan, section, plan.model
-        self.use = HELD_OUT if (plan.draws["use"] == HELD_OUT).any() else OWN
-        self.count = int((plan.draws["use"] == self.use).sum())
+        self.plan: Any = plan  # pandas cannot tell a type checker that a look-up gives one number
+        self.section, model = section, plan.model
+        uses = Counter(plan.draws["use"])
+        self.use = HELD_OUT if uses[HELD_OUT] else OWN
+        self.count = uses[self.use]
         self.several = len(plan.draws) > 1
-        self.judged = plan.comparison[plan.comparison["draws"] == self.use].set_index("policy")
+        self.judged = self.plan.summary().loc[self.use]
         self.years = [number(year) for year in plan.spending["year"].iloc[[0, -1]]]
         self.horizon = float(plan.result["time"][-1])
         self.currency, name = model.units.get(COST, ""), section.minimise
         self.goal = model.descriptions.get(name, name)
         if name == "objective":
             self.goal = model.units.get(name, "the objective")
-        budgets = plan.limits[plan.limits["limit"].map(lambda name: "(" not in name).astype(bool)]
+        budgets = self.plan.limits[plan.limits["limit"].map(lambda name: "(" not in name).astype(bool)]
         self.budgets = budgets if len(budgets) else None
 
     def cost(self, value: float) -> str:
@@ -160,17 +163,20 @@ class _Words:
         if CENTRAL not in self.judged.index:
             return
         value = self.judged["objective"]
-        gap = value[CENTRAL] - value[PLAN]
-        sentence = f"In {self.goal}, a plan made for the central values alone does "
-        sentence += f"{'worse' if gap >= 0 else 'better'} by {_amount(abs(gap))}"
-        own = self.plan.summary()["excess"]
-        if own[OWN, CENTRAL] > 0:
-            sentence += f", and misses a limit by {percent(own[OWN, CENTRAL])}"
-        known = _amount(max(value[PLAN] - value[PERFECT], 0))
-        yield f"{sentence}. Perfect knowledge of each draw would do better by {known}."
+
+        def against(policy: str) -> str:
+            gap = value[policy] - value[PLAN]
+            return f"{'worse' if gap > 0 else 'better'} by {_amount(abs(gap))}" if gap else "the same"
+
+        sentence = f"In {self.goal}, a plan made for the central values alone does {against(CENTRAL)}"
+        if (excess := self.plan.summary()["excess"][OWN, CENTRAL]) > 0:
+            sentence += f", and misses a limit by {percent(excess)}"
+        if GUARDED in value:
+            sentence += f"; held within the limits, it does {against(GUARDED)}"
+        yield f"{sentence}. Perfect knowledge of each draw would do {against(PERFECT)}."
 
 
-def _add_diagnostics(folder: Folder, plan: Plan) -> None:
+def _add_diagnostics(folder: Folder, plan: Any) -> None:
     solved = plan.status == "ok"
     folder.diagnostic(
         "The optimiser converged." if solved else f"The optimiser has {plan.status}.", ok=solved
@@ -207,7 +213,7 @@ def _add_diagnostics(folder: Folder, plan: Plan) -> None:
         )
 
 
-def _add_tables(folder: Folder, plan: Plan, words: _Words) -> None:
+def _add_tables(folder: Folder, plan: Any, words: _Words) -> None:
     by_year = plan.spending.pivot(index="year", columns="programme")
     readable = by_year["effort"][list(plan.model.controls)].round(3)
     if (cost := by_year["cost"].dropna(axis=1)).size:
@@ -243,7 +249,7 @@ def _add_tables(folder: Folder, plan: Plan, words: _Words) -> None:
     folder.table("members", plan.draws, "Each draw: its use and status", show="file")
 
 
-def _add_figures(folder: Folder, plan: Plan, words: _Words) -> None:
+def _add_figures(folder: Folder, plan: Any, words: _Words) -> None:
     folder.figure("policy", plan_figures.policy(plan), "The plan's effort in each programme.")
     bands = ": means, with 95 % bands." if words.several else "."
     if plan.spending["cost"].notna().any():

@@ -129,7 +129,7 @@ def plan(
                 notes[PERFECT] = f"{short} draws did not converge, so it could do better still"
 
     comparison = results.comparison(grid, limits, runs, notes)
-    if comparison["objective"].isna().any():
+    if np.isnan(comparison["objective"].to_numpy()).any():
         warn("some draws could not be solved under a policy, which has no figures; see comparison's status")
     return Plan(
         policy=grid.controls(found.policy),

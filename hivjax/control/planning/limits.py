@@ -126,7 +126,7 @@ class Limits:
     def refusal(self, group: str, excess: np.ndarray) -> str:
         """What to say of a group that is out of reach, given the excesses of the policy that is nearest."""
         members = np.flatnonzero(self.groups == group)
-        worst = members[np.argmax(excess[members])]
+        worst = int(members[np.argmax(excess[members])])
         item, others = self.items[worst], list(dict.fromkeys(self.groups[: members[0]]))
         nearest = item.sign * _round_up(
             item.sign * (item.bound + excess[worst] * self.unit[worst]) / item.length
