@@ -52,6 +52,7 @@ def test_the_simulated_country_is_recovered(country, truth):
     assert len(country.plot().axes) == len(OUTPUTS)
 
 
+@pytest.mark.slow
 def test_restarting_a_fit_continues_its_paths(country):
     model, draws = country.starting_at(2025, until=2030, n=20)
     whole = hj.simulate(country.model, country.thin(20), times=[2029, 2030], keep=OUTPUTS)
