@@ -71,6 +71,8 @@ def curves(panels: Mapping[str, xr.DataArray], *, columns: int = 3, log: bool = 
             axes.plot(lines["time"], line, _DASHES[index % 4], color=_COLOURS[index % 8], label=label)
         axes.set(xlabel=f"time ({lines['time'].attrs['units']})", yscale="log" if log else "linear")
         axes.set_ylabel(values.attrs.get("units", ""))
+        if not lines.any():
+            axes.set_ylim(-0.05, 1)
         axes.set_title(title, loc="left", fontsize=10)
         axes.legend(fontsize=8, framealpha=0.6)
     return figure

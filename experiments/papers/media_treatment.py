@@ -62,7 +62,8 @@ def icer_tables(ours: pd.DataFrame) -> pd.DataFrame:
 
 def redo(out: Folder) -> None:
     out.table("equilibria", hj.summary(hj.equilibria(MODEL)))
-    best = hj.optimize(MODEL)
+    # The last weeks' effort barely moves the objective, but shows in the final sizes that the tables use.
+    best = hj.optimize(MODEL, tolerance=1e-9)
     out.figure("figure2_states", hj.plot(best, list(MODEL.initial)))
     out.figure("figure3_controls", hj.plot(best, list(MODEL.controls)))
 

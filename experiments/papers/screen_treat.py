@@ -13,6 +13,7 @@ import hivjax as hj
 MODEL = hj.models.screen_treat
 FIRST_YEAR = 2001
 LONG_RUN = 1e4  # years, by when p has reached p_max
+INTERVALS = 560  # finer than the objective needs, for person-years, dates and the controls' last fall
 COUNTED = ["E", "I1", "I2"]  # the paper's "infected"
 ALL = "v1+v2+v3"
 # Its Tables 3 and 4, and the years in its text. After no control, the rows are its strategies 1 to 4.
@@ -28,7 +29,7 @@ PRINTED = pd.DataFrame.from_dict(
     columns=["person_years", "efficiency", "loss", "benefit", "cost", "elimination"],
 ).rename_axis("strategy")
 VALUE_OF_LIFE = 13.2  # $ millions
-PRCC_SIGNS = {"alpha": "+", "epsilon": "+", "p0": "-", "gamma": "-", "delta2": "-", "psi": "-"}
+PRCC_SIGNS = {"alpha": "+", "epsilon": "+", "p": "-", "gamma": "-", "delta2": "-", "psi": "-"}
 # The captions of its Figures 3 and 4, with p held at their value.
 CAPTIONS = pd.DataFrame(
     {"alpha": [1.7649e-6, 1.007e-6], "gamma": [0.015697, 0.01], "psi": 0.34877}
@@ -55,11 +56,17 @@ def infected(result: xr.Dataset, states: list[str] = COUNTED) -> xr.DataArray:
     return result[states].to_dataarray().sum("variable").assign_attrs(units="people")
 
 
+def year_by(times: pd.Series) -> pd.Series:
+    return FIRST_YEAR + np.ceil(times.round(6))
+
+
 def prcc(out: Folder) -> None:
     columns = {"printed sign": pd.Series(PRCC_SIGNS)}
     for share in ("p0", "p_max"):
         model = MODEL.replace(parameters={"p0": MODEL.parameters[share]})  # p is p0 at time 0
-        found = hj.sensitivity(model, method="prcc", parameters=list(PRCC_SIGNS))
+        names = ["p0" if name == "p" else name for name in PRCC_SIGNS]
+        found = hj.sensitivity(model, method="prcc", parameters=names)
+        found = found.sel(parameter=names).assign_coords(parameter=list(PRCC_SIGNS))
         out.figure(f"figure2_prcc_at_{share}", hj.plot(found))
         columns[f"PRCC at {share}"] = found["prcc"].to_series()
         columns[f"p-value at {share}"] = found["p_value"].to_series()
@@ -123,21 +130,21 @@ def elimination(out: Folder, best: xr.Dataset, targets: pd.DataFrame) -> None:
     table = {"elimination printed": PRINTED["elimination"]}
     for fall in (50, 90):  # assumed: the paper gives no threshold
         below = total <= (1 - fall / 100) * total.isel(time=0)
-        table[f"down {fall} %"] = FIRST_YEAR + np.floor(total["time"].where(below).min("time").to_series())
-    table["lowest count"] = total.min("time").to_series()
+        table[f"down {fall} %"] = year_by(total["time"].where(below).min("time").to_series())
+    table["count in 2020"] = total.interp(time=2020 - FIRST_YEAR).to_series()
     in_full = {name: dict.fromkeys(name.split("+"), 1.0) for name in PRINTED.index.drop("none")}
     table["R0 at full effort"] = pd.Series(
         {name: float(hj.r0(MODEL, time=LONG_RUN, controls=effort)) for name, effort in in_full.items()}
     )
     first = targets.pivot(index="strategy", columns="target", values="first_time")
-    table |= {f"{target} met": FIRST_YEAR + np.floor(first[target]) for target in first}
+    table |= {f"{target} met": year_by(first[target]) for target in first}
     out.table("elimination", pd.DataFrame(table, index=PRINTED.index))
 
 
 def weights(out: Folder) -> None:
     for number, (name, values, others) in WEIGHTS.items():
-        best = hj.optimize(MODEL.replace(parameters=others), ALL, {name: values}).sel(strategy=ALL)
-        best = best.assign_coords(draw=[f"{name} = {value}" for value in values])
+        best = hj.optimize(MODEL.replace(parameters=others), ALL, {name: values}, intervals=INTERVALS)
+        best = best.sel(strategy=ALL).assign_coords(draw=[f"{name} = {value}" for value in values])
         panels = {str(draw): controls(best.sel(draw=draw), list(MODEL.controls)) for draw in best.draw.values}
         out.figure(f"figure{number}_{name}", curves(panels | {"E + I1 + I2": infected(best)}, columns=2))
         table = {"objective": best["objective"], "person-years": infected(best).integrate("time")}
@@ -147,7 +154,7 @@ def weights(out: Folder) -> None:
 def redo(out: Folder) -> None:
     prcc(out)
     uncontrolled(out)
-    best = hj.optimize(MODEL, list(PRINTED.index))
+    best = hj.optimize(MODEL, list(PRINTED.index), intervals=INTERVALS)
     total = infected(best)
     r0, captions = hj.r0(MODEL, time=[0, LONG_RUN]), hj.r0(MODEL, CAPTIONS)
     out.values(
@@ -156,7 +163,7 @@ def redo(out: Folder) -> None:
             "R0 at p_max": (None, r0[1]),
             "R0 of Figure 3": (1.7261, captions[0]),
             "R0 of Figure 4": (0.7589, captions[1]),
-            "year of the uncontrolled peak": (2017, FIRST_YEAR + total.sel(strategy="none").idxmax() // 1),
+            "year of the uncontrolled peak": (2017, FIRST_YEAR + total.sel(strategy="none").idxmax().round()),
         }
     )
     out.table("objectives", best["objective"].to_dataframe())
