@@ -127,6 +127,12 @@ def _as_dataset(result: xr.Dataset | Mapping[str, xr.Dataset]) -> xr.Dataset:
     datasets = [p for p in parts if isinstance(p, xr.Dataset) and "status" in p and "span" in p.attrs]
     if not parts or len(datasets) < len(parts) or any("time" not in part.dims for part in datasets):
         raise HivjaxError("give a whole result of simulate, optimize or plan, or a dict of them by name")
+    for time in (part["time"] for part in datasets):
+        if not np.array_equal(time, time.attrs.get("solved_at", time)[: len(time)]):
+            raise HivjaxError(
+                "some of the result's times were left out, and their share of its totals with them; "
+                "pass it with all its times, and set start= to count from a later one"
+            )
     data = datasets[0]
     if named:
         if any("strategy" in part.dims for part in datasets):

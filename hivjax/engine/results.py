@@ -10,6 +10,7 @@ import xarray as xr
 from hivjax.core.draws import Draws
 from hivjax.core.model import Model
 from hivjax.core.parts import Total
+from hivjax.core.results import require_unbroken_totals
 from hivjax.errors import HivjaxError, SolveError, suggest, warn
 
 OK = "ok"
@@ -46,7 +47,8 @@ def build_dataset(
     variables: Mapping[str, np.ndarray],
 ) -> xr.Dataset:
     """From arrays over (strategy, draw) or (strategy, draw, time), dropping the axes not asked for."""
-    coords: dict[str, Any] = {"time": ("time", times, {"units": model.time_unit})}
+    about_time = {"units": model.time_unit, "solved_at": np.asarray(times).tolist()}  # shows a later cut
+    coords: dict[str, Any] = {"time": ("time", times, about_time)}
     if strategies is not None:
         coords["strategy"] = np.array(strategies, dtype=object)
     if draws.labels is not None:
@@ -99,6 +101,7 @@ def report_failures(result: xr.Dataset) -> xr.Dataset:
 
 def period_totals(result: xr.Dataset, period: float = 1.0) -> xr.Dataset:
     """A result's totals over each whole `period` from the span's start, labelled by the period's end."""
+    require_unbroken_totals(result)
     names = [name for name, variable in result.data_vars.items() if variable.attrs.get("kind") == "total"]
     times, start = result["time"].values, result.attrs["span"][0]
     if not period > 0:

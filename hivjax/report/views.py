@@ -95,6 +95,10 @@ def _ensemble(result: Any) -> xr.Dataset:
 
 
 def _summarise(result: xr.Dataset, names: Sequence[str] | None) -> summaries.Summary:
+    from hivjax.core.results import require_unbroken_totals
+
+    if any(names is None or total in names for total in summaries.variables_of(result, ["total"])):
+        require_unbroken_totals(result)
     found = summaries.summarise(result, names)
     if found.sampled:
         warn(f"quantiles are from a random {found.sampled:,} of the draws, to bound memory; means are exact")
