@@ -56,13 +56,18 @@ def read_draws(model: Model, draws: Any) -> Draws:
         draws = getattr(draws, "draws", draws)  # a fit
     if not hasattr(draws, "keys"):
         raise HivjaxError(
-            f"draws is a {type(draws).__name__}; give hj.sample(model, n), a DataFrame or a dict of arrays"
+            f"draws is of type {type(draws).__name__}; "
+            "give hj.sample(model, n), a DataFrame or a dict of arrays"
         )
+    if "time" in getattr(draws, "dims", ()):
+        raise HivjaxError("draws is a result over time; give the draws that it was run with")
     if "chain" in getattr(draws, "dims", ()):
         stacked = draws.stack(_sample=("chain", "draw"))
         draws = {name: stacked[name].values for name in stacked.data_vars}
     given = {}
     for name in list(draws.keys()):
+        if name in model.controls:
+            raise HivjaxError(f"draws has {name!r}, which is a control; pass it in controls= instead")
         if name not in names and name != "draw":
             raise HivjaxError(f"draws has {name!r}, which is no parameter or state; {suggest(name, names)}")
         try:

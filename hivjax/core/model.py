@@ -125,7 +125,9 @@ class Model:
         new_equations = {"flows", "running_cost", "terminal_cost", "outputs", "spending"} & set(changes)
         for key, change in changes.items():
             if key not in known:
-                raise HivjaxError(f"a model has no {key!r} to replace; {suggest(key, known)}")
+                homes = [each for each in ("parameters", "initial", "controls") if key in getattr(self, each)]
+                hint = f"write {homes[0]}={{{key!r}: ...}}" if homes else suggest(key, known)
+                raise HivjaxError(f"a model has no {key!r} to replace; {hint}")
             if key not in _MAPPINGS:
                 continue
             old, change = getattr(self, key), checks.mapping(change, key)

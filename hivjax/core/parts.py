@@ -84,7 +84,10 @@ class Named:
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._values:
-            raise HivjaxError(f"the model reads unknown {self._kind} {name!r}; {suggest(name, self._values)}")
+            hint = suggest(name, self._values)
+            if name in ("keys", "values", "items", "sum"):
+                hint = "loop over the names instead, as in sum(x[name] for name in x)"
+            raise HivjaxError(f"the model reads unknown {self._kind} {name!r}; {hint}")
         return self._values[name]
 
     def __getattr__(self, name: str) -> Any:

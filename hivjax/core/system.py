@@ -163,7 +163,12 @@ class System:
                     f"flow {name!r} is not a named Flow; write 'name': Flow(source, target, rate)"
                 )
             for verb, end in (("leaves", flow.source), ("enters", flow.target)):
-                if end is not None and (not isinstance(end, str) or end not in self.states):
+                if not isinstance(end, str | None):
+                    raise HivjaxError(
+                        f"flow {name!r} {verb} a value, not a state's name; "
+                        "write Flow(source, target, rate), as in Flow('S', 'I', p.beta * x.S * x.I)"
+                    )
+                if end is not None and end not in self.states:
                     raise HivjaxError(
                         f"flow {name!r} {verb} {end!r}, which is no state; {suggest(end, self.states)}"
                     )
@@ -215,9 +220,7 @@ class System:
                         f"output {name!r} totals unknown flow {part!r}; {suggest(part, self.flows)}"
                     )
         for what, function in functions.items():
-            self._trace(
-                what, lambda t, *xup, f=function, w=what: _require_scalar(f(t, *self.named(*xup)), w)
-            )
+            self._trace(what, lambda t, *xup, f=function, w=what: _require_scalar(f(t, *self.named(*xup)), w))
 
     def _everything(self, t: Any, x: Scalars, u: Scalars, p: Scalars) -> Any:
         outputs = [self.output(name, t, x, u, p) for name in self.outputs]

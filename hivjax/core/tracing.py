@@ -11,6 +11,15 @@ from jax.extend.core import Literal
 
 from hivjax.errors import HivjaxError
 
+# Python's words for a common slip, and its fix.
+_FIXES = {
+    r"unsupported operand.*'str'|can't multiply sequence|can only concatenate str": (
+        "looping over x, u or p gives names, so write x.S, or sum(x[name] for name in x)"
+    ),
+    r"^xor does not accept|operand type\(s\) for \^": "write a power as **",
+    r"takes \d positional arguments? but 4 were": "flows, running costs and outputs take (t, x, u, p)",
+}
+
 
 def trace(what: str, function: Callable[..., Any], *arguments: Any) -> Any:
     """The function's jaxpr, with JAX's complaints put in a modeller's terms."""
@@ -29,7 +38,8 @@ def trace(what: str, function: Callable[..., Any], *arguments: Any) -> Any:
         ) from error
     except Exception as error:
         reason = str(error).partition("\n")[0]
-        raise HivjaxError(f"{what} raised {type(error).__name__}: {reason}") from error
+        fix = next((f"; {fix}" for words, fix in _FIXES.items() if re.search(words, reason)), "")
+        raise HivjaxError(f"{what} raised {type(error).__name__}: {reason.rstrip('.')}{fix}") from error
 
 
 def inner_jaxprs(equation: Any) -> Iterator[Any]:

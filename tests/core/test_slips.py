@@ -1,0 +1,56 @@
+"""Slips that newcomers make, each answered with its fix."""
+
+import re
+
+import pytest
+
+import hivjax as hj
+
+
+def decay(rate=lambda x, p: p.rate * x.I, **changes):
+    parts = {"flows": lambda t, x, u, p: {"death": hj.Flow("I", None, rate(x, p), death=True)}}
+    parts |= {"name": "decay", "initial": {"I": 1000}, "parameters": {"rate": 0.1}, "span": (2020, 2030)}
+    return hj.Model(**parts | changes)
+
+
+@pytest.mark.parametrize(
+    ("slip", "fix"),
+    [
+        (lambda: decay(lambda x, p: sum(x)), "sum(x[name] for name in x)"),
+        (lambda: decay(lambda x, p: p.rate / list(x)[0]), "gives names"),
+        (lambda: decay(lambda x, p: sum(x.values())), "sum(x[name] for name in x)"),
+        (lambda: decay(lambda x, p: x.I ^ 2), "write a power as **"),
+        (lambda: decay(flows=lambda t, x, p: {}), "take (t, x, u, p)"),
+        (
+            lambda: decay(flows=lambda t, x, u, p: {"f": hj.Flow(x.I, "I", None)}),
+            "Flow(source, target, rate)",
+        ),
+        (lambda: hj.period_totals(hj.simulate(decay()).sel(time=2025)), "a result over time"),
+        (lambda: decay().replace(rate=1), "write parameters={'rate': ...}"),
+        (lambda: hj.simulate(decay(controls={"cure": hj.Control()}), {"cure": 0.2}), "in controls="),
+        (lambda: hj.simulate(decay(), hj.simulate(decay())), "the draws that it was run with"),
+    ],
+)
+def test_a_slip_is_answered_with_its_fix(slip, fix):
+    with pytest.raises(hj.HivjaxError, match=re.escape(fix)):
+        slip()
+
+
+@pytest.fixture(scope="module")
+def result():
+    return hj.simulate(decay())
+
+
+@pytest.mark.parametrize("times", [slice(3, None), slice(None, None, 2)])
+@pytest.mark.parametrize(
+    "use", [hj.summary, hj.period_totals, hj.economics.evaluate, lambda cut: hj.plot(cut, "aids_deaths")]
+)
+def test_totals_with_times_left_out_are_refused(result, use, times):
+    with pytest.raises(hj.HivjaxError, match="all its times"):
+        use(result.isel(time=times))
+
+
+def test_cuts_that_lose_nothing_are_taken(result):
+    early = hj.summary(result.sel(time=slice(None, 2025)))["mean"]
+    assert early["I"] + early["aids_deaths"] == pytest.approx(1000)
+    assert hj.plot(result.sel(time=slice(2025, None)), "I").axes[0].lines[0].get_xdata()[0] == 2025
