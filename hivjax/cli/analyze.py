@@ -2,8 +2,6 @@ import math
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
-
 from hivjax.cli import options
 from hivjax.errors import HivjaxError
 
@@ -21,7 +19,7 @@ _HELP = {
 
 
 def _option(name: str, metavar: str) -> object:
-    return Option(f"--{name}", metavar=metavar, help=_HELP[name], show_default=False)
+    return options.option(f"--{name}", metavar, _HELP[name])
 
 
 def analyze(
@@ -38,6 +36,7 @@ def analyze(
     time: Annotated[float | None, _option("time", "T")] = None,
     strategies: options.Strategies = None,
     seed: options.Seed = None,
+    design: options.Design = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Find R0, the equilibria and their stability, and what the results are sensitive to.
@@ -45,12 +44,14 @@ def analyze(
     A study with an [economics] section also has its strategies optimised and their cost-effectiveness found.
     """
     from hivjax.cli.printing import show_result, working
-    from hivjax.study.reading import load_study
+    from hivjax.study.reading import fit_folder, load_study
     from hivjax.study.staging import require_free
 
     section = {"of": of, "parameters": parameters, "samples": samples, "time": time}
     section["methods"] = [] if methods == ["none"] else methods
-    study = load_study(source, sets, draws=draws, strategies=strategies, seed=seed, analysis=section)
+    study = load_study(
+        source, sets, draws=draws, strategies=strategies, seed=seed, design=design, analysis=section
+    )
     # A grid on the command line replaces the file's, where other keys would be merged.
     grids = {"sweep": _grids("sweep", sweep, 2), "diagram": _grids("diagram", diagram and [diagram], 1)}
     require_free(out, overwrite=overwrite)
@@ -58,9 +59,18 @@ def analyze(
 
     from hivjax.study.analysis_section import AnalysisSection
     from hivjax.study.analyze import analyze_study
+    from hivjax.study.posterior import with_posterior
 
     analysis = (study.analysis or AnalysisSection()).model_copy(update={k: v for k, v in grids.items() if v})
-    analyze_study(study.model_copy(update={"analysis": analysis}), out, overwrite=overwrite)
+    study, acts = (
+        study.model_copy(update={"analysis": analysis}),
+        study.economics is not None or "optimum" in (analysis.of or ()),
+    )
+    with with_posterior(study, fit_folder(source), heading="An analysis of", after_data=acts) as (
+        study,
+        cautions,
+    ):
+        analyze_study(study, out, overwrite=overwrite, cautions=cautions)
     show_result(out)
 
 

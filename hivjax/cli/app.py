@@ -75,7 +75,8 @@ def _explain(error: Any) -> str:
         return str(error)
     if hasattr(error, "format_message"):  # a mistyped command, as Typer words it
         command = getattr(getattr(error, "ctx", None), "command_path", "hivjax")
-        return f"{error.format_message()} See {command} --help."
+        message = error.format_message()
+        return f"{message}{'.' * message[-1:].isalnum()} See {command} --help."
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return f"no room to write ({error.strerror}); make room, then run the same command again to go on"
     if isinstance(error, OSError) and error.filename:

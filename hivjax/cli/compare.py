@@ -5,21 +5,30 @@ from hivjax.cli import options
 
 def compare(
     source: options.Source,
-    out: options.Out = Path("comparison"),
+    out: options.Out = Path("results"),
     sets: options.Sets = None,
     strategies: options.Strategies = None,
+    tolerance: options.Tolerance = None,
+    intervals: options.Intervals = None,
+    max_iterations: options.MaxIterations = None,
     overwrite: options.Overwrite = False,
 ) -> None:
     """Set Pontryagin's sweep beside autodiff, on one model."""
     from hivjax.cli.printing import show_result, working
-    from hivjax.study.reading import load_study
+    from hivjax.study.reading import fit_folder, load_study
     from hivjax.study.staging import require_free
 
-    study = load_study(source, sets, strategies=strategies)
+    search = {"tolerance": tolerance, "intervals": intervals, "max_iterations": max_iterations}
+    study = load_study(source, sets, strategies=strategies, **search)
     require_free(out, overwrite=overwrite)
     working(f"Solving {source} by both methods.")
 
     from hivjax.study.compare import compare_study
+    from hivjax.study.posterior import with_posterior
 
-    compare_study(study, out, overwrite=overwrite)
+    with with_posterior(study, fit_folder(source), heading="Both methods for", after_data=True) as (
+        study,
+        cautions,
+    ):
+        compare_study(study, out, overwrite=overwrite, cautions=cautions)
     show_result(out)

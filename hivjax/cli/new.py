@@ -11,6 +11,8 @@ def new(folder: Annotated[Path, Argument(metavar="[FOLDER]", help="Where to writ
     """Write a starter model.py and study.toml, with comments."""
     from importlib import resources
 
+    if folder.is_file():
+        raise HivjaxError(f"{folder} is a file; give a folder, as in hivjax new mine")
     starters = {folder / name: f"{name}.txt" for name in ("model.py", "study.toml")}
     for path in starters:
         if path.exists() or path.is_symlink():

@@ -9,14 +9,15 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 
-def _option(name: str, metavar: str, text: str) -> Any:
+def option(name: str, metavar: str, text: str) -> Any:
     return Option(name, metavar=metavar, help=text, show_default=False)
 
 
 Source = Annotated[
     str,
     Argument(
-        metavar="MODEL", help="A catalogue name, a model's .py file, a study's .toml file or a result folder."
+        metavar="MODEL",
+        help="A catalogue name, a model's .py file, a study's .toml file, or a fit's or result's folder.",
     ),
 ]
 Out = Annotated[Path, Option("--out", metavar="FOLDER", help="The result folder to write.")]
@@ -25,35 +26,39 @@ Overwrite = Annotated[
 ]
 Sets = Annotated[
     list[str] | None,
-    _option(
+    option(
         "--set",
         "NAME=VALUE",
         "Change a value (beta=0.003) or a study key (economics.discount=0.03). Repeatable.",
     ),
 ]
-Draws = Annotated[int | None, _option("--draws", "N", "How many sets of values to draw.")]
-Seed = Annotated[int | None, _option("--seed", "N", "The random seed.  [default: 0]")]
-Design = Annotated[str | None, _option("--design", "lhs|sobol|random", "How to draw.  [default: lhs]")]
+Draws = Annotated[int | None, option("--draws", "N", "How many sets of values to draw.")]
+Seed = Annotated[int | None, option("--seed", "N", "The random seed.  [default: 0]")]
+Design = Annotated[str | None, option("--design", "lhs|sobol|random", "How to draw.  [default: lhs]")]
 Strategies = Annotated[
-    list[str] | None, _option("--strategy", "NAME", "A strategy such as u1+u3. Repeatable.  [default: all]")
+    list[str] | None, option("--strategy", "NAME", "A strategy such as u1+u3. Repeatable.  [default: all]")
 ]
-Method = Annotated[str | None, _option("--method", "sweep|gradient", "How to optimise.  [default: sweep]")]
+Method = Annotated[str | None, option("--method", "sweep|gradient", "How to optimise.  [default: sweep]")]
 Tolerance = Annotated[
-    float | None, _option("--tolerance", "X", "The relative error allowed in an optimum.  [default: 1e-5]")
+    float | None, option("--tolerance", "X", "The relative error allowed in an optimum.  [default: 1e-5]")
 ]
 Intervals = Annotated[
-    int | None, _option("--intervals", "N", "The control grid's size.  [default: found by trial]")
+    int | None, option("--intervals", "N", "The control grid's size.  [default: found by trial]")
 ]
-MaxIterations = Annotated[int | None, _option("--max-iterations", "N", "For each optimum.  [default: 2000]")]
+MaxIterations = Annotated[
+    int | None, option("--max-iterations", "N", "The cap for each optimum.  [default: 2000]")
+]
 
-Device = Annotated[str | None, _option("--device", "cpu|gpu", "Where to compute.  [default: a GPU if found]")]
-Precision = Annotated[str | None, _option("--precision", "float64|float32", "[default: float64]")]
-Threads = Annotated[int | None, _option("--threads", "N", "CPU threads.  [default: one a core]")]
-Scheduler = Annotated[str | None, _option("--scheduler", "ADDRESS", "Send the work to this Dask scheduler.")]
+Device = Annotated[str | None, option("--device", "cpu|gpu", "Where to compute.  [default: a GPU if found]")]
+Precision = Annotated[
+    str | None, option("--precision", "float64|float32", "The floats to compute in.  [default: float64]")
+]
+Threads = Annotated[int | None, option("--threads", "N", "CPU threads.  [default: one a core]")]
+Scheduler = Annotated[str | None, option("--scheduler", "ADDRESS", "Send the work to this Dask scheduler.")]
 
-Area = Annotated[str | None, _option("--area", "NAME", "A country or region, by name or ISO code.")]
-Indicator = Annotated[str | None, _option("--indicator", "NAME", "What a file holds, if it does not say.")]
-Decimal = Annotated[str | None, _option("--decimal", ".|,", "The decimal mark, if it is in doubt.")]
-Encoding = Annotated[str | None, _option("--encoding", "NAME", "The text encoding, such as cp1252.")]
-Sheet = Annotated[str | None, _option("--sheet", "NAME", "The sheet of a workbook.")]
-Prefer = Annotated[str | None, _option("--prefer", "FILE", "The file that wins where two disagree.")]
+Area = Annotated[str | None, option("--area", "NAME", "A country or region, by name or ISO code.")]
+Indicator = Annotated[str | None, option("--indicator", "NAME", "What a file holds, if it does not say.")]
+Decimal = Annotated[str | None, option("--decimal", ".|,", "The decimal mark, if it is in doubt.")]
+Encoding = Annotated[str | None, option("--encoding", "NAME", "The text encoding, such as cp1252.")]
+Sheet = Annotated[str | None, option("--sheet", "NAME", "The sheet of a workbook.")]
+Prefer = Annotated[str | None, option("--prefer", "FILE", "The file that wins where two disagree.")]

@@ -1,5 +1,5 @@
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Option
 
@@ -32,10 +32,11 @@ def run(
     """Optimise every strategy for every draw, and rank them.
 
     A model with no controls or no cost is simulated. Without --draws, the model's own values are used.
+    From a fit's folder it takes 500 posterior draws, and starts where the data end.
     If a long run is broken off, the same command goes on from where it stopped.
     """
     from hivjax.cli.printing import show_result, working
-    from hivjax.study.reading import load_study
+    from hivjax.study.reading import fit_folder, load_study
     from hivjax.study.staging import require_free
 
     choices = {"draws": draws, "strategies": strategies, "method": method, "seed": seed, "design": design}
@@ -44,7 +45,13 @@ def run(
     require_free(out, overwrite=overwrite)
     working(f"Running {source}. The first run of a model also compiles it.")
 
+    from hivjax.study.posterior import with_posterior
     from hivjax.study.run import run_study
 
-    run_study(study, out, overwrite=overwrite, device=device, threads=threads, client=scheduler)
+    where: dict[str, Any] = {"device": device, "threads": threads, "client": scheduler}
+    with with_posterior(study, fit_folder(source), heading="Strategies for", after_data=True) as (
+        study,
+        cautions,
+    ):
+        run_study(study, out, overwrite=overwrite, cautions=cautions, **where)
     show_result(out)

@@ -21,7 +21,7 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 # Okabe and Ito's palette for colour-blind readers, with its faint yellow swapped for Tol's wine.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#882255", "#000000")
 GREY = "#666666"
-SEQUENTIAL, DIVERGING = "viridis", "PuOr"
+SEQUENTIAL = "viridis"
 _DASHES = ("-", (0, (5, 1.5)), (0, (1, 1)), (0, (5, 1.5, 1, 1.5)))
 _WIDTH = 9.0  # inches, so that text has one size when figures fill a page's width
 _RC: dict[Any, Any] = {

@@ -1,5 +1,6 @@
 """`hivjax analyze`: a model's dynamics, its sensitivity and, if the study asks, its economics."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ from hivjax.errors import HivjaxError, SolveError
 from hivjax.report import analysis_tables as tables
 from hivjax.report.text import listing, number, percent
 from hivjax.study.analysis_section import AnalysisSection
-from hivjax.study.building import build_draws, build_model
+from hivjax.study.building import build_draws, build_model, centred
 from hivjax.study.dynamics import add_dynamics
 from hivjax.study.economics import add_economics, check_economics
 from hivjax.study.folder import Folder, result_folder
@@ -38,7 +39,7 @@ _CAPTIONS = {
 _OPTIMUM_SAMPLES = 256  # each is an optimal control problem
 
 
-def analyze_study(study: Study, out: Path, *, overwrite: bool = False) -> None:
+def analyze_study(study: Study, out: Path, *, overwrite: bool = False, cautions: Sequence[str] = ()) -> None:
     model, section = with_totals(build_model(study), study.totals), study.analysis or AnalysisSection()
     if study.precision != "float64":
         raise HivjaxError("analysis needs float64; leave precision out of the study")
@@ -46,13 +47,14 @@ def analyze_study(study: Study, out: Path, *, overwrite: bool = False) -> None:
     strategies = strategies_to_solve(study, model)
     check_economics(study, model, strategies)
     draws = build_draws(study, model)
+    model = centred(study, model, draws)
     targets = _targets(study, section, model, infects=infects)
     read_names(model, section.parameters)
     methods = _methods(study, section, model)
     for grids in filter(None, (section.sweep, section.diagram)):
         read_along(model, grids, read_draws(model, None), most=2)
 
-    with result_folder(out, "analyze", study, model, overwrite=overwrite) as folder:
+    with result_folder(out, "analyze", study, model, overwrite=overwrite, cautions=cautions) as folder:
         folder.draws(draws)
         if infects or section.diagram:
             has_r0 = add_dynamics(folder, section, draws)
@@ -87,8 +89,7 @@ def _targets(study: Study, section: AnalysisSection, model: Model, *, infects: b
 def _solve(study: Study, model: Model, strategies: list[str] | None, draws: Any) -> xr.Dataset:
     if strategies is None:
         return simulate(model, draws, keep=study.keep)
-    options = study.model_dump(include={"tolerance", "intervals", "max_iterations"}, exclude_none=True)
-    return optimize(model, strategies, draws, study.method, keep=study.keep, **options)
+    return optimize(model, strategies, draws, study.method, keep=study.keep, **study.search)
 
 
 def _add_sensitivity(

@@ -69,6 +69,20 @@ def build_draws(study: Study, model: Model) -> xr.Dataset | None:
     return draws.assign_coords(draw=given.labels)
 
 
+def centred(study: Study, model: Model, draws: xr.Dataset | None) -> Model:
+    """The model with each value that the study's file of draws holds set to its median there."""
+    if draws is None or not isinstance(study.draws, Path):
+        return model
+    medians = {str(name): float(draws[name].median()) for name in draws if name not in study.uncertainty}
+    given = {name: median for name, median in medians.items() if np.isfinite(median)}
+    return model.replace(
+        parameters={name: given[name] for name in model.parameters if name in given},
+        initial={name: given[name] for name in model.states if name in given},
+        sources=dict.fromkeys(given, "the median of the draws"),
+        assumed=tuple(name for name in model.assumed if name not in given),
+    )
+
+
 def distribution(name: str, spec: Any) -> Any:
     """From `[low, high]`, `{spread = 0.25}` or `{distribution = "Gamma", concentration = 2, rate = 4}`."""
     if isinstance(spec, list) and len(spec) == 2:

@@ -1,5 +1,6 @@
 """`hivjax compare`: the two optimal-control methods side by side."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -8,7 +9,7 @@ from hivjax.control.compare import compare
 from hivjax.errors import warn
 from hivjax.report import run_figures
 from hivjax.report.text import listing, number
-from hivjax.study.building import build_model
+from hivjax.study.building import build_draws, build_model, centred
 from hivjax.study.folder import result_folder
 from hivjax.study.schema import Study
 
@@ -23,11 +24,13 @@ _HEADINGS = {
 }
 
 
-def compare_study(study: Study, out: Path, *, overwrite: bool = False) -> None:
-    model = build_model(study)
-    with result_folder(out, "compare", study, model, overwrite=overwrite) as folder:
+def compare_study(study: Study, out: Path, *, overwrite: bool = False, cautions: Sequence[str] = ()) -> None:
+    model, from_file = build_model(study), isinstance(study.draws, Path)
+    model = centred(study, model, build_draws(study, model) if from_file else None)
+    with result_folder(out, "compare", study, model, overwrite=overwrite, cautions=cautions) as folder:
         if study.draws is not None:
-            warn("compare uses the model's own values, so the study's draws are left out")
+            values = "the medians of the file of draws" if from_file else "the model's own values"
+            warn(f"compare uses {values}, so the study's draws are left out")
         found = compare(model, study.strategies, **study.search)
         table = found.table.reset_index()
         both = table.query("status_sweep == 'ok' and status_gradient == 'ok'")

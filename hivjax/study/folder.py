@@ -158,11 +158,18 @@ class Folder:
 
 @contextlib.contextmanager
 def result_folder(
-    out: str | Path, command: str, study: Study, model: "Model", *, overwrite: bool = False
+    out: str | Path,
+    command: str,
+    study: Study,
+    model: "Model",
+    *,
+    overwrite: bool = False,
+    cautions: Sequence[str] = (),
 ) -> Iterator[Folder]:
     """Claim `out`, and finish it with its study, report and workbook if the block ends without an error.
 
     Do the long work inside the block: the folder is locked there, and `warn` reaches the report.
+    `cautions` are what is already known to be wrong with the inputs.
     """
     out, raised, show = Path(out), [], warnings.showwarning
 
@@ -175,7 +182,7 @@ def result_folder(
     if unfitted and study.versions:  # a fit saved it, so its user expects the posterior
         raise HivjaxError(
             f"this is a fit's study, and {command} would use the model's unfitted values; "
-            "give the fit's folder to hivjax plan, or in Python pass hj.open_fit(folder) as draws"
+            "give the fit's folder instead"
         )
     if unfitted:
         study = study.model_copy(update={"fit": None})
@@ -185,6 +192,8 @@ def result_folder(
         for name in (saved.STUDY, saved.REPORT, saved.WORKBOOK):  # refuse a clash before the work, not after
             folder.path(name)
         folder._copy_inputs()
+        for caution in cautions:
+            folder.diagnostic(caution, ok=False)
         with warnings.catch_warnings():
             warnings.simplefilter("always", HivjaxWarning)
             warnings.showwarning = record

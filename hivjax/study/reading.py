@@ -1,6 +1,7 @@
 """From what the user typed (a model's name, a file or a folder, and options) to a checked `Study`."""
 
 import codecs
+import os
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
@@ -43,6 +44,13 @@ def load_study(source: str | Path, sets: Sequence[str] | None = None, **options:
     )
 
 
+def fit_folder(source: str) -> Path | None:
+    """The folder that `source` names, if `hivjax fit` wrote it."""
+    is_folder = source not in ("", *models.NAMES) and Path(source).is_dir()
+    is_fit = is_folder and open_result(Path(source)).manifest["command"] == "fit"
+    return Path(source).resolve() if is_fit else None
+
+
 def _read_source(source: str) -> tuple[dict[str, Any], str]:
     path = Path(source)
     if source in models.NAMES:
@@ -52,9 +60,10 @@ def _read_source(source: str) -> tuple[dict[str, Any], str]:
     if source and path.is_dir():
         path = open_result(path).folder / STUDY
     elif path.suffix.lower() != ".toml":
+        files = [name for name in (f"{source}.toml", f"{source}.py") if os.path.isfile(name)]
         raise HivjaxError(
             f"{source!r} is no catalogue model, .py file, .toml file or result folder; "
-            + suggest(source, models.NAMES)
+            + (f"did you mean {files[0]!r}?" if files else suggest(source, models.NAMES))
         )
     content = _read_toml(path)
     if isinstance(version := content.get("format"), int) and version > FORMAT:
@@ -98,6 +107,8 @@ def _read_toml(path: Path) -> dict[str, Any]:
         found = re.search(r"line (\d+)", str(error))
         line = lines[int(found[1]) - 1] if found else text.strip().rpartition("\n")[2]
         fix = "use plain spaces and straight quotes in" if re.search("[\xa0“”‘]", line) else "mend"
+        if re.search(r"=\s*[\d.]+\s*[/*]\s*[\d.(]", line):
+            fix = "TOML does no arithmetic, so write the number itself in"
         raise HivjaxError(f"{path} is not valid TOML: {error}; {fix} {line.strip()[:80]!r}") from None
     except RecursionError:
         raise HivjaxError(f"{path} nests its lists too deeply for a study; flatten them") from None

@@ -1,6 +1,7 @@
 """`hivjax run`: solve every strategy for every draw, rank them, and write the folder."""
 
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,7 @@ from hivjax.errors import HivjaxError, warn
 from hivjax.report import summaries
 from hivjax.report.summaries import NONE
 from hivjax.report.text import listing, number, percent
-from hivjax.study.building import build_draws, build_model
+from hivjax.study.building import build_draws, build_model, centred
 from hivjax.study.economics import add_economics, check_economics
 from hivjax.study.folder import Folder, result_folder
 from hivjax.study.schema import Study
@@ -34,6 +35,7 @@ def run_study(
     out: Path,
     *,
     overwrite: bool = False,
+    cautions: Sequence[str] = (),
     device: str | None = None,
     threads: int | None = None,
     client: Any = None,
@@ -44,10 +46,11 @@ def run_study(
     study = study.model_copy(update={"strategies": strategies})
     check_economics(study, model, strategies)
     draws = build_draws(study, model)
+    model = centred(study, model, draws)
     n_members = (1 if draws is None else draws.sizes["draw"]) * len(strategies or [NONE])
 
-    with result_folder(out, "run", study, model, overwrite=overwrite) as folder:
-        for name in study.values if draws is not None else ():
+    with result_folder(out, "run", study, model, overwrite=overwrite, cautions=cautions) as folder:
+        for name in study.values.keys() & set(() if draws is None else draws):
             if name in model.uncertainty and not isinstance(model.uncertainty[name], Spread):
                 warn(f"{name} is drawn, so its set value is not used; change it under [uncertainty] instead")
         stored = study.save == "all" or n_members > MOST_MEMBERS_IN_MEMORY

@@ -8,15 +8,15 @@ from hivjax.errors import HivjaxError, suggest
 
 
 def _whole(value: Any) -> Any:
-    return (
-        int(value) if isinstance(value, float) and value.is_integer() else value
-    )  # TOML reads 1e5 as a float
+    """TOML reads 1e5 as a float."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 # Strict, so that `true` or "0,5" is never taken for a number.
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Whole = Annotated[int, Field(strict=True, ge=0, lt=2**63), BeforeValidator(_whole)]
 Count = Annotated[int, Field(strict=True, ge=1, lt=2**63), BeforeValidator(_whole)]
+_OTHER_NAMES = {"parameters": "values", "initial": "values"}  # as `Model` has them
 
 
 class Section(BaseModel):
@@ -29,7 +29,8 @@ class Section(BaseModel):
     def _known_keys(cls, given: Any) -> Any:
         for key in given if isinstance(given, dict) else ():
             if key not in cls.model_fields:
-                raise HivjaxError(f"unknown key {key!r}; {suggest(key, cls.model_fields)}")
+                meant = _OTHER_NAMES[key] if _OTHER_NAMES.get(key) in cls.model_fields else key
+                raise HivjaxError(f"unknown key {key!r}; {suggest(meant, cls.model_fields)}")
         return given
 
 

@@ -103,6 +103,50 @@ def test_a_set_value_that_the_draws_override_is_pointed_out(hivjax):
     assert "rate is drawn" in hivjax("run decay.py --draws 3 --set rate=0.5 --set uncertainty.rate=[0.1,0.2]")
 
 
+def test_a_file_of_draws_gives_the_central_values(hivjax):
+    Path("given.csv").write_text("rate\n0.2\n0.3\n0.7\n")
+    Path("s.toml").write_text("model = 'decay.py'\ndraws = 'given.csv'")
+    hivjax("analyze s.toml --of I --sensitivity elasticity")
+    elasticities = table("elasticity_I").set_index("parameter")["elasticity"]
+    assert elasticities["rate"] == pytest.approx(-0.3 * 10, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_a_fit_stands_for_its_posterior(hivjax):
+    source = Path("decay.py").read_text().replace("p.rate *", "(p.rate + u.cure) *")
+    extra = "controls={'cure': hj.Control(0, 1)}, running_cost=lambda t, x, u, p: x.I + 500 * u.cure**2,"
+    Path("cure.py").write_text(source.replace("span=", f"{extra} span="))
+    rows = [f"X,plhiv,{2020 + n},{1000 * np.exp(-0.3 * n):.0f}" for n in range(1, 6)]
+    Path("cases.csv").write_text("\n".join(["area,indicator,year,value", *rows]))
+    Path("s.toml").write_text(
+        "model = 'cure.py'\n[fit]\ndata = 'cases.csv'\nmethod = 'laplace'\npriors = {rate = [0.01, 1]}\n"
+        "series = {plhiv = {output = 'I', likelihood = 'normal', sd = 5}}"
+    )
+    hivjax("fit s.toml --out fitted")
+    assert "give the fit's folder" in hivjax("run fitted/study.toml", 1)
+
+    hivjax("run fitted --draws 20")
+    rate = pd.read_csv("results/draws.csv")["rate"].to_numpy()
+    assert len(rate) == 20 and rate.mean() == pytest.approx(0.3, abs=0.01)
+    paths = table("paths").query("variable == 'I'").groupby("strategy")
+    assert paths["time"].first().tolist() == [2025, 2025]
+    np.testing.assert_allclose(paths["mean"].first(), 1000 * np.exp(-5 * rate).mean(), rtol=1e-5)
+    assert paths["mean"].last()["none"] == pytest.approx(1000 * np.exp(-10 * rate).mean(), rel=1e-4)
+
+    hivjax("analyze fitted --of I --sensitivity elasticity --out checks")
+    elasticities = table("elasticity_I", "checks").set_index("parameter")["elasticity"]
+    assert elasticities["rate"] == pytest.approx(-3, abs=0.05)
+
+    shutil.rmtree("fitted")
+    hivjax("run results --out again")
+    pd.testing.assert_frame_equal(table("ranking"), table("ranking", "again"))
+
+
+def test_arithmetic_in_a_study_is_explained(hivjax):
+    Path("s.toml").write_text("model = 'decay.py'\n[values]\nrate = 1/70")
+    assert "write the number itself in 'rate = 1/70'" in hivjax("run s.toml", 1)
+
+
 def test_failed_members_are_counted_everywhere(hivjax):
     Path("given.csv").write_text("rate,I\n0.1,10\n0.1,-1\n0.1,30\n")
     Path("s.toml").write_text("model = 'decay.py'\ndraws = 'given.csv'")
@@ -115,6 +159,7 @@ def test_failed_members_are_counted_everywhere(hivjax):
     ("command", "code", "message"),
     [
         ("run media_treatmnt", 1, "did you mean 'media_treatment'?"),
+        ("run decay", 1, "did you mean 'decay.py'?"),
         ("run missing.toml", 1, "there is no file"),
         ("run decay.py --set rat=1", 1, "did you mean 'rate'?"),
         ("run decay.py --set rate", 1, "NAME=VALUE"),
@@ -124,9 +169,11 @@ def test_failed_members_are_counted_everywhere(hivjax):
         ("run decay.py --device tpu", 1, "unknown device"),
         ("run decay.py --out decay.py", 1, "is a file"),
         ("run decay.py --out .", 1, "--overwrite"),
-        ("run decay.py --draws many", 2, "--draws"),
+        ("run decay.py --draws many", 2, ". See hivjax run --help"),
         ("run media_treatment --strategy u1+u4", 1, "unknown control 'u4'"),
         ("run media_treatment --set economics.costs.TT=5", 1, "in [economics]: costs names 'TT'"),
+        ("new decay.py", 1, "is a file; give a folder"),
+        ("run decay.py --set parameters.rate=1", 1, "did you mean 'values'?"),
         ("report .", 1, "not a result folder"),
         ("rnu", 2, "No such command"),
     ],
@@ -176,6 +223,6 @@ def test_economics_past_the_memory_limit_say_how_many_draws_they_used(hivjax, mo
 @pytest.mark.slow
 def test_compare(hivjax):
     assert "The two methods agree" in hivjax("compare media_treatment --strategy u1")
-    row = table("comparison", "comparison").iloc[0]
+    row = table("comparison").iloc[0]
     assert row["objective_sweep"] == pytest.approx(row["objective_gradient"], rel=2e-5)
-    assert Path("comparison/figures/methods.png").exists()
+    assert Path("results/figures/methods.png").exists()

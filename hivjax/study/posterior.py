@@ -1,0 +1,124 @@
+"""From a fit's folder to a study that stands alone, with the fit as its values and its file of draws."""
+
+import contextlib
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from hivjax.core.model import Model
+from hivjax.core.parts import Spread
+from hivjax.core.sampling import sample
+from hivjax.errors import HivjaxError
+from hivjax.report.saved import STUDY
+from hivjax.report.text import listing
+from hivjax.study.building import build_model
+from hivjax.study.reading import load_study
+from hivjax.study.schema import Study
+
+if TYPE_CHECKING:
+    from hivjax.fitting.result import Fit
+
+DRAWS_FROM_A_FIT = 500
+
+
+@contextlib.contextmanager
+def with_posterior(
+    study: Study, source: Path | None, *, heading: str, after_data: bool = False
+) -> Iterator[tuple[Study, list[str]]]:
+    """The study with the fit in `source` (if any) written in, and what a reader should know about that fit.
+
+    Its file of draws lasts until the block ends.
+
+    Args:
+        heading: The default title, less the area, as in "A plan for".
+        after_data: Start where the data end, from each draw's states, so that no control acts in the past.
+    """
+    if source is None:
+        yield study, []
+        return
+    from hivjax.fitting.result import open_fit
+
+    if isinstance(study.draws, Path):
+        raise HivjaxError("the study has both a fit and a file of draws; leave out one of them")
+    base = build_model(Study(model=study.model))
+    fit = open_fit(source, base)
+    n = study.draws or min(DRAWS_FROM_A_FIT, fit.draws.sizes["draw"])
+    model, draws = fit.starting_at(_end_of_data(fit), n=n) if after_data else (fit.model, fit.thin(n))
+    table = pd.DataFrame({name: each.values for name, each in draws.data_vars.items() if each.ndim})
+
+    # What the fit's own study said of a fitted name was its starting value or its prior.
+    theirs = load_study(source) if (source / STUDY).is_file() else Study(model=study.model)
+    own_values = {name: value for name, value in study.values.items() if value != theirs.values.get(name)}
+    own_spreads = {
+        name: spec for name, spec in study.uncertainty.items() if spec != theirs.uncertainty.get(name)
+    }
+    for name in set(table) & {*own_values, *own_spreads}:
+        raise HivjaxError(
+            f"{name!r} was fitted, so its draws come from the fit; to set it, fit again with --set"
+        )
+    fitted = zip(base.system.value_names, model.values.tolist(), base.values, strict=True)
+    values = {n: value for n, value, was in fitted if value != was and np.isfinite(value) and n not in table}
+
+    # Only costs and effects are made uncertain unasked. Varying anything else would undo the fit.
+    of_policy, uncertainty = policy_parameters(base), {}
+    for name in [name for name in of_policy if name not in table]:
+        default = study.uncertainty.get(name, base.uncertainty.get(name))
+        if name in study.uncertainty:
+            uncertainty[name] = default
+        elif isinstance(default, Spread):
+            uncertainty[name] = {"spread": default.fraction}
+        elif default is not None and name not in (*values, *own_values):
+            table[name] = sample(base, len(table), study.seed, uncertainty={name: default})[name].values
+    cautions = [f"The fit that this rests on has a problem. {problem}" for problem in fit.problems]
+    if not after_data and (past := [name for name in (*own_values, *own_spreads) if name not in of_policy]):
+        cautions.append(f"Changing {listing(past)} also changes the past, which may no longer fit the data.")
+
+    span = list(model.span) if model.span != base.span else None
+    changes = {
+        "values": values | own_values,
+        "uncertainty": uncertainty | own_spreads,
+        "title": (study.title if study.title != theirs.title else None)
+        or f"{heading} {fit.area or base.name}",
+        "span": span if after_data else study.span or span,
+        "fit": None,
+        "plan": study.plan and study.plan.model_copy(update={"fit": None}),
+    }
+    with tempfile.TemporaryDirectory() as scratch:
+        file = Path(scratch) / "posterior.csv"
+        table.to_csv(file, index=False)
+        yield study.model_copy(update=changes | {"draws": file}), cautions
+
+
+def policy_parameters(model: Model) -> list[str]:
+    """The parameters that leave the epidemic as it is at today's effort: costs, effects and weights."""
+    system, n = model.system, len(model.parameters)
+    nudges = 0.1 * np.abs(np.nan_to_num(model.values)) + 0.01
+    trials = model.values + np.eye(n + 1, len(nudges), k=-1) * nudges  # the first is the model's own
+    states, today = tuple(np.linspace(1, 2, len(system.states))), tuple(model.baseline)
+
+    def epidemic(values: jax.Array) -> jax.Array:
+        p, start = system.start(values)
+        rates = jax.vmap(lambda t: jnp.stack([*system.rates(t, states, today, p).values()]))
+        return jnp.concatenate(
+            [rates(jnp.linspace(*model.span, 201)).ravel(), jnp.stack(start), system.switches.moving(p)]
+        )
+
+    found = np.asarray(jax.jit(jax.vmap(epidemic))(trials))
+    same = [np.allclose(trial, found[0], rtol=1e-12, atol=0, equal_nan=True) for trial in found[1:]]
+    return [name for name, unchanged in zip(model.parameters, same, strict=True) if unchanged]
+
+
+def _end_of_data(fit: "Fit") -> float:
+    end = float(fit.comparison["time"].to_numpy().max())
+    if end >= fit.model.span[1]:
+        raise HivjaxError(
+            f"the fit's data run to the end of its span ({end:g}), which leaves no time to act in; "
+            "fit again with a longer span"
+        )
+    return end
