@@ -104,7 +104,7 @@ def _kernel(adapt_for: int, acceptance: float) -> tuple[Callable[..., Any], Call
             adapt_mass_matrix=False,
             target_accept_prob=acceptance,
             max_tree_depth=MAX_DEPTH,
-            trajectory_length=None,
+            trajectory_length=None,  # pyright: ignore[reportArgumentType]
             model_args=arguments,
             rng_key=key,
         )

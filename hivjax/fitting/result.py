@@ -181,7 +181,8 @@ def open_fit(folder: str | os.PathLike[str], model: Model | None = None) -> Fit:
             header = json.loads(stored["header"].tobytes())
             if header["format"] > FORMAT:
                 raise HivjaxError(f"{path} has format {header['format']}, which is newer; upgrade hivjax")
-            parts = {key: header[key] for key in _PLAIN} | {key: pd.DataFrame(header[key]) for key in _TABLES}
+            parts: dict[str, Any] = {key: header[key] for key in _PLAIN}
+            parts |= {key: pd.DataFrame(header[key]) for key in _TABLES}
             for key in _GROUPS:
                 arrays = {name: stored[f"{key}_{index}"] for index, name in enumerate(header[key])}
                 parts[key] = xr.Dataset(

@@ -87,7 +87,7 @@ def _split(
     system: System, totals: tuple[str, ...]
 ) -> tuple[Callable[..., Any], Callable[..., Any], list[bool]]:
     """The slopes as `finish(*prepare(t, *u, *p), *x)`, and which of `prepare`'s results depend on time."""
-    traced = jax.make_jaxpr(lambda *txup: system.integrands(*txup, totals)[:-1])(*system.example())
+    traced = jax.make_jaxpr(lambda t, x, u, p: system.integrands(t, x, u, p, totals)[:-1])(*system.example())
     jaxpr = traced.jaxpr
     t, *inputs = jaxpr.invars
     x, others = inputs[: len(system.states)], inputs[len(system.states) :]

@@ -99,7 +99,7 @@ def calibration(model: Model, data: Any) -> Calibration:
     for curve, (mean, sd, _) in STEPS.items():
         free |= dict.fromkeys(curve.changes, Normal(mean, sd))
     present = set(data["indicator"])
-    likelihoods = dict.fromkeys(("new_infections", "plhiv", "aids_deaths"), "lognormal")
+    likelihoods: dict[str, str] = dict.fromkeys(("new_infections", "plhiv", "aids_deaths"), "lognormal")
     for step in ("diagnosed", "on_art", "suppressed"):
         # A count says the same as its percentage, so it stands in only where that is missing.
         if step in present and f"{step}_percent" not in present:

@@ -29,7 +29,7 @@ def fit_study(study: Study, out: Path, *, overwrite: bool = False, threads: int 
         raise HivjaxError("a fit needs data; give each file as --data FILE, or list them in [fit] data")
     model = build_model(study)
     priors = {name: distribution(name, spec) for name, spec in (section.priors or {}).items()}
-    series = section.series and {name: _series(name, each) for name, each in section.series.items()}
+    series = {name: _series(name, each) for name, each in (section.series or {}).items()}
     with result_folder(out, "fit", study, model, overwrite=overwrite) as folder:
         data = read_data(section.data, section.area, **section.model_dump(include=_READING))
         with warnings.catch_warnings():
@@ -39,7 +39,7 @@ def fit_study(study: Study, out: Path, *, overwrite: bool = False, threads: int 
                 data,
                 priors=priors,
                 fixed=[name for name in study.values if name not in (*priors, *(section.free or ()))],
-                series=series,
+                series=series or None,
                 years=(section.first_year, section.last_year),
                 seed=study.seed,
                 threads=threads,
@@ -58,7 +58,7 @@ def fit_study(study: Study, out: Path, *, overwrite: bool = False, threads: int 
 
 
 def _series(name: str, section: SeriesSection) -> Series:
-    given = section.model_dump() | {"output": section.output or name}
+    given: dict[str, Any] = section.model_dump() | {"output": section.output or name}
     for key in ("sd", "dispersion"):
         if given[key] is not None and type(given[key]) not in (int, float):
             given[key] = distribution(f"{name}_{key}", given[key])
@@ -75,8 +75,8 @@ def _add_findings(folder: Folder, found: Fit, files: list[str]) -> None:
         + f" for {found.area}" * bool(found.area)
         + f", from {rows['year'].min():g} to {rows['year'].max():g}. {verdict}"
     )
-    for name, last in rows.groupby("indicator", sort=False).last().iterrows():
-        curve = found.curves[found.curves["indicator"] == name].iloc[0]
+    for last in rows.drop_duplicates("indicator", keep="last").to_dict("records"):
+        curve = found.curves[found.curves["indicator"] == last["indicator"]].iloc[0]
         units = "" if curve["units"] in ("", "people") else f" {curve['units']}"
         median, lower, upper = (_rounded(last[key]) for key in ("fitted", "fitted_lower", "fitted_upper"))
         folder.finding(
@@ -95,7 +95,7 @@ def _rounded(value: Any) -> str:
 
 
 def _add_tables(folder: Folder, found: Fit) -> None:
-    by_series = found.comparison.groupby("indicator", sort=False)
+    by_series: Any = found.comparison.groupby("indicator", sort=False)
     series = pd.DataFrame(
         {
             "first_year": by_series["year"].min(),
@@ -118,7 +118,7 @@ def _add_tables(folder: Folder, found: Fit) -> None:
     if len(found.unfixed):
         note = "These rest on their priors, and so does any result that depends on them."
         title = "What the data cannot fix"
-        folder.table("unfixed", found.unfixed, title, note=note, readable=found.unfixed[["finding"]])
+        folder.table("unfixed", found.unfixed, title, note=note, readable=found.unfixed.filter(["finding"]))
     folder.table("comparison", found.comparison, "Each datum beside the fit", show="file")
 
 

@@ -48,10 +48,15 @@ def test_nuts_finds_the_closed_form_posterior(sampled):
 
 def test_diagnostics_agree_with_arviz(sampled):
     arviz = pytest.importorskip("arviz")
-    theirs, ours = arviz.summary(sampled.to_arviz(), round_to="none").astype(float), sampled.summary()
-    np.testing.assert_allclose(ours["r_hat"], theirs.loc[ours.index, "r_hat"], atol=1e-3)
-    for column in ("ess_bulk", "ess_tail"):
-        np.testing.assert_allclose(ours[column], theirs.loc[ours.index, column], rtol=0.1)
+    loaded, ours = sampled.to_arviz(), sampled.summary()
+    theirs = {
+        "r_hat": arviz.rhat(loaded),
+        "ess_bulk": arviz.ess(loaded, method="bulk"),
+        "ess_tail": arviz.ess(loaded, method="tail", prob=(0.05, 0.95)),  # its default differs by version
+    }
+    for column, found in theirs.items():
+        expected = [float(found[name]) for name in ours.index]
+        np.testing.assert_allclose(ours[column], expected, rtol=1e-3 if column == "r_hat" else 0.05)
 
 
 def test_threads_do_not_change_the_draws_and_short_chains_are_called_poor(line):
