@@ -43,7 +43,7 @@ PRINTED_ICERS = {
 def successive_ratios(table: pd.DataFrame) -> pd.Series:
     """The paper's ICER: each row against the one above, and the first against no cost and no effect."""
     steps = table - table.shift(fill_value=0)
-    return steps["cost"] / steps["averted"]
+    return steps.cost / steps.averted
 
 
 def icer_tables(ours: pd.DataFrame) -> pd.DataFrame:
@@ -57,7 +57,7 @@ def icer_tables(ours: pd.DataFrame) -> pd.DataFrame:
         )
         for number, printed in PRINTED_ICERS.items()
     }
-    return pd.concat(tables, names=["table", "strategy"])
+    return pd.concat(tables).rename_axis(["table", "strategy"])
 
 
 def redo(out: Folder) -> None:
@@ -79,11 +79,11 @@ def redo(out: Folder) -> None:
     out.table("table1", pd.DataFrame(sides, index=PRINTED.index))
     icers = icer_tables(ours)
     out.table("tables1-4_icers", icers)
-    errors = 100 * (ours / PRINTED - 1).abs().max()
+    errors = (100 * (ours / PRINTED - 1).abs().max()).to_dict()
     out.values(
         {
             "R0": (None, hj.r0(MODEL)),
-            "largest difference in a final size (%)": (None, errors[SIZES].max()),
+            "largest difference in a final size (%)": (None, max(errors[name] for name in SIZES)),
             "largest difference in cost (%)": (None, errors["cost"]),
             "largest difference in averted (%)": (None, errors["averted"]),
             "largest difference in an ICER (%)": (None, 100 * (icers.ours / icers.printed - 1).abs().max()),

@@ -57,7 +57,7 @@ def infected(result: xr.Dataset, states: list[str] = COUNTED) -> xr.DataArray:
 
 
 def year_by(times: pd.Series) -> pd.Series:
-    return FIRST_YEAR + np.ceil(times.round(6))
+    return FIRST_YEAR + pd.Series(np.ceil(times.round(6)))
 
 
 def prcc(out: Folder) -> None:
@@ -137,7 +137,7 @@ def elimination(out: Folder, best: xr.Dataset, targets: pd.DataFrame) -> None:
         {name: float(hj.r0(MODEL, time=LONG_RUN, controls=effort)) for name, effort in in_full.items()}
     )
     first = targets.pivot(index="strategy", columns="target", values="first_time")
-    table |= {f"{target} met": year_by(first[target]) for target in first}
+    table |= {f"{target} met": year_by(times) for target, times in first.items()}
     out.table("elimination", pd.DataFrame(table, index=PRINTED.index))
 
 
