@@ -3,7 +3,7 @@
 import numpy as np
 
 from hivjax.engine.hardware import TILE
-from hivjax.errors import HivjaxError
+from hivjax.errors import SolveError
 
 _ROUNDING = 1e-12
 _SOLVER_NOISE = 1e-4
@@ -32,12 +32,10 @@ def prcc(x: np.ndarray, y: np.ndarray, constant: np.ndarray, level: float) -> di
 
     (k, n), freedom = x.shape, x.shape[1] - len(x) - 1
     if freedom < 2:
-        raise HivjaxError(f"{n} usable draws are too few for the PRCC of {k} values; give {10 * k} or more")
+        raise SolveError(f"{n} usable draws are too few for the PRCC of {k} values; give {10 * k} or more")
     x, y = ((stats.rankdata(each, axis=1) - (n + 1) / 2) / n**1.5 for each in (x, y))
     if np.linalg.cond(gram := x @ x.T) > 1e10:
-        raise HivjaxError(
-            "some draws rise and fall exactly together, so PRCC cannot part them; vary one less"
-        )
+        raise SolveError("some draws rise and fall exactly together, so PRCC cannot part them; vary one less")
     inverse = np.linalg.inv(gram)
     slopes = inverse @ (x @ y.T)
     # The floor keeps an exact fit from dividing rounding error by rounding error.

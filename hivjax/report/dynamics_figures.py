@@ -32,6 +32,7 @@ def reproduction(number: xr.DataArray) -> Figure:
             axes.bar_label(axes.barh(strategy or name, float(one), height=0.3, color=colour), padding=3)
     if "time" in number.dims:
         axes.set(xlabel=style.label("time", number["time"].attrs.get("units")), ylabel=style.label(name))
+        style.tidy_ticks(axes)
         axes.axhline(1, color=style.GREY, linewidth=0.8)
         axes.set_ylim(bottom=0)
     else:

@@ -79,6 +79,7 @@ def _lines(result: xr.Dataset) -> Figure:
             style.band(axes, shown["time"], lower[index], upper[index], style.line(index)["color"], 0.12)
         axes.axhline(0, color=style.GREY, linewidth=0.8)
         axes.set(xlabel=_time(result), ylabel=style.label(f"{_NAMES[name]} of {result.attrs['long_name']}"))
+        style.tidy_ticks(axes)
     count = result.sizes["parameter"]
     style.legend(figure, f"the largest {_MOST_LINES} of {count}" if count > _MOST_LINES else None)
     return figure

@@ -142,6 +142,13 @@ def test_a_fit_stands_for_its_posterior(hivjax):
     pd.testing.assert_frame_equal(table("ranking"), table("ranking", "again"))
 
 
+def test_too_few_draws_for_prcc_do_not_lose_the_analysis(hivjax):
+    Path("given.csv").write_text("rate\n0.2\n0.3\n")
+    Path("s.toml").write_text("model = 'decay.py'\ndraws = 'given.csv'")
+    assert "left out: 2 usable draws are too few" in hivjax("analyze s.toml")
+    assert len(table("elasticity_aids_deaths"))
+
+
 def test_arithmetic_in_a_study_is_explained(hivjax):
     Path("s.toml").write_text("model = 'decay.py'\n[values]\nrate = 1/70")
     assert "write the number itself in 'rate = 1/70'" in hivjax("run s.toml", 1)

@@ -118,3 +118,10 @@ def test_numbers_read_well():
         "over 99.9 %",
         "100 %",
     ]
+
+
+def test_the_years_on_a_time_axis_are_whole():
+    years = np.arange(2025.0, 2046)
+    number = xr.DataArray(np.linspace(3, 1, 21), {"time": years}, name="effective_r")
+    number.attrs = {"analysis": "reproduction", "long_name": "effective reproduction number"}
+    assert not (hj.plot(number).axes[0].get_xticks() % 1).any()
