@@ -19,13 +19,18 @@ CONVERGED = 0.1  # the share of the tolerance that a residual must be below
 _SHORTEST_STEP = 1e-9
 
 
-def aim(tolerance: Any, iterations: Any) -> Any:
+class Aim(NamedTuple):
     """The residual at which a search stops.
 
     A control's error is the square root of the objective's, so a search that is converging quickly goes on
     well past what counts as converged.
     """
-    return tolerance * (1e-3 + (iterations >= 12) * CONVERGED / 2)
+
+    early: Any
+    late: Any
+
+    def at(self, iterations: Any) -> Any:
+        return self.early + (iterations >= 12) * self.late
 
 
 class Point(NamedTuple):
@@ -85,7 +90,7 @@ class _Search(NamedTuple):
     state: Any
 
 
-def search(problem: Problem, method: Method, start: Start, tolerance: Any, max_iterations: Any) -> Optimum:
+def search(problem: Problem, method: Method, start: Start, aim: Aim, max_iterations: Any) -> Optimum:
     """Improve the controls until each member's residual is below its aim."""
     u = jnp.clip(start.controls, problem.lower, problem.upper)
     zero, blank, limits = problem.tile.zero, jnp.zeros_like(u), jnp.finfo(u.dtype)
@@ -113,7 +118,7 @@ def search(problem: Problem, method: Method, start: Start, tolerance: Any, max_i
         residual = jnp.where(keep, jnp.where(finite, gain / scale, jnp.nan), old.residual)
         iterations = old.iterations + ~staying
         spent = iterations >= max_iterations
-        done = old.done | (keep & (~(residual > aim(tolerance, iterations)) | spent | (staying & ~starting)))
+        done = old.done | (keep & (~(residual > aim.at(iterations)) | spent | (staying & ~starting)))
 
         u, slope = jnp.where(keep, trial, old.u), jnp.where(keep, slope, old.slope)
         moved, slope_change = jnp.where(keep, moved, 0), jnp.where(starting, 0, slope - old.slope)

@@ -28,7 +28,7 @@ _NOT_FINITE = "too stiff, or a derivative is not finite; raise intervals, and ch
 class Optimization:
     """A checked request to optimise. It is a `Job`.
 
-    `guess` is over (node, control, strategy), and took `spent` iterations to find. Members
+    `guess` is over (node, control, strategy, draw or 1), and took `spent` iterations to find. Members
     whose `substeps` prove too few are given more.
     """
 

@@ -96,7 +96,7 @@ def optimize(
     if intervals is not None:
         intervals = whole_number(intervals, "intervals", most=_MOST_INTERVALS)
     here = hardware if client is None else replace(hardware, device="cpu")  # the GPUs may be workers' only
-    job = replace(grids.settle(replace(job, hardware=here), intervals), hardware=hardware)
+    job = replace(grids.settle(replace(job, hardware=here), intervals, progress), hardware=hardware)
     result = execute(job, "Optimising", progress=progress, store=store, client=client)
     if draws is None and len(job.strategies) == 1 and np.isnan(result["objective"].values).all():
         raise SolveError(f"model {model.name!r} could not be optimised: {result['status'].values[0]}")

@@ -19,12 +19,12 @@ if TYPE_CHECKING:
 
 @functools.lru_cache(maxsize=32)
 def program(system: System, method: driver.Method, *, wide: bool, on_cpu: bool) -> Any:
-    """The compiled search, a function of `((values, bounds, start), (grid, tolerance, limit), n_tiles)`."""
+    """The compiled search, a function of `((values, bounds, start), (grid, aim, limit), n_tiles)`."""
 
     def solve(inputs: Any, shared: Any) -> driver.Optimum:
-        (values, limits, start), (grid, tolerance, limit) = inputs, shared
+        (values, limits, start), (grid, aim, limit) = inputs, shared
         problem = Problem(system, values, grid, row(limits, 0), row(limits, 1))
-        return driver.search(problem, method, start, tolerance, limit)
+        return driver.search(problem, method, start, aim, limit)
 
     return tuned_jit(over_tiles(solve, wide=wide), on_cpu=on_cpu)
 
@@ -35,6 +35,8 @@ class Searches(dict[str, np.ndarray]):
     def __init__(self, job: "Optimization") -> None:
         self.job, self.dtype = job, job.hardware.dtype
         self.limits = bounds(job.model, job.strategies)
+        early = 1e-3 if job.draws.columns else 1e-6  # polishing one set of values costs next to nothing
+        self.aim = driver.Aim(*(self.dtype.type(job.tolerance * s) for s in (early, driver.CONVERGED / 2)))
         n, n_nodes, model = len(job.strategies) * len(job.draws), len(job.nodes), job.model
         shapes: dict[str, tuple[int, ...]] = dict.fromkeys(("objective", "scale", "floor", "residual"), ())
         shapes |= {"controls": (n_nodes, len(model.controls)), "grid_errors": (n_nodes,)}
@@ -66,23 +68,22 @@ class Searches(dict[str, np.ndarray]):
         job, dtype, n_nodes = self.job, self.dtype, len(self.job.nodes)
         system, hardware = job.model.system, job.hardware
         nodes = np.minimum(np.arange(job.room), n_nodes - 1)
-        shared = Grid(job.nodes[nodes].astype(dtype), n_nodes - 1, substeps), dtype.type(job.tolerance), limit
-        guess = self.limits.mean(axis=0)[None] if job.guess is None else job.guess
+        shared = Grid(job.nodes[nodes].astype(dtype), n_nodes - 1, substeps), self.aim, limit
+        guess = self.limits.mean(axis=0)[None, ..., None] if job.guess is None else job.guess
+        guess = np.broadcast_to(guess, (*guess.shape[:-1], len(job.draws)))
         member_bytes = 8 * job.room * (3 * len(system.states) + 40 * len(system.controls))
         size = TILE * hardware.tiles_per_call(1, member_bytes)
         solve = program(system, job.method, wide=hardware.wide, on_cpu=hardware.on_cpu)
 
         def unfinished(part: np.ndarray) -> np.ndarray:
             iterations = self["iterations"][part]
-            return (self["residual"][part] > driver.aim(job.tolerance, iterations)) & (
-                limit < job.max_iterations
-            )
+            return (self["residual"][part] > self.aim.at(iterations)) & (limit < job.max_iterations)
 
         def work(part: np.ndarray) -> None:
             padded = part[np.minimum(np.arange(size), len(part) - 1)]
             strategy, draw = np.divmod(padded, len(job.draws))
             u = np.zeros((job.room, len(system.controls), size), dtype)
-            u[:n_nodes] = self["controls"][..., padded] if resuming else guess[..., strategy]
+            u[:n_nodes] = self["controls"][..., padded] if resuming else guess[..., strategy, draw]
             start = driver.Start(
                 *(
                     as_tiles(a, TILE, a.dtype)

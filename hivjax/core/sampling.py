@@ -85,7 +85,11 @@ def quantiles(model: Model, name: str, distribution: Any, levels: np.ndarray) ->
         if low > high:
             raise HivjaxError(f"the bounds of {name!r} are crossed: {low:g} > {high:g}; swap them")
         return low + (high - low) * levels
-    if not hasattr(distribution, "icdf") or distribution.shape() != ():
+    if (
+        isinstance(distribution, tuple | list)
+        or not hasattr(distribution, "icdf")
+        or distribution.shape() != ()
+    ):
         raise HivjaxError(
             f"the uncertainty of {name!r} is {distribution!r}; "
             "give a scalar NumPyro distribution, (low, high) or Spread(fraction)"

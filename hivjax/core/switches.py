@@ -89,7 +89,7 @@ class Switches:
 
 def _jumps(system: "System") -> list[_Jump]:
     """Traced again at each use: traces cannot be pickled, and a model must be, to reach a cluster."""
-    closed = jax.make_jaxpr(lambda *txup: system.integrands(*txup, system.totals))(*system.example())
+    closed = jax.make_jaxpr(functools.partial(system.integrands, totals=system.totals))(*system.example())
     origins = [
         _Origin(degree=1),
         *[_Origin(on_state=True)] * (len(system.states) + len(system.controls)),

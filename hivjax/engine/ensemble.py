@@ -23,7 +23,7 @@ _REASONS = {
     NOT_FINITE: "a rate or state is not finite; look for division by zero or unbounded growth",
     _NEGATIVE_START: "a starting value works out negative; check the parameters that it depends on",
 }
-_CALL_BYTES = 2**21  # a call's results should stay in cache until they are copied out
+_CALL_BYTES = 2**23  # enough to hide the cost of a call, and still in cache when copied out
 
 
 @functools.lru_cache(maxsize=64)
@@ -103,7 +103,7 @@ class _Run:
         self.at_times = slice(len(stops)) if same else np.searchsorted(stops, job.times)
         n_rows = len(job.keep) + len(job.model.states) + 2 * len(job.model.controls)
         member_bytes = 8 * n_rows * len(self.stops)
-        on_cpu = int(np.clip(_CALL_BYTES // (member_bytes * TILE), 2, 16))
+        on_cpu = int(np.clip(_CALL_BYTES // (member_bytes * TILE), 2, 32))
         self.n_tiles = job.hardware.tiles_per_call(on_cpu, 4 * member_bytes)
         # Members are last, as in a tile, so that results are copied out in whole cache lines.
         shape = job.members_per_draw, -(-len(job.draws) // TILE) * TILE

@@ -127,8 +127,8 @@ def _as_array(name: str, given: Any) -> xr.DataArray:
         return given
     try:
         if isinstance(given, Mapping | pd.Series):
-            times, values = zip(*sorted((float(t), float(v)) for t, v in given.items()), strict=True)
-            return xr.DataArray(list(values), {"time": list(times)}, "time", attrs={"interpolation": "step"})
+            times, values = np.array(sorted(given.items()), dtype=float).T
+            return xr.DataArray(values, {"time": times}, "time", attrs={"interpolation": "step"})
         if not isinstance(given, Sequence) and np.ndim(given) == 0:
             return xr.DataArray(float(given))
     except (TypeError, ValueError):
@@ -146,12 +146,8 @@ def _schedule(model: Model, name: str, array: xr.DataArray, draws: Draws) -> Sch
             f"control {name!r} is over {array.dims}; use strategy, draw, and time with its values"
         )
     if "draw" in array.dims:
-        labels = array["draw"].values if "draw" in array.coords else draws.labels
-        if (
-            draws.labels is None
-            or array.sizes["draw"] != len(draws)
-            or not np.array_equal(labels, draws.labels)
-        ):  # type: ignore
+        same = draws.labels is not None and array.sizes["draw"] == len(draws)
+        if not same or ("draw" in array.coords and (array["draw"].values != draws.labels).any()):
             raise HivjaxError(
                 f"control {name!r} is given for {array.sizes['draw']} draws that are not those in draws=; "
                 "pass the same draws, or pick one control with .sel(draw=...)"

@@ -1,5 +1,6 @@
 """The one integration path: a tile of members from stop to stop. Pure, and members are the last axis."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -126,7 +127,7 @@ class Tile:
         def field(s: Any, y: Blocks) -> Blocks:
             x, u = tuple(unpack(y)[: len(system.states)]), controls(piece.fraction(s))
             return pack(
-                over_members(lambda *txup: system.integrands(*txup, totals), piece.time(s), x, u, self.p)
+                over_members(functools.partial(system.integrands, totals=totals), piece.time(s), x, u, self.p)
             )
 
         return Stretched(field, piece.length)
@@ -162,7 +163,7 @@ class _Carry(NamedTuple):
 def integrate(
     system: System,
     values: jax.Array,
-    stops: jax.Array,
+    stops: Any,
     drive: Drive,
     *,
     keep: Sequence[str],
