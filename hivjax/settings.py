@@ -17,6 +17,9 @@ from pathlib import Path
 LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 # Passed to each outermost `jit` on a CPU. LLVM otherwise leaves half of an AVX-512 unit idle.
 CPU_COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+# XLA hands sums to a kernel library whose calls cost far more than a model's small sums do, and that keep a
+# loop from being compiled whole. The option is experimental, so it is passed only if XLA still knows it.
+NO_LIBRARY_CALLS = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
 def apply() -> None:

@@ -1,33 +1,25 @@
 from pathlib import Path
-from typing import Annotated, Any
-
-from typer import Option
+from typing import Annotated
 
 from hivjax.cli import options
+from hivjax.cli.options import option
 from hivjax.errors import HivjaxError
 
-
-def _option(name: str, metavar: str, text: str) -> Any:
-    return Option(name, metavar=metavar, help=text, show_default=False)
-
-
 Data = Annotated[
-    list[Path] | None, _option("--data", "FILE", "A CSV or xlsx file, as downloaded. Repeatable.")
+    list[Path] | None, option("--data", "FILE", "A CSV or xlsx file, as downloaded. Repeatable.")
 ]
-Years = Annotated[str | None, _option("--years", "FIRST:LAST", "The years to fit; either may be left out.")]
-Origin = Annotated[float | None, _option("--origin", "YEAR", "The year at the model's time 0.  [default: 0]")]
-Free = Annotated[list[str] | None, _option("--free", "NAME", "A value to estimate. Repeatable.")]
-Method = Annotated[
-    str | None, _option("--method", "nuts|laplace", "Sample, or approximate.  [default: nuts]")
-]
-Draws = Annotated[int | None, _option("--draws", "N", "Draws for each chain.  [default: 1000]")]
-Chains = Annotated[int | None, _option("--chains", "N", "[default: 4]")]
-Warmup = Annotated[int | None, _option("--warmup", "N", "Steps of adaptation.  [default: 400]")]
+Years = Annotated[str | None, option("--years", "FIRST:LAST", "The years to fit; either may be left out.")]
+Origin = Annotated[float | None, option("--origin", "YEAR", "The year at the model's time 0.  [default: 0]")]
+Free = Annotated[list[str] | None, option("--free", "NAME", "A value to estimate. Repeatable.")]
+Method = Annotated[str | None, option("--method", "nuts|laplace", "Sample, or approximate.  [default: nuts]")]
+Draws = Annotated[int | None, option("--draws", "N", "Draws for each chain.  [default: 1000]")]
+Chains = Annotated[int | None, option("--chains", "N", "Chains, run in parallel.  [default: 4]")]
+Warmup = Annotated[int | None, option("--warmup", "N", "Steps of adaptation.  [default: 400]")]
 Acceptance = Annotated[
-    float | None, _option("--acceptance", "X", "Raise it if NUTS diverges.  [default: 0.9]")
+    float | None, option("--acceptance", "X", "Raise it if NUTS diverges.  [default: 0.9]")
 ]
 Starts = Annotated[
-    int | None, _option("--starts", "N", "Starts of the search for the best fit.  [default: 8]")
+    int | None, option("--starts", "N", "Starts of the search for the best fit.  [default: 8]")
 ]
 
 

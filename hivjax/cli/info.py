@@ -9,7 +9,7 @@ def info() -> None:
 
     from hivjax import settings
     from hivjax.engine.capacity import available_memory, size_text
-    from hivjax.engine.hardware import available_cores
+    from hivjax.engine.hardware import available_cores, cpu_options
     from hivjax.study.folder import versions
 
     settings.apply_to_jax()
@@ -25,7 +25,7 @@ def info() -> None:
         if jax.config.values["jax_enable_x64"]
         else "float32 only (JAX_ENABLE_X64 is off)",
         "XLA_FLAGS": os.environ.get("XLA_FLAGS", ""),
-        "CPU compiler": ", ".join(f"{name}={value}" for name, value in settings.CPU_COMPILER_OPTIONS.items()),
+        "CPU compiler": ", ".join(f"{name}={value!r}" for name, value in cpu_options().items()),
         "compile cache": "off" if cache is None else f"{cache} ({size_text(_size(cache))})",
     }
     for name, text in lines.items():

@@ -50,16 +50,15 @@ def plan(
     Try: hivjax plan malawi --years 2026:2040 --budget 300e6 --out malawi-plan
     """
     from hivjax.cli.printing import show_result, working
-    from hivjax.report.saved import open_result
-    from hivjax.study.reading import load_study
+    from hivjax.study.reading import fit_folder, load_study
     from hivjax.study.staging import require_free
 
     section: dict[str, Any] = {"years": years, "horizon": horizon, "minimise": minimise, "tail": tail}
     section |= {"budget": budget, "total_budget": total_budget, "budget_probability": budget_probability}
     section |= {"programme_budgets": dict(map(_named_amount, programme_budget or ())), "targets": target}
     section |= {"max_rise": max_rise, "max_fall": max_fall, "curve": curve, "holdout": holdout}
-    if _is_folder(source) and open_result(Path(source)).manifest["command"] == "fit":
-        section["fit"] = str(Path(source).resolve())
+    if fit := fit_folder(source):
+        section["fit"] = str(fit)
     study = load_study(source, sets, draws=draws, seed=seed, plan=section)
     require_free(out, overwrite=overwrite)
     working(f"Planning for {source}. The first plan for a model also compiles it.")
@@ -68,12 +67,6 @@ def plan(
 
     plan_study(study, out, overwrite=overwrite, device=device, threads=threads)
     show_result(out)
-
-
-def _is_folder(source: str) -> bool:
-    from hivjax.models import NAMES
-
-    return source not in ("", *NAMES) and Path(source).is_dir()
 
 
 def _named_amount(text: str) -> tuple[str, float]:

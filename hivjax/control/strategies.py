@@ -28,7 +28,7 @@ def read_strategies(model: Model, strategies: str | Sequence[str] | None) -> tup
         parts = [] if strategy.strip() == "none" else [part.strip() for part in strategy.split("+")]
         for part in parts:
             if part not in controls:
-                fix = suggest(part, [*controls, "none"])
+                fix = "join controls with +" if "," in part else suggest(part, [*controls, "none"])
                 raise HivjaxError(f"strategy {strategy!r} uses unknown control {part!r}; {fix}")
         names.append("+".join(control for control in controls if control in parts) or "none")
     if not names:

@@ -113,7 +113,23 @@ def available_cores() -> int:
 def tuned_jit(function: Callable[..., Any], *, on_cpu: bool | None = None, **options: Any) -> Any:
     """`jax.jit` with our compiler options. JAX accepts those on an outermost `jit` only."""
     on_cpu = jax.default_backend() == "cpu" if on_cpu is None else on_cpu
-    return jax.jit(function, compiler_options=settings.CPU_COMPILER_OPTIONS if on_cpu else None, **options)
+    return jax.jit(function, compiler_options=cpu_options() if on_cpu else None, **options)
+
+
+@functools.cache
+def compiled(function: Callable[..., Any]) -> Any:
+    """A module-level function's `tuned_jit`, made on first use so that importing starts no backend."""
+    return tuned_jit(function)
+
+
+@functools.cache
+def cpu_options() -> dict[str, Any]:
+    options = settings.CPU_COMPILER_OPTIONS | settings.NO_LIBRARY_CALLS
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return settings.CPU_COMPILER_OPTIONS
+    return options
 
 
 def over_tiles(solve: Callable[[Any, Any], Any], *, wide: bool) -> Callable[[Any, Any, Any], Any]:

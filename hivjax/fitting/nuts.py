@@ -11,9 +11,8 @@ from jax import lax
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
 
-from hivjax.engine.hardware import Hardware
+from hivjax.engine.hardware import Hardware, compiled
 from hivjax.engine.progress import track
-from hivjax.fitting.compiling import compiled
 from hivjax.fitting.laplace import covariance_root
 from hivjax.fitting.posterior import Expansion, Posterior
 

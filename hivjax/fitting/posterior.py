@@ -9,8 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from hivjax.core.system import System
-from hivjax.engine.hardware import TILE
-from hivjax.fitting.compiling import compiled
+from hivjax.engine.hardware import TILE, compiled
 from hivjax.fitting.observed import Observed
 from hivjax.fitting.priors import Priors
 from hivjax.fitting.stages import solve

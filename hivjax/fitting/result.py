@@ -12,7 +12,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hivjax import models
 from hivjax.core.model import Model, require_model
 from hivjax.core.parts import Control, finite_number, whole_number
 from hivjax.engine.simulate import simulate
@@ -200,13 +199,19 @@ def open_fit(folder: str | os.PathLike[str], model: Model | None = None) -> Fit:
     coords = {axis: np.arange(size) for axis, size in parts["posterior"].sizes.items()}
     parts |= {key: parts[key].assign_coords(coords) for key in ("posterior", "sample_stats")}
     if model is None and saved["catalogue"]:
-        model = models.get(saved["name"])
+        model = _from_catalogue(saved["name"], required=True)
     return Fit(fitted_model=None if model is None else _restore(require_model(model), saved), **parts)
+
+
+def _from_catalogue(name: str, *, required: bool = False) -> Model | None:
+    from hivjax import models
+
+    return models.get(name) if required or name in models.NAMES else None
 
 
 def _describe(model: Model) -> dict[str, Any]:
     """All that `replace` can change without new code."""
-    listed = models.get(model.name) if model.name in models.NAMES else None
+    listed = _from_catalogue(model.name)
     code = ("flows", "running_cost", "terminal_cost", "outputs", "spending")
     rules = {name: start for name, start in model.initial.items() if callable(start)}
     return {

@@ -14,9 +14,10 @@ def number(value: float, digits: int = 4) -> str:
         return "n/a" if math.isnan(value) else "∞" if value > 0 else "-∞"
     if 1900 <= value <= 2200 and abs(value - round(value, 3)) < 1e-9:  # a time, very likely
         return f"{value:.7g}"
+    comma = "," if abs(value) >= 1e4 else ""  # four digits may be a year
     if 10 ** (digits - 1) <= abs(value) < 1e13 or (value == int(value) and abs(value) < 1e13):
-        return f"{value + 0.0:,.0f}"
-    return f"{value:,.{digits}g}"
+        return f"{value + 0.0:{comma}.0f}"
+    return f"{value:{comma}.{digits}g}"
 
 
 def percent(share: float) -> str:

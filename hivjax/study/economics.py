@@ -34,7 +34,7 @@ _TABLES = {
 }
 
 
-def check_economics(study: Study, model: Model, strategies: Sequence[str] | None) -> None:
+def check_economics(study: Study, model: Model, strategies: Sequence[str] | None, **defaults: Any) -> None:
     """Evaluate a blank result of the right shape, so that a misspelt name is refused before any solving."""
     if study.economics is None:
         return
@@ -47,14 +47,16 @@ def check_economics(study: Study, model: Model, strategies: Sequence[str] | None
     variables = {name: np.zeros((*shape, len(times))) for name in names} | {"status": all_ok(shape)}
     with warnings.catch_warnings(action="ignore"):
         _evaluate(
-            build_dataset(model, read_draws(model, None), strategies, times, variables), study.economics
+            build_dataset(model, read_draws(model, None), strategies, times, variables),
+            defaults | study.economics,
         )
 
 
-def add_economics(folder: Folder, result: xr.Dataset | Mapping[str, xr.Dataset]) -> None:
+def add_economics(folder: Folder, result: xr.Dataset | Mapping[str, xr.Dataset], **defaults: Any) -> None:
     """Nothing is added unless the folder's study has an `[economics]` section."""
-    if (section := folder.study.economics) is None:
+    if folder.study.economics is None:
         return
+    section = defaults | folder.study.economics
     if isinstance(result, xr.Dataset) and "draw" in result.dims and _on_disk(result):
         result = _within_memory(folder, result)
     tables, settings = _evaluate(result, section), Settings(**section)

@@ -20,6 +20,8 @@ price = {spread = 0.2}
 years = "2026:2030"
 budget = {2026 = 60, 2028 = 90}
 max_rise = {treat = 15}
+[economics]
+effect = "infections"
 """
 
 
@@ -45,6 +47,9 @@ def test_a_study_is_planned_reported_and_reproduced(command, three):
     assert "8 draws that it was not optimised on" in said and "only illustrative (price)" in said
     assert "at 20: the yearly budget of 20 cannot be met" in said
     assert "Perfect knowledge" in Path("first/report.html").read_text()
+
+    frontier = pd.read_csv("first/tables/economics_frontier.csv", index_col="strategy")
+    assert frontier.loc["status quo", "effect"] == 0 < frontier.loc["plan", "effect"]
 
     policy = pd.read_csv("first/tables/policy.csv", index_col="time")
     used = pd.read_csv("first/tables/members.csv").query("use == 'own'")["draw"]
