@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST = $(BIN)/pytest -q -n 2 --dist loadfile
+PYTEST = $(BIN)/pytest -q -n 2 --dist loadfile --durations=10
 
 .PHONY: demo test test-slow test-core lint notebooks papers benchmarks
 

@@ -23,6 +23,7 @@ def measure() -> list[dict]:
     model = hj.models.media_treatment
     draws, solves = hj.sample(model, N), N * len(STRATEGIES)
     optimize = functools.partial(hj.optimize, model, STRATEGIES, progress=False)
+    paths = [*model.states, *model.controls]  # all that CasADi returns
     compiling = seconds(optimize)
     result = optimize(draws)
     # Accuracy is judged on the first few draws and on those that the grid suits least.
@@ -35,8 +36,8 @@ def measure() -> list[dict]:
 
     by_default = solves / seconds(lambda: optimize(draws), 5)
     by_gradient = solves / seconds(lambda: optimize(draws, "gradient"), 2)
-    tolerance = next(t for t in TOLERANCES if error(optimize(draws, tolerance=t)) <= ERROR)
-    ours = solves / seconds(lambda: optimize(draws, tolerance=tolerance), 5)
+    tolerance = next(t for t in TOLERANCES if error(optimize(draws, tolerance=t, keep=paths)) <= ERROR)
+    ours = solves / seconds(lambda: optimize(draws, tolerance=tolerance, keep=paths), 5)
     theirs, intervals, their_error = _casadi(model, draws.isel(draw=checked), truth)
     return [
         row("hivjax, sweep, default settings", by_default, "solves a second"),
@@ -45,7 +46,7 @@ def measure() -> list[dict]:
         row("hivjax, largest error", error(result), "", f"≤ {ERROR:g}"),
         row("hivjax, gradient, default settings", by_gradient, "solves a second"),
         row(f"hivjax, sweep, tolerance={tolerance:g}", ours, "solves a second"),
-        row("its largest error", error(optimize(draws, tolerance=tolerance)), "", f"≤ {ERROR:g}"),
+        row("its largest error", error(optimize(draws, tolerance=tolerance, keep=paths)), "", f"≤ {ERROR:g}"),
         row(f"CasADi, {intervals} intervals", theirs, "solves a second"),
         row("CasADi, largest error", their_error, "", f"≤ {ERROR:g}"),
         row("against CasADi, at equal accuracy", ours / theirs, "×", "≥ 500"),

@@ -68,7 +68,7 @@ def optimize(
         keep: The states, outputs and controls to return; by default all.
         final_only: Return the last time only, with totals over the whole span.
 
-    The other options are `simulate`'s.
+    The other options are `simulate`'s; `rtol` is by default a tenth of `tolerance`.
     """
     model = with_totals(require_model(model), totals)
     if not model.controls or not model.system.has_cost:
@@ -89,7 +89,7 @@ def optimize(
         max_iterations=whole_number(max_iterations, "max_iterations", most=10**7),
         keep=read_keep([*model.states, *model.system.outputs, *model.controls], keep),
         costates=bool(costates),
-        rtol=read_rtol(min(read_rtol(None, precision), tolerance / 10) if rtol is None else rtol, precision),
+        rtol=read_rtol(min(tolerance / 10, 1e-4) if rtol is None else rtol, precision),
         hardware=hardware,
         final_only=bool(final_only),
     )

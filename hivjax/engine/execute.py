@@ -20,7 +20,7 @@ from hivjax.engine.results import report_failures
 from hivjax.engine.store import Store
 
 # A chunk's limits. Its bytes bound the memory in use, and its members the work that a crash can lose.
-_CHUNK_BYTES, _MOST_MEMBERS, _LEAST_MEMBERS = 2**26, 2**16, 256
+_CHUNK_BYTES, _MOST_MEMBERS, _LEAST_MEMBERS = 2**27, 2**16, 256
 _PIECES = 16  # a job for a store or a cluster is cut into this many chunks at least, or 4 for each worker
 _GPU_FACTOR = 8  # a GPU needs tens of thousands of members at once
 _CHUNKS_HELD = 4  # one being solved, one being written, and copies of each

@@ -147,6 +147,9 @@ def over_tiles(solve: Callable[[Any, Any], Any], *, wide: bool) -> Callable[[Any
         def pick(index: Any) -> Any:
             return jax.tree.map(functools.partial(row, index=index), tiles)
 
+        if n_tiles == 1:
+            return jax.tree.map(lambda array: array[None], solve(pick(0), shared))
+
         def add(index: Any, done: Any) -> Any:
             return jax.tree.map(lambda a, b: set_row(a, index, b), done, once(pick(index), shared))
 

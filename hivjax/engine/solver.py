@@ -16,13 +16,9 @@ from jax import lax
 Blocks = tuple[jax.Array, ...]
 _BLOCK_ROWS = 8  # XLA's CPU backend fuses a concatenation only if it has this many parts or fewer
 _LARGE_FIELD = 400  # operations; ten copies of a larger one take long to compile and run no faster
-# By stage: its time, how far it then falls back to the start, and its weights in the two solutions.
-_STAGES = (
-    tuple(sixths / 6 for sixths in (0, 1, 2, 3, 4, 2, 3, 4, 5, 6)),
-    (0, 0, 0, 0, 0.6, 0, 0, 0, 0, 0),
-    (0, 0, 0, 0, 0.36, 0, 0, 0, 0, 0.6),
-    (1.2, 0, 0, 1.8, 0, 0, 1.2, 0, 1.8, 0),
-)
+# By half of the method: its first stage's time in sixths, its last stage's weight in the result, and each
+# stage's weight in the third-order result.
+_HALVES = ((0.0, 2.0), (0.36, 0.6), ((1.2, 0, 0, 1.8, 0), (0, 1.2, 0, 1.8, 0)))
 
 
 def pack(rows: Sequence[jax.Array]) -> Blocks:
@@ -120,17 +116,25 @@ def _stages_in_a_loop(euler: Callable[[Any, Blocks], Blocks], y0: Blocks) -> tup
     # Reverse mode then keeps each stage's state, and not every value that the field works out.
     euler = jax.checkpoint(euler, prevent_cse=False)  # type: ignore
 
-    def stage(carry: Any, weights: jax.Array) -> Any:
-        (before, rise, rough), (at, back, weight, rough_weight) = carry, jnp.unstack(weights)
-        q = euler(at, before)
+    def half(carry: Any, constants: Any) -> Any:
+        (start, rise, rough), (first, weight, rough_weights) = carry, constants
+
+        def stage(before: Blocks, at: jax.Array) -> Any:
+            return euler(at, before), before
+
+        def add_stages(rough: jax.Array, befores: jax.Array, last: jax.Array) -> jax.Array:
+            path = [*jnp.unstack(befores), last]
+            return sum((rough_weights[i] * (path[i + 1] - path[i]) for i in range(5)), rough)
+
+        q, befores = lax.scan(stage, start, (first + jnp.arange(5, dtype=first.dtype)) / 6)
         return (
-            jax.tree.map(lambda q, y: q + back * (y - q), q, y0),
+            jax.tree.map(lambda q, y: y + 0.4 * (q - y), q, y0),
             jax.tree.map(lambda rise, q, y: rise + weight * (q - y), rise, q, y0),
-            jax.tree.map(lambda rough, q, before: rough + rough_weight * (q - before), rough, q, before),
+            jax.tree.map(add_stages, rough, befores, q),
         ), None
 
     zero = jax.tree.map(jnp.zeros_like, y0)
-    _, rise, rough = lax.scan(stage, (y0, zero, zero), jnp.array(_STAGES, y0[0].dtype).T)[0]
+    _, rise, rough = lax.scan(half, (y0, zero, zero), [jnp.array(each, y0[0].dtype) for each in _HALVES])[0]
     return jax.tree.map(jnp.add, y0, rise), jax.tree.map(jnp.subtract, rise, rough)
 
 
