@@ -17,7 +17,7 @@ BUDGETS = {"Malawi": 300e6, "Indonesia": 150e6}  # US$ a year: illustrative, not
 def questions(budget):
     return {
         "budget": {"budget": budget, "curve": [share * budget for share in (0.6, 0.8, 1.2)]},
-        "least-money": {"minimise": "programme_cost", "targets": ["95-95-95 by 2030 with probability 0.9"]},
+        "least-money": {"minimise": "programme_cost", "targets": ["95-95-95 by 2030"]},
     }
 
 

@@ -11,7 +11,7 @@ from hivjax.core.draws import Draws, read_draws
 from hivjax.core.model import Model
 from hivjax.engine.progress import Advance, ignore, track
 
-_LEAST_INTERVALS, _MOST_NODES, _MOST_REFINEMENTS = 64, 3073, 10
+_MOST_NODES, _MOST_REFINEMENTS = 3073, 10
 _MARGIN = 0.4  # of the tolerance, to leave room for draws that are harder than the pilot's
 _FIRST_DRAWS, _EXTREME_DRAWS = 8, 56
 
@@ -21,7 +21,7 @@ def settle(job: Optimization, intervals: int | None, progress: bool | None) -> O
 
     The choice rests on the draws as a whole, so it is the same however they are later split into chunks.
     """
-    job = replace(job, nodes=_first_nodes(job.model, intervals or _usual_intervals(job.model)))
+    job = replace(job, nodes=_first_nodes(job.model, intervals or _usual_intervals(job)))
     varied, refinements = bool(job.draws.columns), 0 if intervals else _MOST_REFINEMENTS
     if not (varied or refinements):
         return job
@@ -30,8 +30,14 @@ def settle(job: Optimization, intervals: int | None, progress: bool | None) -> O
         if not varied:
             return replace(central, draws=job.draws)
         # The model's own values were not asked for, so their iterations are no member's.
-        job = replace(central, draws=job.draws, spent=0)
-        pilot = _suit(replace(job, draws=_pilot(job.draws)), refinements, advance)
+        return refine(replace(central, draws=job.draws, spent=0), _pilot(job.draws), refinements, advance)
+
+
+def refine(
+    job: Optimization, draws: Draws, refinements: int = _MOST_REFINEMENTS, advance: Advance = ignore
+) -> Optimization:
+    """The job on a grid that suits these draws too."""
+    pilot = _suit(replace(job, draws=draws), refinements, advance)
     return replace(_moved_to(job, pilot.nodes), substeps=pilot.substeps)
 
 
@@ -81,11 +87,10 @@ def _moved_to(job: Optimization, nodes: np.ndarray) -> Optimization:
     return replace(job, nodes=nodes, guess=guess)
 
 
-def _usual_intervals(model: Model) -> int:
+def _usual_intervals(job: Optimization) -> int:
     """Where the span is a whole number of units, each of them falls on a node, so totals can be yearly."""
-    length = model.span[1] - model.span[0]
-    whole = length % 1 == 0 and length <= 2 * _LEAST_INTERVALS
-    return int(length * np.ceil(_LEAST_INTERVALS / length)) if whole else _LEAST_INTERVALS
+    length, least = job.model.span[1] - job.model.span[0], 32 if job.rough else 64
+    return int(length * np.ceil(least / length)) if length % 1 == 0 and length <= 128 else least
 
 
 def _first_nodes(model: Model, intervals: int) -> np.ndarray:

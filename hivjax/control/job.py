@@ -20,7 +20,7 @@ from hivjax.engine.schedules import Controls, Schedule
 
 _INTEGRATION = 0.25  # the share of the tolerance that the search's fixed steps may use up
 _NOT_CONVERGED = "not converged; raise max_iterations, or try the other method"
-_TOO_COARSE = "grid too coarse; raise intervals, or loosen tolerance"
+TOO_COARSE = "grid too coarse; raise intervals, or loosen tolerance"
 _NOT_FINITE = "too stiff, or a derivative is not finite; raise intervals, and check the rates"
 
 
@@ -53,9 +53,15 @@ class Optimization:
         return len(self.strategies)
 
     @property
+    def rough(self) -> bool:
+        """A loose tolerance asks for speed, so grids start coarser and answers are not polished."""
+        return self.tolerance >= 5e-5
+
+    @property
     def room(self) -> int:
         """Nodes that the compiled programs have room for. Grids of a like size share them."""
-        return next(size for size in (192 * 4**k + 1 for k in range(32)) if size >= len(self.nodes))
+        sizes = [*[81] * self.rough, *(192 * 4**k + 1 for k in range(16))]
+        return next(size for size in sizes if size >= len(self.nodes))
 
     @property
     def bytes_per_draw(self) -> int:
@@ -132,7 +138,7 @@ class Optimization:
     def _judge(self, found: Searches, status: np.ndarray, drift: np.ndarray) -> dict[str, np.ndarray]:
         residual, simulated = found.by_strategy("residual"), status == OK
         grid_error = found.by_strategy("grid_errors").sum(axis=-1) + drift.reshape(status.shape)
-        status[simulated & (residual + grid_error > self.tolerance)] = _TOO_COARSE
+        status[simulated & (residual + grid_error > self.tolerance)] = TOO_COARSE
         status[simulated & (residual > CONVERGED * self.tolerance)] = _NOT_CONVERGED
         status[np.isnan(residual) & (found.by_strategy("substeps") > 0)] = _NOT_FINITE
         iterations = found.by_strategy("iterations") + self.spent

@@ -11,7 +11,7 @@ import xarray as xr
 from hivjax.control import grids
 from hivjax.control.driver import Method
 from hivjax.control.gradient import Optax, QuasiNewton
-from hivjax.control.job import Optimization
+from hivjax.control.job import TOO_COARSE, Optimization
 from hivjax.control.strategies import read_strategies
 from hivjax.control.sweep import Sweep
 from hivjax.core.draws import read_draws
@@ -19,13 +19,14 @@ from hivjax.core.model import Model, require_model
 from hivjax.core.parts import finite_number, whole_number
 from hivjax.engine.execute import execute
 from hivjax.engine.hardware import Hardware
-from hivjax.engine.results import read_keep, with_totals
+from hivjax.engine.results import read_keep, report_failures, with_totals
 from hivjax.engine.simulate import read_rtol
 from hivjax.errors import HivjaxError, SolveError, suggest
 
 METHODS = ("sweep", "gradient")
 _TOLERANCE = {"float64": (1e-5, 1e-10), "float32": (1e-3, 1e-4)}  # the default, and the least that can be met
 _MOST_INTERVALS = 8192
+_MOST_REDONE, _MOST_REDOS = 10_000, 2  # members, and times
 
 
 def optimize(
@@ -95,12 +96,38 @@ def optimize(
     )
     if intervals is not None:
         intervals = whole_number(intervals, "intervals", most=_MOST_INTERVALS)
-    here = hardware if client is None else replace(hardware, device="cpu")  # the GPUs may be workers' only
-    job = replace(grids.settle(replace(job, hardware=here), intervals, progress), hardware=hardware)
-    result = execute(job, "Optimising", progress=progress, store=store, client=client)
+    result = report_failures(_solve(job, intervals, progress, store, client))
     if draws is None and len(job.strategies) == 1 and np.isnan(result["objective"].values).all():
         raise SolveError(f"model {model.name!r} could not be optimised: {result['status'].values[0]}")
     return result
+
+
+def _solve(
+    job: Optimization, intervals: int | None, progress: bool | None, store: Any, client: Any
+) -> xr.Dataset:
+    hardware = job.hardware
+    here = hardware if client is None else replace(hardware, device="cpu")  # the GPUs may be workers' only
+    job = grids.settle(replace(job, hardware=here), intervals, progress)
+
+    def run(store: Any) -> xr.Dataset:
+        return execute(
+            replace(job, hardware=hardware), "Optimising", progress=progress, store=store, client=client
+        )
+
+    # Members share one grid, so one that the pilot did not foresee costs a whole new run.
+    affordable = (
+        intervals is None and job.draws.columns and len(job.draws) * job.members_per_draw <= _MOST_REDONE
+    )
+    for _ in range(_MOST_REDOS if affordable else 0):
+        result = run(None)
+        coarse = np.flatnonzero(
+            (result["status"].values == TOO_COARSE).reshape(-1, len(job.draws)).any(axis=0)
+        )
+        finer = grids.refine(job, job.draws[coarse]) if len(coarse) else job
+        if len(finer.nodes) == len(job.nodes):
+            return result if store is None else run(store)
+        job = finer
+    return run(store)
 
 
 def _read_method(method: str, optimizer: Any) -> Method:

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from hivjax.control import driver
-from hivjax.control.problem import Grid, Problem
+from hivjax.control.problem import MAX_SUBSTEPS, Grid, Problem
 from hivjax.control.strategies import bounds
 from hivjax.core.system import System
 from hivjax.engine.hardware import TILE, as_tiles, from_tiles, over_tiles, tuned_jit
-from hivjax.engine.progress import Advance
+from hivjax.engine.progress import Advance, ignore
 from hivjax.engine.tile import row
 
 if TYPE_CHECKING:
@@ -35,7 +35,8 @@ class Searches(dict[str, np.ndarray]):
     def __init__(self, job: "Optimization") -> None:
         self.job, self.dtype = job, job.hardware.dtype
         self.limits = bounds(job.model, job.strategies)
-        early = 1e-3 if job.draws.columns else 1e-6  # polishing one set of values costs next to nothing
+        # Polishing one set of values costs next to nothing.
+        early = (2e-2 if job.rough else 1e-3) if job.draws.columns else 1e-6
         self.aim = driver.Aim(*(self.dtype.type(job.tolerance * s) for s in (early, driver.CONVERGED / 2)))
         n, n_nodes, model = len(job.strategies) * len(job.draws), len(job.nodes), job.model
         shapes: dict[str, tuple[int, ...]] = dict.fromkeys(("objective", "scale", "floor", "residual"), ())
@@ -59,6 +60,14 @@ class Searches(dict[str, np.ndarray]):
         self["iterations"][members], self["floor"][members], self["substeps"][members] = 0, 0, substeps
         pause = min(job.method.pause or job.max_iterations, job.max_iterations)
         slow = self._round(members, substeps, pause, advance, resuming=False)
+        if 2 * substeps <= MAX_SUBSTEPS:
+            # Steps that are too long can stall a search for good, so such members are handed back at once.
+            before = self["objective"][slow]
+            self._round(slow, 2 * substeps, 0, ignore, resuming=True)
+            drift = np.abs(self["objective"][slow] - before) / self["scale"][slow]
+            sound = drift <= job.tolerance
+            self["residual"][slow[~sound]], slow = np.nan, slow[sound]
+            advance(int((~sound).sum()))
         self._round(slow, substeps, job.max_iterations, advance, resuming=True)
         self["controls"][..., members[np.isnan(self["residual"][members])]] = np.nan
 
@@ -72,7 +81,7 @@ class Searches(dict[str, np.ndarray]):
         guess = self.limits.mean(axis=0)[None, ..., None] if job.guess is None else job.guess
         guess = np.broadcast_to(guess, (*guess.shape[:-1], len(job.draws)))
         member_bytes = 8 * job.room * (3 * len(system.states) + 40 * len(system.controls))
-        size = TILE * hardware.tiles_per_call(1, member_bytes)
+        size = TILE * hardware.tiles_per_call(4 if job.room < 100 else 1, member_bytes)
         solve = program(system, job.method, wide=hardware.wide, on_cpu=hardware.on_cpu)
 
         def unfinished(part: np.ndarray) -> np.ndarray:
@@ -104,5 +113,6 @@ class Searches(dict[str, np.ndarray]):
                 ]
             advance(int((~unfinished(part)).sum()))
 
-        hardware.each(work, [members[first : first + size] for first in range(0, len(members), size)])
+        step = TILE if resuming and not hardware.wide else size  # slow members share out evenly by tile
+        hardware.each(work, [members[first : first + step] for first in range(0, len(members), step)])
         return members[unfinished(members)]

@@ -1,6 +1,7 @@
 """Solving an ensemble tile by tile, and keeping one bad member from spoiling its tile."""
 
 import functools
+import threading
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,6 +25,7 @@ _REASONS = {
     _NEGATIVE_START: "a starting value works out negative; check the parameters that it depends on",
 }
 _CALL_BYTES = 2**23  # enough to hide the cost of a call, and still in cache when copied out
+_LOOKUP = threading.Lock()  # threads that miss the cache together would each make and compile a program
 
 
 @functools.lru_cache(maxsize=64)
@@ -172,7 +174,8 @@ class _Run:
         inputs = as_tiles(job.draws.values(rows), width, self.dtype), drive
         shared = self.stops.astype(self.dtype), self.n_intervals, self.dtype.type(job.rtol)
         system, hardware = job.model.system, job.hardware
-        solve = program(system, job.keep, implicit=implicit, wide=hardware.wide, on_cpu=hardware.on_cpu)
+        with _LOOKUP:
+            solve = program(system, job.keep, implicit=implicit, wide=hardware.wide, on_cpu=hardware.on_cpu)
         path, alone = solve(inputs, shared, count)
         series = {name: np.asarray(array)[:count, self.at_times] for name, array in path.series.items()}
         with np.errstate(invalid="ignore"):

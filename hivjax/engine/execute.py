@@ -16,7 +16,6 @@ from hivjax.engine import cluster
 from hivjax.engine.capacity import require_memory
 from hivjax.engine.hardware import TILE, Hardware
 from hivjax.engine.progress import Advance, track
-from hivjax.engine.results import report_failures
 from hivjax.engine.store import Store
 
 # A chunk's limits. Its bytes bound the memory in use, and its members the work that a crash can lose.
@@ -80,9 +79,9 @@ def execute(
         advance((n_draws - sum(rows.stop - rows.start for rows in chunks)) * job.members_per_draw)
         solved = stack.enter_context(closing(_solve(job, chunks, client, advance)))
         if folder is None:
-            return report_failures(_gather(job, solved))
+            return _gather(job, solved)
         _write(job, solved, folder)
-    return report_failures(folder.read())
+    return folder.read()
 
 
 def _draws_per_chunk(job: Job, *, storing: bool, client: Any) -> int:

@@ -13,7 +13,7 @@ from hivjax.engine.ensemble import Simulation
 from hivjax.engine.execute import execute
 from hivjax.engine.hardware import Hardware
 from hivjax.engine.noise import NoisySimulation, read_noise, replicate
-from hivjax.engine.results import read_keep, with_totals
+from hivjax.engine.results import read_keep, report_failures, with_totals
 from hivjax.engine.schedules import read_controls, read_times
 from hivjax.errors import HivjaxError
 
@@ -86,7 +86,7 @@ def simulate(
     if randomness is not None:
         job = NoisySimulation(*request, noise=randomness)
         job.check_counting()
-    return execute(job, "Simulating", progress=progress, store=store, client=client)
+    return report_failures(execute(job, "Simulating", progress=progress, store=store, client=client))
 
 
 def read_rtol(rtol: float | None, precision: str = "float64") -> float:

@@ -47,6 +47,20 @@ def test_an_ensemble_is_reproduced_by_simulate_and_on_any_threads():
     assert (result.u2.sel(strategy="u1+u3") == 0).all()
 
 
+def test_the_grid_is_refined_for_a_draw_that_the_pilot_missed(monkeypatch):
+    model = hj.models.seiat
+    draws = hj.sample(model, 100)
+    monkeypatch.setattr("hivjax.control.grids._pilot", lambda draws: draws[:1])
+    assert (hj.optimize(model, draws=draws).status == "ok").all()
+
+
+def test_a_loose_tolerance_is_still_met(reference):
+    result = hj.optimize(hj.models.seiat, draws={"beta": [3e-4, 2e-4]}, tolerance=1e-4)
+    expected = [each["objective"] for each in reference["seiat"]["optimum"].values()]
+    assert (result.status == "ok").all()
+    assert result.objective.values[1:, 0] == pytest.approx(expected, rel=1e-4)
+
+
 def test_bad_members_change_no_other():
     model = hj.models.seiat
     with pytest.warns(hj.HivjaxWarning, match="2 of 4 members"):
