@@ -13,7 +13,7 @@ import xarray as xr
 from hivjax.analysis.roles import Roles
 from hivjax.core.draws import Draws
 from hivjax.core.model import Model
-from hivjax.engine.hardware import Hardware, tuned_jit
+from hivjax.engine.hardware import Hardware, cached_program, tuned_jit
 from hivjax.engine.results import OK, all_ok
 from hivjax.engine.schedules import MAX_TIMES, Controls
 from hivjax.errors import HivjaxError, SolveError, suggest, warn
@@ -80,7 +80,7 @@ class Cases:
         return xr.DataArray(data, coords, (*dims, *inner))
 
 
-@functools.lru_cache(maxsize=128)
+@cached_program
 def _program(kernel: Callable[..., Any], roles: Roles) -> Any:
     return tuned_jit(functools.partial(kernel, roles))
 

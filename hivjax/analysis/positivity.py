@@ -1,6 +1,5 @@
 """Whether a model can leave the non-negative region: it can if and only if an empty state can fall."""
 
-import functools
 from typing import Any
 
 import jax
@@ -15,7 +14,7 @@ from hivjax.errors import warn
 _TRIALS = 128  # for each state
 
 
-@functools.lru_cache(maxsize=64)
+@cached_program
 def _program(system: System) -> Any:
     def evaluate(t: jax.Array, values: jax.Array, u: jax.Array, shares: jax.Array) -> Any:
         p, x0 = jax.vmap(system.start)(tuple(values))

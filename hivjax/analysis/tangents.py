@@ -3,7 +3,6 @@
 Each lane of a tile carries one draw and one direction, so any number of parameters shares one program.
 """
 
-import functools
 from typing import Any
 
 import jax
@@ -14,7 +13,7 @@ from hivjax.analysis.cases import require_few
 from hivjax.analysis.next_generation import NEGATIVE_START, REASONS
 from hivjax.core.system import System
 from hivjax.engine.ensemble import Simulation
-from hivjax.engine.hardware import TILE, tuned_jit
+from hivjax.engine.hardware import TILE, cached_program, tuned_jit
 from hivjax.engine.progress import Advance
 from hivjax.engine.results import OK, all_ok
 from hivjax.engine.schedules import find_stops
@@ -25,7 +24,7 @@ _NUDGE = 0.01
 _UNSOLVED = "its path could not be solved; see what simulate says of it"
 
 
-@functools.lru_cache(maxsize=64)
+@cached_program
 def _program(system: System, keep: tuple[str, ...], *, implicit: bool) -> Any:
     def differentiate(values: Any, direction: Any, stops: Any, drive: Any) -> Any:
         def solve(values: jax.Array) -> Any:

@@ -1,6 +1,5 @@
 """Running the compiled search over many members, packed so that slow ones do not hold up the rest."""
 
-import functools
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from hivjax.control import driver
 from hivjax.control.problem import MAX_SUBSTEPS, Grid, Problem
 from hivjax.control.strategies import bounds
 from hivjax.core.system import System
-from hivjax.engine.hardware import TILE, as_tiles, from_tiles, over_tiles, tuned_jit
+from hivjax.engine.hardware import TILE, as_tiles, cached_program, from_tiles, over_tiles, tuned_jit
 from hivjax.engine.progress import Advance, ignore
 from hivjax.engine.tile import row
 
@@ -17,7 +16,7 @@ if TYPE_CHECKING:
     from hivjax.control.job import Optimization
 
 
-@functools.lru_cache(maxsize=32)
+@cached_program
 def program(system: System, method: driver.Method, *, wide: bool, on_cpu: bool) -> Any:
     """The compiled search, a function of `((values, bounds, start), (grid, aim, limit), n_tiles)`."""
 

@@ -1,7 +1,6 @@
 """Solving an ensemble tile by tile, and keeping one bad member from spoiling its tile."""
 
 import functools
-import threading
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,7 +11,7 @@ import xarray as xr
 from hivjax.core.draws import Draws
 from hivjax.core.model import Model
 from hivjax.core.system import System
-from hivjax.engine.hardware import TILE, Hardware, as_tiles, over_tiles, tuned_jit
+from hivjax.engine.hardware import TILE, Hardware, as_tiles, cached_program, over_tiles, tuned_jit
 from hivjax.engine.progress import Advance
 from hivjax.engine.results import all_ok, build_dataset
 from hivjax.engine.schedules import Controls, find_stops
@@ -25,10 +24,9 @@ _REASONS = {
     _NEGATIVE_START: "a starting value works out negative; check the parameters that it depends on",
 }
 _CALL_BYTES = 2**23  # enough to hide the cost of a call, and still in cache when copied out
-_LOOKUP = threading.Lock()  # threads that miss the cache together would each make and compile a program
 
 
-@functools.lru_cache(maxsize=64)
+@cached_program
 def program(system: System, keep: tuple[str, ...], *, implicit: bool, wide: bool, on_cpu: bool) -> Any:
     """The compiled solver, as a function of `((values, drive), (stops, n_intervals, rtol), n_tiles)`."""
 
@@ -174,8 +172,7 @@ class _Run:
         inputs = as_tiles(job.draws.values(rows), width, self.dtype), drive
         shared = self.stops.astype(self.dtype), self.n_intervals, self.dtype.type(job.rtol)
         system, hardware = job.model.system, job.hardware
-        with _LOOKUP:
-            solve = program(system, job.keep, implicit=implicit, wide=hardware.wide, on_cpu=hardware.on_cpu)
+        solve = program(system, job.keep, implicit=implicit, wide=hardware.wide, on_cpu=hardware.on_cpu)
         path, alone = solve(inputs, shared, count)
         series = {name: np.asarray(array)[:count, self.at_times] for name, array in path.series.items()}
         with np.errstate(invalid="ignore"):

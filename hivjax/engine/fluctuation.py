@@ -6,7 +6,6 @@ same. Z does not depend on the states, so diffrax solves it first, and the model
 as it takes controls.
 """
 
-import functools
 import zlib
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -19,7 +18,7 @@ import numpy as np
 
 from hivjax.core.model import Model
 from hivjax.core.parts import Control, Flow, Named, Total
-from hivjax.engine.hardware import TILE, Hardware, tuned_jit
+from hivjax.engine.hardware import TILE, Hardware, cached_program, tuned_jit
 
 _MULTIPLIER = Control(0, np.finfo(float).max, baseline=1)
 
@@ -57,7 +56,7 @@ def with_multipliers(model: Model, names: Sequence[str]) -> Model:
     )
 
 
-@functools.lru_cache(maxsize=8)
+@cached_program
 def program(n_steps: int, *, on_cpu: bool) -> Callable[..., jax.Array]:
     """Z over (member, time), of `(key, members' indices, step in correlation times)`."""
 

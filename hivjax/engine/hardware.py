@@ -3,6 +3,7 @@
 import functools
 import os
 import queue
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -116,7 +117,19 @@ def tuned_jit(function: Callable[..., Any], *, on_cpu: bool | None = None, **opt
     return jax.jit(function, compiler_options=cpu_options() if on_cpu else None, **options)
 
 
-@functools.cache
+def cached_program(make: Callable[..., Any]) -> Callable[..., Any]:
+    """A cache with a lock, or threads that miss it together would each make and compile their own."""
+    cached, lock = functools.lru_cache(maxsize=64)(make), threading.RLock()
+
+    @functools.wraps(make)
+    def look_up(*arguments: Any, **named: Any) -> Any:
+        with lock:
+            return cached(*arguments, **named)
+
+    return look_up
+
+
+@cached_program
 def compiled(function: Callable[..., Any]) -> Any:
     """A module-level function's `tuned_jit`, made on first use so that importing starts no backend."""
     return tuned_jit(function)

@@ -17,7 +17,7 @@ from jax import lax
 from hivjax.core.system import System
 from hivjax.engine import counts
 from hivjax.engine.ensemble import Simulation
-from hivjax.engine.hardware import TILE, as_tiles, from_tiles, over_tiles, tuned_jit
+from hivjax.engine.hardware import TILE, as_tiles, cached_program, from_tiles, over_tiles, tuned_jit
 from hivjax.engine.progress import Advance
 from hivjax.engine.results import OK
 from hivjax.engine.schedules import find_stops
@@ -191,7 +191,7 @@ class _Leaper:
         )
 
 
-@functools.lru_cache(maxsize=32)
+@cached_program
 def program(
     system: System, people: tuple[str, ...], keep: tuple[str, ...], *, wide: bool, on_cpu: bool
 ) -> Any:

@@ -1,6 +1,5 @@
 """Measures and their gradients by fixed steps, for many policies and draws in one batch of tiles."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -11,7 +10,7 @@ import numpy as np
 from hivjax.control.planning.grid import Grid
 from hivjax.control.planning.limits import Measure
 from hivjax.core.system import System
-from hivjax.engine.hardware import TILE, Hardware, as_tiles, from_tiles, over_tiles, tuned_jit
+from hivjax.engine.hardware import TILE, Hardware, as_tiles, cached_program, from_tiles, over_tiles, tuned_jit
 from hivjax.engine.tile import Drive, Stepping, integrate
 
 _MOST_ROWS = 16  # measures differentiated in one pass; more would spill a tile's stages out of cache
@@ -29,7 +28,7 @@ class Request(NamedTuple):
     weights: np.ndarray | None = None
 
 
-@functools.lru_cache(maxsize=32)
+@cached_program
 def program(
     system: System, keep: tuple[str, ...], steps: int, *, backward: bool, wide: bool, on_cpu: bool
 ) -> Any:
