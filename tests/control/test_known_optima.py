@@ -53,7 +53,8 @@ def test_hagers_problem(method):
 def test_the_start_time_changes_nothing():
     early, late = (hj.optimize(HAGER.replace(span=span), "u") for span in ((0, 5), (2025, 2030)))
     assert early.objective.item() == pytest.approx(np.tanh(5), rel=1e-6)
-    assert late.objective.item() == pytest.approx(early.objective.item(), rel=1e-10)
+    # Times near 2025 round differently, so the two searches stop at slightly different iterates.
+    assert late.objective.item() == pytest.approx(early.objective.item(), rel=1e-8)
     assert late.u.values == pytest.approx(early.u.values, abs=1e-5)
 
 
