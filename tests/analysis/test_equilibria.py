@@ -9,7 +9,7 @@ OPEN = {"beta": 0, "mass": 1e-3, "births": 20, "mu": 0.02}
 
 
 def states(result, model, which):
-    return result[list(model.states)].sel(equilibrium=which).to_array().values
+    return result[list(model.states)].sel(equilibrium=which).to_dataarray().values
 
 
 @pytest.mark.parametrize(

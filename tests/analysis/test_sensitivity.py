@@ -136,7 +136,7 @@ def test_sobol_indices_of_ishigami(ishigami, offset):
         assert end[name].values == pytest.approx(expected, abs=0.005)
         assert (end[f"{name}_lower"] < expected).all() and (expected < end[f"{name}_upper"]).all()
     assert found.constant.values.tolist() == [True, False]
-    assert (start.drop_vars("constant").to_array() == 0).all()
+    assert (start.drop_vars("constant").to_dataarray() == 0).all()
 
 
 @pytest.mark.parametrize(("method", "prefix"), [("sobol", "total_"), ("prcc", "")])
@@ -182,7 +182,7 @@ def test_prcc_of_an_exact_fit(sirs):
 def test_failed_draws_are_counted(sirs, method):
     with pytest.warns(hj.HivjaxWarning, match="left out"):
         found = hj.sensitivity(sirs, method=method, n=256, uncertainty={"beta": (-0.1, 1), "gamma": (1, 2)})
-    assert found.failed > 0 and np.isfinite(found.to_array()).all()
+    assert found.failed > 0 and np.isfinite(found.to_dataarray()).all()
     with pytest.raises(hj.SolveError, match="negative"):
         hj.sensitivity(sirs, method=method, n=16, uncertainty={"beta": (-2, -1)})
 

@@ -30,11 +30,11 @@ def test_sir_with_limited_effort_uses_one_block():
 
 
 def test_three_programmes_under_a_ceiling(three):
-    assert hj.plan(three, budget=30).policy.to_array().values == pytest.approx(10)
+    assert hj.plan(three, budget=30).policy.to_dataarray().values == pytest.approx(10)
     with pytest.raises(hj.HivjaxError, match="budget of 29 cannot be met; the nearest .* is 30$"):
         hj.plan(three, budget=29)
     loose = hj.plan(three, budget=181)
-    assert loose.policy.to_array().values == pytest.approx(60)
+    assert loose.policy.to_dataarray().values == pytest.approx(60)
     assert (loose.limits["marginal_value"] == 0).all()
     optima = [hj.plan(three, budget=ceiling).objective for ceiling in (30, 31, 50, 90, 130, 179, 181)]
     assert (np.diff(optima) < 0).all()
@@ -45,7 +45,7 @@ def test_a_restart_from_the_optimum_stays_there(three, draws):
     again = hj.plan(three, draws, budget=90, compare=False, start=first)
     assert again.iterations <= 2
     assert again.objective == pytest.approx(first.objective, rel=1e-8)
-    assert again.policy.to_array().values == pytest.approx(first.policy.to_array().values, abs=0.02)
+    assert again.policy.to_dataarray().values == pytest.approx(first.policy.to_dataarray().values, abs=0.02)
 
 
 def test_a_fine_grid_gives_hagers_optimum():
@@ -117,7 +117,7 @@ def test_constrained_optima_agree_with_casadi(three, draws, ours, theirs, tolera
     value, efforts = casadi_optimum(draws, **theirs)
     plan = hj.plan(three, draws, holdout=0, compare=False, **ours)
     assert plan.status == "ok" and plan.objective == pytest.approx(value, rel=tolerance)
-    assert plan.policy.to_array().values == pytest.approx(efforts, abs=0.5)
+    assert plan.policy.to_dataarray().values == pytest.approx(efforts, abs=0.5)
 
 
 def test_a_probability_binds_the_draw_at_that_quantile(three):

@@ -41,7 +41,7 @@ def test_the_least_money_for_95_95_95():
     target = hj.Target(STEPS, at_least=95, by=2030, probability=0.9)
     plan = hj.plan(model, draws, years=(2026, 2032), minimise="programme_cost", targets=target, holdout=0)
     again = hj.simulate(model, draws, controls=plan)
-    met = (again[STEPS].to_array() >= 95).all("variable").sel(time=slice(2030, 2032)).mean("draw")
+    met = (again[STEPS].to_dataarray() >= 95).all("variable").sel(time=slice(2030, 2032)).mean("draw")
     assert plan.status == "ok" and met.min() == 0.9
     spent = again["programme_cost"].sel(time=slice(2026, 2032)).sum("time").mean()
     assert plan.objective == pytest.approx(float(spent), rel=1e-5)

@@ -36,7 +36,7 @@ def test_limits_hold_when_simulated_again(three, seed):
     cost, bounds = again["programme_cost"].values[:, 1:], budget * np.array([1, 1, 1, 0.9, 0.9])
     assert ((cost <= bounds).mean(axis=0) >= odds).all()
     assert (cost <= 0.999 * bounds).mean(axis=0)[-1] < odds  # and no money is left idle
-    change = np.diff(plan.policy.to_array().values, prepend=10)
+    change = np.diff(plan.policy.to_dataarray().values, prepend=10)
     assert change.max() <= rise + 1e-8 and change.min() >= -fall - 1e-8
     assert plan.objective == pytest.approx(float(again["objective"].mean()), rel=1e-6)
 
