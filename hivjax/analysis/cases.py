@@ -14,7 +14,7 @@ from hivjax.analysis.roles import Roles
 from hivjax.core.draws import Draws
 from hivjax.core.model import Model
 from hivjax.engine.hardware import Hardware, cached_program, tuned_jit
-from hivjax.engine.results import OK, all_ok
+from hivjax.engine.results import OK, all_ok, commonest
 from hivjax.engine.schedules import MAX_TIMES, Controls
 from hivjax.errors import HivjaxError, SolveError, suggest, warn
 
@@ -171,6 +171,7 @@ def report(model: Model, what: str, status: np.ndarray, *, fate: str = "marked i
     if reasons and status.ndim == 0:
         raise SolveError(f"model {model.name!r} gives no {what}: {status.item()}")
     if reasons:
-        commonest = "; ".join(f"{count} × {reason}" for reason, count in reasons.most_common(3))
-        warn(f"{reasons.total()} of {status.size} members give no {what} and are {fate}: {commonest}")
+        warn(
+            f"{reasons.total()} of {status.size} members give no {what} and are {fate}: {commonest(reasons)}"
+        )
     return reasons.total()

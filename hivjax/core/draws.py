@@ -1,12 +1,15 @@
 """Reading `draws=` in any of its forms."""
 
-from dataclasses import dataclass
+import zlib
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from hivjax.core.model import Model
 from hivjax.errors import HivjaxError, suggest
+
+_MARKED_DRAWS = 16  # two samples put this many in the same order only by design
 
 
 @dataclass(frozen=True)
@@ -17,13 +20,14 @@ class Draws:
     central: np.ndarray
     columns: dict[str, np.ndarray]
     labels: np.ndarray | None  # the `draw` coordinate; None for a single run
+    sample: str = ""  # the marks of the whole sample, which its parts keep
 
     def __len__(self) -> int:
         return 1 if self.labels is None else len(self.labels)
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Draws":
         columns = {name: column[rows] for name, column in self.columns.items()}
-        return Draws(self.names, self.central, columns, None if self.labels is None else self.labels[rows])
+        return replace(self, columns=columns, labels=None if self.labels is None else self.labels[rows])
 
     def values(self, rows: np.ndarray | None = None) -> np.ndarray:
         """An array over (value, member), ordered as `Model.values` is."""
@@ -87,4 +91,14 @@ def read_draws(model: Model, draws: Any) -> Draws:
         raise HivjaxError("draws is empty; give at least one draw, or None for the model's own values")
     labels = given.pop("draw", np.arange(n)) if lengths else None
     columns = {name: np.broadcast_to(column, n) for name, column in given.items() if name != "draw"}
-    return Draws(names, model.values, columns, labels)
+    return Draws(names, model.values, columns, labels, _marks(columns))
+
+
+def _marks(columns: dict[str, np.ndarray]) -> str:
+    """A word for each name that varies, by which economics tells whether two results share their draws.
+
+    It stands for the order of the first draws, so a scenario that scales or shifts a value keeps its word.
+    """
+    firsts = {name: column[:_MARKED_DRAWS].tolist() for name, column in sorted(columns.items())}
+    orders = {name: np.argsort(x, kind="stable").tolist() for name, x in firsts.items() if len(set(x)) > 1}
+    return " ".join(f"{name}:{len(order)}:{zlib.crc32(bytes(order)):x}" for name, order in orders.items())

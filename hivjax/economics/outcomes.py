@@ -13,7 +13,7 @@ from hivjax.errors import HivjaxError
 _SOLVER_TOLERANCE = 1e-6
 _TOTALS = {"infections": "new_infections", "deaths": "aids_deaths"}
 _NEEDS = {
-    "dalys": "disability_weights or years_lost_per_death",
+    "dalys": "disability_weights or years_lost_per_death, or a total `dalys` in the result",
     "infections": "`new_infections` in the result; mark the model's flows with infection=True",
     "deaths": "`aids_deaths` in the result; mark the model's flows with death=True",
     "person_years": "the infected states in the result, at three or more times from the start",
@@ -26,8 +26,12 @@ def available(runs: Runs, settings: Settings) -> list[str]:
     found = {name: runs.kind(total) == "total" for name, total in _TOTALS.items()}
     exact = runs.kind("infected_time") == "total" and runs.in_years
     found["person_years"] = states or exact or settings.person_years_in is not None
-    found["dalys"] = bool(settings.disability_weights) or settings.years_lost_per_death is not None
+    found["dalys"] = _weighted(settings) or (settings.effect == "dalys" and runs.kind("dalys") == "total")
     return [name for name in EFFECTS if found[name]]
+
+
+def _weighted(settings: Settings) -> bool:
+    return bool(settings.disability_weights) or settings.years_lost_per_death is not None
 
 
 def health(runs: Runs, settings: Settings, measure: str, discount: float) -> Array:
@@ -43,6 +47,8 @@ def health(runs: Runs, settings: Settings, measure: str, discount: float) -> Arr
         for name in states:
             runs.require(name, "person_years_in", ("level",))
         return runs.weighted_sum(dict.fromkeys(states, 1), measure, discount)
+    if not _weighted(settings):
+        return runs.weighted_sum({"dalys": 1}, measure, discount)
     for name in settings.disability_weights:
         runs.require(name, "disability_weights", ("level",))
     dalys = runs.weighted_sum(settings.disability_weights, "time with disability", discount)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -147,12 +148,29 @@ def _as_dataset(result: xr.Dataset | Mapping[str, xr.Dataset]) -> xr.Dataset:
         if len(shapes) != 1:
             raise HivjaxError("the results differ in their span, times or draws; run them with the same ones")
         data = data.assign_coords(strategy=np.array([str(name) for name in result], dtype=object))
+        _warn_if_unpaired(dict(zip(map(str, result), datasets, strict=True)))
     if "strategy" not in data.coords:
         data = data.assign_coords(strategy="result")
     data = data.expand_dims([axis for axis in ("strategy", "draw") if axis not in data.dims])
     if extra := set(data["status"].dims) - {"strategy", "draw"}:
         raise HivjaxError(f"the result is also over {extra.pop()!r}; pick one value of it with .sel(...)")
     return data
+
+
+def _warn_if_unpaired(results: Mapping[str, xr.Dataset]) -> None:
+    """A scenario may change some drawn values on purpose, so one name drawn alike is enough."""
+    marks = {
+        name: dict(word.rsplit(":", 1) for word in result.attrs.get("sample", "").split())
+        for name, result in results.items()
+    }
+    for (one, ours), (other, theirs) in combinations(marks.items(), 2):
+        if (both := ours.keys() & theirs.keys()) and all(ours[key] != theirs[key] for key in both):
+            warn(
+                f"{one!r} and {other!r} were run on different draws, so their differences are partly "
+                "sampling noise, and intervals, probabilities and evpi are wrong; "
+                "simulate every scenario with the same draws"
+            )
+            return
 
 
 def _count_members(data: xr.Dataset) -> tuple[pd.DataFrame, NDArray[np.bool_], NDArray[np.bool_]]:

@@ -65,7 +65,7 @@ def build_dataset(
         "span": list(model.span),
         "infected": list(model.system.infected),
     }
-    return xr.Dataset(data, coords, attrs)
+    return xr.Dataset(data, coords, attrs | ({"sample": draws.sample} if draws.sample else {}))
 
 
 def _attrs(model: Model, name: str) -> dict[str, Any]:
@@ -94,9 +94,13 @@ def report_failures(result: xr.Dataset) -> xr.Dataset:
         raise SolveError(f"model {result.attrs['model']!r} could not be solved: {status.item()}")
     result.attrs["failed"] = reasons.total()
     if reasons:
-        commonest = "; ".join(f"{count} × {reason}" for reason, count in reasons.most_common(3))
-        warn(f"{reasons.total()} of {status.size} members failed and are marked in status: {commonest}")
+        counted = f"{reasons.total()} of {status.size} members failed"
+        warn(f"{counted} and are marked in status: {commonest(reasons)}")
     return result
+
+
+def commonest(reasons: Counter[str]) -> str:
+    return "; ".join(f"{count} × {reason}" for reason, count in reasons.most_common(3))
 
 
 def period_totals(result: xr.Dataset, period: float = 1.0) -> xr.Dataset:

@@ -207,3 +207,39 @@ def test_an_optimised_catalogue_model_matches_the_reference_solver():
         100 * (1 - 86_800 / 1_258_265), abs=0.02
     )
     assert set(tables["targets"].target) == {"90-90", "95-95"}
+
+
+@pytest.fixture(scope="module")
+def dying():
+    return hj.Model(
+        name="dying",
+        flows=lambda t, x, u, p: {"death": hj.Flow("I", None, p.rate * x.I, death=True)},
+        initial={"I": PEOPLE},
+        parameters={"rate": 0.1},
+        outputs={"dalys": hj.Total(lambda t, x, u, p: 0.3 * x.I)},
+        span=(0, YEARS),
+    )
+
+
+def test_scenarios_on_different_draws_are_warned_of(dying, tmp_path):
+    one, other = (hj.sample(dying, 40, seed) for seed in (1, 2))
+    results = {"none": hj.simulate(dying, one, store=tmp_path / "one"), "care": hj.simulate(dying, other)}
+    with pytest.warns(HivjaxWarning, match="'none' and 'care' were run on different draws"):
+        evaluate(results)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("change", [lambda rate: rate / 2, lambda rate: 0 * rate + 0.05])
+def test_a_scenario_may_change_a_drawn_value(dying, change):
+    draws = hj.sample(dying, 40)
+    changed = draws.assign(rate=change(draws["rate"]))
+    tables = evaluate({"none": hj.simulate(dying, draws), "care": hj.simulate(dying, changed)})
+    saved = PEOPLE * (np.exp(-YEARS * changed["rate"]) - np.exp(-YEARS * draws["rate"]))
+    assert means(tables)["deaths_averted"] == pytest.approx(float(saved.mean()), rel=1e-4)
+
+
+def test_a_models_own_dalys_are_counted_when_asked_for(dying):
+    result = hj.simulate(dying)
+    counted = means(evaluate(result, effect="dalys", discount=0.03), "result")
+    assert counted["dalys"] == pytest.approx(0.3 * PEOPLE * annuity(0.1 + np.log(1.03)), rel=1e-3)
+    assert "dalys" not in means(evaluate(result), "result")

@@ -22,7 +22,7 @@ from hivjax.core.model import Model, require_model
 from hivjax.core.parts import finite_number, whole_number
 from hivjax.engine.hardware import Hardware
 from hivjax.engine.progress import track
-from hivjax.engine.results import OK
+from hivjax.engine.results import OK, commonest
 from hivjax.errors import HivjaxError, SolveError, warn
 
 MAX_DRAWS = 20_000
@@ -195,8 +195,7 @@ def _split(
     if OWN not in ensembles:
         raise SolveError(f"model {grid.model.name!r} could not be solved: {next(iter(reasons))}")
     if reasons:
-        commonest = "; ".join(f"{n} × {reason}" for reason, n in reasons.most_common(3))
-        warn(f"{reasons.total()} of {count} draws failed and are left out of the plan: {commonest}")
+        warn(f"{reasons.total()} of {count} draws failed and are left out of the plan: {commonest(reasons)}")
     central, status = Ensemble.after_history(grid, _medians(sets[OWN], uses[0]["status"] == OK), hardware)
     if status[0] != OK:
         raise SolveError(f"the medians of the draws could not be solved: {status[0]}")
