@@ -13,6 +13,7 @@ from hivjax.analysis.linear import jacobian
 from hivjax.core import tracing
 from hivjax.core.model import Model
 from hivjax.core.system import System
+from hivjax.engine.hardware import cached_program
 from hivjax.errors import HivjaxError
 
 _PROBES = 32
@@ -141,6 +142,6 @@ def _infectious(
     return found & others
 
 
-@functools.lru_cache(maxsize=64)
+@cached_program
 def _slopes(system: System) -> Any:
     return jax.jit(lambda t, x, u, p: jacobian(lambda x: rates(system, t, x, u, p), x))
