@@ -31,6 +31,7 @@ _MAPPINGS = (
     *("initial", "parameters", "controls", "outputs", "spending"),
     *("uncertainty", "units", "descriptions", "sources"),
 )
+_CHANGED = "changed from the original model"
 _OUTSIDE_EQUATIONS = {"parameters", "initial", "uncertainty", "units", "descriptions", "sources", "assumed"}
 
 
@@ -119,10 +120,11 @@ class Model:
         """A changed copy. Mappings are merged, so `parameters={"beta": 0.003}` changes one value.
 
         A new parameter, state or control is accepted only together with new `flows`, costs or outputs,
-        so that a misspelt name cannot pass for a change.
+        so that a misspelt name cannot pass for a change. A changed value is marked so in `sources`.
         """
         known = [each.name for each in dataclasses.fields(self) if each.init]
         new_equations = {"flows", "running_cost", "terminal_cost", "outputs", "spending"} & set(changes)
+        own_sources = checks.mapping(changes.get("sources"), "sources")
         for key, change in changes.items():
             if key not in known:
                 homes = [each for each in ("parameters", "initial", "controls") if key in getattr(self, each)]
@@ -135,6 +137,9 @@ class Model:
                 for name in change.keys() - old.keys():
                     raise HivjaxError(f"{key} of model {self.name!r} has no {name!r}; {suggest(name, old)}")
             changes[key] = {**old, **change}
+        # A source must not be credited with a value that it never gave.
+        if stale := [name for name in self._changed(changes) if self.sources.get(name)]:
+            changes["sources"] = {**self.sources, **dict.fromkeys(stale, _CHANGED), **own_sources}
         starts = changes.get("initial", self.initial)
         same_rules = all(
             start is self.initial.get(name) or not (callable(start) or callable(self.initial.get(name)))
@@ -146,6 +151,15 @@ class Model:
         vars(changed).update(changes)
         changed._settle(self.system)
         return changed
+
+    def _changed(self, changes: Mapping[str, Any]) -> list[str]:
+        old = {**self.parameters, **self.initial}
+        new = {**changes.get("parameters", {}), **changes.get("initial", {})}
+        return [
+            name
+            for name, value in new.items()
+            if name in old and value is not old[name] and not np.array_equal(value, old[name])
+        ]
 
     def _repr_html_(self) -> str:
         """In a notebook: the flows as a diagram, and the values as tables."""

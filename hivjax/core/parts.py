@@ -1,13 +1,18 @@
 """The parts that a model is written with."""
 
 import math
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextvars import ContextVar
 from dataclasses import KW_ONLY, dataclass
+from types import CodeType
 from typing import Any
 
 from hivjax.errors import HivjaxError, suggest
 
 Rate = Callable[[Any, Any, Any, Any], Any]  # (t, x, u, p) -> a scalar
+# While a model is checked: each Flow that is made, with the code that made it.
+_MADE: ContextVar[list[tuple["Flow", CodeType]] | None] = ContextVar("flows_made", default=None)
 
 
 @dataclass(frozen=True)
@@ -24,6 +29,22 @@ class Flow:
     _: KW_ONLY
     infection: bool = False
     death: bool = False
+
+    def __post_init__(self) -> None:
+        if (made := _MADE.get()) is not None:
+            made.append((self, sys._getframe(2).f_code))
+
+
+def call_flows(flows: Callable[..., Any], *arguments: Any) -> tuple[Any, list[Flow]]:
+    """What `flows` returns, and every Flow that it made itself rather than took from another function."""
+    made: list[tuple[Flow, CodeType]] = []
+    token = _MADE.set(made)
+    try:
+        returned = flows(*arguments)
+    finally:
+        _MADE.reset(token)
+    own = getattr(flows, "__code__", None)
+    return returned, [flow for flow, code in made if own and (code is own or code in own.co_consts)]
 
 
 @dataclass(frozen=True, init=False)
@@ -73,22 +94,36 @@ class Spread:
             raise HivjaxError(f"a spread of {self.fraction} is not a fraction; write 0.25 for ±25 %")
 
 
+_LETTERS = {"state": "x", "control": "u", "parameter": "p"}
+_ARGUMENTS = {"state": "initial", "control": "controls", "parameter": "parameters"}
+
+
 class Named:
     """What a model's functions get as `x`, `u` and `p`: read `x.S` or `x["S"]`, or loop over the names."""
 
-    __slots__ = ("_kind", "_values")
+    __slots__ = ("_kind", "_kinds", "_values")
 
-    def __init__(self, kind: str, names: Sequence[str], values: Any) -> None:
-        self._kind = kind
+    def __init__(
+        self, kind: str, names: Sequence[str], values: Any, kinds: Mapping[str, str] | None = None
+    ) -> None:
+        """`kinds` covers every name in the model, to explain one that is read from the wrong place."""
+        self._kind, self._kinds = kind, kinds or {}
         self._values: Mapping[str, Any] = dict(zip(names, values, strict=True))
 
     def __getitem__(self, name: str) -> Any:
         if name not in self._values:
-            hint = suggest(name, self._values)
-            if name in ("keys", "values", "items", "sum"):
-                hint = "loop over the names instead, as in sum(x[name] for name in x)"
-            raise HivjaxError(f"the model reads unknown {self._kind} {name!r}; {hint}")
+            raise HivjaxError(f"the model reads unknown {self._kind} {name!r}; {self._hint(name)}")
         return self._values[name]
+
+    def _hint(self, name: str) -> str:
+        if kind := self._kinds.get(name):
+            return f"it is a {kind}, so write {_LETTERS[kind]}.{name}"
+        if name in ("keys", "values", "items", "sum"):
+            return "loop over the names instead, as in sum(x[name] for name in x)"
+        hint, add = suggest(name, self._values), f"add it to {_ARGUMENTS[self._kind]}"
+        if not self._values:
+            return add
+        return hint if hint.endswith("?") or not isinstance(name, str) else f"{add}, or {hint}"
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 
 from hivjax.core import tracing
-from hivjax.core.parts import Flow, Named, Rate, Total
+from hivjax.core.parts import Flow, Named, Rate, Total, call_flows
 from hivjax.core.switches import Switches
-from hivjax.errors import HivjaxError, suggest
+from hivjax.errors import HivjaxError, suggest, warn
 
 if TYPE_CHECKING:
     from hivjax.core.model import Model
@@ -36,8 +36,16 @@ class System:
         self.value_names = self.parameters + self.states
         self.has_cost = model.running_cost is not None or model.terminal_cost is not None
         self._model = model
+        groups = {"state": self.states, "control": self.controls, "parameter": self.parameters}
+        self._kinds = {name: kind for kind, names in groups.items() for name in names}
         self.flows: dict[str, Flow] = {}  # each flow's ends and marks, with no rate
+        self._lost: list[Flow] = []
         self._trace("flows", self._read_flows)
+        for flow in self._lost:
+            warn(
+                f"model {model.name!r} makes a flow from {flow.source!r} to {flow.target!r} that it does not "
+                "return, so that flow is left out; if two flows share a name, rename one"
+            )
         self.outputs = self._with_derived_outputs()
         self.totals = tuple(name for name, output in self.outputs.items() if isinstance(output, Total))
         self._check_functions()
@@ -118,7 +126,7 @@ class System:
 
     def terminal_cost(self, t: Any, x: Scalars, p: Scalars) -> jax.Array:
         cost = self._model.terminal_cost
-        value = cost(Named("state", self.states, x), self.named_parameters(p)) if cost else 0.0
+        value = cost(Named("state", self.states, x, self._kinds), self.named_parameters(p)) if cost else 0.0
         return self._discounted(t, _like(value, x[0]))
 
     def output(self, name: str, t: Any, x: Scalars, u: Scalars, p: Scalars) -> jax.Array:
@@ -135,7 +143,7 @@ class System:
         return [*self.derivative(t, x, u, p), *amounts, self.running_cost(t, x, u, p)]
 
     def named_parameters(self, p: Scalars) -> Named:
-        return Named("parameter", self.parameters, p)
+        return Named("parameter", self.parameters, p, self._kinds)
 
     def example(self) -> tuple[Any, tuple[Any, ...], tuple[Any, ...], tuple[Any, ...]]:
         """Abstract `t, x, u, p` to trace with."""
@@ -144,7 +152,8 @@ class System:
         return scalar, x, u, p
 
     def named(self, x: Scalars, u: Scalars, p: Scalars) -> tuple[Named, Named, Named]:
-        return Named("state", self.states, x), Named("control", self.controls, u), self.named_parameters(p)
+        states = Named("state", self.states, x, self._kinds)
+        return states, Named("control", self.controls, u, self._kinds), self.named_parameters(p)
 
     def _discounted(self, t: Any, cost: jax.Array) -> jax.Array:
         rate, start = self._model.discount, self._model.span[0]
@@ -154,7 +163,7 @@ class System:
         return tracing.trace(f"{what} of model {self._model.name!r}", function, *self.example())
 
     def _read_flows(self, t: Any, x: Scalars, u: Scalars, p: Scalars) -> None:
-        flows = self._model.flows(t, *self.named(x, u, p))
+        flows, made = call_flows(self._model.flows, t, *self.named(x, u, p))
         if not isinstance(flows, Mapping) or not flows:
             raise HivjaxError("flows must return a dict of at least one Flow, as in {'birth': Flow(...)}")
         for name, flow in flows.items():
@@ -177,9 +186,9 @@ class System:
                     f"flow {name!r} leaves and enters {flow.source!r}; give it two different ends"
                 )
             _require_scalar(flow.rate, f"the rate of flow {name!r}")
-            self.flows[name] = Flow(
-                flow.source, flow.target, None, infection=flow.infection, death=flow.death
-            )
+            self.flows[name] = _without_rate(flow)
+        # A dict keeps only the last of two entries with one name, and Python says nothing.
+        self._lost = [flow for flow in map(_without_rate, made) if flow not in self.flows.values()]
 
     def _with_derived_outputs(self) -> dict[str, Rate | Total]:
         model = self._model
@@ -226,6 +235,10 @@ class System:
         outputs = [self.output(name, t, x, u, p) for name in self.outputs]
         costs = self.running_cost(t, x, u, p), self.terminal_cost(t, x, p)
         return list(self.rates(t, x, u, p).values()), outputs, costs, self.start((*p, *x))
+
+
+def _without_rate(flow: Flow) -> Flow:
+    return Flow(flow.source, flow.target, None, infection=flow.infection, death=flow.death)
 
 
 def _add(terms: Iterable[jax.Array]) -> jax.Array:

@@ -26,6 +26,11 @@ def decay(rate=lambda x, p: p.rate * x.I, **changes):
             "Flow(source, target, rate)",
         ),
         (lambda: hj.period_totals(hj.simulate(decay()).sel(time=2025)), "a result over time"),
+        (
+            lambda: decay(lambda x, p: p.rat, controls={"rat": hj.Control()}),
+            "it is a control, so write u.rat",
+        ),
+        (lambda: decay(lambda x, p: x.E), "add it to initial"),
         (lambda: decay().replace(rate=1), "write parameters={'rate': ...}"),
         (lambda: hj.simulate(decay(controls={"cure": hj.Control()}), {"cure": 0.2}), "in controls="),
         (lambda: hj.simulate(decay(), hj.simulate(decay())), "the draws that it was run with"),
@@ -54,3 +59,33 @@ def test_cuts_that_lose_nothing_are_taken(result):
     early = hj.summary(result.sel(time=slice(None, 2025)))["mean"]
     assert early["I"] + early["aids_deaths"] == pytest.approx(1000)
     assert hj.plot(result.sel(time=slice(2025, None)), "I").axes[0].lines[0].get_xdata()[0] == 2025
+
+
+def test_a_flow_that_is_lost_to_another_of_its_name_is_warned_of():
+    def flows(t, x, u, p):
+        return {
+            "death_I": hj.Flow("I", None, p.rate * x.I, death=True),
+            **{f"death_{state}": hj.Flow(state, None, 0.02 * x[state]) for state in x},
+        }
+
+    with pytest.warns(hj.HivjaxWarning, match="flow from 'I' to None that it does not return"):
+        decay(flows=flows)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_variant_may_drop_or_rescale_flows():
+    def both(t, x, u, p):
+        return {"birth": hj.Flow(None, "I", 1.0), "death": hj.Flow("I", None, p.rate * x.I)}
+
+    def variant(t, x, u, p):
+        flows = {"death": both(t, x, u, p)["death"], "leave": hj.Flow("I", None, x.I)}
+        return {name: hj.Flow(flow.source, flow.target, 2 * flow.rate) for name, flow in flows.items()}
+
+    assert list(decay(flows=variant).system.flows) == ["death", "leave"]
+
+
+def test_a_changed_value_is_not_credited_to_its_source():
+    model = decay(sources={"rate": "a paper", "I": "a census"})
+    changed = model.replace(parameters={"rate": 0.2}, initial={"I": 1000})
+    assert changed.sources == {"rate": "changed from the original model", "I": "a census"}
+    assert model.replace(parameters={"rate": 0.2}, sources={"rate": "mine"}).sources["rate"] == "mine"
