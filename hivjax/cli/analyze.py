@@ -12,7 +12,7 @@ _HELP = {
     "sensitivity": "A method to use, or none. Repeatable.  [default: all three]",
     "parameter": "A parameter or starting value to study. Repeatable.  [default: all that could matter]",
     "sweep": "Step through a value; NAME=1,2,5 lists them. Give it twice for a grid.",
-    "diagram": "The equilibrium diagram's axis.  [default: the parameter that R0 is most sensitive to]",
+    "diagram": "The equilibrium diagram's axis.  [default: a parameter that raises R0]",
     "samples": "The size of the samples.  [default: 1000 for PRCC, 4096 for Sobol]",
     "time": "The time at which to freeze rates that change.  [default: the span's start]",
 }
@@ -62,14 +62,9 @@ def analyze(
     from hivjax.study.posterior import with_posterior
 
     analysis = (study.analysis or AnalysisSection()).model_copy(update={k: v for k, v in grids.items() if v})
-    study, acts = (
-        study.model_copy(update={"analysis": analysis}),
-        study.economics is not None or "optimum" in (analysis.of or ()),
-    )
-    with with_posterior(study, fit_folder(source), heading="An analysis of", after_data=acts) as (
-        study,
-        cautions,
-    ):
+    study, fit = study.model_copy(update={"analysis": analysis}), fit_folder(source)
+    acts = study.economics is not None or "optimum" in (analysis.of or ())
+    with with_posterior(study, fit, heading="An analysis of", after_data=acts) as (study, cautions):
         analyze_study(study, out, overwrite=overwrite, cautions=cautions)
     show_result(out)
 

@@ -26,9 +26,7 @@ def compare(
     from hivjax.study.compare import compare_study
     from hivjax.study.posterior import with_posterior
 
-    with with_posterior(study, fit_folder(source), heading="Both methods for", after_data=True) as (
-        study,
-        cautions,
-    ):
+    fit = fit_folder(source)
+    with with_posterior(study, fit, heading="Both methods for", after_data=True) as (study, cautions):
         compare_study(study, out, overwrite=overwrite, cautions=cautions)
     show_result(out)

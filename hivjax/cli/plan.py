@@ -40,6 +40,8 @@ def plan(
     draws: options.Draws = None,
     sets: options.Sets = None,
     seed: options.Seed = None,
+    design: options.Design = None,
+    max_iterations: options.MaxIterations = None,
     overwrite: options.Overwrite = False,
     device: options.Device = None,
     threads: options.Threads = None,
@@ -59,7 +61,8 @@ def plan(
     section |= {"max_rise": max_rise, "max_fall": max_fall, "curve": curve, "holdout": holdout}
     if fit := fit_folder(source):
         section["fit"] = str(fit)
-    study = load_study(source, sets, draws=draws, seed=seed, plan=section)
+    choices = {"draws": draws, "seed": seed, "design": design, "max_iterations": max_iterations}
+    study = load_study(source, sets, **choices, plan=section)
     require_free(out, overwrite=overwrite)
     working(f"Planning for {source}. The first plan for a model also compiles it.")
 

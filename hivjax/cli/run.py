@@ -49,9 +49,7 @@ def run(
     from hivjax.study.run import run_study
 
     where: dict[str, Any] = {"device": device, "threads": threads, "client": scheduler}
-    with with_posterior(study, fit_folder(source), heading="Strategies for", after_data=True) as (
-        study,
-        cautions,
-    ):
+    fit = fit_folder(source)
+    with with_posterior(study, fit, heading="Strategies for", after_data=True) as (study, cautions):
         run_study(study, out, overwrite=overwrite, cautions=cautions, **where)
     show_result(out)

@@ -104,7 +104,9 @@ class Fit:
         then = simulate(model, draws, times=[time], keep=model.states).isel(time=0, drop=True)
         centre = simulate(model, times=[time], keep=model.states).isel(time=0)
         later = model.replace(
-            span=(time, until), initial={s: max(float(centre[s]), 0.0) for s in model.states}
+            span=(time, until),
+            initial={s: max(float(centre[s]), 0.0) for s in model.states},
+            sources=dict.fromkeys(model.states, f"the best fit at time {time:g}"),
         )
         return later, draws.assign({state: then[state].clip(min=0) for state in model.states})
 

@@ -21,7 +21,7 @@ from hivjax.errors import HivjaxError, SolveError
 from hivjax.report import analysis_tables as tables
 from hivjax.report.text import listing, number, percent
 from hivjax.study.analysis_section import AnalysisSection
-from hivjax.study.building import build_draws, build_model, centred
+from hivjax.study.building import build_draws, build_model, centred, warn_of_unused_values
 from hivjax.study.dynamics import add_dynamics
 from hivjax.study.economics import add_economics, check_economics
 from hivjax.study.folder import Folder, result_folder
@@ -55,6 +55,7 @@ def analyze_study(study: Study, out: Path, *, overwrite: bool = False, cautions:
         read_along(model, grids, read_draws(model, None), most=2)
 
     with result_folder(out, "analyze", study, model, overwrite=overwrite, cautions=cautions) as folder:
+        warn_of_unused_values(study, model, draws)
         folder.draws(draws)
         if infects or section.diagram:
             has_r0 = add_dynamics(folder, section, draws)

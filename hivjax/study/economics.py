@@ -115,6 +115,11 @@ def _order(tables: Mapping[str, pd.DataFrame]) -> list[str]:
     return table.sort_values(["on", "effect"], ascending=False)["strategy"].tolist()
 
 
+def _spoken(strategy: str) -> str:
+    """In a sentence, "none has the highest net benefit" would say that no strategy has."""
+    return "no control" if strategy == summaries.NONE else strategy
+
+
 def _add_frontier(folder: Folder, frontier: pd.DataFrame) -> None:
     headings = {
         "strategy": "strategy",
@@ -143,20 +148,21 @@ def _add_cost_effectiveness(
     one = _EFFECTS[frontier["measure"].iloc[0].removesuffix("_averted")]
     cheapest, *steps = frontier.loc[frontier["status"] == "frontier"].sort_values("cost").to_dict("records")
     if steps:
-        worth = [f"{cheapest['strategy']} below {number(steps[0]['icer'], 3)}"]
-        worth += [f"{step['strategy']} from {number(step['icer'], 3)}" for step in steps]
+        worth = [f"{_spoken(cheapest['strategy'])} below {number(steps[0]['icer'], 3)}"]
+        worth += [f"{_spoken(step['strategy'])} from {number(step['icer'], 3)}" for step in steps]
         folder.finding(
             f"Which strategy is worth its cost depends on what one {one} averted is worth: {listing(worth)}."
         )
     else:
-        folder.finding(f"No other strategy averts more {one}s or costs less than {cheapest['strategy']}.")
+        best = _spoken(cheapest["strategy"])
+        folder.finding(f"No other strategy averts more {one}s or costs less than {best}.")
     several = len(tables["plane"]) > len(frontier)
     if settings.thresholds is not None and len(information) <= 3:
         for row in information.to_dict("records"):
             chance = f", and is the best in {percent(row['probability'])} of draws" * several
             folder.finding(
-                f"At {number(row['threshold'])} for each {one} averted, {row['strategy']} has the highest "
-                f"net benefit{chance}."
+                f"At {number(row['threshold'])} for each {one} averted, {_spoken(row['strategy'])} has the "
+                f"highest net benefit{chance}."
             )
     priced = settings.costs is not None or folder.model.spending
     if not priced:
@@ -189,9 +195,10 @@ def _add_cascade(
             folder.finding(f"{name} is not met in most draws within the span.")
             continue
         first = rows.sort_values(["first_time", "probability"], ascending=[True, False]).iloc[0]
+        digits = 6 if abs(first["first_time"]) >= 100 else 3  # a calendar year keeps its fraction
         folder.finding(
-            f"{name} is first met at time {first['first_time']:g}"
-            + f", under {first['strategy']}" * (len(rows) > 1)
+            f"{name} is first met at time {first['first_time']:.{digits}g}"
+            + f", under {_spoken(first['strategy'])}" * (len(rows) > 1)
             + f", with a chance of {percent(first['probability'])}."
         )
     folder.figure(

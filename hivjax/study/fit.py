@@ -13,7 +13,8 @@ from hivjax.fitting import Fit, fit
 from hivjax.fitting.result import FILE, PoorFitWarning
 from hivjax.report import fit_figures
 from hivjax.report.text import listing, number
-from hivjax.study.building import build_model, distribution
+from hivjax.study.building import build_model
+from hivjax.study.distributions import distribution
 from hivjax.study.fit_section import FitSection, SeriesSection
 from hivjax.study.folder import Folder, result_folder
 from hivjax.study.schema import Study

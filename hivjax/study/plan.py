@@ -6,12 +6,14 @@ from hivjax.control.planning import Target, plan
 from hivjax.engine.hardware import Hardware
 from hivjax.engine.results import with_totals
 from hivjax.errors import HivjaxError
-from hivjax.study.building import build_draws, build_model, centred
+from hivjax.report.summaries import summarise
+from hivjax.study.building import build_draws, build_model, centred, warn_of_unused_values
 from hivjax.study.economics import add_economics, check_economics
 from hivjax.study.folder import result_folder
 from hivjax.study.plan_findings import add_plan
 from hivjax.study.plan_section import PlanSection, read_target
 from hivjax.study.posterior import policy_parameters, with_posterior
+from hivjax.study.run_findings import flag_negative
 from hivjax.study.schema import Study
 
 _COMPARED = ["status quo", "plan"]
@@ -33,9 +35,11 @@ def plan_study(
         check_economics(study, model, _COMPARED, comparator=_COMPARED[0])
         draws = build_draws(study, model)
         with result_folder(out, "plan", study, model, overwrite=overwrite, cautions=cautions) as folder:
+            warn_of_unused_values(study, model, draws)
             found = plan(model, draws, **options)
             folder.draws(draws)
             folder.model = centred(study, model, draws)
             illustrative = [name for name in policy_parameters(model) if name in folder.model.assumed]
             add_plan(folder, found, section, illustrative)
+            flag_negative(folder, summarise(found.result), draws)
             add_economics(folder, found.result.sel(strategy=_COMPARED), comparator=_COMPARED[0])

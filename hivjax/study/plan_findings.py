@@ -13,6 +13,8 @@ from hivjax.report.text import listing, number, percent
 from hivjax.study.folder import Folder
 from hivjax.study.plan_section import PlanSection
 
+_DRAWS = {OWN: "plan's own draws", HELD_OUT: "held-out draws"}
+
 
 def add_plan(folder: Folder, plan: Plan, section: PlanSection, illustrative: Sequence[str]) -> None:
     words = _Words(plan, section)
@@ -156,23 +158,31 @@ class _Words:
                     if pd.isna(odds)
                     else f" in at least {percent(odds)} of the plan's own draws"
                 )
-                sentence += f". At worst, it holds in {percent(rows[share].min())} of the {self.use} draws"
+                sentence += f". At worst, it holds in {percent(rows[share].min())} of the {_DRAWS[self.use]}"
             yield sentence + "."
 
     def rivals(self) -> Iterator[str]:
         if CENTRAL not in self.judged.index:
             return
-        value = self.judged["objective"]
+        # A plan for the tail gives up some of the mean on purpose, so it is judged on the tail.
+        value = self.judged["tail" if self.section.tail else "objective"]
+        worst = f" in the worst {percent(self.section.tail)} of the draws" if self.section.tail else ""
 
         def against(policy: str) -> str:
             gap = value[policy] - value[PLAN]
             return f"{'worse' if gap > 0 else 'better'} by {_amount(abs(gap))}" if gap else "the same"
 
-        sentence = f"In {self.goal}, a plan made for the central values alone does {against(CENTRAL)}"
-        if (excess := self.plan.summary()["excess"][OWN, CENTRAL]) > 0:
-            sentence += f", and misses a limit by {percent(excess)}"
+        sentence = f"In {self.goal}{worst}, a plan made for the central values alone does {against(CENTRAL)}"
+        excess = self.plan.summary()["excess"]
+        misses = [
+            f"by {percent(excess[use, CENTRAL])} on the {_DRAWS[use]}"
+            for use in dict.fromkeys([self.use, OWN])
+            if excess[use, CENTRAL] > 0
+        ]
+        if misses:
+            sentence += f", and misses a limit {listing(misses)}"
         if GUARDED in value:
-            sentence += f"; held within the limits, it does {against(GUARDED)}"
+            sentence += f"; held within the limits on the {_DRAWS[OWN]}, it does {against(GUARDED)}"
         yield f"{sentence}. Perfect knowledge of each draw would do {against(PERFECT)}."
 
 
@@ -232,7 +242,7 @@ def _add_tables(folder: Folder, plan: Any, words: _Words) -> None:
         readable["worst limit missed by %"] = (100 * judged["excess"]).round(2)
     note = f"Objective: {words.goal}; lower is better. Gain is its fall from the status quo."
     note += " Cost is over all the plan's years." * ("cost" in readable)
-    title = f"Policies compared, on the {words.use} draws" if words.several else "Policies compared"
+    title = f"Policies compared, on the {_DRAWS[words.use]}" if words.several else "Policies compared"
     folder.table("comparison", plan.comparison, title, note=note, show="terminal", readable=readable)
     if len(plan.curve):
         title = f"The outcome against the {plan.curve['kind'].iloc[0]}, on the plan's own draws"

@@ -49,11 +49,15 @@ def with_posterior(
     base = build_model(Study(model=study.model))
     fit = open_fit(source, base)
     n = study.draws or min(DRAWS_FROM_A_FIT, fit.draws.sizes["draw"])
-    model, draws = fit.starting_at(_end_of_data(fit), n=n) if after_data else (fit.model, fit.thin(n))
+    theirs = load_study(source) if (source / STUDY).is_file() else Study(model=study.model)
+    model, until = fit.model, _last_time(fit, None if study.span == theirs.span else study.span)
+    if after_data:
+        model, draws = fit.starting_at(_end_of_data(fit, until), until=until, n=n)
+    else:
+        draws = fit.thin(n)
     table = pd.DataFrame({name: each.values for name, each in draws.data_vars.items() if each.ndim})
 
     # What the fit's own study said of a fitted name was its starting value or its prior.
-    theirs = load_study(source) if (source / STUDY).is_file() else Study(model=study.model)
     own_values = {name: value for name, value in study.values.items() if value != theirs.values.get(name)}
     own_spreads = {
         name: spec for name, spec in study.uncertainty.items() if spec != theirs.uncertainty.get(name)
@@ -76,7 +80,9 @@ def with_posterior(
         elif default is not None and name not in (*values, *own_values):
             table[name] = sample(base, len(table), study.seed, uncertainty={name: default})[name].values
     cautions = [f"The fit that this rests on has a problem. {problem}" for problem in fit.problems]
-    if not after_data and (past := [name for name in (*own_values, *own_spreads) if name not in of_policy]):
+    past = [name for name in (*own_values, *own_spreads) if name not in of_policy]
+    past += [f"the baseline of {name}" for name in _moved_baselines(study, base, fit.model)]
+    if past and not after_data:
         cautions.append(f"Changing {listing(past)} also changes the past, which may no longer fit the data.")
 
     span = list(model.span) if model.span != base.span else None
@@ -114,11 +120,28 @@ def policy_parameters(model: Model) -> list[str]:
     return [name for name, unchanged in zip(model.parameters, same, strict=True) if unchanged]
 
 
-def _end_of_data(fit: "Fit") -> float:
-    end = float(fit.comparison["time"].to_numpy().max())
-    if end >= fit.model.span[1]:
+def _moved_baselines(study: Study, base: Model, fitted: Model) -> list[str]:
+    baselines = {name: control.baseline for name, control in base.controls.items()}
+    baselines |= {name: each.baseline for name, each in study.controls.items() if each.baseline is not None}
+    return [name for name, control in fitted.controls.items() if baselines[name] != control.baseline]
+
+
+def _last_time(fit: "Fit", span: list[float] | None) -> float:
+    """The fitted starting values belong to the fit's first time, so only the end may move."""
+    first, last = fit.model.span
+    if span is not None and span[0] != first:
         raise HivjaxError(
-            f"the fit's data run to the end of its span ({end:g}), which leaves no time to act in; "
-            "fit again with a longer span"
+            f"span starts at {span[0]:g}, but the fit's starting values are for {first:g}; "
+            f"write span = [{first:g}, {span[1]:g}]"
+        )
+    return last if span is None else span[1]
+
+
+def _end_of_data(fit: "Fit", until: float) -> float:
+    end = float(fit.comparison["time"].to_numpy().max())
+    if end >= until:
+        raise HivjaxError(
+            f"the fit's data run to {end:g} and the span to {until:g}, which leaves no time to act in; "
+            f"lengthen it, as in --set span=[{fit.model.span[0]:g},{end + 20:g}]"
         )
     return end

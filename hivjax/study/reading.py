@@ -17,6 +17,7 @@ from hivjax.study.schema import FORMAT, Study
 from hivjax.study.section import explain
 
 MAX_BYTES = 2**20
+_SETTABLE = Study.model_fields.keys() - {"model", "format"}
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -125,6 +126,9 @@ def _read_assignment(assignment: str) -> dict[str, Any]:
             value = float(text)  # .5 and 5. are numbers to everyone but TOML
         except ValueError:
             value = text
+    # A model's values are all numbers, so anything else can only be meant for a key of the study.
+    if key in _SETTABLE and not isinstance(value, int | float):
+        return {key: value}
     first, *rest = key.split(".") if "." in key else ["values", key]
     for part in reversed(rest):
         value = {part: value}

@@ -1,33 +1,27 @@
 """`hivjax run`: solve every strategy for every draw, rank them, and write the folder."""
 
-from collections import Counter
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-import xarray as xr
-
 from hivjax.control.optimize import optimize
 from hivjax.control.strategies import read_strategies
 from hivjax.core.model import Model
-from hivjax.core.parts import Spread
 from hivjax.engine.hardware import Hardware
 from hivjax.engine.results import with_totals
 from hivjax.engine.simulate import simulate
-from hivjax.errors import HivjaxError, warn
+from hivjax.errors import HivjaxError
 from hivjax.report import summaries
 from hivjax.report.summaries import NONE
-from hivjax.report.text import listing, number, percent
-from hivjax.study.building import build_draws, build_model, centred
+from hivjax.study.building import build_draws, build_model, centred, warn_of_unused_values
 from hivjax.study.economics import add_economics, check_economics
-from hivjax.study.folder import Folder, result_folder
+from hivjax.study.folder import result_folder
+from hivjax.study.run_findings import add_run
 from hivjax.study.schema import Study
 
 STORE = "result.zarr"
 # A smaller run takes seconds, so writing its chunks to disk would cost more than starting again.
 MOST_MEMBERS_IN_MEMORY = 10_000
-_MOST_PANELS = 12
 
 
 def run_study(
@@ -50,9 +44,7 @@ def run_study(
     n_members = (1 if draws is None else draws.sizes["draw"]) * len(strategies or [NONE])
 
     with result_folder(out, "run", study, model, overwrite=overwrite, cautions=cautions) as folder:
-        for name in study.values.keys() & set(() if draws is None else draws):
-            if name in model.uncertainty and not isinstance(model.uncertainty[name], Spread):
-                warn(f"{name} is drawn, so its set value is not used; change it under [uncertainty] instead")
+        warn_of_unused_values(study, model, draws)
         stored = study.save == "all" or n_members > MOST_MEMBERS_IN_MEMORY
         options: dict[str, Any] = {"keep": study.keep, "precision": study.precision, "client": client}
         options |= {"device": device, "threads": threads}
@@ -66,7 +58,7 @@ def run_study(
                 model, strategies, draws, study.method, final_only=study.save == "final", **options
             )
         folder.draws(draws)
-        _add_result(folder, summaries.as_ensemble(result))
+        add_run(folder, summaries.as_ensemble(result), draws)
         add_economics(folder, result)
 
 
@@ -78,184 +70,3 @@ def strategies_to_solve(study: Study, model: Model) -> list[str] | None:
         lacking = "running_cost or terminal_cost" if model.controls else "controls"
         raise HivjaxError(f"model {model.name!r} has no {lacking}; add that, or leave out the strategies")
     return None
-
-
-def _add_result(folder: Folder, result: xr.Dataset) -> None:
-    members, order = summaries.members(result), [NONE]
-    _add_diagnostics(folder, members)
-    summary = summaries.summarise(result)
-    if folder.model.system.has_cost:
-        order = _add_ranking(folder, summaries.rank(result))
-    optimised = "strategy" in result.dims
-    solved = dict(
-        zip(summaries.strategies_of(result), summaries.by_member(result, "status") == "ok", strict=True)
-    )
-    # Means over different draws cannot be set against each other.
-    paired = order[0] != NONE and bool((solved[order[0]] == solved[NONE]).all())
-    _add_outcomes(folder, summary.endpoints, order[0], optimised=optimised, paired=paired)
-
-    title = "Final values, and totals over the span"
-    if optimised or summary.endpoints.empty:
-        folder.table("endpoints", summary.endpoints, title, show="file")
-    else:
-        readable = summary.endpoints.drop(columns="strategy")
-        if result.sizes["draw"] == 1:
-            readable = readable.filter(["variable", "kind", "mean"]).rename(columns={"mean": "value"})
-        folder.table("endpoints", summary.endpoints, title, show="terminal", readable=readable)
-    folder.table("members", members, "Each strategy and draw: its objective and status", show="file")
-    if result.sizes["draw"] > 1:
-        folder.diagnostic(
-            "Means and quantiles are exact."
-            if summary.sampled is None
-            else f"Means and the ranking are exact. The variables' quantiles are not: to bound memory, "
-            f"they are from a random {summary.sampled:,} of the {result.sizes['draw']:,} draws."
-        )
-    if result.sizes["time"] > 1:
-        folder.table(
-            "paths", summary.paths, "Each variable over time: mean, median and 95 % interval", show="file"
-        )
-        _add_paths(folder, summary.paths, result, order)
-
-
-def _add_diagnostics(folder: Folder, members: pd.DataFrame) -> None:
-    failed = members[members["status"] != "ok"]
-    if len(failed) == len(members):
-        reason = Counter(failed["status"]).most_common(1)[0][0]
-        raise HivjaxError(f"none of the {len(members):,} members was solved: {reason}")
-    if failed.empty:
-        folder.diagnostic(
-            f"All {len(members):,} members were solved." if len(members) > 1 else "The run was solved."
-        )
-    else:
-        folder.diagnostic(
-            f"{len(failed):,} of {len(members):,} members failed and are left out of the summaries, which "
-            "may bias them. tables/members.csv gives each one's reason.",
-            ok=False,
-        )
-        counts = failed.groupby(["strategy", "status"], sort=False).agg(members=("draw", "size"))
-        folder.table("failures", counts.reset_index(), "Members that failed", show="terminal")
-    if "residual" in members:
-        solved = members[members["status"] == "ok"]
-        folder.diagnostic(
-            f"The {folder.study.method} method took up to {solved['iterations'].max():,} iterations. "
-            f"Relative to the objective, the largest optimality residual is {solved['residual'].max():.1g} "
-            f"and the largest grid error {solved['grid_error'].max():.1g}."
-        )
-
-
-def _add_ranking(folder: Folder, table: pd.DataFrame) -> list[str]:
-    """Returns the strategies, best first."""
-    from hivjax.report import run_figures
-
-    best, several = table.iloc[0], table["draws"].iloc[0] > 1
-    order = table["strategy"].tolist()
-    if not best["compared"]:
-        folder.finding("The strategies cannot be ranked, since no draw was solved for all of them.")
-    else:
-        folder.finding(_ranking_sentence(folder.model, table))
-        if len(table) > 1:
-            caption = "The strategies from best to worst" + ": means and 95 % intervals" * int(several) + "."
-            folder.figure(
-                "ranking", run_figures.ranking(table, folder.model.units.get("objective", "")), caption
-            )
-    note = "Lower is better. Gain is the fall in the objective from no control."
-    if several:
-        note += (
-            f" Intervals hold the middle 95 % of the {best['compared']:,} draws that every strategy solved."
-        )
-        if len(table) > 1:
-            folder.assumption(
-                "Each draw has its own optimal controls, as if its values were known in advance. "
-                "hivjax plan finds one policy for all draws."
-            )
-    readable = (
-        _readable(table) if several else _readable(table).filter(["strategy", "objective", "gain", "gain %"])
-    )
-    folder.table("ranking", table, "Strategies, best first", note=note, show="terminal", readable=readable)
-    return order
-
-
-def _ranking_sentence(model: Model, table: pd.DataFrame) -> str:
-    best, several = table.iloc[0], table["draws"].iloc[0] > 1
-    objective = number(best["objective"])
-    if several:
-        objective += f" on average (95 % interval {number(best['lower'])} to {number(best['upper'])})"
-    if len(table) == 1:
-        return f"With no control, the objective is {objective}."
-    if best["strategy"] == NONE:
-        return f"No strategy does better than no control, whose objective is {objective}."
-    parts = (
-        f"{name}: {model.descriptions[name]}"
-        for name in best["strategy"].split("+")
-        if name in model.descriptions
-    )
-    meaning = "; ".join(parts)
-    name = f"{best['strategy']} ({meaning})" if meaning else best["strategy"]
-    sentence = f"The best strategy is {name}. Its objective is {objective}"
-    if pd.notna(best["gain"]):
-        gain = number(best["gain"]) if pd.isna(best["gain_percent"]) else percent(best["gain_percent"] / 100)
-        sentence += f", {gain} lower than with no control"
-    return (
-        sentence
-        + f", and its chance of being the best is {percent(best['chance_best'])}" * int(several)
-        + "."
-    )
-
-
-def _readable(table: pd.DataFrame) -> pd.DataFrame:
-    rows = table.to_dict("records")
-    columns = {
-        "strategy": table["strategy"],
-        "objective": table["objective"],
-        "95 % interval": [f"{number(row['lower'])} to {number(row['upper'])}" for row in rows],
-        "gain": table["gain"],
-        "gain %": table["gain_percent"].round(2),
-        "chance best %": (100 * table["chance_best"]).round(1),
-        "solved": [f"{row['solved']:,}/{row['draws']:,}" for row in rows],
-    }
-    return pd.DataFrame(columns).dropna(axis=1, how="all")
-
-
-def _add_outcomes(
-    folder: Folder, endpoints: pd.DataFrame, best: str, *, optimised: bool, paired: bool
-) -> None:
-    """The outcomes that every reader asks for, where the model has them."""
-    model, means = folder.model, endpoints.set_index(["strategy", "variable"])["mean"].dropna().to_dict()
-    average = ", on average" * (folder.study.draws is not None)
-    wanted = {"new_infections": "new infections", "aids_deaths": "deaths from the disease"}
-    found = [name for name in wanted if (best, name) in means and name in model.system.totals]
-    span = f"From time {model.span[0]:g} to {model.span[1]:g}"
-    if found:
-        amounts = listing(f"{number(means[best, name])} {wanted[name]}" for name in found)
-        subject = best if best != NONE else "no control" if optimised else "the model"
-        sentence = f"{span}, {subject} gives {amounts}{average}"
-        if paired and (NONE, found[0]) in means:
-            sentence += f", against {listing(number(means[NONE, name]) for name in found)} with no control"
-        folder.finding(sentence + ".")
-    elif not model.system.has_cost:
-        last = [f"{name} is {number(value)}" for (_, name), value in means.items()][:6]
-        folder.finding(f"At time {model.span[1]:g}{average}, {listing(last) or 'nothing was kept'}.")
-    if model.controls and not optimised:
-        folder.assumption("The model has no cost to minimise, so its controls stay at their baselines.")
-
-
-def _add_paths(folder: Folder, paths: pd.DataFrame, result: xr.Dataset, order: list[str]) -> None:
-    from hivjax.report import run_figures
-
-    shown = run_figures.shown_strategies(order)
-    in_use = {control for strategy in shown for control in strategy.split("+")}
-    groups = {
-        "states": summaries.variables_of(result, ["state"]),
-        "controls": [name for name in summaries.variables_of(result, ["control"]) if name in in_use],
-        "outputs": summaries.variables_of(result, ["level", "total"]),
-    }
-    for group, names in groups.items():
-        caption = f"The {'optimal ' * (group == 'controls')}{group} over time"
-        if result.sizes["draw"] > 1:
-            banded = " for the best strategy" + " and for no control" * (group != "controls")
-            caption += ": medians, with 95 % bands" + banded * (len(order) > 1)
-        if len(shown) < len(order):
-            caption += f". Only the best {len(shown) - 1} strategies are drawn"
-        for first in range(0, len(names), _MOST_PANELS):
-            figure = run_figures.paths(paths, result, names[first : first + _MOST_PANELS], order)
-            folder.figure(group, figure, caption + ".")

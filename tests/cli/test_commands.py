@@ -99,8 +99,27 @@ def test_choosing_what_is_kept(hivjax):
     np.testing.assert_allclose(final["I"] + final["aids_deaths"], 1000)
 
 
-def test_a_set_value_that_the_draws_override_is_pointed_out(hivjax):
-    assert "rate is drawn" in hivjax("run decay.py --draws 3 --set rate=0.5 --set uncertainty.rate=[0.1,0.2]")
+@pytest.mark.parametrize("command", ["run", "analyze --sensitivity none"])
+def test_a_set_value_that_the_draws_override_is_pointed_out(hivjax, command):
+    said = hivjax(f"{command} decay.py --draws 3 --set rate=0.5 --set uncertainty.rate=[0.1,0.2]")
+    assert "rate is drawn" in said
+
+
+def test_set_reaches_the_span(hivjax):
+    hivjax("run decay.py --set span=[2020,2025]")
+    assert table("endpoints").set_index("variable")["mean"]["I"] == pytest.approx(
+        1000 * np.exp(-0.5), rel=1e-5
+    )
+
+
+def test_negative_people_are_flagged(hivjax):
+    assert "negative" not in hivjax("run decay.py --set rate=5 --out emptied")
+    assert "Poor: There are negative values of aids_deaths" in hivjax(
+        "run decay.py --set rate=-0.1 --out born"
+    )
+    Path("drain.py").write_text(Path("decay.py").read_text().replace("p.rate * x.I", "p.rate * 2000"))
+    said = hivjax("run drain.py")
+    assert "Poor: There are negative values of I" in said and "flow 'death' drains 'I'" in said
 
 
 def test_a_file_of_draws_gives_the_central_values(hivjax):
@@ -132,6 +151,10 @@ def test_a_fit_stands_for_its_posterior(hivjax):
     assert paths["time"].first().tolist() == [2025, 2025]
     np.testing.assert_allclose(paths["mean"].first(), 1000 * np.exp(-5 * rate).mean(), rtol=1e-5)
     assert paths["mean"].last()["none"] == pytest.approx(1000 * np.exp(-10 * rate).mean(), rel=1e-4)
+
+    hivjax("run fitted --draws 20 --set span=[2020,2035] --out longer")
+    last = table("paths", "longer").query("variable == 'I' and strategy == 'none'").iloc[-1]
+    assert last["time"] == 2035 and last["mean"] == pytest.approx(1000 * np.exp(-15 * rate).mean(), rel=1e-4)
 
     hivjax("analyze fitted --of I --sensitivity elasticity --out checks")
     elasticities = table("elasticity_I", "checks").set_index("parameter")["elasticity"]

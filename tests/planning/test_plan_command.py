@@ -60,6 +60,24 @@ def test_a_study_is_planned_reported_and_reproduced(command, three):
     assert Path("first-again/tables/policy.csv").read_text() == Path("first/tables/policy.csv").read_text()
 
 
+def test_the_findings_quote_the_comparison_that_is_shown(command):
+    said = command("plan three.py --draws 40 --budget 90 --budget-probability 0.9 --tail 0.25 --set beta=0.3")
+    table = pd.read_csv("results/tables/comparison.csv", index_col=["draws", "policy"])
+    held_out, own = (
+        f"{round(100 * table['excess'][use, 'central values'], 1):g} %" for use in ("held out", "own")
+    )
+    assert f"misses a limit by {held_out} on the held-out draws and by {own} on the plan's own draws" in said
+    gap = table["tail"]["held out", "plan"] - table["tail"]["held out", "central values"]
+    assert (
+        f"worst 25 % of the draws, a plan made for the central values alone does better by {gap:.3g}" in said
+    )
+    assert "beta is drawn" in said
+
+
+def test_the_remedy_for_too_few_iterations_is_an_option(command):
+    assert "raise max_iterations" in command("plan three.py --budget 90 --max-iterations 1")
+
+
 def test_the_least_money_for_a_target(command, three):
     said = command("plan three.py --minimise programme_cost --target 'I <= 90 by 2030'")
     least = hj.plan(three, minimise="programme_cost", targets=hj.Target("I", at_most=90)).objective
@@ -95,6 +113,10 @@ def test_a_plan_from_a_fit_uses_its_posterior_and_uncertain_costs(command, three
     command("fit fit.toml --out fitted")
     assert "needs its years" in command("plan fitted --budget 90", fails=True)
     assert "was fitted" in command("plan fitted --years 2026:2030 --set beta=0.2", fails=True)
+    Path("late.toml").write_text('model = "three.py"\nspan = [2027, 2030]\n[plan]\nfit = "fitted"')
+    assert "write span = [2025, 2030]" in command("plan late.toml --years 2028:2030", fails=True)
+    said = command("plan fitted --years 2028:2030 --draws 5 --set controls.test.baseline=20 --out moved")
+    assert "Changing the baseline of test also changes the past" in said
     command("plan fitted --years 2026:2030 --budget 90 --draws 40 --out planned")
     draws = pd.read_csv("planned/draws.csv")
     assert draws["beta"].to_numpy() == pytest.approx(hj.open_fit("fitted").thin(40)["beta"].values)
