@@ -24,7 +24,9 @@ def policy(plan: Any) -> Figure:
         axes.stairs(effort.values[times < end], edges, baseline=None, label="plan", linewidth=1.8, zorder=3)
         axes.axhline(effort.attrs["baseline"], color=style.GREY, linestyle=":", label="today's effort")
         lower, upper = effort.attrs["lower"], effort.attrs["upper"]
-        if np.ptp([*effort.values, effort.attrs["baseline"]]) > 0.05 * (upper - lower):
+        # A small effort gets a scale of its own, but not one that is only the optimiser's rounding.
+        moved = np.ptp([*effort.values, effort.attrs["baseline"]])
+        if lower < upper and not 1e-6 * (upper - lower) < moved <= 0.05 * (upper - lower):
             axes.set_ylim(lower - 0.04 * (upper - lower), upper + 0.04 * (upper - lower))
         axes.set(xlabel=_time(plan), ylabel=style.label(name, effort.attrs.get("units")))
         style.tidy_ticks(axes)

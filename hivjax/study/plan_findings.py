@@ -34,6 +34,10 @@ def add_plan(folder: Folder, plan: Plan, section: PlanSection, illustrative: Seq
         + f"The objective counts from the start of {first} to the end of {number(words.horizon)}."
         * (section.minimise == "objective")
     )
+    if folder.study.economics is not None and number(words.horizon) != last:
+        folder.assumption(
+            f"The economics count to the end of {number(words.horizon)}, past the plan's years."
+        )
     if words.budgets is not None and words.several:
         odds = section.budget_probability
         folder.assumption(
@@ -181,6 +185,7 @@ class _Words:
         ]
         if misses:
             sentence += f", and misses a limit {listing(misses)}"
+            sentence += f", though not on the {_DRAWS[self.use]}" * (not excess[self.use, CENTRAL] > 0)
         if GUARDED in value:
             sentence += f"; held within the limits on the {_DRAWS[OWN]}, it does {against(GUARDED)}"
         yield f"{sentence}. Perfect knowledge of each draw would do {against(PERFECT)}."

@@ -191,3 +191,10 @@ def test_a_target_needs_exactly_one_bound():
     for bounds in ({}, {"at_least": 1, "at_most": 2}):
         with pytest.raises(hj.HivjaxError, match="one bound"):
             hj.Target("I", **bounds)
+
+
+def test_the_figure_does_not_magnify_rounding(three):
+    plan = hj.plan(three, programmes=["treat"], budget=60)
+    plan.policy["test"].values[2] += 1e-12
+    low, high = plan.plot().axes[1].get_ylim()
+    assert low < 10 and high > 60
