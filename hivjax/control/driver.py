@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from hivjax.control import hamiltonian
+from hivjax.control.hamiltonian import clip, read_gain, read_shape
 from hivjax.control.problem import Evaluation, Problem
-from hivjax.engine.solver import Blocks
-from hivjax.engine.tile import set_row
+from hivjax.engine.rows import Packed, as_array, row, set_row, split
 
 CONVERGED = 0.1  # the share of the tolerance that a residual must be below
 _SHORTEST_STEP = 1e-9
@@ -34,27 +34,37 @@ class Aim(NamedTuple):
 
 
 class Point(NamedTuple):
-    """Where a search stands after a step, for a method to propose the next from."""
+    """Where a search stands after a step, for a method to propose the next from. The first four are series."""
 
-    u: jax.Array
-    slope: jax.Array
+    tried: Packed  # the controls
     found: Evaluation
-    shape: hamiltonian.Shape
-    moved: jax.Array  # the step just kept, and zero for a member that kept none
-    slope_change: jax.Array
-    stiffness: jax.Array  # the objective's curvature beyond the Hamiltonian's own, by control
+    examined: Packed
+    before: Packed  # the last controls that were kept, their slopes, and the direction taken from them
+    kept: jax.Array
+    stiffness: list[jax.Array]  # the objective's curvature beyond the Hamiltonian's own, by control
     scale: jax.Array
     count: jax.Array
     wanted: jax.Array  # the members that need a proposal
+
+    def arrays(self) -> tuple[jax.Array, ...]:
+        """Over (node, control, member): the controls, their slopes, the Hamiltonian's curvature, the step
+        just kept and the change of slope that it made. The last two are zero for a member that kept none."""
+        shape = read_shape(self.examined.rows)
+        old_u, old_slope = map(as_array, split(self.before.rows, 3)[:2])
+        u = jnp.where(self.kept, as_array(self.tried.rows), old_u)
+        slope = jnp.where(self.kept, as_array(shape.slope), old_slope)
+        return u, slope, as_array(shape.curvature), u - old_u, jnp.where(self.count == 0, 0, slope - old_slope)
 
 
 class Method(Protocol):
     memory: ClassVar[int]  # how many past objectives a step is compared with; with 0 every step is kept
     pause: ClassVar[int | None]  # the iteration at which its state may be dropped, to repack members
-    step_back: ClassVar[Callable[..., Blocks]]
+    step_back: ClassVar[Callable[..., Packed]]
 
     def init(self, problem: Problem, u: jax.Array) -> Any: ...
-    def propose(self, problem: Problem, point: Point, state: Any) -> tuple[jax.Array, Any]: ...
+    def propose(self, problem: Problem, point: Point, state: Any) -> tuple[Packed, Any]:
+        """A series whose last rows are the step to take, and the method's next state."""
+        ...
 
 
 class Start(NamedTuple):
@@ -71,17 +81,16 @@ class Optimum(NamedTuple):
     iterations: jax.Array
     residual: jax.Array
     grid_errors: jax.Array  # by interval
-    costates: jax.Array
+    costates: jax.Array | None
 
 
 class _Search(NamedTuple):
-    u: jax.Array
-    slope: jax.Array
-    direction: jax.Array
+    trial: Packed
+    best: Packed  # as `Point.before` is
     length: jax.Array
     recent: jax.Array
     found: Evaluation
-    shape: hamiltonian.Shape
+    examined: Packed
     floor: jax.Array
     residual: jax.Array
     iterations: jax.Array
@@ -90,71 +99,64 @@ class _Search(NamedTuple):
     state: Any
 
 
-def search(problem: Problem, method: Method, start: Start, aim: Aim, max_iterations: Any) -> Optimum:
+class _Sums(NamedTuple):
+    """Over the nodes. The step is the one just tried."""
+
+    gain: Any
+    size: Any  # of the costs, which cannot cancel as the objective can
+    descent: Any  # what the old slopes promised of the step
+    distance: Any  # the step's square, with each control scaled by its range
+    surprise: Any  # the step times the change of slope that the Hamiltonian's curvature does not explain
+
+
+def search(
+    problem: Problem, method: Method, start: Start, aim: Aim, max_iterations: Any, *, costates: bool
+) -> Optimum:
     """Improve the controls until each member's residual is below its aim."""
-    u = jnp.clip(start.controls, problem.lower, problem.upper)
-    zero, blank, limits = problem.tile.zero, jnp.zeros_like(u), jnp.finfo(u.dtype)
-    eps = limits.eps
+    zero, n_controls = problem.tile.zero, problem.n_controls
+    limits = jnp.finfo(zero.dtype)
 
-    def scale_of(found: Evaluation, floor: jax.Array) -> jax.Array:
-        """The objective's size, unless its terms cancel or the optimum is near zero."""
-        return jnp.maximum(jnp.maximum(jnp.abs(found.objective), 1e-3 * found.size), floor)
-
-    def iterate(old: _Search) -> _Search:
+    def iterate(carry: tuple[_Search, jax.Array]) -> tuple[_Search, jax.Array]:
+        old = carry[0]
         starting, staying = old.count == 0, old.length == 0
-        stepped = jnp.clip(old.u + old.length * old.direction, problem.lower, problem.upper)
-        trial = jnp.where(staying, old.u, stepped)
-        found = problem.evaluate(trial, type(method).step_back, old.found)
-        slope = problem.slope(found)
-        gain, shape = hamiltonian.examine(problem, found, trial, slope, old.shape)
+        found = problem.evaluate(old.trial, type(method).step_back, old.found)
+        examined = hamiltonian.examine(problem, found, old.trial, old.examined)
+        sums = _sums(problem, found, old.trial, examined, old.best)
         floor = jnp.where(old.floor > 0, old.floor, 1e-6 * jnp.abs(found.objective) + limits.tiny)
-        scale, moved = scale_of(found, floor), trial - old.u
+        # Errors are relative to the objective, unless its terms cancel or the optimum is near zero.
+        size = sums.size + jnp.abs(found.terminal)
+        scale = jnp.maximum(jnp.maximum(jnp.abs(found.objective), 1e-3 * size), floor)
 
-        finite = jnp.isfinite(found.objective + gain)
-        allowed = (
-            old.recent.max(axis=0) + 1e-4 * jnp.minimum(problem.inner(old.slope, moved), 0) + 16 * eps * scale
-        )
+        finite = jnp.isfinite(found.objective + sums.gain)
+        allowed = old.recent.max(axis=0) + 1e-4 * jnp.minimum(sums.descent, 0) + 16 * limits.eps * scale
         keep = staying | (finite & ((found.objective <= allowed) | (method.memory == 0)))
-        residual = jnp.where(keep, jnp.where(finite, gain / scale, jnp.nan), old.residual)
+        residual = jnp.where(keep, jnp.where(finite, sums.gain / scale, jnp.nan), old.residual)
         iterations = old.iterations + ~staying
         spent = iterations >= max_iterations
         done = old.done | (keep & (~(residual > aim.at(iterations)) | spent | (staying & ~starting)))
 
-        u, slope = jnp.where(keep, trial, old.u), jnp.where(keep, slope, old.slope)
-        moved, slope_change = jnp.where(keep, moved, 0), jnp.where(starting, 0, slope - old.slope)
-        stiffness = _stiffness(problem, moved, slope_change - shape.curvature * moved)
-        point = Point(u, slope, found, shape, moved, slope_change, stiffness, scale, old.count, keep & ~done)
-        target, state = method.propose(problem, point, old.state)
+        # Barzilai and Borwein's estimate, for the curvature that reaches the objective through the states.
+        along = jnp.where(keep & ~staying & (sums.surprise > 0), sums.surprise / sums.distance, 0)
+        stiffness = list(jnp.unstack(along / problem.range**2))
+        point = Point(old.trial, found, examined, old.best, keep, stiffness, scale, old.count, keep & ~done)
+        steps, state = method.propose(problem, point, old.state)
         # A member that gives up stays put for one more round, so that `found` describes its answer.
         shorter = jnp.where(spent | (old.length < _SHORTEST_STEP), 0, old.length / 4)
         length = jnp.where(done, 0, jnp.where(keep, 1, shorter))
         latest = jnp.where(keep, found.objective, old.recent.max(axis=0))
         recent = jnp.where(starting, latest, set_row(old.recent, old.count % len(old.recent), latest))
-        direction = jnp.where(keep, target - u, old.direction)
-        return _Search(
-            u,
-            slope,
-            direction,
-            length,
-            recent,
-            found,
-            shape,
-            floor,
-            residual,
-            iterations,
-            done,
-            old.count + 1,
-            state,
-        )
+        trial, best = _move(problem, point, steps, length)
+        rest = length, recent, found, examined, floor, residual, iterations, done, old.count + 1, state
+        return _Search(trial, best, *rest), scale
 
+    u = jnp.clip(start.controls, problem.lower, problem.upper)
     first = _Search(
-        u=u,
-        slope=blank,
-        direction=blank,
+        trial=problem.series(u),
+        best=problem.blank(3 * n_controls),
         length=zero,
         recent=jnp.stack([zero] * max(method.memory, 1)),
-        found=problem.blank(),
-        shape=hamiltonian.Shape(blank, blank),
+        found=problem.blank_evaluation(),
+        examined=problem.blank(hamiltonian.shape_rows(problem)),
         floor=start.floor,
         residual=zero,
         iterations=start.iterations,
@@ -162,16 +164,50 @@ def search(problem: Problem, method: Method, start: Start, aim: Aim, max_iterati
         count=jnp.int32(0),
         state=method.init(problem, u),
     )
-    end = lax.while_loop(lambda search: ~search.done.all(), iterate, first)
-    scale, costates = scale_of(end.found, end.floor), problem.split(end.found)[0]
-    off_grid = hamiltonian.gain_between_nodes(problem, end.found, end.u, end.shape) / scale
-    return Optimum(
-        end.u, end.found.objective, scale, end.floor, end.iterations, end.residual, off_grid, costates
-    )
+    end, scale = lax.while_loop(lambda carry: ~carry[0].done.all(), iterate, (first, zero))
+    off_grid = hamiltonian.gain_between_nodes(problem, end.found, end.trial, end.examined) / scale
+    adjoints = as_array(end.found.adjoints.rows[: problem.n_states]) if costates else None
+    figures = end.found.objective, scale, end.floor, end.iterations, end.residual
+    return Optimum(as_array(end.trial.rows), *figures, off_grid, adjoints)
 
 
-def _stiffness(problem: Problem, moved: jax.Array, unexplained: jax.Array) -> jax.Array:
-    """Barzilai and Borwein's estimate, for the curvature that reaches the objective through the states."""
-    distance = problem.inner(moved, moved / problem.range**2)
-    along = problem.inner(moved, unexplained) / jnp.where(distance > 0, distance, 1)
-    return jnp.where(along > 0, along, 0) / problem.range**2
+def _sums(problem: Problem, found: Evaluation, trial: Packed, examined: Packed, best: Packed) -> _Sums:
+    def add(sums: list[Any], u: list[Any], examined: list[Any], best: list[Any], y: Any, scales: Any) -> Any:
+        (old_u, old_slope, _), shape, (weight, ranges) = split(best, 3), read_shape(examined), scales
+        descent = distance = surprise = 0
+        for i, extent in enumerate(ranges):
+            moved = u[i] - old_u[i]
+            descent += old_slope[i] * moved
+            distance += (moved / extent) ** 2
+            surprise += moved * (shape.slope[i] - old_slope[i] - shape.curvature[i] * moved)
+        cost = y[-1]
+        here = read_gain(examined), jnp.abs(cost - sums[-1]), *(weight * a for a in (descent, distance, surprise))
+        return [*(a + b for a, b in zip(sums[:-1], here, strict=True)), cost]
+
+    ranges = jnp.unstack(problem.range)
+
+    def at_node(k: Any, sums: Packed) -> Packed:
+        series = trial, examined, best, found.states
+        return problem.run(add, sums, *row(series, k), (row(problem.weights, k), ranges))
+
+    return _Sums(*lax.fori_loop(0, problem.grid.n + 1, at_node, problem.zeros(len(_Sums._fields) + 1)).rows[:-1])
+
+
+def _move(problem: Problem, point: Point, steps: Packed, length: jax.Array) -> tuple[Packed, Packed]:
+    """The controls to try next, and the best so far."""
+
+    def update(best: list[Any], tried: list[Any], examined: list[Any], step: list[Any], keep: Any) -> Any:
+        new = *tried, *read_shape(examined).slope, *step[-len(tried) :]
+        return [jnp.where(keep, a, b) for a, b in zip(new, best, strict=True)]
+
+    def next_trial(best: list[Any], limits: Any, length: Any) -> Any:
+        u, _, direction = split(best, 3)
+        moves = zip(u, direction, limits, strict=True)
+        return [jnp.where(length == 0, a, clip(a + length * b, *ends)) for a, b, ends in moves]
+
+    def at_node(k: Any, carry: tuple[Packed, Packed]) -> Any:
+        trial, best = row(carry, k)
+        best = problem.run(update, best, trial, *row((point.examined, steps), k), point.kept)
+        return set_row(carry, k, (problem.run(next_trial, best, problem.limits, length), best))
+
+    return lax.fori_loop(0, problem.grid.n + 1, at_node, (point.tried, point.before))

@@ -10,7 +10,7 @@ from jax import lax
 from hivjax.control.driver import Point
 from hivjax.control.hamiltonian import best_step
 from hivjax.control.problem import Problem, autodiff_step
-from hivjax.engine.tile import row, set_row
+from hivjax.engine.rows import Packed, row, set_row
 from hivjax.errors import HivjaxError
 
 _PAIRS = 8
@@ -31,12 +31,13 @@ class QuasiNewton:
         empty = jnp.zeros((_PAIRS, *u.shape), u.dtype)
         return empty, empty
 
-    def propose(self, problem: Problem, point: Point, state: Any) -> tuple[jax.Array, Any]:
-        moves = set_row(state[0], point.count % _PAIRS, point.moved)
-        changes = set_row(state[1], point.count % _PAIRS, point.slope_change)
-        below, above = problem.lower - point.u, problem.upper - point.u
-        curvature = jnp.maximum(point.shape.curvature, 0) + point.stiffness
-        plain = best_step(point.slope, curvature, below, above)
+    def propose(self, problem: Problem, point: Point, state: Any) -> tuple[Packed, Any]:
+        u, slope, bend, moved, slope_change = point.arrays()
+        moves = set_row(state[0], point.count % _PAIRS, moved)
+        changes = set_row(state[1], point.count % _PAIRS, slope_change)
+        below, above = problem.lower - u, problem.upper - u
+        curvature = jnp.maximum(bend, 0) + jnp.stack(point.stiffness)
+        plain = best_step(slope, curvature, below, above)
         free = (plain > below) & (plain < above) & (curvature > 0)
         n_pairs = jnp.where(point.wanted.any(), jnp.minimum(point.count, _PAIRS), 0)
 
@@ -60,12 +61,12 @@ class QuasiNewton:
 
         blank = jnp.stack([problem.tile.zero] * _PAIRS)
         q, weights, inverses = lax.fori_loop(
-            0, n_pairs, newest_first, (jnp.where(free, point.slope, 0), blank, blank)
+            0, n_pairs, newest_first, (jnp.where(free, slope, 0), blank, blank)
         )
         newton = -lax.fori_loop(0, n_pairs, oldest_first, q / jnp.where(free, curvature, 1))
         step = jnp.where(free, jnp.clip(newton, below, above), plain)
-        downhill = problem.inner(point.slope, step) < 0.01 * problem.inner(point.slope, plain)
-        return point.u + jnp.where(downhill, step, plain), (moves, changes)
+        downhill = problem.inner(slope, step) < 0.01 * problem.inner(slope, plain)
+        return problem.series(jnp.where(downhill, step, plain)), (moves, changes)
 
 
 @dataclass(frozen=True)
@@ -83,12 +84,13 @@ class Optax:
     def init(self, problem: Problem, u: jax.Array) -> Any:
         return jax.vmap(self.optimizer.init, in_axes=-1)((u - problem.lower) / problem.range)
 
-    def propose(self, problem: Problem, point: Point, state: Any) -> tuple[jax.Array, Any]:
+    def propose(self, problem: Problem, point: Point, state: Any) -> tuple[Packed, Any]:
+        u, slope, *_ = point.arrays()
         span = problem.grid.times[-1] - problem.grid.times[0]
         gradient = (
-            jnp.where(problem.upper > problem.lower, point.slope, 0) * problem.range * span / point.scale
+            jnp.where(problem.upper > problem.lower, slope, 0) * problem.range * span / point.scale
         )
-        scaled = (point.u - problem.lower) / problem.range
+        scaled = (u - problem.lower) / problem.range
         try:
             update, state = jax.vmap(self.optimizer.update, (-1, 0, -1), (-1, 0))(gradient, state, scaled)
         except TypeError as error:
@@ -96,4 +98,4 @@ class Optax:
                 "the optimizer needs more than gradients (a line search, perhaps); "
                 "choose one such as optax.adam, or leave it out for the built-in L-BFGS"
             ) from error
-        return jnp.clip(point.u + update * problem.range, problem.lower, problem.upper), state
+        return problem.series(jnp.clip(u + update * problem.range, problem.lower, problem.upper) - u), state

@@ -1,10 +1,10 @@
 """A tile's control problem on a grid: its objective, and the two independent routes to its gradient.
 
-Controls are linear between the grid's nodes. Arrays are over (node, row, member). They have room for more
-nodes than are in use, and loops stop at `n`, so that one compiled program serves a range of grids.
+Controls are linear between the grid's nodes. A series is packed rows with a first axis over nodes. It has room
+for more nodes than are in use, and loops stop at `n`, so that one compiled program serves a range of grids.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from hivjax.core.system import System
-from hivjax.engine.solver import Blocks, Stretched, compact_step, fixed_step, pack, unpack
-from hivjax.engine.tile import Piece, Tile, over_members, row, set_row
+from hivjax.engine.rows import Packed, Runner, blank_rows, row, set_row
+from hivjax.engine.solver import Stretched, fixed_step, member_step
+from hivjax.engine.tile import Piece, Ramp, Tile, ode
 
 MAX_SUBSTEPS = 64
 
@@ -26,168 +27,163 @@ class Grid(NamedTuple):
 
 class Evaluation(NamedTuple):
     objective: jax.Array
-    size: jax.Array  # the sum of the costs' sizes, which cannot cancel as the objective can
-    states: tuple[jax.Array, ...]  # blocks, with the cost so far as the last row
-    adjoints: tuple[jax.Array, ...]  # blocks: the costates, then each interval's two moments of dH/du
+    terminal: jax.Array
+    states: Packed  # a series, with the cost so far as the last row
+    adjoints: Packed  # the costates, then each interval's integral of dH/du weighted to its start, and its end
 
 
 class Step(NamedTuple):
     """One solver step, from `start` to `end` of a piece."""
 
     piece: Piece
+    controls: Ramp
+    p: Any
     start: jax.Array
     end: jax.Array
 
+    def forwards(self, system: System) -> tuple[Stretched, jax.Array, jax.Array]:
+        return ode(system, self.piece, self.controls, self.p), self.start, self.end
+
 
 class Problem:
-    def __init__(self, system: System, values: jax.Array, grid: Grid, lower: jax.Array, upper: jax.Array):
-        self.system, self.tile, self.grid = system, Tile(system, values), grid
-        self.lower, self.upper = lower, upper
+    def __init__(self, system: System, run: Runner, values: jax.Array, grid: Grid, limits: jax.Array):
+        self.system, self.run, self.tile, self.grid = system, run, Tile(system, values), grid
+        self.lower, self.upper = jnp.unstack(limits)
+        self.limits = [tuple(pair) for pair in map(jnp.unstack, jnp.unstack(limits, axis=1))]
         self.n_states, self.n_controls = len(system.states), len(system.controls)
         self.steps_per_interval = grid.substeps * self.tile.n_pieces
-        self.widths = jnp.diff(grid.times, append=grid.times[-1])[:, None, None]
-        self.weights = (self.widths + jnp.roll(self.widths, 1, axis=0)) / 2
-        self.range = jnp.where(upper > lower, upper - lower, 1)
+        self.widths = jnp.diff(grid.times, append=grid.times[-1])
+        self.weights = (self.widths + jnp.roll(self.widths, 1)) / 2
+        self.range = jnp.where(self.upper > self.lower, self.upper - self.lower, 1)
 
     def hamiltonian(self, t: Any, x: Any, u: Any, p: Any, costates: Any) -> jax.Array:
-        """One member's."""
-        changes = self.system.derivative(t, x, u, p)
-        terms = (a * b for a, b in zip(costates, changes, strict=True))
-        return sum(terms, self.system.running_cost(t, x, u, p))
+        """One member's. `x` and `costates` may have more rows after their own."""
+        changes = self.system.derivative(t, x[: self.n_states], u, p)
+        terms = (a * b for a, b in zip(costates[: self.n_states], changes, strict=True))
+        return sum(terms, self.system.running_cost(t, x[: self.n_states], u, p))
+
+    def moments(self, adjoint: Sequence[Any]) -> tuple[Sequence[Any], Sequence[Any]]:
+        middle = self.n_states + self.n_controls
+        return adjoint[self.n_states : middle], adjoint[middle:]
 
     def inner(self, a: jax.Array, b: jax.Array) -> jax.Array:
-        """Each member's integral of `a · b` over time."""
+        """Each member's integral of `a · b` over time, for arrays over (node, control, member)."""
 
         def add(k: Any, total: jax.Array) -> jax.Array:
             return total + row(self.weights, k) * row(a, k) * row(b, k)
 
         return sum(jnp.unstack(lax.fori_loop(0, self.grid.n + 1, add, jnp.zeros_like(a[0]))), self.tile.zero)
 
-    def blank(self) -> Evaluation:
-        zero, nodes = self.tile.zero, len(self.grid.times)
-        states, adjoints = (
-            tuple(jnp.zeros((nodes, *block.shape), zero.dtype) for block in pack([zero] * n_rows))
-            for n_rows in (self.n_states + 1, self.n_states + 2 * self.n_controls)
-        )
-        return Evaluation(zero, zero, states, adjoints)
+    def zeros(self, n_rows: int) -> Any:
+        return jax.tree.map(jnp.zeros_like, self.run.layout(n_rows, self.tile.zero))
 
-    def at_node(self, found: Evaluation, k: Any) -> tuple[jax.Array, tuple[Any, ...], tuple[Any, ...]]:
-        """The time, states and costates."""
-        x, costates = (tuple(unpack(_rows(blocks, k))[: self.n_states]) for blocks in found[2:])
-        return row(self.grid.times, k), x, costates
+    def blank(self, n_rows: int) -> Any:
+        return blank_rows(self.zeros(n_rows), len(self.grid.times))
 
-    def split(self, found: Evaluation) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """The costates, and each interval's integral of dH/du weighted towards its start and its end."""
-        rows = [series for block in found.adjoints for series in jnp.unstack(block, axis=1)]
-        a, b = self.n_states, self.n_states + self.n_controls
-        return jnp.stack(rows[:a], 1), jnp.stack(rows[a:b], 1), jnp.stack(rows[b:], 1)
+    def blank_evaluation(self) -> Evaluation:
+        zero, n = self.tile.zero, self.n_states
+        return Evaluation(zero, zero, self.blank(n + 1), self.blank(n + 2 * self.n_controls))
 
-    def slope(self, found: Evaluation) -> jax.Array:
-        """The objective's derivative by each node's control, a unit of time: a local mean of dH/du."""
-        _, early, late = self.split(found)
-        before = jnp.concatenate([jnp.zeros_like(late[:1]), late[:-1]])
-        return (early + before) / jnp.where(self.weights > 0, self.weights, 1)
+    def at_nodes(self, make: Callable[[Any], Packed], into: Packed) -> Packed:
+        """The series of `make(k)` for each node in use."""
+        return lax.fori_loop(0, self.grid.n + 1, lambda k, series: set_row(series, k, make(k)), into)
 
-    def evaluate(self, u: jax.Array, step_back: Callable[..., Blocks], into: Evaluation) -> Evaluation:
+    def series(self, array: jax.Array) -> Packed:
+        """From an array over (node, row, member)."""
+        return self.at_nodes(lambda k: self.run(list, row(array, k)), self.blank(array.shape[1]))
+
+    def evaluate(self, u: Packed, step_back: Callable[..., Packed], into: Evaluation) -> Evaluation:
         """Integrate the states forwards, then go back with `costate_step` or `autodiff_step`."""
-        tile, n, zero = self.tile, self.grid.n, self.tile.zero
+        tile, run, n, zero = self.tile, self.run, self.grid.n, self.tile.zero
+        count = self.steps_per_interval
 
         def forwards(k: Any, carry: Any) -> Any:
-            y, size, saved = carry
-            ends = row(u, k), row(u, k + 1)
-            after = lax.fori_loop(
-                0, self.steps_per_interval, lambda i, y: self.step(self._step(k, i), ends, y), y
-            )
-            return after, size + jnp.abs(after[-1][-1] - y[-1][-1]), _set_rows(saved, k + 1, after)
+            controls = Ramp(row(u, k), row(u, k + 1))
+            y = lax.fori_loop(0, count, lambda i, y: self._advance(self._step(k, i, controls), y), carry[0])
+            return y, set_row(carry[1], k + 1, y)
 
-        y0 = pack([*tile.x0, zero])
-        final, size, states = lax.fori_loop(0, n, forwards, (y0, zero, _set_rows(into.states, 0, y0)))
-        *x, cost = unpack(final)
+        y0 = run.pack([*tile.x0, zero])
+        final, states = lax.fori_loop(0, n, forwards, (y0, set_row(into.states, 0, y0)))
+        *x, cost = final.rows
         terminal, pull_back = jax.vjp(lambda x: tile.terminal_cost(row(self.grid.times, n), x), x)
 
         def backwards(done: Any, carry: Any) -> Any:
             adjoint, inside, saved = carry
-            k, count = n - 1 - done, self.steps_per_interval
-            ends = row(u, k), row(u, k + 1)
+            k = n - 1 - done
+            controls = Ramp(row(u, k), row(u, k + 1))
 
             # Only nodes were stored, so the steps between them are taken again.
             def retrace(i: Any, inside: Any) -> Any:
-                return _set_rows(
-                    inside, i + 1, self.step(self._step(k, i), ends, _rows(inside, i), compact_step)
-                )
+                return set_row(inside, i + 1, self._advance(self._step(k, i, controls), row(inside, i)))
 
-            inside = lax.fori_loop(0, count - 1, retrace, _set_rows(inside, 0, _rows(states, k)))
-            inside = _set_rows(inside, count, _rows(states, k + 1))
+            inside = lax.fori_loop(0, count - 1, retrace, set_row(inside, 0, row(states, k)))
+            inside = set_row(inside, count, row(states, k + 1))
 
-            def retreat(done: Any, adjoint: Blocks) -> Blocks:
+            def retreat(done: Any, adjoint: Packed) -> Packed:
                 i = count - 1 - done
-                return step_back(
-                    self, self._step(k, i), ends, _rows(inside, i), _rows(inside, i + 1), adjoint
-                )
+                return step_back(self, self._step(k, i, controls), row(inside, i), row(inside, i + 1), adjoint)
 
-            adjoint = lax.fori_loop(0, count, retreat, without_moments(unpack(adjoint)))
-            return adjoint, inside, _set_rows(saved, k, adjoint)
+            without_moments = jax.tree.map(lambda a, wanted: jnp.where(wanted > 0, a, 0), adjoint, is_costate)
+            adjoint = lax.fori_loop(0, count, retreat, without_moments)
+            return adjoint, inside, set_row(saved, k, adjoint)
 
-        def without_moments(rows: Any) -> Blocks:
-            return pack([*rows[: self.n_states], *[zero] * (2 * self.n_controls)])
+        no_moments = [zero] * (2 * self.n_controls)
+        last = run.pack([*pull_back(zero + 1)[0], *no_moments])
+        is_costate = run.pack([*[zero + 1] * self.n_states, *no_moments])
+        inside = blank_rows(y0, MAX_SUBSTEPS * tile.n_pieces + 1)
+        adjoints = lax.fori_loop(0, n, backwards, (last, inside, set_row(into.adjoints, n, last)))[2]
+        return Evaluation(cost + terminal, terminal, states, adjoints)
 
-        last = without_moments(pull_back(zero + 1)[0])
-        inside = tuple(jnp.zeros((MAX_SUBSTEPS * tile.n_pieces + 1, *b.shape), b.dtype) for b in y0)
-        adjoints = lax.fori_loop(0, n, backwards, (last, inside, _set_rows(into.adjoints, n, last)))[2]
-        return Evaluation(cost + terminal, size + jnp.abs(terminal), states, adjoints)
+    def _advance(self, step: Step, y: Packed) -> Packed:
+        return fixed_step(self.run, y, *step.forwards(self.system), compact=True)
 
-    def step(
-        self, step: Step, ends: tuple[jax.Array, jax.Array], y: Blocks, take: Any = fixed_step
-    ) -> Blocks:
-        return take(self.tile.term(step.piece, _between(*ends)), step.start, step.end, y)
-
-    def _step(self, k: Any, i: Any) -> Step:
+    def _step(self, k: Any, i: Any, controls: Ramp) -> Step:
         times, count = self.grid.times, self.grid.substeps
-        piece, i = (0, i) if self.tile.n_pieces == 1 else (lax.div(i, count), lax.rem(i, count))
+        index, i = (0, i) if self.tile.n_pieces == 1 else (lax.div(i, count), lax.rem(i, count))
         start, end = (jnp.asarray(j, times.dtype) / count for j in (i, i + 1))
-        return Step(self.tile.piece(row(times, k), row(times, k + 1), piece), start, end)
+        return Step(self.tile.piece(row(times, k), row(times, k + 1), index), controls, self.tile.p, start, end)
 
 
-def costate_step(problem: Problem, step: Step, ends: Any, y0: Blocks, y1: Blocks, adjoint: Blocks) -> Blocks:
+def costate_step(problem: Problem, step: Step, y0: Packed, y1: Packed, adjoint: Packed) -> Packed:
     """Pontryagin: integrate λ' = -∂H/∂x backwards over one step, with ∂H/∂x from autodiff."""
-    piece, n, controls = step.piece, problem.n_states, _between(*ends)
-    term = problem.tile.term(piece, controls)
-    rises = (
-        term.prod(term.vf(s, y, None), term.contr(step.start, step.end))
-        for s, y in zip(step[1:], (y0, y1), strict=True)
-    )
-    d0, d1 = lax.optimization_barrier(tuple(rises))
-    partials = jax.grad(problem.hamiltonian, argnums=(1, 2))
+    n, partials = problem.n_states, jax.grad(problem.hamiltonian, argnums=(1, 2))
 
-    def field(s: Any, adjoint: Blocks) -> Blocks:
+    def rises(step: Step, y0: list[Any], y1: list[Any]) -> list[Any]:
+        term, start, end = step.forwards(problem.system)
+        slopes = *term.field(start, y0, term.context)[:n], *term.field(end, y1, term.context)[:n]
+        return [term.contr(start, end) * slope for slope in slopes]
+
+    def field(s: Any, adjoint: list[Any], context: Any) -> list[Any]:
         # The states come from the cubic that matches their values and slopes at both ends of the step.
-        z = (s - step.start) / (step.end - step.start)
+        step, y0, y1, rises = context
+        z, fraction = (s - step.start) / (step.end - step.start), step.piece.fraction(s)
         a, b, c = z * z * (3 - 2 * z), z * (1 - z) ** 2, z * z * (z - 1)
-        y = jax.tree.map(lambda y0, y1, d0, d1: y0 + a * (y1 - y0) + b * d0 + c * d1, y0, y1, d0, d1)
-        x, fraction = tuple(unpack(lax.optimization_barrier(y))[:n]), piece.fraction(s)
-        costates = tuple(unpack(adjoint)[:n])
-        by_x, by_u = over_members(partials, piece.time(s), x, controls(fraction), problem.tile.p, costates)
-        return pack([*by_x, *((1 - fraction) * g for g in by_u), *(fraction * g for g in by_u)])
+        x = [y0[i] + a * (y1[i] - y0[i]) + b * rises[i] + c * rises[n + i] for i in range(n)]
+        by_x, by_u = partials(step.piece.time(s), x, step.controls(fraction), step.p, adjoint)
+        return [*by_x, *((1 - fraction) * g for g in by_u), *(fraction * g for g in by_u)]
 
-    return compact_step(Stretched(field, -piece.length), step.end, step.start, adjoint)
+    term = Stretched(field, -step.piece.length, (step, y0, y1, problem.run(rises, step, y0, y1)))
+    return fixed_step(problem.run, adjoint, term, step.end, step.start, compact=True)
 
 
-def autodiff_step(problem: Problem, step: Step, ends: Any, y0: Blocks, y1: Blocks, adjoint: Blocks) -> Blocks:
+def autodiff_step(problem: Problem, step: Step, y0: Packed, y1: Packed, adjoint: Packed) -> Packed:
     """Reverse-mode autodiff through the solver's own step, from the checkpoint `y0`."""
-    rows, n = unpack(adjoint), problem.n_states
-    _, pull_back = jax.vjp(lambda ends, y: problem.step(step, ends, y), ends, y0)
-    by_ends, by_y = pull_back(pack([*rows[:n], problem.tile.zero + 1]))
-    return pack([*unpack(by_y)[:n], *(a + b for a, b in zip(rows[n:], unpack(by_ends), strict=True))])
+    n, system = problem.n_states, problem.system
 
+    def back(take: Callable[..., Any], y: list[Any], step: Step, adjoint: list[Any]) -> list[Any]:
+        def forwards(y: list[Any], controls: Ramp) -> Any:
+            return take(y, *step._replace(controls=controls).forwards(system))
 
-def _between(first: jax.Array, last: jax.Array) -> Callable[[Any], tuple[jax.Array, ...]]:
-    pairs = list(zip(jnp.unstack(first), jnp.unstack(last - first), strict=True))
-    return lambda fraction: tuple(a + fraction * b for a, b in pairs)
+        by_y, by_ends = jax.vjp(forwards, y, step.controls)[1]([*adjoint[:n], jnp.ones_like(y[0])])
+        moments = zip(adjoint[n:], (*by_ends.first, *by_ends.last), strict=True)
+        return [*by_y[:n], *(a + b for a, b in moments)]
 
+    whole = problem.run.whole(lambda a, y, step: back(member_step, y, step, a), adjoint, y0, step)
+    if whole is not None:
+        return whole
 
-def _rows(arrays: tuple[jax.Array, ...], index: Any) -> Blocks:
-    return tuple(row(array, index) for array in arrays)
+    def plain_step(y: list[Any], *stretch: Any) -> list[Any]:
+        return fixed_step(Runner(), Runner().pack(y), *stretch).rows
 
-
-def _set_rows(arrays: tuple[jax.Array, ...], index: Any, blocks: Blocks) -> tuple[jax.Array, ...]:
-    return tuple(set_row(array, index, block) for array, block in zip(arrays, blocks, strict=True))
+    opened = step._replace(controls=Ramp(*(end.rows for end in step.controls)))
+    return problem.run.pack(back(plain_step, y0.rows, opened, adjoint.rows))

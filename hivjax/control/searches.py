@@ -9,21 +9,21 @@ from hivjax.control.problem import MAX_SUBSTEPS, Grid, Problem
 from hivjax.control.strategies import bounds
 from hivjax.core.system import System
 from hivjax.engine.hardware import TILE, as_tiles, cached_program, from_tiles, over_tiles, tuned_jit
+from hivjax.engine.kernel import runner
 from hivjax.engine.progress import Advance, ignore
-from hivjax.engine.tile import row
 
 if TYPE_CHECKING:
     from hivjax.control.job import Optimization
 
 
 @cached_program
-def program(system: System, method: driver.Method, *, wide: bool, on_cpu: bool) -> Any:
+def program(system: System, method: driver.Method, *, costates: bool, wide: bool, on_cpu: bool) -> Any:
     """The compiled search, a function of `((values, bounds, start), (grid, aim, limit), n_tiles)`."""
 
     def solve(inputs: Any, shared: Any) -> driver.Optimum:
         (values, limits, start), (grid, aim, limit) = inputs, shared
-        problem = Problem(system, values, grid, row(limits, 0), row(limits, 1))
-        return driver.search(problem, method, start, aim, limit)
+        problem = Problem(system, runner(wide=wide, on_cpu=on_cpu), values, grid, limits)
+        return driver.search(problem, method, start, aim, limit, costates=costates)
 
     return tuned_jit(over_tiles(solve, wide=wide), on_cpu=on_cpu)
 
@@ -81,7 +81,7 @@ class Searches(dict[str, np.ndarray]):
         guess = np.broadcast_to(guess, (*guess.shape[:-1], len(job.draws)))
         member_bytes = 8 * job.room * (3 * len(system.states) + 40 * len(system.controls))
         size = TILE * hardware.tiles_per_call(4 if job.room < 100 else 1, member_bytes)
-        solve = program(system, job.method, wide=hardware.wide, on_cpu=hardware.on_cpu)
+        solve = program(system, job.method, costates=job.costates, wide=hardware.wide, on_cpu=hardware.on_cpu)
 
         def unfinished(part: np.ndarray) -> np.ndarray:
             iterations = self["iterations"][part]

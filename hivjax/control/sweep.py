@@ -8,6 +8,7 @@ import jax
 from hivjax.control import hamiltonian
 from hivjax.control.driver import Point
 from hivjax.control.problem import Problem, costate_step
+from hivjax.engine.rows import Packed
 
 
 @dataclass(frozen=True)
@@ -23,10 +24,10 @@ class Sweep:
     pause: ClassVar[int | None] = 2
     step_back: ClassVar[Any] = costate_step
 
-    def init(self, problem: Problem, u: jax.Array) -> None:
-        return None
+    def init(self, problem: Problem, u: jax.Array) -> Packed:
+        return hamiltonian.blank_steps(problem)
 
-    def propose(self, problem: Problem, point: Point, state: None) -> tuple[jax.Array, None]:
-        # A node's control acts on both intervals beside it, so H is tilted to have its mean slope there.
-        tilt = point.slope - point.shape.gradient
-        return hamiltonian.minimise(problem, point.found, point.u, tilt, point.stiffness, point.wanted), None
+    def propose(self, problem: Problem, point: Point, state: Packed) -> tuple[Packed, Packed]:
+        at = point.found, point.tried, point.examined
+        steps = hamiltonian.minimise(problem, *at, point.stiffness, point.wanted, state)
+        return steps, steps

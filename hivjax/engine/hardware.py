@@ -16,7 +16,7 @@ from jax import lax
 
 from hivjax import settings
 from hivjax.core.parts import whole_number
-from hivjax.engine.tile import row, set_row
+from hivjax.engine.rows import blank_rows, row, set_row
 from hivjax.errors import HivjaxError, suggest
 
 TILE = 32  # members that share a step; their stages fit in a core's first-level cache
@@ -157,19 +157,13 @@ def over_tiles(solve: Callable[[Any, Any], Any], *, wide: bool) -> Callable[[Any
     def in_turn(tiles: Any, shared: Any, count: Any) -> Any:
         once, n_tiles = jax.jit(solve), len(jax.tree.leaves(tiles)[0])  # one trace gives shapes and code
 
-        def pick(index: Any) -> Any:
-            return jax.tree.map(functools.partial(row, index=index), tiles)
-
         if n_tiles == 1:
-            return jax.tree.map(lambda array: array[None], solve(pick(0), shared))
+            return jax.tree.map(lambda array: array[None], solve(row(tiles, 0), shared))
 
         def add(index: Any, done: Any) -> Any:
-            return jax.tree.map(lambda a, b: set_row(a, index, b), done, once(pick(index), shared))
+            return set_row(done, index, once(row(tiles, index), shared))
 
-        shapes = once.eval_shape(pick(0), shared)
-        return lax.fori_loop(
-            0, count, add, jax.tree.map(lambda s: jnp.zeros((n_tiles, *s.shape), s.dtype), shapes)
-        )
+        return lax.fori_loop(0, count, add, blank_rows(once.eval_shape(row(tiles, 0), shared), n_tiles))
 
     return side_by_side if wide else in_turn
 

@@ -21,7 +21,8 @@ from hivjax.engine.hardware import TILE, as_tiles, cached_program, from_tiles, o
 from hivjax.engine.progress import Advance
 from hivjax.engine.results import OK
 from hivjax.engine.schedules import find_stops
-from hivjax.engine.tile import Drive, Piece, Tile, over_members, row, set_row
+from hivjax.engine.rows import row, set_row
+from hivjax.engine.tile import Drive, Piece, Tile, over_members
 
 TURNOVER = 0.1  # the share of any state that may enter or leave it in one step
 _FEW, _FEW_CAUTION = 10, 4  # near extinction the order of events matters, so steps are five times shorter

@@ -1,7 +1,4 @@
-"""The diffrax solver and step-size controller for a tile of members.
-
-A tile's state is a tuple of blocks, each an array over (row, member).
-"""
+"""The diffrax solver and step-size controller for a tile of members."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -11,38 +8,35 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-Blocks = tuple[jax.Array, ...]
-_BLOCK_ROWS = 8  # XLA's CPU backend fuses a concatenation only if it has this many parts or fewer
+from hivjax.engine.rows import Packed, Runner
+
 _LARGE_FIELD = 400  # operations; ten copies of a larger one take long to compile and run no faster
 # By half of the method: its first stage's time in sixths, its last stage's weight in the result, and each
 # stage's weight in the third-order result.
 _HALVES = ((0.0, 2.0), (0.36, 0.6), ((1.2, 0, 0, 1.8, 0), (0, 1.2, 0, 1.8, 0)))
 
 
-def pack(rows: Sequence[jax.Array]) -> Blocks:
-    return tuple(jnp.stack(rows[i : i + _BLOCK_ROWS]) for i in range(0, len(rows), _BLOCK_ROWS))
-
-
-def unpack(blocks: Blocks) -> list[jax.Array]:
-    return [row for block in blocks for row in jnp.unstack(block)]
-
-
 class Stretched(diffrax.AbstractTerm):
-    """An ODE over a stretch of time of some `length`, which may differ by member, mapped to [0, 1]."""
+    """An ODE over a stretch of time of some `length`, which may differ by member, mapped to [0, 1].
 
-    field: Callable[[Any, Blocks], Blocks] = eqx.field(static=True)
+    `field(s, y, context)` is one member's slopes. It reads no array but through `context`.
+    """
+
+    field: Callable[[Any, Any, Any], Sequence[Any]] = eqx.field(static=True)
     length: jax.Array
+    context: Any
 
     def vf(self, t: Any, y: Any, args: Any) -> Any:
-        return self.field(t, y)
+        return Runner()(self.field, t, y, self.context)
 
     def contr(self, t0: Any, t1: Any, **kwargs: Any) -> Any:
         return (t1 - t0) * self.length
 
     def prod(self, vf: Any, control: Any) -> Any:
-        return tuple(block * control for block in vf)
+        return jax.tree.map(lambda block: block * control, vf)
 
 
 class SSPRK104(diffrax.AbstractAdaptiveSolver):
@@ -51,8 +45,12 @@ class SSPRK104(diffrax.AbstractAdaptiveSolver):
     Epidemic models are mildly stiff, and its stability interval is 1.39 a stage, against 0.58 for Tsit5.
     Each stage is one Euler step, which XLA makes one vector loop, and populations stay non-negative
     while step × per-capita outflow is below 6. The error estimate is a third-order combination of the
-    same stages, with weights (1/5, 0, 0, 3/10, 0, 0, 1/5, 0, 3/10, 0).
+    same stages, with weights (1/5, 0, 0, 3/10, 0, 0, 1/5, 0, 3/10, 0). It is returned as the tile's
+    largest error relative to `|value| + floor`.
     """
+
+    floor: jax.Array
+    run: Runner = eqx.field(static=True)
 
     term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar = diffrax.LocalLinearInterpolation  # unused: steps end on output times
@@ -69,57 +67,87 @@ class SSPRK104(diffrax.AbstractAdaptiveSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
-        euler: Any = _euler_stage(terms, t0, t1, args)
-        if len(euler.trace(0.0, y0).jaxpr.eqns) > _LARGE_FIELD:
-            y1, error = _stages_in_a_loop(euler, y0)
-            return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
-        q = [y0]
-        for stage in range(5):
-            q.append(euler(stage / 6, q[-1]))
-        r = [lax.optimization_barrier(jax.tree.map(lambda a, b: a + 0.4 * (b - a), y0, q[5]))]
-        for stage in range(2, 7):
-            r.append(euler(stage / 6, r[-1]))
-        y1 = jax.tree.map(lambda y, a, b: y + 0.36 * (a - y) + 0.6 * (b - y), y0, q[5], r[5])
-
-        def difference(y1: Any, q1: Any, q3: Any, q4: Any, r1: Any, r2: Any, r3: Any, r4: Any, y: Any) -> Any:
-            return y1 - y - 1.2 * (q1 - y + r2 - r1) - 1.8 * (q4 - q3 + r4 - r3)
-
-        error = jax.tree.map(difference, y1, q[1], q[3], q[4], *r[1:5], y0)
-        return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+        term = terms.term  # diffrax wraps it to allow for time that runs backwards, which ours never does
+        if (y1 := self.run.whole(_step_and_error, y0, term, t0, t1, self.floor)) is not None:
+            error = y1.slots[y1.n_rows]
+        else:
+            y1, errors = _stage_by_stage(self.run, y0, term, t0, t1, compact=False)
+            (error,) = self.run(_largest_error, *lax.stop_gradient((errors, y0, y1)), self.floor).slots[:1]
+        worst = lax.bitcast_convert_type(jnp.max(_ordinal(error)), error.dtype)
+        return y1, worst, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
 
-def _euler_stage(terms: Any, t0: Any, t1: Any, args: Any) -> Callable[[Any, Blocks], Blocks]:
+def fixed_step(run: Runner, y: Packed, term: Stretched, t0: Any, t1: Any, *, compact: bool = False) -> Any:
+    """One step with no error control, for grids whose accuracy the caller checks.
+
+    With `compact`, stages that are run in turn are a loop, which compiles and differentiates faster.
+    """
+    y1 = run.whole(member_step, y, term, t0, t1)
+    return _stage_by_stage(run, y, term, t0, t1, compact=compact)[0] if y1 is None else y1
+
+
+def member_step(y: list[Any], term: Stretched, t0: Any, t1: Any) -> list[Any]:
+    """`fixed_step` for one member."""
+    return _stages(jax.jit(lambda at, y: _euler(y, term, t0, t1, at)), y)[0]
+
+
+def _step_and_error(y0: list[Any], term: Stretched, t0: Any, t1: Any, floor: Any) -> list[Any]:
+    y1, errors = _stages(jax.jit(lambda at, y: _euler(y, term, t0, t1, at)), y0)
+    return y1 + _largest_error(errors, y0, y1, floor)
+
+
+def _largest_error(errors: list[Any], y0: list[Any], y1: list[Any], floor: Any) -> list[Any]:
+    def relative(error: Any, before: Any, after: Any) -> Any:
+        before, after = jnp.abs(before), jnp.abs(after)
+        return _ordinal(jnp.abs(error / (lax.select(before > after, before, after) + floor)))
+
+    largest = functools.reduce(jnp.maximum, map(relative, errors, y0, y1))
+    return [lax.bitcast_convert_type(largest, floor.dtype)]
+
+
+def _ordinal(size: jax.Array) -> jax.Array:
+    """Integers in the same order as sizes, with NaN last. Their maximum costs a fifth of the floats'."""
+    return lax.bitcast_convert_type(size, np.dtype(f"i{size.dtype.itemsize}"))
+
+
+def _euler(y: list[Any], term: Stretched, t0: Any, t1: Any, at: Any) -> list[Any]:
     """A sixth of the step by Euler's method, with the slope taken a fraction `at` of the way along it."""
-    sixth = terms.contr(t0, t1) / 6
-
-    @jax.jit
-    def euler(at: Any, y: Blocks) -> Blocks:
-        slopes = unpack(terms.vf(t0 + at * (t1 - t0), y, args))
-        # The barrier stores each stage. Without it XLA recomputes earlier stages inside later ones.
-        return lax.optimization_barrier(pack([a + sixth * b for a, b in zip(unpack(y), slopes, strict=True)]))
-
-    return euler
+    sixth, slopes = term.contr(t0, t1) / 6, term.field(t0 + at * (t1 - t0), y, term.context)
+    return [value + sixth * slope for value, slope in zip(y, slopes, strict=True)]
 
 
-def fixed_step(term: Stretched, start: Any, end: Any, y: Blocks) -> Blocks:
-    """One step with no error control, for grids whose accuracy the caller checks."""
-    return SSPRK104().step(term, start, end, y, None, None, False)[0]
+def _stage_by_stage(run: Runner, y0: Packed, term: Stretched, t0: Any, t1: Any, *, compact: bool) -> Any:
+    euler: Any = jax.jit(lambda at, y: run(_euler, y, term, t0, t1, at))
+    # A step that would not fit in one kernel is large.
+    if compact or run != Runner() or len(euler.trace(0.0, y0).jaxpr.eqns) > _LARGE_FIELD:
+        return _stages_in_a_loop(euler, y0)
+    return _stages(euler, y0)
 
 
-def compact_step(term: Stretched, start: Any, end: Any, y0: Blocks) -> Blocks:
-    """`fixed_step` with its stages in a loop. It compiles, and differentiates, several times faster."""
-    return _stages_in_a_loop(_euler_stage(term, start, end, None), y0)[0]
-
-
-def _stages_in_a_loop(euler: Callable[[Any, Blocks], Blocks], y0: Blocks) -> tuple[Blocks, Blocks]:
+def _stages(euler: Callable[[Any, Any], Any], y0: Any) -> tuple[Any, Any]:
     """The step's result and its error estimate."""
+    q = [y0]
+    for stage in range(5):
+        q.append(euler(stage / 6, q[-1]))
+    r = [lax.optimization_barrier(jax.tree.map(lambda a, b: a + 0.4 * (b - a), y0, q[5]))]
+    for stage in range(2, 7):
+        r.append(euler(stage / 6, r[-1]))
+    y1 = jax.tree.map(lambda y, a, b: y + 0.36 * (a - y) + 0.6 * (b - y), y0, q[5], r[5])
+
+    def difference(y1: Any, q1: Any, q3: Any, q4: Any, r1: Any, r2: Any, r3: Any, r4: Any, y: Any) -> Any:
+        return y1 - y - 1.2 * (q1 - y + r2 - r1) - 1.8 * (q4 - q3 + r4 - r3)
+
+    return y1, jax.tree.map(difference, y1, q[1], q[3], q[4], *r[1:5], y0)
+
+
+def _stages_in_a_loop(euler: Callable[[Any, Any], Any], y0: Packed) -> tuple[Any, Any]:
     # Reverse mode then keeps each stage's state, and not every value that the field works out.
     euler = jax.checkpoint(euler, prevent_cse=False)  # type: ignore
 
     def half(carry: Any, constants: Any) -> Any:
         (start, rise, rough), (first, weight, rough_weights) = carry, constants
 
-        def stage(before: Blocks, at: jax.Array) -> Any:
+        def stage(before: Packed, at: jax.Array) -> Any:
             return euler(at, before), before
 
         def add_stages(rough: jax.Array, befores: jax.Array, last: jax.Array) -> jax.Array:
@@ -133,19 +161,18 @@ def _stages_in_a_loop(euler: Callable[[Any, Blocks], Blocks], y0: Blocks) -> tup
             jax.tree.map(add_stages, rough, befores, q),
         ), None
 
-    zero = jax.tree.map(jnp.zeros_like, y0)
-    _, rise, rough = lax.scan(half, (y0, zero, zero), [jnp.array(each, y0[0].dtype) for each in _HALVES])[0]
+    zero, dtype = jax.tree.map(jnp.zeros_like, y0), jax.tree.leaves(y0)[0].dtype
+    _, rise, rough = lax.scan(half, (y0, zero, zero), [jnp.array(each, dtype) for each in _HALVES])[0]
     return jax.tree.map(jnp.add, y0, rise), jax.tree.map(jnp.subtract, rise, rough)
 
 
 class WorstMember(diffrax.AbstractStepSizeController):
     """Error control on [0, 1] in which the tile's worst member sets the step.
 
-    Each value's error is held to `rtol * (|value| + floor)`. Its state is the next step's size.
+    Its state is the next step's size.
     """
 
     rtol: jax.Array
-    floor: jax.Array
     first_step: jax.Array
 
     def wrap(self, direction: Any) -> "WorstMember":
@@ -167,12 +194,7 @@ class WorstMember(diffrax.AbstractStepSizeController):
         error_order: Any,
         controller_state: Any,
     ) -> Any:
-        def relative(error: Any, before: Any, after: Any) -> Any:
-            return jnp.abs(error) / (jnp.maximum(jnp.abs(before), jnp.abs(after)) + self.floor)
-
-        rows = unpack(lax.stop_gradient(jax.tree.map(relative, y_error, y0, y1_candidate)))
-        by_member = functools.reduce(jnp.maximum, rows)
-        worst = jnp.max(jnp.where(jnp.isnan(by_member), jnp.inf, by_member)) / self.rtol
+        worst = y_error / self.rtol  # diffrax has made a NaN infinite
         keep = worst <= 1
         step = lax.stop_gradient(t1 - t0) * jnp.clip(0.9 * lax.rsqrt(jnp.sqrt(worst)), 0.1, 5.0)
         start = jnp.where(keep, t1, t0)

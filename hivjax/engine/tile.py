@@ -12,19 +12,23 @@ import numpy as np
 from jax import lax
 
 from hivjax.core.system import System
-from hivjax.engine.solver import (
-    SSPRK104,
-    Blocks,
-    Stretched,
-    WorstMember,
-    compact_step,
-    fixed_step,
-    pack,
-    unpack,
-)
+from hivjax.engine.rows import Packed, Runner, row, set_row
+from hivjax.engine.solver import SSPRK104, Stretched, WorstMember, fixed_step
 
 SOLVED, TOO_MANY_STEPS, NOT_FINITE = 0, 1, 2
 MAX_STEPS = 2**14  # between two stops
+
+
+class Ramp(NamedTuple):
+    """The controls as a function of the fraction of an interval that has passed."""
+
+    first: Sequence[Any]
+    last: Sequence[Any] | None
+
+    def __call__(self, fraction: Any) -> tuple[jax.Array, ...]:
+        if self.last is None:
+            return tuple(self.first)
+        return tuple(a + fraction * (b - a) for a, b in zip(self.first, self.last, strict=True))
 
 
 class Drive(NamedTuple):
@@ -36,15 +40,8 @@ class Drive(NamedTuple):
     start: Any
     end: Any = None
 
-    def on(self, interval: Any) -> Callable[[Any], tuple[jax.Array, ...]]:
-        """The controls as a function of the fraction of `interval` that has passed."""
-        first = row(self.start, interval)
-        if self.end is None:
-            return lambda fraction: jnp.unstack(first)
-        rise = row(self.end, interval) - first
-        return lambda fraction: tuple(
-            a + fraction * b for a, b in zip(jnp.unstack(first), jnp.unstack(rise), strict=True)
-        )
+    def on(self, interval: Any) -> Ramp:
+        return Ramp(*jax.tree.map(jnp.unstack, row(tuple(self), interval)))
 
 
 class Path(NamedTuple):
@@ -54,15 +51,6 @@ class Path(NamedTuple):
     objective: jax.Array
     outcome: jax.Array  # the whole tile's: SOLVED, TOO_MANY_STEPS or NOT_FINITE
     steps: jax.Array  # tried under error control
-
-
-def row(array: jax.Array, index: Any) -> jax.Array:
-    """`array[index]` with no test for a negative index. An index past the end gives the last row."""
-    return lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
-
-
-def set_row(array: jax.Array, index: Any, value: jax.Array) -> jax.Array:
-    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
 
 
 def over_members(function: Callable[..., Any], t: Any, *rows: Any) -> Any:
@@ -120,20 +108,18 @@ class Tile:
     def _inside(self, start: jax.Array, end: jax.Array) -> jax.Array:
         return (self._switches >= start) & (self._switches < end)
 
-    def term(self, piece: Piece, controls: Callable[[Any], Any], totals: Sequence[str] = ()) -> Stretched:
-        """The ODE of the states, the totals and the running cost."""
-        system = self.system
-
-        def field(s: Any, y: Blocks) -> Blocks:
-            x, u = tuple(unpack(y)[: len(system.states)]), controls(piece.fraction(s))
-            return pack(
-                over_members(functools.partial(system.integrands, totals=totals), piece.time(s), x, u, self.p)
-            )
-
-        return Stretched(field, piece.length)
-
     def terminal_cost(self, t: jax.Array, x: Sequence[jax.Array]) -> jax.Array:
         return over_members(self.system.terminal_cost, t, tuple(x), self.p)
+
+
+def ode(system: System, piece: Piece, controls: Ramp, p: Any, totals: Sequence[str] = ()) -> Stretched:
+    """Of the states, the totals and the running cost."""
+
+    def field(s: Any, y: list[Any], context: Any) -> list[Any]:
+        piece, controls, p = context
+        return system.integrands(piece.time(s), y[: len(system.states)], controls(piece.fraction(s)), p, totals)
+
+    return Stretched(field, piece.length, (piece, controls, p))
 
 
 @dataclass(frozen=True)
@@ -145,16 +131,18 @@ class Stepping:
         implicit: Use an implicit solver, for stiff members.
         reverse: Allow reverse-mode autodiff under error control, in place of forward mode.
         compact: Loop over a fixed step's stages, even for a small model, so that it compiles sooner.
+        run: What runs the explicit solver's steps.
     """
 
     steps: int | None = None
     implicit: bool = False
     reverse: bool = False
     compact: bool = False
+    run: Runner = Runner()
 
 
 class _Carry(NamedTuple):
-    y: Blocks
+    y: Packed
     step: jax.Array  # the size of the next
     outcome: jax.Array
     steps: jax.Array
@@ -182,7 +170,7 @@ def integrate(
     tile, stops = Tile(system, values), jnp.asarray(stops, values.dtype)
     totals = tuple(name for name in system.totals if name in keep)
     count = len(stops) - 1 if n_intervals is None else n_intervals
-    y0 = pack([*tile.x0, *[tile.zero] * (len(totals) + 1)])
+    y0 = stepping.run.pack([*tile.x0, *[tile.zero] * (len(totals) + 1)])
     floor = _error_floor(tile.x0)
     static_loops = stepping.steps is not None or stepping.reverse
 
@@ -190,7 +178,7 @@ def integrate(
         start, end = row(stops, k), row(stops, k + 1)
 
         def cross_piece(index: Any, carry: Any) -> Any:
-            term = tile.term(tile.piece(start, end, index), drive.on(k), totals)
+            term = ode(system, tile.piece(start, end, index), drive.on(k), tile.p, totals)
             return _cross(term, carry, stepping, jnp.asarray(rtol, values.dtype), floor)
 
         if tile.n_pieces == 1:
@@ -204,20 +192,19 @@ def integrate(
     carry = _Carry(y0, (stops[1] - stops[0]) / 16, jnp.asarray(SOLVED), jnp.asarray(0))
     if static_loops:
         carry, later = lax.scan(lambda c, k: (c := cross_interval(k, c), c[0]), carry, jnp.arange(count))
-        saved = tuple(jnp.concatenate([a[None], b]) for a, b in zip(y0, later, strict=True))
+        saved = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), y0, later)
     else:
 
         def cross_and_save(k: Any, state: Any) -> Any:
             carry = cross_interval(k, state[0])
-            return carry, tuple(set_row(a, k + 1, b) for a, b in zip(state[1], carry[0], strict=True))
+            return carry, set_row(state[1], k + 1, carry.y)
 
-        empty = tuple(jnp.broadcast_to(block, (len(stops), *block.shape)) for block in y0)
+        empty = jax.tree.map(lambda first: jnp.broadcast_to(first, (len(stops), *first.shape)), y0)
         carry, saved = lax.fori_loop(0, count, cross_and_save, (carry, empty))
 
-    *final, cost = unpack(carry.y)
+    *final, cost = carry.y.rows
     objective = cost + tile.terminal_cost(row(stops, count), final[: len(system.states)])
-    rows = [series for block in saved for series in jnp.unstack(block, axis=1)]
-    series = dict(zip((*system.states, *totals), rows[:-1], strict=True))
+    series = dict(zip((*system.states, *totals), saved.rows[:-1], strict=True))
     series |= _levels(tile, stops, drive, series, [name for name in keep if name not in series], count)
     return Path({name: series[name] for name in keep}, objective, carry.outcome, carry.steps)
 
@@ -226,11 +213,11 @@ def _cross(term: Stretched, carry: _Carry, stepping: Stepping, rtol: Any, floor:
     y, step, outcome, steps = carry
     if (n := stepping.steps) is not None:
         edges = jnp.linspace(0, 1, n + 1, dtype=step.dtype)
-        take = compact_step if stepping.compact else fixed_step
+        take = functools.partial(fixed_step, stepping.run, compact=stepping.compact)
         if n == 1:
-            return carry._replace(y=take(term, edges[0], edges[1], y))
+            return carry._replace(y=take(y, term, edges[0], edges[1]))
         return carry._replace(
-            y=lax.fori_loop(0, n, lambda i, y: take(term, row(edges, i), row(edges, i + 1), y), y)
+            y=lax.fori_loop(0, n, lambda i, y: take(y, term, row(edges, i), row(edges, i + 1)), y)
         )
     longest = lax.stop_gradient(jnp.max(term.length))
     if stepping.implicit:
@@ -238,7 +225,7 @@ def _cross(term: Stretched, carry: _Carry, stepping: Stepping, rtol: Any, floor:
     else:
         # After a failure the step is set to zero, which ends every later piece at once.
         first = jnp.where(outcome == SOLVED, jnp.minimum(step / longest, 1), 0)
-        solver, controller = SSPRK104(), WorstMember(rtol, floor, first)
+        solver, controller = SSPRK104(floor, stepping.run), WorstMember(rtol, first)
     solution: Any = diffrax.diffeqsolve(
         term,
         solver,
@@ -256,7 +243,7 @@ def _cross(term: Stretched, carry: _Carry, stepping: Stepping, rtol: Any, floor:
         step = jnp.where(longest > 0, solution.controller_state * longest, step)
     failure = jnp.where(solution.result == diffrax.RESULTS.max_steps_reached, TOO_MANY_STEPS, NOT_FINITE)
     newly_failed = (outcome == SOLVED) & (solution.result != diffrax.RESULTS.successful)
-    y, outcome = tuple(block[0] for block in solution.ys), jnp.where(newly_failed, failure, outcome)
+    y, outcome = row(solution.ys, 0), jnp.where(newly_failed, failure, outcome)
     return _Carry(y, step, outcome, steps + solution.stats["num_steps"])
 
 

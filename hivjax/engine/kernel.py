@@ -1,0 +1,192 @@
+"""Making a whole solver step one vector loop on a CPU, with its values in registers.
+
+XLA gives each result a loop of its own, which repeats shared work and stores all that it makes. But it leaves
+the body of a `map` as it is. So one member's arithmetic becomes the body of a map over (group, result, lane),
+which picks one result. LLVM makes the loop over lanes one vector, and lifts the arithmetic out of the loop over
+results. That needs no more lanes than a vector register has, and no call in the body.
+"""
+
+import functools
+import math
+import os
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+
+from hivjax.engine.rows import Packed, Runner, flatten_call, is_packed, member_axes
+from hivjax.engine.scalars import Straightened
+
+_MOST_INSTRUCTIONS = 1900  # XLA cuts a body of 2,000 into calls, which LLVM does not vectorise
+_MOST_CHOICES = 8  # in one loop over results, each pass of which tests them all
+
+
+class Table(Packed):
+    """Rows as a kernel writes them: over (group, slot, lane), with a slot to spare.
+
+    It is flat because LLVM unrolls a short loop in place of vectorising it.
+    """
+
+    data: jax.Array
+    n_rows: int = eqx.field(static=True)
+    width: int = eqx.field(static=True)
+
+    @property
+    def rows(self) -> list[jax.Array]:
+        return [slot.reshape(*slot.shape[:-2], self.width) for slot in self.slots[: self.n_rows]]
+
+    @property
+    def slots(self) -> list[jax.Array]:
+        """Each over (group, lane)."""
+        lanes = _lanes(self.width, self.data.dtype)
+        grouped = self.data.reshape(*self.data.shape[:-1], self.width // lanes, -1, lanes)
+        return list(jnp.unstack(grouped, axis=-2))
+
+
+@dataclass(frozen=True)
+class Fused(Runner):
+    """Runs a function as one kernel. What it returns cannot be differentiated or batched."""
+
+    def pack(self, rows: Sequence[jax.Array]) -> Table:
+        return self(lambda rows: rows, list(rows))
+
+    def layout(self, n_rows: int, like: jax.Array) -> Table:
+        data: Any = jax.ShapeDtypeStruct((math.prod(_loops(n_rows)) * len(like),), like.dtype)
+        return Table(data, n_rows, len(like))
+
+    def __call__(self, function: Callable[..., Sequence[Any]], *arguments: Any) -> Table:
+        program = _straighten(function, arguments)
+        if _fits(program):
+            return _run(program, arguments, program.n_results)
+        return self.pack(Runner()(function, *arguments).rows)
+
+    def whole(self, function: Callable[..., Sequence[Any]], state: Any, *arguments: Any) -> Table | None:
+        program = _straighten(function, (state, *arguments))
+        return _run(program, (state, *arguments), state.n_rows) if _fits(program) and program.is_whole else None
+
+
+def runner(*, wide: bool, on_cpu: bool) -> Runner:
+    return Fused() if on_cpu and not wide else Runner()
+
+
+def _straighten(function: Callable[..., Any], arguments: Any) -> Straightened:
+    flat, arrays = flatten_call(function, arguments, lambda table: [np.zeros((), table.data.dtype)] * table.n_rows)
+    traced = jax.make_jaxpr(flat)(*(jax.ShapeDtypeStruct(each.shape[:-1], each.dtype) for each in arrays))
+    return Straightened(traced, n_moving=getattr(arguments[0], "n_rows", 0))
+
+
+def _fits(program: Straightened) -> bool:
+    if os.environ.get("KDEBUG"): print("kernel", program.instructions, program.n_results, program.is_whole, flush=True)
+    copying = program.operations == 0
+    return copying or program.instructions + 2 * program.n_results + 4 * _MOST_CHOICES <= _MOST_INSTRUCTIONS
+
+
+def _run(program: Straightened, arguments: Any, n_rows: int) -> Table:
+    def kernel() -> jax.Array:
+        # By way of `rows` XLA would find each lane by division, and LLVM would not see a vector.
+        opened = jax.tree.map(lambda each: each if is_packed(each) else _grouped(each, program.dtype), arguments, is_leaf=is_packed)
+        arrays = flatten_call(list, opened, lambda table: table.slots[: table.n_rows])[1]
+        axes = member_axes(arrays)
+        handed = jax.vmap(jax.vmap(program.prepare, axes, -1), axes, -1)(*arrays)
+        pairs = zip(handed, program.is_argument, strict=True)
+        handed = [array if given else lax.optimization_barrier(array) for array, given in pairs]
+        rows = [array[index] for array in handed for index in np.ndindex(array.shape[:-2])]
+        return _tabulate(program, rows or [a for a in arrays if a.ndim][:1], n_rows)
+
+    grouped = jax.jit(kernel)
+    groups, *_, lanes = grouped.eval_shape().shape
+    return Table(_apart(lambda: _apart(grouped).ravel()), n_rows, groups * lanes)
+
+
+def _apart(work: Callable[[], jax.Array]) -> jax.Array:
+    """`work()` in a branch that is always taken, so that XLA fuses nothing into it and changes none of its loops.
+
+    In JAX 0.10 a barrier is gone by the time that XLA fuses, but it does hide the test until too late to drop it.
+    """
+    once = jax.jit(work)
+    shape = once.eval_shape()
+    return lax.cond(lax.optimization_barrier(True), once, lambda: jnp.zeros(shape.shape, shape.dtype))
+
+
+def _tabulate(program: Straightened, rows: Sequence[jax.Array], n_rows: int) -> jax.Array:
+    groups, lanes = rows[0].shape
+    sizes = _loops(n_rows)
+    shape = (groups, *sizes, lanes)
+
+    def body(*scalars: Any) -> Any:
+        results = program.arithmetic(scalars[: len(rows)])
+        results += results[-1:] * (math.prod(sizes) - len(results))
+        for index, size in zip(scalars[len(rows) :], sizes, strict=True):
+            stride = len(results) // size
+            chosen = results[:stride]
+            for option in range(1, size):
+                wanted, others = lax.eq(index, np.int32(option)), results[option * stride :]
+                chosen = [lax.select(wanted, a, b) for a, b in zip(others, chosen, strict=False)]
+            results = chosen
+        return results[0]
+
+    spread = [lax.broadcast_in_dim(row, shape, (0, len(shape) - 1)) for row in rows]
+    indices = [lax.broadcasted_iota(np.int32, shape, 1 + axis) for axis in range(len(sizes))]
+    return _map.bind(*spread, *indices, body=body, dtype=program.dtype)
+
+
+def _loops(n_rows: int) -> list[int]:
+    """The lengths of the nested loops over a table's slots."""
+    n_loops = math.ceil(math.log(n_rows + 2, _MOST_CHOICES + 1))
+    outer = [math.ceil((n_rows + 1) ** (1 / n_loops))] * (n_loops - 1)
+    return [*outer, math.ceil((n_rows + 1) / math.prod(outer))]
+
+
+def _grouped(array: Any, dtype: Any) -> Any:
+    """From (..., member) to (..., group, lane). A shared scalar stays as it is."""
+    if not jnp.ndim(array):
+        return array
+    return array.reshape(*array.shape[:-1], -1, _lanes(array.shape[-1], dtype))
+
+
+def _lanes(width: int, dtype: Any) -> int:
+    return math.gcd(width, vector_bytes() // dtype.itemsize)
+
+
+@functools.cache
+def vector_bytes() -> int:
+    """The width of the vectors that XLA will use. Too small a figure costs little, and too large a lot."""
+    simd: Any = np.show_config("dicts")["SIMD Extensions"]  # type: ignore
+    found = " ".join([*simd.get("baseline", ()), *simd.get("found", ())])
+    limit = re.search(r"xla_cpu_max_isa=(\w+)", os.environ.get("XLA_FLAGS", ""))
+    widths = [
+        64 if re.search("AVX512|AMX|X86_V4", names) else 32 if re.search("AVX|X86_V3", names) else 16
+        for names in (found, limit[1].upper() if limit else found)
+    ]
+    return min(widths)
+
+
+def _lower_map(context: Any, *operands: Any, body: Callable[..., Any], dtype: Any) -> Any:
+    from jax.extend.mlir import ir
+    from jax.extend.mlir.dialects import stablehlo
+
+    (aval,) = context.avals_out
+    axes = ir.DenseI64ArrayAttr.get(list(range(aval.ndim)))
+    kind = ir.RankedTensorType.get(aval.shape, mlir.dtype_to_ir_type(dtype))
+    result = stablehlo.MapOp(kind, operands, axes)
+    scalars = [ir.RankedTensorType.get([], each.type.element_type) for each in operands]
+    block = result.computation.blocks.append(*scalars)
+    inside = context.replace(
+        avals_in=[each.update(shape=()) for each in context.avals_in], avals_out=[aval.update(shape=())]
+    )
+    with ir.InsertionPoint(block):
+        stablehlo.ReturnOp(list(mlir.lower_fun(body, multiple_results=False)(inside, *block.arguments)))
+    return result.results
+
+
+_map = Primitive("hivjax_map")
+_map.def_abstract_eval(lambda *operands, body, dtype: jax.core.ShapedArray(operands[0].shape, dtype))
+mlir.register_lowering(_map, _lower_map)
