@@ -34,12 +34,11 @@ class Aim(NamedTuple):
 
 
 class Point(NamedTuple):
-    """Where a search stands after a step, for a method to propose the next from. The first four are series."""
+    """Where a search stands after a step, for a method to propose the next from. It starts with three series."""
 
-    tried: Packed  # the controls
+    controls: Packed  # those just tried, then the best before them, their slopes, and the direction from them
     found: Evaluation
     examined: Packed
-    before: Packed  # the last controls that were kept, their slopes, and the direction taken from them
     kept: jax.Array
     stiffness: list[jax.Array]  # the objective's curvature beyond the Hamiltonian's own, by control
     scale: jax.Array
@@ -50,15 +49,15 @@ class Point(NamedTuple):
         """Over (node, control, member): the controls, their slopes, the Hamiltonian's curvature, the step
         just kept and the change of slope that it made. The last two are zero for a member that kept none."""
         shape = read_shape(self.examined.rows)
-        old_u, old_slope = map(as_array, split(self.before.rows, 3)[:2])
-        u = jnp.where(self.kept, as_array(self.tried.rows), old_u)
+        tried, old_u, old_slope = map(as_array, split(self.controls.rows, 4)[:3])
+        u = jnp.where(self.kept, tried, old_u)
         slope = jnp.where(self.kept, as_array(shape.slope), old_slope)
         return u, slope, as_array(shape.curvature), u - old_u, jnp.where(self.count == 0, 0, slope - old_slope)
 
 
 class Method(Protocol):
     memory: ClassVar[int]  # how many past objectives a step is compared with; with 0 every step is kept
-    pause: ClassVar[int | None]  # the iteration at which its state may be dropped, to repack members
+    pauses: ClassVar[tuple[int, ...]]  # the iterations at which its state may be dropped, to repack members
     step_back: ClassVar[Callable[..., Packed]]
 
     def init(self, problem: Problem, u: jax.Array) -> Any: ...
@@ -85,8 +84,7 @@ class Optimum(NamedTuple):
 
 
 class _Search(NamedTuple):
-    trial: Packed
-    best: Packed  # as `Point.before` is
+    controls: Packed
     length: jax.Array
     recent: jax.Array
     found: Evaluation
@@ -110,18 +108,21 @@ class _Sums(NamedTuple):
 
 
 def search(
-    problem: Problem, method: Method, start: Start, aim: Aim, max_iterations: Any, *, costates: bool
+    problem: Problem, method: Method, start: Start, aim: Aim, max_iterations: Any, fewest: Any, *, costates: bool
 ) -> Optimum:
-    """Improve the controls until each member's residual is below its aim."""
+    """Improve the controls until each member's residual is below its aim.
+
+    A tile in which fewer than `fewest` members need improving is handed back as it came, to be packed anew.
+    """
     zero, n_controls = problem.tile.zero, problem.n_controls
     limits = jnp.finfo(zero.dtype)
 
     def iterate(carry: tuple[_Search, jax.Array]) -> tuple[_Search, jax.Array]:
         old = carry[0]
         starting, staying = old.count == 0, old.length == 0
-        found = problem.evaluate(old.trial, type(method).step_back, old.found)
-        examined = hamiltonian.examine(problem, found, old.trial, old.examined)
-        sums = _sums(problem, found, old.trial, examined, old.best)
+        found = problem.evaluate(old.controls, type(method).step_back, old.found)
+        examined = hamiltonian.examine(problem, found, old.controls, old.examined)
+        sums = _sums(problem, found, old.controls, examined)
         floor = jnp.where(old.floor > 0, old.floor, 1e-6 * jnp.abs(found.objective) + limits.tiny)
         # Errors are relative to the objective, unless its terms cancel or the optimum is near zero.
         size = sums.size + jnp.abs(found.terminal)
@@ -132,27 +133,30 @@ def search(
         keep = staying | (finite & ((found.objective <= allowed) | (method.memory == 0)))
         residual = jnp.where(keep, jnp.where(finite, sums.gain / scale, jnp.nan), old.residual)
         iterations = old.iterations + ~staying
-        spent = iterations >= max_iterations
-        done = old.done | (keep & (~(residual > aim.at(iterations)) | spent | (staying & ~starting)))
+        spent, wanting = iterations >= max_iterations, residual > aim.at(iterations)
+        done = old.done | (keep & (~wanting | spent | (staying & ~starting)))
+        done |= starting & (wanting.sum() < fewest)
 
         # Barzilai and Borwein's estimate, for the curvature that reaches the objective through the states.
         along = jnp.where(keep & ~staying & (sums.surprise > 0), sums.surprise / sums.distance, 0)
         stiffness = list(jnp.unstack(along / problem.range**2))
-        point = Point(old.trial, found, examined, old.best, keep, stiffness, scale, old.count, keep & ~done)
+        point = Point(old.controls, found, examined, keep, stiffness, scale, old.count, keep & ~done)
         steps, state = method.propose(problem, point, old.state)
         # A member that gives up stays put for one more round, so that `found` describes its answer.
         shorter = jnp.where(spent | (old.length < _SHORTEST_STEP), 0, old.length / 4)
         length = jnp.where(done, 0, jnp.where(keep, 1, shorter))
         latest = jnp.where(keep, found.objective, old.recent.max(axis=0))
         recent = jnp.where(starting, latest, set_row(old.recent, old.count % len(old.recent), latest))
-        trial, best = _move(problem, point, steps, length)
         rest = length, recent, found, examined, floor, residual, iterations, done, old.count + 1, state
-        return _Search(trial, best, *rest), scale
+        return _Search(_move(problem, point, steps, length), *rest), scale
 
-    u = jnp.clip(start.controls, problem.lower, problem.upper)
+    def begin(u: jax.Array, limits: Any) -> list[Any]:
+        return [clip(a, *ends) for a, ends in zip(jnp.unstack(u), limits, strict=True)] * 4
+
     first = _Search(
-        trial=problem.series(u),
-        best=problem.blank(3 * n_controls),
+        controls=problem.at_nodes(
+            lambda k: problem.run(begin, row(start.controls, k), problem.limits), problem.blank(4 * n_controls)
+        ),
         length=zero,
         recent=jnp.stack([zero] * max(method.memory, 1)),
         found=problem.blank_evaluation(),
@@ -162,18 +166,18 @@ def search(
         iterations=start.iterations,
         done=zero.astype(bool),
         count=jnp.int32(0),
-        state=method.init(problem, u),
+        state=method.init(problem, jnp.clip(start.controls, problem.lower, problem.upper)),
     )
     end, scale = lax.while_loop(lambda carry: ~carry[0].done.all(), iterate, (first, zero))
-    off_grid = hamiltonian.gain_between_nodes(problem, end.found, end.trial, end.examined) / scale
+    off_grid = hamiltonian.gain_between_nodes(problem, end.found, end.controls, end.examined) / scale
     adjoints = as_array(end.found.adjoints.rows[: problem.n_states]) if costates else None
     figures = end.found.objective, scale, end.floor, end.iterations, end.residual
-    return Optimum(as_array(end.trial.rows), *figures, off_grid, adjoints)
+    return Optimum(as_array(end.controls.rows[:n_controls]), *figures, off_grid, adjoints)
 
 
-def _sums(problem: Problem, found: Evaluation, trial: Packed, examined: Packed, best: Packed) -> _Sums:
-    def add(sums: list[Any], u: list[Any], examined: list[Any], best: list[Any], y: Any, scales: Any) -> Any:
-        (old_u, old_slope, _), shape, (weight, ranges) = split(best, 3), read_shape(examined), scales
+def _sums(problem: Problem, found: Evaluation, controls: Packed, examined: Packed) -> _Sums:
+    def add(sums: list[Any], controls: list[Any], examined: list[Any], y: Any, scales: Any) -> Any:
+        (u, old_u, old_slope, _), shape, (weight, ranges) = split(controls, 4), read_shape(examined), scales
         descent = distance = surprise = 0
         for i, extent in enumerate(ranges):
             moved = u[i] - old_u[i]
@@ -187,27 +191,26 @@ def _sums(problem: Problem, found: Evaluation, trial: Packed, examined: Packed, 
     ranges = jnp.unstack(problem.range)
 
     def at_node(k: Any, sums: Packed) -> Packed:
-        series = trial, examined, best, found.states
-        return problem.run(add, sums, *row(series, k), (row(problem.weights, k), ranges))
+        here = (series.at(k) for series in (controls, examined, found.states))
+        return problem.run(add, sums, *here, (row(problem.weights, k), ranges))
 
     return _Sums(*lax.fori_loop(0, problem.grid.n + 1, at_node, problem.zeros(len(_Sums._fields) + 1)).rows[:-1])
 
 
-def _move(problem: Problem, point: Point, steps: Packed, length: jax.Array) -> tuple[Packed, Packed]:
-    """The controls to try next, and the best so far."""
+def _move(problem: Problem, point: Point, steps: Packed, length: jax.Array) -> Packed:
+    """The next `Point.controls`."""
 
-    def update(best: list[Any], tried: list[Any], examined: list[Any], step: list[Any], keep: Any) -> Any:
-        new = *tried, *read_shape(examined).slope, *step[-len(tried) :]
-        return [jnp.where(keep, a, b) for a, b in zip(new, best, strict=True)]
-
-    def next_trial(best: list[Any], limits: Any, length: Any) -> Any:
-        u, _, direction = split(best, 3)
+    def move(controls: list[Any], examined: list[Any], step: list[Any], limits: Any, member: Any) -> Any:
+        (tried, *old), (keep, length) = split(controls, 4), member
+        new = tried, read_shape(examined).slope, step[-len(tried) :]
+        u, slope, direction = jax.tree.map(lambda a, b: jnp.where(keep > 0, a, b), list(new), old)
         moves = zip(u, direction, limits, strict=True)
-        return [jnp.where(length == 0, a, clip(a + length * b, *ends)) for a, b, ends in moves]
+        trial = [jnp.where(length == 0, a, clip(a + length * b, *ends)) for a, b, ends in moves]
+        return [*trial, *u, *slope, *direction]
 
-    def at_node(k: Any, carry: tuple[Packed, Packed]) -> Any:
-        trial, best = row(carry, k)
-        best = problem.run(update, best, trial, *row((point.examined, steps), k), point.kept)
-        return set_row(carry, k, (problem.run(next_trial, best, problem.limits, length), best))
+    def at_node(k: Any, controls: Packed) -> Packed:
+        here = (series.at(k) for series in (controls, point.examined, steps))
+        return set_row(controls, k, problem.run(move, *here, problem.limits, member))
 
-    return lax.fori_loop(0, problem.grid.n + 1, at_node, (point.tried, point.before))
+    member = point.kept.astype(length.dtype), length
+    return lax.fori_loop(0, problem.grid.n + 1, at_node, point.controls)

@@ -24,7 +24,7 @@ class QuasiNewton:
     """
 
     memory: ClassVar[int] = 3
-    pause: ClassVar[int | None] = 2
+    pauses: ClassVar[tuple[int, ...]] = (2, 16)
     step_back: ClassVar[Any] = autodiff_step
 
     def init(self, problem: Problem, u: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -78,7 +78,7 @@ class Optax:
 
     optimizer: Any
     memory: ClassVar[int] = 0
-    pause: ClassVar[int | None] = None
+    pauses: ClassVar[tuple[int, ...]] = ()
     step_back: ClassVar[Any] = autodiff_step
 
     def init(self, problem: Problem, u: jax.Array) -> Any:

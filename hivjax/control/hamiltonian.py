@@ -40,7 +40,7 @@ class _Node(NamedTuple):
 
 
 def _node(problem: Problem, found: Evaluation, k: Any) -> _Node:
-    return _Node(row(problem.grid.times, k), row(found.states, k), problem.tile.p, row(found.adjoints, k))
+    return _Node(row(problem.grid.times, k), found.states.at(k), problem.tile.p, found.adjoints.at(k))
 
 
 def _height(problem: Problem, node: _Node, u: Sequence[Any]) -> Any:
@@ -109,8 +109,8 @@ def examine(problem: Problem, found: Evaluation, u: Packed, into: Packed) -> Pac
         return [coupled.astype(change.dtype), -weight * change, *slope, *gradient, *curvature, *step]
 
     def at_node(k: Any) -> Packed:
-        before, at = row(found.adjoints, jnp.maximum(k - 1, 0)), (row(problem.weights, k), k > 0)
-        arguments = _node(problem, found, k), before, row(u, k), problem.limits, at
+        before, at = found.adjoints.at(jnp.maximum(k - 1, 0)), (row(problem.weights, k), k > 0)
+        arguments = _node(problem, found, k), before, u.at(k, problem.n_controls), problem.limits, at
         return _repeat(problem, update, problem.zeros(shape_rows(problem)), _COUPLED_PASSES, *arguments)
 
     return problem.at_nodes(at_node, into)
@@ -150,8 +150,8 @@ def gain_between_nodes(problem: Problem, found: Evaluation, u: Packed, examined:
         return [_SAFETY / _POINTS_BETWEEN_NODES * width * total]
 
     def in_interval(k: Any, gains: Packed) -> Packed:
-        ends, shapes = ((row(each, k), row(each, k + 1)) for each in (u, examined))
-        arguments = row(found.adjoints, k), ends, shapes, problem.limits, row(problem.widths, k)
+        ends, shapes = problem.ramp(u, k), (examined.at(k), examined.at(k + 1))
+        arguments = found.adjoints.at(k), ends, shapes, problem.limits, row(problem.widths, k)
         return set_row(gains, k, problem.run(gain, *arguments))
 
     return lax.fori_loop(0, problem.grid.n, in_interval, problem.blank(1)).rows[0]
@@ -197,7 +197,7 @@ def minimise(
         return [going.astype(height.dtype), jnp.where(better, 0, 4 * failures + 3), jnp.ones_like(height), *moved]
 
     def at_node(k: Any, steps: Packed) -> Packed:
-        arguments = _node(problem, found, k), row(u, k), row(examined, k), problem.limits, (tether, wanted)
+        arguments = _node(problem, found, k), u.at(k, problem.n_controls), examined.at(k), problem.limits, (tether, wanted)
         start = problem.zeros(3 + problem.n_controls)
         return set_row(steps, k, _repeat(problem, newton, start, _MAX_NEWTON_STEPS, *arguments))
 

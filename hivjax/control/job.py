@@ -113,23 +113,30 @@ class Optimization:
         usable = ~np.isin(np.arange(len(self.draws)), list(self.draws.faults(self.model.states)))
         pending = np.tile(usable, len(self.strategies))
         advance(int((~pending).sum()))
-        substeps, paths = self.substeps, None
+        substeps, paths = self.substeps, {}
         while True:
-            found.run(np.flatnonzero(pending), substeps, advance if paths is None else ignore)
-            if paths is None or np.isfinite(found["residual"][pending]).any():
-                paths = self._simulate(found)
+            members = np.flatnonzero(pending)
+            before = found["controls"][..., members] if paths else None
+            found.run(members, substeps, ignore if paths else advance)
+            if before is None:
+                paths = self._simulate(found, slice(None))
+            else:  # shorter steps often leave the controls as they were
+                same = np.isclose(found["controls"][..., members], before, 0, 0, equal_nan=True).all(axis=(0, 1))
+                for strategy in np.unique(members[~same] // len(self.draws)):
+                    for name, array in self._simulate(found, slice(strategy, strategy + 1)).items():
+                        paths[name][strategy] = array[0]
             drift = np.abs(found["objective"] - paths["objective"].ravel()) / found["scale"]
             pending &= ~(drift <= _INTEGRATION * self.tolerance) | np.isnan(found["residual"])
             if not pending.any() or 2 * substeps > MAX_SUBSTEPS:
                 return found, paths | self._judge(found, paths["status"], drift)
             substeps *= 2
 
-    def _simulate(self, found: Searches) -> dict[str, np.ndarray]:
+    def _simulate(self, found: Searches, strategies: slice) -> dict[str, np.ndarray]:
         """Results come from `simulate`'s own path, so simulating the controls again reproduces them."""
-        pairs = zip(found.by_strategy("controls"), self.model.controls.values(), strict=True)
+        pairs = zip(found.by_strategy("controls")[:, strategies], self.model.controls.values(), strict=True)
         schedules = tuple(Schedule(self.nodes, values, True, control.baseline) for values, control in pairs)
         keep = tuple(name for name in self.keep if name not in self.model.controls)
-        controls = Controls(schedules, self.strategies)
+        controls = Controls(schedules, self.strategies[strategies])
         job = Simulation(
             self.model, self.draws, controls, self.times, keep, self.rtol, self.hardware, self.room
         )

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from hivjax.core.system import System
-from hivjax.engine.rows import Packed, Runner, blank_rows, row, set_row
+from hivjax.engine.rows import Packed, Runner, blank_rows, open_rows, row, set_row
 from hivjax.engine.solver import Stretched, fixed_step, member_step
 from hivjax.engine.tile import Piece, Ramp, Tile, ode
 
@@ -74,6 +74,10 @@ class Problem:
 
         return sum(jnp.unstack(lax.fori_loop(0, self.grid.n + 1, add, jnp.zeros_like(a[0]))), self.tile.zero)
 
+    def ramp(self, u: Packed, k: Any) -> Ramp:
+        """The controls across an interval, from a series that has them as its first rows."""
+        return Ramp(u.at(k, self.n_controls), u.at(k + 1, self.n_controls))
+
     def zeros(self, n_rows: int) -> Any:
         return jax.tree.map(jnp.zeros_like, self.run.layout(n_rows, self.tile.zero))
 
@@ -98,7 +102,7 @@ class Problem:
         count = self.steps_per_interval
 
         def forwards(k: Any, carry: Any) -> Any:
-            controls = Ramp(row(u, k), row(u, k + 1))
+            controls = self.ramp(u, k)
             y = lax.fori_loop(0, count, lambda i, y: self._advance(self._step(k, i, controls), y), carry[0])
             return y, set_row(carry[1], k + 1, y)
 
@@ -110,7 +114,7 @@ class Problem:
         def backwards(done: Any, carry: Any) -> Any:
             adjoint, inside, saved = carry
             k = n - 1 - done
-            controls = Ramp(row(u, k), row(u, k + 1))
+            controls = self.ramp(u, k)
 
             # Only nodes were stored, so the steps between them are taken again.
             def retrace(i: Any, inside: Any) -> Any:
@@ -121,7 +125,7 @@ class Problem:
 
             def retreat(done: Any, adjoint: Packed) -> Packed:
                 i = count - 1 - done
-                return step_back(self, self._step(k, i, controls), row(inside, i), row(inside, i + 1), adjoint)
+                return step_back(self, self._step(k, i, controls), inside.at(i), inside.at(i + 1), adjoint)
 
             without_moments = jax.tree.map(lambda a, wanted: jnp.where(wanted > 0, a, 0), adjoint, is_costate)
             adjoint = lax.fori_loop(0, count, retreat, without_moments)
@@ -144,7 +148,7 @@ class Problem:
         return Step(self.tile.piece(row(times, k), row(times, k + 1), index), controls, self.tile.p, start, end)
 
 
-def costate_step(problem: Problem, step: Step, y0: Packed, y1: Packed, adjoint: Packed) -> Packed:
+def costate_step(problem: Problem, step: Step, y0: Any, y1: Any, adjoint: Packed) -> Packed:
     """Pontryagin: integrate λ' = -∂H/∂x backwards over one step, with ∂H/∂x from autodiff."""
     n, partials = problem.n_states, jax.grad(problem.hamiltonian, argnums=(1, 2))
 
@@ -166,7 +170,7 @@ def costate_step(problem: Problem, step: Step, y0: Packed, y1: Packed, adjoint: 
     return fixed_step(problem.run, adjoint, term, step.end, step.start, compact=True)
 
 
-def autodiff_step(problem: Problem, step: Step, y0: Packed, y1: Packed, adjoint: Packed) -> Packed:
+def autodiff_step(problem: Problem, step: Step, y0: Any, y1: Any, adjoint: Packed) -> Packed:
     """Reverse-mode autodiff through the solver's own step, from the checkpoint `y0`."""
     n, system = problem.n_states, problem.system
 
@@ -185,5 +189,5 @@ def autodiff_step(problem: Problem, step: Step, y0: Packed, y1: Packed, adjoint:
     def plain_step(y: list[Any], *stretch: Any) -> list[Any]:
         return fixed_step(Runner(), Runner().pack(y), *stretch).rows
 
-    opened = step._replace(controls=Ramp(*(end.rows for end in step.controls)))
-    return problem.run.pack(back(plain_step, y0.rows, opened, adjoint.rows))
+    y, opened, rows = open_rows((y0, step, adjoint))
+    return problem.run.pack(back(plain_step, y, opened, rows))

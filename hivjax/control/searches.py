@@ -2,6 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
 from hivjax.control import driver
@@ -16,14 +17,17 @@ if TYPE_CHECKING:
     from hivjax.control.job import Optimization
 
 
+_CALL_BYTES = 2**20  # of controls; a call costs about a millisecond, however little it does
+
+
 @cached_program
 def program(system: System, method: driver.Method, *, costates: bool, wide: bool, on_cpu: bool) -> Any:
-    """The compiled search, a function of `((values, bounds, start), (grid, aim, limit), n_tiles)`."""
+    """The compiled search, a function of `((values, bounds, start), (grid, aim, limit, fewest), n_tiles)`."""
 
     def solve(inputs: Any, shared: Any) -> driver.Optimum:
-        (values, limits, start), (grid, aim, limit) = inputs, shared
+        (values, limits, start), (grid, *until) = inputs, shared
         problem = Problem(system, runner(wide=wide, on_cpu=on_cpu), values, grid, limits)
-        return driver.search(problem, method, start, aim, limit, costates=costates)
+        return driver.search(problem, method, start, *until, costates=costates)
 
     return tuned_jit(over_tiles(solve, wide=wide), on_cpu=on_cpu)
 
@@ -53,65 +57,68 @@ class Searches(dict[str, np.ndarray]):
         """Search afresh for these members.
 
         A tile runs as long as its slowest member, so all pause early and the unfinished are packed anew.
-        The pause comes at the same iteration for every member, so packing changes no number.
+        Pauses come at the same iterations for every member, or before the first, so packing changes no number.
         """
         job = self.job
         self["iterations"][members], self["floor"][members], self["substeps"][members] = 0, 0, substeps
-        pause = min(job.method.pause or job.max_iterations, job.max_iterations)
-        slow = self._round(members, substeps, pause, advance, resuming=False)
+        first, *later = *(n for n in job.method.pauses if n < job.max_iterations), job.max_iterations
+        fewest = TILE // 2 if len(members) > 8 * TILE else 0
+        slow = self._round(members, substeps, first, advance, fewest=fewest, resuming=False)
+        waiting = self["iterations"][slow] == 0
+        slow = np.concatenate([slow[~waiting], self._round(slow[waiting], substeps, first, advance)])
         if 2 * substeps <= MAX_SUBSTEPS:
             # Steps that are too long can stall a search for good, so such members are handed back at once.
             before = self["objective"][slow]
-            self._round(slow, 2 * substeps, 0, ignore, resuming=True)
+            self._round(slow, 2 * substeps, 0, ignore)
             drift = np.abs(self["objective"][slow] - before) / self["scale"][slow]
             sound = drift <= job.tolerance
             self["residual"][slow[~sound]], slow = np.nan, slow[sound]
             advance(int((~sound).sum()))
-        self._round(slow, substeps, job.max_iterations, advance, resuming=True)
+        for limit in later:
+            slow = self._round(slow[np.argsort(-self["residual"][slow])], substeps, limit, advance)
         self["controls"][..., members[np.isnan(self["residual"][members])]] = np.nan
 
     def _round(
-        self, members: np.ndarray, substeps: int, limit: int, advance: Advance, *, resuming: bool
+        self, members: np.ndarray, substeps: int, limit: int, advance: Advance, *, fewest: int = 0, resuming: bool = True
     ) -> np.ndarray:
         job, dtype, n_nodes = self.job, self.dtype, len(self.job.nodes)
         system, hardware = job.model.system, job.hardware
         nodes = np.minimum(np.arange(job.room), n_nodes - 1)
-        shared = Grid(job.nodes[nodes].astype(dtype), n_nodes - 1, substeps), self.aim, limit
+        shared = Grid(job.nodes[nodes].astype(dtype), n_nodes - 1, substeps), self.aim, limit, fewest
         guess = self.limits.mean(axis=0)[None, ..., None] if job.guess is None else job.guess
-        guess = np.broadcast_to(guess, (*guess.shape[:-1], len(job.draws)))
         member_bytes = 8 * job.room * (3 * len(system.states) + 40 * len(system.controls))
-        size = TILE * hardware.tiles_per_call(4 if job.room < 100 else 1, member_bytes)
+        on_cpu = int(np.clip(_CALL_BYTES // (8 * job.room * len(system.controls) * TILE), 1, 16))
+        n_tiles = hardware.tiles_per_call(on_cpu, member_bytes)
         solve = program(system, job.method, costates=job.costates, wide=hardware.wide, on_cpu=hardware.on_cpu)
 
         def unfinished(part: np.ndarray) -> np.ndarray:
             iterations = self["iterations"][part]
-            return (self["residual"][part] > self.aim.at(iterations)) & (limit < job.max_iterations)
+            stopped = (iterations > 0) & (limit == job.max_iterations)
+            return (self["residual"][part] > self.aim.at(iterations)) & ~stopped
 
         def work(part: np.ndarray) -> None:
-            padded = part[np.minimum(np.arange(size), len(part) - 1)]
+            count = -(-len(part) // TILE)
+            padded = part[np.minimum(np.arange(count * TILE), len(part) - 1)]
             strategy, draw = np.divmod(padded, len(job.draws))
-            u = np.zeros((job.room, len(system.controls), size), dtype)
-            u[:n_nodes] = self["controls"][..., padded] if resuming else guess[..., strategy, draw]
-            start = driver.Start(
-                *(
-                    as_tiles(a, TILE, a.dtype)
-                    for a in (u, self["iterations"][padded].astype(np.int32), self["floor"][padded])
-                )
-            )
-            inputs = (
-                as_tiles(job.draws.values(draw), TILE, dtype),
-                as_tiles(self.limits[..., strategy], TILE, dtype),
-                start,
-            )
-            optimum = solve(inputs, shared, -(-len(part) // TILE))._asdict()
-            where = slice(part[0], part[-1] + 1) if part[-1] - part[0] + 1 == len(part) else part
+            if resuming:
+                u = self["controls"].take(padded, axis=-1)
+            else:
+                place = strategy if guess.shape[-1] == 1 else padded
+                u = guess.reshape(*guess.shape[:2], -1).take(place, axis=-1)
+            u = u[nodes % len(u)]
+            start = u, self["iterations"][padded].astype(np.int32), self["floor"][padded]
+            inputs = job.draws.values(draw), self.limits[..., strategy], driver.Start(*start)
+            tiled = jax.tree.map(lambda a: as_tiles(a, TILE, a.dtype if a.dtype.kind == "i" else dtype, n_tiles), inputs)
+            optimum = solve(tiled, shared, count)._asdict()
+            where = slice(part[0], part[-1] + 1) if (np.diff(part) == 1).all() else part
             for name in optimum.keys() & self.keys():
-                tiles = np.asarray(optimum[name])
-                self[name][..., where] = from_tiles(tiles[:, :n_nodes] if tiles.ndim > 2 else tiles)[
-                    ..., : len(part)
-                ]
+                tiles = np.asarray(optimum[name])[:count]
+                found = from_tiles(tiles[:, :n_nodes] if tiles.ndim > 2 else tiles)
+                self[name][..., where] = found[..., : len(part)]
             advance(int((~unfinished(part)).sum()))
 
-        step = TILE if resuming and not hardware.wide else size  # slow members share out evenly by tile
-        hardware.each(work, [members[first : first + step] for first in range(0, len(members), step)])
+        # Slow members share out evenly among threads only in small parts.
+        slow = limit > max(job.method.pauses, default=0) and not hardware.wide
+        size = TILE * (1 if slow else hardware.share(-(-len(members) // TILE), n_tiles))
+        hardware.each(work, [members[first : first + size] for first in range(0, len(members), size)])
         return members[unfinished(members)]

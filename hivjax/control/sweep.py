@@ -21,13 +21,13 @@ class Sweep:
     """
 
     memory: ClassVar[int] = 10
-    pause: ClassVar[int | None] = 2
+    pauses: ClassVar[tuple[int, ...]] = (2, 16)
     step_back: ClassVar[Any] = costate_step
 
     def init(self, problem: Problem, u: jax.Array) -> Packed:
         return hamiltonian.blank_steps(problem)
 
     def propose(self, problem: Problem, point: Point, state: Packed) -> tuple[Packed, Packed]:
-        at = point.found, point.tried, point.examined
+        at = point.found, point.controls, point.examined
         steps = hamiltonian.minimise(problem, *at, point.stiffness, point.wanted, state)
         return steps, steps

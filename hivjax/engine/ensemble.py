@@ -4,6 +4,7 @@ import functools
 from dataclasses import dataclass, replace
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
@@ -168,10 +169,9 @@ class _Run:
     def _call(self, strategy: int, members: np.ndarray, *, implicit: bool) -> tuple[Any, ...]:
         """Solve members given over (tile, place). Series come back over (tile, time, place)."""
         job, (count, width) = self.job, members.shape
-        rows = np.resize(members, (1 if implicit else self.n_tiles) * width)
-        drive = job.controls.drive(self.stops, strategy, rows)
-        drive = type(drive)(*(None if end is None else as_tiles(end, width, self.dtype) for end in drive))
-        inputs = as_tiles(job.draws.values(rows), width, self.dtype), drive
+        rows = members.ravel()
+        tiled = functools.partial(as_tiles, width=width, dtype=self.dtype, n_tiles=1 if implicit else self.n_tiles)
+        inputs = jax.tree.map(tiled, (job.draws.values(rows), job.controls.drive(self.stops, strategy, rows)))
         shared = self.stops.astype(self.dtype), self.n_intervals, self.dtype.type(job.rtol)
         system, hardware = job.model.system, job.hardware
         solve = program(system, job.keep, implicit=implicit, wide=hardware.wide, on_cpu=hardware.on_cpu)

@@ -1,6 +1,7 @@
 """Where tiles run: devices, threads, precision, and the batch layout that suits each."""
 
 import functools
+import math
 import os
 import queue
 import threading
@@ -83,10 +84,18 @@ class Hardware:
         fitting = max(1, memory // 4 // (bytes_per_member * TILE))
         return min(2 ** int(np.log2(fitting)), 16 if self.on_cpu else 1024)
 
+    @property
+    def n_workers(self) -> int:
+        return int(self.threads or available_cores()) if self.on_cpu else len(self.devices)
+
+    def share(self, n_tiles: int, most: int) -> int:
+        """The tiles to give a call, so that `n_tiles` make the same number of calls for every worker."""
+        n_calls = self.n_workers * max(1, math.ceil(n_tiles / (most * self.n_workers)))
+        return max(1, math.ceil(n_tiles / n_calls))
+
     def each(self, work: Callable[[Any], None], items: Sequence[Any]) -> None:
         """Call `work` on every item, over all threads and devices."""
-        devices = self.devices
-        n_workers = int(self.threads or available_cores()) if self.on_cpu else len(devices)
+        devices, n_workers = self.devices, self.n_workers
         free: queue.SimpleQueue[Any] = queue.SimpleQueue()
         for index in range(n_workers):
             free.put(devices[index % len(devices)])
@@ -168,10 +177,19 @@ def over_tiles(solve: Callable[[Any, Any], Any], *, wide: bool) -> Callable[[Any
     return side_by_side if wide else in_turn
 
 
-def as_tiles(array: np.ndarray, width: int, dtype: Any) -> np.ndarray:
-    """From (..., member) to (tile, ..., member of the tile)."""
-    split = array.reshape(*array.shape[:-1], array.shape[-1] // width, width)
-    return np.ascontiguousarray(split.transpose(split.ndim - 2, *range(split.ndim - 2), -1), dtype)
+def as_tiles(array: np.ndarray, width: int, dtype: Any, n_tiles: int | None = None) -> np.ndarray:
+    """From (..., member) to (tile, ..., member of the tile), filled to `n_tiles` with the last tile."""
+    split = np.moveaxis(array.reshape(*array.shape[:-1], array.shape[-1] // width, width), -2, 0)
+    tiles = _aligned((n_tiles or len(split), *split.shape[1:]), dtype)
+    tiles[: len(split)], tiles[len(split) :] = split, split[-1]
+    return tiles
+
+
+def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """JAX takes an array that starts on a cache line with no copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    room = np.empty(size + 64, np.uint8)
+    return room[-room.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 def from_tiles(array: Any) -> np.ndarray:

@@ -22,7 +22,7 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from hivjax.engine.rows import Packed, Runner, flatten_call, is_packed, member_axes
+from hivjax.engine.rows import Packed, Runner, flatten_call, is_packed, member_axes, open_rows, row
 from hivjax.engine.scalars import Straightened
 
 _MOST_INSTRUCTIONS = 1900  # XLA cuts a body of 2,000 into calls, which LLVM does not vectorise
@@ -38,6 +38,7 @@ class Table(Packed):
     data: jax.Array
     n_rows: int = eqx.field(static=True)
     width: int = eqx.field(static=True)
+    index: jax.Array | None = None  # of the one entry that is meant, where `data` is a stack
 
     @property
     def rows(self) -> list[jax.Array]:
@@ -48,7 +49,11 @@ class Table(Packed):
         """Each over (group, lane)."""
         lanes = _lanes(self.width, self.data.dtype)
         grouped = self.data.reshape(*self.data.shape[:-1], self.width // lanes, -1, lanes)
-        return list(jnp.unstack(grouped, axis=-2))
+        return list(jnp.unstack(grouped if self.index is None else row(grouped, self.index), axis=-2))
+
+    def at(self, index: Any, n_rows: int | None = None) -> "Table":
+        """The kernel reads it in place."""
+        return Table(self.data, n_rows or self.n_rows, self.width, jnp.asarray(index))
 
 
 @dataclass(frozen=True)
@@ -78,7 +83,7 @@ def runner(*, wide: bool, on_cpu: bool) -> Runner:
 
 
 def _straighten(function: Callable[..., Any], arguments: Any) -> Straightened:
-    flat, arrays = flatten_call(function, arguments, lambda table: [np.zeros((), table.data.dtype)] * table.n_rows)
+    flat, arrays = flatten_call(function, open_rows(arguments, lambda table: [np.zeros((), table.data.dtype)] * table.n_rows))
     traced = jax.make_jaxpr(flat)(*(jax.ShapeDtypeStruct(each.shape[:-1], each.dtype) for each in arrays))
     return Straightened(traced, n_moving=getattr(arguments[0], "n_rows", 0))
 
@@ -93,7 +98,7 @@ def _run(program: Straightened, arguments: Any, n_rows: int) -> Table:
     def kernel() -> jax.Array:
         # By way of `rows` XLA would find each lane by division, and LLVM would not see a vector.
         opened = jax.tree.map(lambda each: each if is_packed(each) else _grouped(each, program.dtype), arguments, is_leaf=is_packed)
-        arrays = flatten_call(list, opened, lambda table: table.slots[: table.n_rows])[1]
+        arrays = flatten_call(list, open_rows(opened, lambda table: table.slots[: table.n_rows]))[1]
         axes = member_axes(arrays)
         handed = jax.vmap(jax.vmap(program.prepare, axes, -1), axes, -1)(*arrays)
         pairs = zip(handed, program.is_argument, strict=True)
@@ -133,7 +138,7 @@ def _tabulate(program: Straightened, rows: Sequence[jax.Array], n_rows: int) -> 
             results = chosen
         return results[0]
 
-    spread = [lax.broadcast_in_dim(row, shape, (0, len(shape) - 1)) for row in rows]
+    spread = [lax.broadcast_in_dim(each, shape, (0, len(shape) - 1)) for each in rows]
     indices = [lax.broadcasted_iota(np.int32, shape, 1 + axis) for axis in range(len(sizes))]
     return _map.bind(*spread, *indices, body=body, dtype=program.dtype)
 

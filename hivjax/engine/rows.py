@@ -25,6 +25,10 @@ class Packed(eqx.Module):
         """The rows in whatever shape is cheapest to read, for a reduction over members."""
         return self.rows
 
+    def at(self, index: Any, n_rows: int | None = None) -> Any:
+        """One entry of a stack of these, or its first rows, for a runner to read."""
+        return row(self, index).rows[:n_rows]
+
 
 class Blocks(Packed):
     blocks: tuple[jax.Array, ...]  # each over (row, member)
@@ -50,7 +54,7 @@ class Runner:
 
         Each array in `arguments` is a shared scalar or has members last. Packed rows arrive as a list.
         """
-        flat, arrays = flatten_call(function, arguments, lambda packed: packed.rows)
+        flat, arrays = flatten_call(function, open_rows(arguments))
         # Without the barrier XLA works these out again inside whatever reads them.
         return lax.optimization_barrier(self.pack(jax.vmap(flat, member_axes(arrays))(*arrays)))
 
@@ -62,10 +66,13 @@ class Runner:
         return None
 
 
-def flatten_call(function: Callable[..., Any], arguments: Any, rows_of: Callable[[Any], Any]) -> tuple[Callable[..., Any], list[jax.Array]]:
+def open_rows(tree: Any, rows_of: Callable[[Any], Any] = lambda packed: packed.rows) -> Any:
+    return jax.tree.map(lambda each: rows_of(each) if is_packed(each) else each, tree, is_leaf=is_packed)
+
+
+def flatten_call(function: Callable[..., Any], arguments: Any) -> tuple[Callable[..., Any], list[jax.Array]]:
     """`function` as one of the arrays in `arguments` alone, and those arrays."""
-    opened = jax.tree.map(lambda each: rows_of(each) if is_packed(each) else each, arguments, is_leaf=is_packed)
-    arrays, static = eqx.partition(opened, eqx.is_array)
+    arrays, static = eqx.partition(arguments, eqx.is_array)
     leaves, structure = jax.tree.flatten(arrays)
     return lambda *leaves: list(function(*eqx.combine(structure.unflatten(leaves), static))), leaves
 

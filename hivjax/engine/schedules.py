@@ -34,14 +34,18 @@ class Schedule:
     def between(self, stops: np.ndarray, strategy: int, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Its value at the start and end of each interval, over (interval, member or 1)."""
         values = self.values[strategy if len(self.values) > 1 else 0]
-        values = (values[rows] if len(values) > 1 else values).T
+        values = values.T[:, rows] if len(values) > 1 else values.T
         knot = np.searchsorted(self.times, stops[:-1], side="right") - 1
-        start = end = values[knot]
-        if self.linear:
-            after = np.minimum(knot + 1, len(self.times) - 1)
-            gap = self.times[after] - self.times[knot]
-            slope = (values[after] - start) / np.where(gap > 0, gap, np.inf)[:, None]
-            start, end = (start + slope * (t - self.times[knot])[:, None] for t in (stops[:-1], stops[1:]))
+        after = np.minimum(knot + self.linear, len(self.times) - 1)
+        gap = self.times[after] - self.times[knot]
+
+        def at(times: np.ndarray) -> np.ndarray:
+            passed = (times - self.times[knot]) / np.where(gap > 0, gap, np.inf)
+            found, inside = values[np.where(passed == 1, after, knot)], (passed > 0) & (passed < 1)
+            found[inside] += passed[inside, None] * (values[after[inside]] - found[inside])
+            return found
+
+        start, end = at(stops[:-1]), at(stops[1:])
         start[knot < 0] = end[knot < 0] = self.baseline
         return start, end
 
