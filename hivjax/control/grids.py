@@ -1,11 +1,12 @@
-"""Choosing the control grid, from the model's own values and a pilot of the draws."""
+"""Choosing the control grid, from the model's own values and then from the draws."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from hivjax.control.driver import CONVERGED
-from hivjax.control.job import Optimization
+from hivjax.control.job import INTEGRATION, Optimization
+from hivjax.control.searches import Searches
 from hivjax.control.strategies import bounds
 from hivjax.core.draws import Draws, read_draws
 from hivjax.core.model import Model
@@ -22,53 +23,65 @@ def settle(job: Optimization, intervals: int | None, progress: bool | None) -> O
     The choice rests on the draws as a whole, so it is the same however they are later split into chunks.
     """
     job = replace(job, nodes=_first_nodes(job.model, intervals or _usual_intervals(job)))
-    varied, refinements = bool(job.draws.columns), 0 if intervals else _MOST_REFINEMENTS
+    draws, varied, refinements = job.draws, bool(job.draws.columns), 0 if intervals else _MOST_REFINEMENTS
     if not (varied or refinements):
         return job
-    with track("Compiling, and choosing the grid", (1 + varied) * (refinements + 1), progress) as advance:
-        central = _suit(replace(job, draws=read_draws(job.model, None)), refinements, advance)
-        if not varied:
-            return replace(central, draws=job.draws)
-        # The model's own values were not asked for, so their iterations are no member's.
-        return refine(replace(central, draws=job.draws, spent=0), _pilot(job.draws), refinements, advance)
+    with track("Compiling, and choosing the grid", 1 + varied, progress) as advance:
+        central = _rehearse(replace(job, draws=read_draws(job.model, None)), refinements, advance)
+        if not varied and len(job.draws) == 1:
+            return replace(_with_searches(central), draws=draws)
+        middle = bounds(job.model, job.strategies).mean(axis=0)
+        job = replace(central.job, guess=np.where(central.converged, central["controls"], middle))
+        if varied:
+            job = _rehearse(replace(job, draws=_pilot(draws)), refinements, advance).job
+        return replace(job, draws=draws)
 
 
-def refine(
-    job: Optimization, draws: Draws, refinements: int = _MOST_REFINEMENTS, advance: Advance = ignore
-) -> Optimization:
-    """The job on a grid that suits these draws too."""
-    pilot = _suit(replace(job, draws=draws), refinements, advance)
-    return replace(_moved_to(job, pilot.nodes), substeps=pilot.substeps)
+def finish(job: Optimization) -> Optimization:
+    """A job whose searches are done, on a grid that also suits the draws that the pilot did not foresee."""
+    found = job.search(ignore)
+    refined = _refine(found, (1 - CONVERGED - INTEGRATION) * job.tolerance, _MOST_REFINEMENTS)
+    return job if refined is found else _with_searches(refined)
 
 
-def _suit(job: Optimization, refinements: int, advance: Advance) -> Optimization:
-    """Solve, and halve the intervals where members lose most, until they lose little.
+def _with_searches(found: Searches) -> Optimization:
+    shape = len(found.job.strategies), len(found.job.draws)
+    return replace(found.job, searched={name: a.reshape(*a.shape[:-1], *shape) for name, a in found.items()})
 
-    Each round starts from the last one's answers, and keeps only the draws that are still too coarse.
+
+def _rehearse(job: Optimization, refinements: int, advance: Advance) -> Searches:
+    """Solve a few draws, for the grid and the steps that they need."""
+    found = job.search(ignore)
+    job.check(found)
+    found = _refine(found, _MARGIN * job.tolerance, refinements)
+    if found.converged.any():
+        typical = np.quantile(found["substeps"][found.converged], 0.5, method="lower")
+        found.job = replace(found.job, substeps=int(typical))
+    advance(1)
+    return found
+
+
+def _refine(found: Searches, allowed: float, refinements: int) -> Searches:
+    """Halve the intervals where members lose most, until none loses more than is `allowed`.
+
+    Only those members search again. The others' controls are the same functions on a finer grid.
     """
-    target, middle = _MARGIN * job.tolerance, bounds(job.model, job.strategies).mean(axis=0)
-    for left in range(refinements, -1, -1):
-        found, variables = job.search(ignore)
-        converged = variables["residual"] <= CONVERGED * job.tolerance
-        losses = found.by_strategy("grid_errors")[..., :-1]
-        coarse = converged & (losses.sum(axis=-1) > target)
-        if converged.any():
-            typical = np.quantile(found.by_strategy("substeps")[converged], 0.5, method="lower")
-            job = replace(job, substeps=int(typical))
-        answers = found["controls"].reshape(len(job.nodes), -1, *converged.shape)
-        guess, spent = np.where(converged, answers, middle[..., None]), converged * variables["iterations"]
-        job = replace(job, guess=guess, spent=spent)
-        split = _worst_intervals(losses[coarse], target / 2, reach=2 if job.draws.columns else 1)
-        nodes = np.union1d(job.nodes, ((job.nodes[:-1] + job.nodes[1:]) / 2)[split])
-        if not (left and coarse.any()) or len(nodes) > _MOST_NODES:
-            advance(left + 1)
+    start = found
+    for _ in range(refinements):
+        job, losses = found.job, found["grid_errors"][:-1]
+        coarse = np.flatnonzero(found.converged & (losses.sum(axis=0) > allowed))
+        if not len(coarse):
             break
-        rows = np.flatnonzero(coarse.any(axis=0))
-        job = _moved_to(
-            replace(job, draws=job.draws[rows], guess=guess[..., rows], spent=spent[:, rows]), nodes
-        )
-        advance(1)
-    return job
+        split = _worst_intervals(losses[:, coarse].T, _MARGIN * job.tolerance / 2, reach=2 if job.draws.columns else 1)
+        nodes = np.union1d(job.nodes, ((job.nodes[:-1] + job.nodes[1:]) / 2)[split])
+        if len(nodes) > _MOST_NODES:
+            break
+        found = found.moved_to(nodes)
+        found.run(coarse)
+    # Costates are needed at every node, and the model's own optimum is every draw's first guess.
+    if found is not start and (found.job.costates or not found.job.draws.columns):
+        found.run(np.flatnonzero(found.converged))
+    return found
 
 
 def _worst_intervals(losses: np.ndarray, allowed: float, *, reach: int) -> np.ndarray:
@@ -78,13 +91,6 @@ def _worst_intervals(losses: np.ndarray, allowed: float, *, reach: int) -> np.nd
     least_split = np.where(ranked.cumsum(axis=1) > allowed, ranked, np.inf).min(axis=1, keepdims=True)
     split = (losses >= least_split).any(axis=0)
     return np.convolve(split, np.ones(2 * reach + 1))[reach:-reach] > 0
-
-
-def _moved_to(job: Optimization, nodes: np.ndarray) -> Optimization:
-    if job.guess is None:
-        return replace(job, nodes=nodes)
-    guess = np.apply_along_axis(lambda u: np.interp(nodes, job.nodes, u), 0, job.guess)
-    return replace(job, nodes=nodes, guess=guess)
 
 
 def _usual_intervals(job: Optimization) -> int:

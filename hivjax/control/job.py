@@ -1,5 +1,6 @@
 """Solving every draw and strategy on one grid, and checking each answer under error control."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from hivjax.control.driver import CONVERGED, Method
-from hivjax.control.problem import MAX_SUBSTEPS
 from hivjax.control.searches import Searches
 from hivjax.control.strategies import bounds
 from hivjax.core.draws import Draws
@@ -15,12 +15,12 @@ from hivjax.core.model import Model
 from hivjax.engine.ensemble import Simulation
 from hivjax.engine.hardware import Hardware
 from hivjax.engine.progress import Advance, ignore
-from hivjax.engine.results import OK, build_dataset
+from hivjax.engine.results import OK, all_ok, build_dataset
 from hivjax.engine.schedules import Controls, Schedule
 
-_INTEGRATION = 0.25  # the share of the tolerance that the search's fixed steps may use up
+INTEGRATION = 0.25  # the share of the tolerance that the search's fixed steps may use up
 _NOT_CONVERGED = "not converged; raise max_iterations, or try the other method"
-TOO_COARSE = "grid too coarse; raise intervals, or loosen tolerance"
+_TOO_COARSE = "grid too coarse; raise intervals, or loosen tolerance"
 _NOT_FINITE = "too stiff, or a derivative is not finite; raise intervals, and check the rates"
 
 
@@ -28,8 +28,8 @@ _NOT_FINITE = "too stiff, or a derivative is not finite; raise intervals, and ch
 class Optimization:
     """A checked request to optimise. It is a `Job`.
 
-    `guess` is over (node, control, strategy, draw or 1), and took `spent` iterations to find. Members
-    whose `substeps` prove too few are given more.
+    `guess` is over (node, control, strategy). Members whose `substeps` prove too few are given more.
+    `searched` holds the fields of `Searches`, over (..., strategy, draw), if the searches have been done.
     """
 
     model: Model
@@ -45,8 +45,8 @@ class Optimization:
     hardware: Hardware
     final_only: bool = False
     guess: np.ndarray | None = None
-    spent: Any = 0
     substeps: int = 1
+    searched: Mapping[str, np.ndarray] | None = None
 
     @property
     def members_per_draw(self) -> int:
@@ -90,14 +90,16 @@ class Optimization:
         )
 
     def chunk(self, rows: slice) -> "Optimization":
-        return replace(self, draws=self.draws[rows])
+        searched = self.searched and {name: array[..., rows] for name, array in self.searched.items()}
+        return replace(self, draws=self.draws[rows], searched=searched)
 
     @property
     def times(self) -> np.ndarray:
         return self.nodes[-1:] if self.final_only else self.nodes
 
     def solve(self, advance: Advance) -> xr.Dataset:
-        found, variables = self.search(advance)
+        found = self.search(advance)
+        variables = self.check(found)
         series = dict(zip(self.model.controls, found.by_strategy("controls"), strict=True))
         series = {name: array for name, array in series.items() if name in self.keep}
         if self.costates:
@@ -107,29 +109,26 @@ class Optimization:
             series = {name: array[..., -1:].copy() for name, array in series.items()}
         return build_dataset(self.model, self.draws, self.strategies, self.times, variables | series)
 
-    def search(self, advance: Advance) -> tuple[Searches, dict[str, np.ndarray]]:
-        """The searches' own results, and the checked variables over (strategy, draw) and perhaps time."""
-        found = Searches(self)
-        usable = ~np.isin(np.arange(len(self.draws)), list(self.draws.faults(self.model.states)))
-        pending = np.tile(usable, len(self.strategies))
-        advance(int((~pending).sum()))
-        substeps, paths = self.substeps, {}
+    def search(self, advance: Advance) -> Searches:
+        if self.searched is None:
+            return Searches.afresh(self, advance)
+        advance(len(self.draws) * len(self.strategies))
+        return Searches(self, {name: a.reshape(*a.shape[:-2], -1).copy() for name, a in self.searched.items()})
+
+    def check(self, found: Searches) -> dict[str, np.ndarray]:
+        """The variables over (strategy, draw) and perhaps time. Searches whose steps were too long go on."""
+        paths = self._simulate(found, slice(None))
         while True:
-            members = np.flatnonzero(pending)
-            before = found["controls"][..., members] if paths else None
-            found.run(members, substeps, ignore if paths else advance)
-            if before is None:
-                paths = self._simulate(found, slice(None))
-            else:  # shorter steps often leave the controls as they were
-                same = np.isclose(found["controls"][..., members], before, 0, 0, equal_nan=True).all(axis=(0, 1))
-                for strategy in np.unique(members[~same] // len(self.draws)):
-                    for name, array in self._simulate(found, slice(strategy, strategy + 1)).items():
-                        paths[name][strategy] = array[0]
             drift = np.abs(found["objective"] - paths["objective"].ravel()) / found["scale"]
-            pending &= ~(drift <= _INTEGRATION * self.tolerance) | np.isnan(found["residual"])
-            if not pending.any() or 2 * substeps > MAX_SUBSTEPS:
-                return found, paths | self._judge(found, paths["status"], drift)
-            substeps *= 2
+            drifted = np.isfinite(found["residual"]) & ~(drift <= INTEGRATION * self.tolerance)
+            if not len(members := found.shorten_steps(np.flatnonzero(drifted))):
+                return paths | self._judge(found, paths["status"], drift)
+            before = found["controls"][..., members]
+            found.run(members)
+            changed = (found["controls"][..., members] != before).any(axis=(0, 1))
+            for strategy in np.unique(members[changed] // len(self.draws)):
+                for name, array in self._simulate(found, slice(strategy, strategy + 1)).items():
+                    paths[name][strategy] = array[0]
 
     def _simulate(self, found: Searches, strategies: slice) -> dict[str, np.ndarray]:
         """Results come from `simulate`'s own path, so simulating the controls again reproduces them."""
@@ -145,8 +144,24 @@ class Optimization:
     def _judge(self, found: Searches, status: np.ndarray, drift: np.ndarray) -> dict[str, np.ndarray]:
         residual, simulated = found.by_strategy("residual"), status == OK
         grid_error = found.by_strategy("grid_errors").sum(axis=-1) + drift.reshape(status.shape)
-        status[simulated & (residual + grid_error > self.tolerance)] = TOO_COARSE
+        status[simulated & (residual + grid_error > self.tolerance)] = _TOO_COARSE
         status[simulated & (residual > CONVERGED * self.tolerance)] = _NOT_CONVERGED
         status[np.isnan(residual) & (found.by_strategy("substeps") > 0)] = _NOT_FINITE
-        iterations = found.by_strategy("iterations") + self.spent
+        iterations = found.by_strategy("iterations") + found.by_strategy("spent")
         return {"status": status, "iterations": iterations, "residual": residual, "grid_error": grid_error}
+
+
+class Scouting(Optimization):
+    """A `Job` of the searches alone. Its result's variables are an `Optimization`'s `searched`."""
+
+    def solve(self, advance: Advance) -> xr.Dataset:
+        found, shape = self.search(advance), (len(self.strategies), len(self.draws))
+        data = {
+            name: ((*("node", f"{name}_row")[: a.ndim - 1], "strategy", "draw"), a.reshape(*a.shape[:-1], *shape))
+            for name, a in found.items()
+        }
+        return xr.Dataset(data | {"status": (("strategy", "draw"), all_ok(shape))}, {"draw": self.draws.labels})
+
+    @property
+    def bytes_per_draw(self) -> int:
+        return self.scratch_per_draw

@@ -11,7 +11,7 @@ import xarray as xr
 from hivjax.control import grids
 from hivjax.control.driver import Method
 from hivjax.control.gradient import Optax, QuasiNewton
-from hivjax.control.job import TOO_COARSE, Optimization
+from hivjax.control.job import Optimization, Scouting
 from hivjax.control.strategies import read_strategies
 from hivjax.control.sweep import Sweep
 from hivjax.core.draws import read_draws
@@ -21,12 +21,13 @@ from hivjax.engine.execute import execute
 from hivjax.engine.hardware import Hardware
 from hivjax.engine.results import read_keep, report_failures, with_totals
 from hivjax.engine.simulate import read_rtol
+from hivjax.engine.store import first_stage
 from hivjax.errors import HivjaxError, SolveError, suggest
 
 METHODS = ("sweep", "gradient")
 _TOLERANCE = {"float64": (1e-5, 1e-10), "float32": (1e-3, 1e-4)}  # the default, and the least that can be met
 _MOST_INTERVALS = 8192
-_MOST_REDONE, _MOST_REDOS = 10_000, 2  # members, and times
+_MOST_SCOUTED = 10_000  # members
 
 
 def optimize(
@@ -109,25 +110,15 @@ def _solve(
     here = hardware if client is None else replace(hardware, device="cpu")  # the GPUs may be workers' only
     job = grids.settle(replace(job, hardware=here), intervals, progress)
 
-    def run(store: Any) -> xr.Dataset:
-        return execute(
-            replace(job, hardware=hardware), "Optimising", progress=progress, store=store, client=client
-        )
-
-    # Members share one grid, so one that the pilot did not foresee costs a whole new run.
-    affordable = (
-        intervals is None and job.draws.columns and len(job.draws) * job.members_per_draw <= _MOST_REDONE
-    )
-    for _ in range(_MOST_REDOS if affordable else 0):
-        result = run(None)
-        coarse = np.flatnonzero(
-            (result["status"].values == TOO_COARSE).reshape(-1, len(job.draws)).any(axis=0)
-        )
-        finer = grids.refine(job, job.draws[coarse]) if len(coarse) else job
-        if len(finer.nodes) == len(job.nodes):
-            return result if store is None else run(store)
-        job = finer
-    return run(store)
+    options = {"progress": progress, "client": client}
+    if intervals or not job.draws.columns or len(job.draws) * job.members_per_draw > _MOST_SCOUTED:
+        return execute(replace(job, hardware=hardware), "Optimising", store=store, **options)
+    # Members share one grid, so it can suit them all only if all are searched before any is written.
+    with first_stage(store) as aside:
+        scouted = execute(Scouting(**vars(job) | {"hardware": hardware}), "Optimising", store=aside, **options)
+        searched = {str(name): array.values for name, array in scouted.drop_vars("status").data_vars.items()}
+        job = grids.finish(replace(job, searched=searched))
+        return execute(replace(job, hardware=hardware), "Checking", store=store, **options)
 
 
 def _read_method(method: str, optimizer: Any) -> Method:

@@ -1,6 +1,8 @@
 """Running the compiled search over many members, packed so that slow ones do not hold up the rest."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, Self
 
 import jax
 import numpy as np
@@ -33,37 +35,88 @@ def program(system: System, method: driver.Method, *, costates: bool, wide: bool
 
 
 class Searches(dict[str, np.ndarray]):
-    """The fields of `driver.Optimum`. The last axis is the member: strategy by strategy, draw by draw."""
+    """The fields of `driver.Optimum`. The last axis is the member: strategy by strategy, draw by draw.
 
-    def __init__(self, job: "Optimization") -> None:
+    A member's `substeps` are 0 if it cannot be run, and `spent` counts the iterations of its earlier searches.
+    """
+
+    def __init__(self, job: "Optimization", fields: Mapping[str, np.ndarray]) -> None:
+        super().__init__(fields)
         self.job, self.dtype = job, job.hardware.dtype
         self.limits = bounds(job.model, job.strategies)
         # Polishing one set of values costs next to nothing.
         early = (2e-2 if job.rough else 1e-3) if job.draws.columns else 1e-6
         self.aim = driver.Aim(*(self.dtype.type(job.tolerance * s) for s in (early, driver.CONVERGED / 2)))
+
+    @classmethod
+    def afresh(cls, job: "Optimization", advance: Advance) -> Self:
+        """Search for every member, from the job's guess."""
         n, n_nodes, model = len(job.strategies) * len(job.draws), len(job.nodes), job.model
         shapes: dict[str, tuple[int, ...]] = dict.fromkeys(("objective", "scale", "floor", "residual"), ())
-        shapes |= {"controls": (n_nodes, len(model.controls)), "grid_errors": (n_nodes,)}
-        shapes |= {"costates": (n_nodes, len(model.states))} if job.costates else {}
-        super().__init__({name: np.full((*shape, n), np.nan, self.dtype) for name, shape in shapes.items()})
-        self.update(iterations=np.zeros(n, dtype=int), substeps=np.zeros(n, dtype=int))
+        shapes |= {"grid_errors": (n_nodes,)} | ({"costates": (n_nodes, len(model.states))} if job.costates else {})
+        found = cls(job, {name: np.full((*shape, n), np.nan, job.hardware.dtype) for name, shape in shapes.items()})
+        usable = ~np.isin(np.arange(len(job.draws)), list(job.draws.faults(model.states)))
+        usable = np.tile(usable, len(job.strategies))
+        found.update(iterations=np.zeros(n, int), spent=np.zeros(n, int), substeps=job.substeps * usable)
+        found["controls"] = found._guess().repeat(len(job.draws), axis=-1)
+        found["controls"][..., ~usable] = np.nan
+        advance(int((~usable).sum()))
+        found.run(np.flatnonzero(usable), advance)
+        return found
 
     def by_strategy(self, name: str) -> np.ndarray:
         """With the member axis as (strategy, draw) and any time axis last."""
         array = self[name].reshape(*self[name].shape[:-1], len(self.job.strategies), len(self.job.draws))
         return array if array.ndim == 2 else np.moveaxis(array, 0, -1)
 
-    def run(self, members: np.ndarray, substeps: int, advance: Advance) -> None:
-        """Search afresh for these members.
+    @property
+    def converged(self) -> np.ndarray:
+        return self["residual"] <= driver.CONVERGED * self.job.tolerance
 
-        A tile runs as long as its slowest member, so all pause early and the unfinished are packed anew.
+    def moved_to(self, nodes: np.ndarray) -> "Searches":
+        """The same controls on a grid with more nodes. Costates are left to be found again."""
+        job, old = self.job, np.searchsorted(nodes, self.job.nodes)
+        guess = None if job.guess is None else _interpolate(job.guess, job.nodes, nodes)
+        moved = Searches(replace(job, nodes=nodes, guess=guess), self)
+        for name in self.keys() & {"controls", "costates"}:
+            moved[name] = _interpolate(self[name], job.nodes, nodes)
+        moved["grid_errors"] = np.zeros((len(nodes), len(self["residual"])), self.dtype)
+        moved["grid_errors"][old] = self["grid_errors"]
+        return moved
+
+    def run(self, members: np.ndarray, advance: Advance = ignore) -> None:
+        """Search on from these members' controls. Those that fail start again with shorter steps."""
+        while len(members):
+            for substeps in np.unique(self["substeps"][members]).tolist():
+                self._search(members[self["substeps"][members] == substeps], substeps, advance)
+            failed, advance = members[np.isnan(self["residual"][members])], ignore
+            self["controls"][..., failed] = np.nan
+            members = self.shorten_steps(failed)
+            self["controls"][..., members] = self._guess()[..., members // len(self.job.draws)]
+            self["iterations"][members] = self["spent"][members] = self["floor"][members] = 0
+
+    def shorten_steps(self, members: np.ndarray) -> np.ndarray:
+        """Halve the steps of those members for which that is allowed, and return them."""
+        members = members[2 * self["substeps"][members] <= MAX_SUBSTEPS]
+        self["substeps"][members] *= 2
+        return members
+
+    def _guess(self) -> np.ndarray:
+        """Over (node, control, strategy)."""
+        guess = self.limits.mean(axis=0) if self.job.guess is None else self.job.guess
+        return np.broadcast_to(guess, (len(self.job.nodes), *self.limits.shape[1:])).astype(self.dtype)
+
+    def _search(self, members: np.ndarray, substeps: int, advance: Advance) -> None:
+        """A tile runs as long as its slowest member, so all pause early and the unfinished are packed anew.
+
         Pauses come at the same iterations for every member, or before the first, so packing changes no number.
         """
         job = self.job
-        self["iterations"][members], self["floor"][members], self["substeps"][members] = 0, 0, substeps
+        self["spent"][members] += self["iterations"][members]
+        self["iterations"][members] = 0
         first, *later = *(n for n in job.method.pauses if n < job.max_iterations), job.max_iterations
         fewest = TILE // 2 if len(members) > 8 * TILE else 0
-        slow = self._round(members, substeps, first, advance, fewest=fewest, resuming=False)
+        slow = self._round(members, substeps, first, advance, fewest)
         waiting = self["iterations"][slow] == 0
         slow = np.concatenate([slow[~waiting], self._round(slow[waiting], substeps, first, advance)])
         if 2 * substeps <= MAX_SUBSTEPS:
@@ -76,16 +129,14 @@ class Searches(dict[str, np.ndarray]):
             advance(int((~sound).sum()))
         for limit in later:
             slow = self._round(slow[np.argsort(-self["residual"][slow])], substeps, limit, advance)
-        self["controls"][..., members[np.isnan(self["residual"][members])]] = np.nan
 
     def _round(
-        self, members: np.ndarray, substeps: int, limit: int, advance: Advance, *, fewest: int = 0, resuming: bool = True
+        self, members: np.ndarray, substeps: int, limit: int, advance: Advance, fewest: int = 0
     ) -> np.ndarray:
         job, dtype, n_nodes = self.job, self.dtype, len(self.job.nodes)
         system, hardware = job.model.system, job.hardware
         nodes = np.minimum(np.arange(job.room), n_nodes - 1)
         shared = Grid(job.nodes[nodes].astype(dtype), n_nodes - 1, substeps), self.aim, limit, fewest
-        guess = self.limits.mean(axis=0)[None, ..., None] if job.guess is None else job.guess
         member_bytes = 8 * job.room * (3 * len(system.states) + 40 * len(system.controls))
         on_cpu = int(np.clip(_CALL_BYTES // (8 * job.room * len(system.controls) * TILE), 1, 16))
         n_tiles = hardware.tiles_per_call(on_cpu, member_bytes)
@@ -100,12 +151,7 @@ class Searches(dict[str, np.ndarray]):
             count = -(-len(part) // TILE)
             padded = part[np.minimum(np.arange(count * TILE), len(part) - 1)]
             strategy, draw = np.divmod(padded, len(job.draws))
-            if resuming:
-                u = self["controls"].take(padded, axis=-1)
-            else:
-                place = strategy if guess.shape[-1] == 1 else padded
-                u = guess.reshape(*guess.shape[:2], -1).take(place, axis=-1)
-            u = u[nodes % len(u)]
+            u = self["controls"].take(padded, axis=-1)[nodes]
             start = u, self["iterations"][padded].astype(np.int32), self["floor"][padded]
             inputs = job.draws.values(draw), self.limits[..., strategy], driver.Start(*start)
             tiled = jax.tree.map(lambda a: as_tiles(a, TILE, a.dtype if a.dtype.kind == "i" else dtype, n_tiles), inputs)
@@ -122,3 +168,13 @@ class Searches(dict[str, np.ndarray]):
         size = TILE * (1 if slow else hardware.share(-(-len(members) // TILE), n_tiles))
         hardware.each(work, [members[first : first + size] for first in range(0, len(members), size)])
         return members[unfinished(members)]
+
+
+def _interpolate(array: np.ndarray, old: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """Along the first axis, to `nodes` that include the `old` ones."""
+    before = np.searchsorted(old, nodes, side="right") - 1
+    found = array[before]
+    for k in np.flatnonzero(old[before] != nodes):
+        i = before[k]
+        found[k] += (nodes[k] - old[i]) / (old[i + 1] - old[i]) * (array[i + 1] - array[i])
+    return found

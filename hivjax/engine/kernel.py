@@ -89,7 +89,6 @@ def _straighten(function: Callable[..., Any], arguments: Any) -> Straightened:
 
 
 def _fits(program: Straightened) -> bool:
-    if os.environ.get("KDEBUG"): print("kernel", program.instructions, program.n_results, program.is_whole, flush=True)
     copying = program.operations == 0
     return copying or program.instructions + 2 * program.n_results + 4 * _MOST_CHOICES <= _MOST_INSTRUCTIONS
 

@@ -7,6 +7,7 @@ each finished chunk, and at last `finished`. A record is written only when what 
 import json
 import math
 import os
+import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -43,6 +44,19 @@ def open_store(folder: str | os.PathLike[str]) -> xr.Dataset:
     return store.read()
 
 
+@contextmanager
+def first_stage(folder: str | os.PathLike[str] | None) -> Iterator[Path | None]:
+    """A store inside this one, for work that comes before its first chunk. It goes when this one is finished."""
+    if folder is None:
+        yield None
+        return
+    store = Store(folder)
+    inner = store.root / _RECORDS / "first"
+    store.refuse_other_files()
+    yield inner if inner.exists() or store.run() is None else None
+    shutil.rmtree(inner, ignore_errors=True)
+
+
 class Store:
     def __init__(self, folder: str | os.PathLike[str]) -> None:
         if not isinstance(folder, str | os.PathLike) or not str(folder) or "://" in str(folder):
@@ -76,16 +90,20 @@ class Store:
             and not self.missing()
         )
 
+    def refuse_other_files(self) -> None:
+        with self._explaining_errors():
+            used = self.root.exists() and (self.root.is_file() or set(os.listdir(self.root)) - {_RECORDS})
+            if used and self.run() is None:
+                raise HivjaxError(f"{self.root} exists and is not a hivjax store; choose a new or empty folder")
+
     def holds(self, identity: dict[str, str]) -> bool:
         """Whether this run was begun here. A folder with anything else in it is refused."""
+        self.refuse_other_files()
         with self._explaining_errors():
             if (run := self.run()) is None:
-                if self.root.exists() and (self.root.is_file() or set(os.listdir(self.root)) - {_RECORDS}):
-                    raise HivjaxError(
-                        f"{self.root} exists and is not a hivjax store; choose a new or empty folder"
-                    )
                 return False
-        if run["versions"] != versions():
+        # Numbers from two versions are never mixed, but a finished run opens in any.
+        if run["versions"] != versions() and not (run["identity"] == identity and self.finished()):
             raise HivjaxError(
                 f"the store {self.root} was written by {run['versions']}, and this is {versions()}; "
                 "go back to those versions, read it with open_store, or choose a new folder"

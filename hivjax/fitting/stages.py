@@ -17,7 +17,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Var, jaxpr_as_fun
 
 from hivjax.core.system import System
-from hivjax.engine.solver import pack, unpack
+from hivjax.engine.rows import Runner
 from hivjax.engine.tile import Tile
 
 # The method in two registers. Each stage takes an Euler step of a sixth in the first, then mixes the two.
@@ -30,7 +30,7 @@ def solve(
     system: System, values: jax.Array, controls: jax.Array, stops: jax.Array, keep: Sequence[str], steps: int
 ) -> dict[str, jax.Array]:
     """Each of `keep` over (stop, member), from values over (value, member). A total is cumulative."""
-    tile, u = Tile(system, values), jnp.unstack(controls)
+    tile, u, pack = Tile(system, values), jnp.unstack(controls), Runner().pack
     totals = tuple(name for name in system.totals if name in keep)
     prepare, finish, timed = _split(system, totals)
     times, sixths = _stages(tile, stops, steps)
@@ -43,22 +43,19 @@ def solve(
 
     def stage(registers: Any, inputs: Any) -> Any:
         (first, second), (row, sixth, mix) = registers, inputs
-        y = unpack(first)
+        y = first.rows
         slopes = jax.vmap(finish)(
             *(row.get(i, each) for i, each in enumerate(steady)), *y[: len(system.states)]
         )
         moved = lax.optimization_barrier(pack([a + sixth * b for a, b in zip(y, slopes, strict=True)]))
-        first, second = (
-            tuple(mix[i] * a + mix[i + 1] * b for a, b in zip(moved, second, strict=True)) for i in (0, 2)
-        )
+        first, second = (jax.tree.map(lambda a, b, i=i: mix[i] * a + mix[i + 1] * b, moved, second) for i in (0, 2))
         return (first, second), first
 
     y0 = pack([*tile.x0, *[tile.zero] * len(totals)])
     mixes = jnp.tile(_MIXES, (len(times) // 10, 1))
     _, later = lax.scan(jax.checkpoint(stage, prevent_cse=False), (y0, y0), (table, sixths, mixes))  # type: ignore
     stride = len(times) // (len(stops) - 1)
-    blocks = [jnp.concatenate([a[None], b[stride - 1 :: stride]]) for a, b in zip(y0, later, strict=True)]
-    rows = [row for block in blocks for row in jnp.unstack(block, axis=1)]
+    rows = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[stride - 1 :: stride]]), y0, later).rows
     series = dict(zip((*system.states, *totals), rows, strict=True))
 
     def levels(t: Any, x: Any, p: Any) -> dict[str, jax.Array]:
