@@ -107,8 +107,15 @@ def test_an_optimisers_settings_are_part_of_a_job():
 def test_another_version_is_refused(model, draws, store, key, value, message):
     record = store / ".hivjax" / "run.json"
     record.write_text(json.dumps(json.loads(record.read_text()) | {key: value}))
+    (store / ".hivjax" / "finished").unlink()
     with pytest.raises(hj.HivjaxError, match=message):
         hj.simulate(model, draws, store=store)
+
+
+def test_a_finished_run_opens_in_a_later_version(model, draws, store, unbroken):
+    record = store / ".hivjax" / "run.json"
+    record.write_text(json.dumps(json.loads(record.read_text()) | {"versions": "hivjax 0"}))
+    xr.testing.assert_identical(hj.simulate(model, draws, store=store), unbroken)
 
 
 def test_somebody_elses_folder_is_left_alone(model, tmp_path):
