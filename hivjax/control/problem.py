@@ -79,7 +79,7 @@ class Problem:
         return Ramp(u.at(k, self.n_controls), u.at(k + 1, self.n_controls))
 
     def zeros(self, n_rows: int) -> Any:
-        return jax.tree.map(jnp.zeros_like, self.run.layout(n_rows, self.tile.zero))
+        return self.run.zeros(n_rows, self.tile.zero)
 
     def blank(self, n_rows: int) -> Any:
         return blank_rows(self.zeros(n_rows), len(self.grid.times))

@@ -18,7 +18,7 @@ from hivjax.engine.progress import Advance
 from hivjax.engine.results import all_ok, build_dataset
 from hivjax.engine.rows import Runner
 from hivjax.engine.schedules import Controls, find_stops
-from hivjax.engine.tile import NOT_FINITE, SOLVED, TOO_MANY_STEPS, Stepping, Tile, integrate
+from hivjax.engine.tile import NOT_FINITE, SOLVED, TOO_MANY_STEPS, Drive, Stepping, Tile, integrate
 
 _NEGATIVE_START = 3
 _REASONS = {
@@ -112,6 +112,7 @@ class _Run:
         shape = job.members_per_draw, -(-len(job.draws) // TILE) * TILE
         self.series = {name: np.empty((shape[0], len(job.times), shape[1]), self.dtype) for name in job.keep}
         self.objective, self.status = np.empty(shape, self.dtype), all_ok(shape)
+        self._shared_drives: dict[tuple[int, int], Drive] = {}  # the latest, where every draw has the same
 
     def solve(self, advance: Advance) -> dict[str, np.ndarray]:
         job, n, size = self.job, len(self.job.draws), self.n_tiles * TILE
@@ -166,12 +167,21 @@ class _Run:
                 code = alone[0, lane] if alone[0, lane] == _NEGATIVE_START else outcome[0] or alone[0, lane]
                 self.status[strategy, member] = _REASONS.get(int(code), "ok")
 
+    def _drive(self, strategy: int, rows: np.ndarray, width: int, n_tiles: int) -> Drive:
+        controls, key = self.job.controls, (strategy, width)
+        if (drive := self._shared_drives.get(key)) is None:
+            drive = controls.drive(self.stops, strategy, rows if controls.by_draw else rows[:width])
+            drive = jax.tree.map(lambda end: as_tiles(end, width, self.dtype, n_tiles), drive)
+            if not controls.by_draw:
+                self._shared_drives = {key: drive}
+        return drive
+
     def _call(self, strategy: int, members: np.ndarray, *, implicit: bool) -> tuple[Any, ...]:
         """Solve members given over (tile, place). Series come back over (tile, time, place)."""
         job, (count, width) = self.job, members.shape
-        rows = members.ravel()
-        tiled = functools.partial(as_tiles, width=width, dtype=self.dtype, n_tiles=1 if implicit else self.n_tiles)
-        inputs = jax.tree.map(tiled, (job.draws.values(rows), job.controls.drive(self.stops, strategy, rows)))
+        rows, n_tiles = members.ravel(), 1 if implicit else self.n_tiles
+        values = as_tiles(job.draws.values(rows), width, self.dtype, n_tiles)
+        inputs = values, self._drive(strategy, rows, width, n_tiles)
         shared = self.stops.astype(self.dtype), self.n_intervals, self.dtype.type(job.rtol)
         system, hardware = job.model.system, job.hardware
         solve = program(system, job.keep, implicit=implicit, wide=hardware.wide, on_cpu=hardware.on_cpu)

@@ -1,9 +1,8 @@
-"""Making a whole solver step one vector loop on a CPU, with its values in registers.
+"""Running a function of one member as a single vector loop on a CPU, with its values in registers.
 
 XLA gives each result a loop of its own, which repeats shared work and stores all that it makes. But it leaves
-the body of a `map` as it is. So one member's arithmetic becomes the body of a map over (group, result, lane),
-which picks one result. LLVM makes the loop over lanes one vector, and lifts the arithmetic out of the loop over
-results. That needs no more lanes than a vector register has, and no call in the body.
+the body of a `map` as it is. So the arithmetic becomes the body of a map over (group, slot, lane), which picks
+one result. LLVM makes the loop over lanes one vector, and lifts the arithmetic out of the loop over slots.
 """
 
 import functools
@@ -25,14 +24,14 @@ from jax.interpreters import mlir
 from hivjax.engine.rows import Packed, Runner, flatten_call, is_packed, member_axes, open_rows, row
 from hivjax.engine.scalars import Straightened
 
-_MOST_INSTRUCTIONS = 1900  # XLA cuts a body of 2,000 into calls, which LLVM does not vectorise
-_MOST_CHOICES = 8  # in one loop over results, each pass of which tests them all
+_MOST_INSTRUCTIONS = 1850  # XLA cuts a body of 2,000 into calls, which LLVM does not vectorise
+_MOST_CHOICES = 8  # in one loop over slots, each pass of which tests them all
 
 
 class Table(Packed):
     """Rows as a kernel writes them: over (group, slot, lane), with a slot to spare.
 
-    It is flat because LLVM unrolls a short loop in place of vectorising it.
+    `data` is flat, because LLVM unrolls a short inner loop in place of vectorising it.
     """
 
     data: jax.Array
@@ -46,14 +45,12 @@ class Table(Packed):
 
     @property
     def slots(self) -> list[jax.Array]:
-        """Each over (group, lane)."""
         lanes = _lanes(self.width, self.data.dtype)
         grouped = self.data.reshape(*self.data.shape[:-1], self.width // lanes, -1, lanes)
         return list(jnp.unstack(grouped if self.index is None else row(grouped, self.index), axis=-2))
 
     def at(self, index: Any, n_rows: int | None = None) -> "Table":
-        """The kernel reads it in place."""
-        return Table(self.data, n_rows or self.n_rows, self.width, jnp.asarray(index))
+        return Table(self.data, n_rows or self.n_rows, self.width, jnp.asarray(index))  # read in place
 
 
 @dataclass(frozen=True)
@@ -61,15 +58,14 @@ class Fused(Runner):
     """Runs a function as one kernel. What it returns cannot be differentiated or batched."""
 
     def pack(self, rows: Sequence[jax.Array]) -> Table:
-        return self(lambda rows: rows, list(rows))
+        return self(list, list(rows))
 
-    def layout(self, n_rows: int, like: jax.Array) -> Table:
-        data: Any = jax.ShapeDtypeStruct((math.prod(_loops(n_rows)) * len(like),), like.dtype)
-        return Table(data, n_rows, len(like))
+    def zeros(self, n_rows: int, like: jax.Array) -> Table:
+        return Table(jnp.zeros(math.prod(_loops(n_rows)) * len(like), like.dtype), n_rows, len(like))
 
     def __call__(self, function: Callable[..., Sequence[Any]], *arguments: Any) -> Table:
         program = _straighten(function, arguments)
-        if _fits(program):
+        if _fits(program) or not program.operations:
             return _run(program, arguments, program.n_results)
         return self.pack(Runner()(function, *arguments).rows)
 
@@ -83,47 +79,50 @@ def runner(*, wide: bool, on_cpu: bool) -> Runner:
 
 
 def _straighten(function: Callable[..., Any], arguments: Any) -> Straightened:
-    flat, arrays = flatten_call(function, open_rows(arguments, lambda table: [np.zeros((), table.data.dtype)] * table.n_rows))
+    opened = open_rows(arguments, lambda table: [np.zeros((), table.data.dtype)] * table.n_rows)
+    flat, arrays = flatten_call(function, opened)
     traced = jax.make_jaxpr(flat)(*(jax.ShapeDtypeStruct(each.shape[:-1], each.dtype) for each in arrays))
     return Straightened(traced, n_moving=getattr(arguments[0], "n_rows", 0))
 
 
 def _fits(program: Straightened) -> bool:
-    copying = program.operations == 0
-    return copying or program.instructions + 2 * program.n_results + 4 * _MOST_CHOICES <= _MOST_INSTRUCTIONS
+    return program.instructions + 2 * program.n_results <= _MOST_INSTRUCTIONS
 
 
 def _run(program: Straightened, arguments: Any, n_rows: int) -> Table:
+    leaves = jax.tree.leaves(arguments, is_packed)
+    width = next(each.width if is_packed(each) else each.shape[-1] for each in leaves if is_packed(each) or np.ndim(each))
+    lanes = _lanes(width, program.dtype)
+    shape = width // lanes, *_loops(n_rows), lanes
+
+    def group(each: Any) -> Any:
+        if is_packed(each):  # by way of `rows` XLA would find each lane by division, and LLVM see no vector
+            return each.slots[: each.n_rows]
+        return each.reshape(*each.shape[:-1], -1, lanes) if np.ndim(each) else each
+
     def kernel() -> jax.Array:
-        # By way of `rows` XLA would find each lane by division, and LLVM would not see a vector.
-        opened = jax.tree.map(lambda each: each if is_packed(each) else _grouped(each, program.dtype), arguments, is_leaf=is_packed)
-        arrays = flatten_call(list, open_rows(opened, lambda table: table.slots[: table.n_rows]))[1]
+        arrays = flatten_call(list, jax.tree.map(group, arguments, is_leaf=is_packed))[1]
         axes = member_axes(arrays)
-        handed = jax.vmap(jax.vmap(program.prepare, axes, -1), axes, -1)(*arrays)
-        pairs = zip(handed, program.is_argument, strict=True)
-        handed = [array if given else lax.optimization_barrier(array) for array, given in pairs]
-        rows = [array[index] for array in handed for index in np.ndindex(array.shape[:-2])]
-        return _tabulate(program, rows or [a for a in arrays if a.ndim][:1], n_rows)
+        prepared = jax.vmap(jax.vmap(program.prepare, axes, -1), axes, -1)(*arrays) if program.prepares else []
+        handed = [*(arrays[i] for i in program.arguments_read), *lax.optimization_barrier(prepared)]
+        rows = [array[index] if index else array for array in handed for index in np.ndindex(array.shape[:-2])]
+        return _tabulate(program, rows, shape)
 
-    grouped = jax.jit(kernel)
-    groups, *_, lanes = grouped.eval_shape().shape
-    return Table(_apart(lambda: _apart(grouped).ravel()), n_rows, groups * lanes)
+    flat = _apart(lambda: _apart(kernel, shape, program.dtype).ravel(), (math.prod(shape),), program.dtype)
+    return Table(flat, n_rows, width)
 
 
-def _apart(work: Callable[[], jax.Array]) -> jax.Array:
-    """`work()` in a branch that is always taken, so that XLA fuses nothing into it and changes none of its loops.
+def _apart(work: Callable[[], jax.Array], shape: tuple[int, ...], dtype: Any) -> jax.Array:
+    """`work()` in a branch that is always taken, so that XLA fuses nothing with it and keeps its loops.
 
-    In JAX 0.10 a barrier is gone by the time that XLA fuses, but it does hide the test until too late to drop it.
+    In JAX 0.10 a barrier is gone by the time that XLA fuses, but it hides the test until too late to drop it.
     """
-    once = jax.jit(work)
-    shape = once.eval_shape()
-    return lax.cond(lax.optimization_barrier(True), once, lambda: jnp.zeros(shape.shape, shape.dtype))
+    return lax.cond(lax.optimization_barrier(True), work, lambda: lax.full(shape, 0, dtype))
 
 
-def _tabulate(program: Straightened, rows: Sequence[jax.Array], n_rows: int) -> jax.Array:
-    groups, lanes = rows[0].shape
-    sizes = _loops(n_rows)
-    shape = (groups, *sizes, lanes)
+def _tabulate(program: Straightened, rows: Sequence[jax.Array], shape: tuple[int, ...]) -> jax.Array:
+    """The results, from `rows` that are each over (group, lane) or shared."""
+    _, *sizes, _ = shape
 
     def body(*scalars: Any) -> Any:
         results = program.arithmetic(scalars[: len(rows)])
@@ -137,7 +136,7 @@ def _tabulate(program: Straightened, rows: Sequence[jax.Array], n_rows: int) -> 
             results = chosen
         return results[0]
 
-    spread = [lax.broadcast_in_dim(each, shape, (0, len(shape) - 1)) for each in rows]
+    spread = [lax.broadcast_in_dim(each, shape, (0, len(shape) - 1)[: each.ndim]) for each in rows]
     indices = [lax.broadcasted_iota(np.int32, shape, 1 + axis) for axis in range(len(sizes))]
     return _map.bind(*spread, *indices, body=body, dtype=program.dtype)
 
@@ -149,13 +148,6 @@ def _loops(n_rows: int) -> list[int]:
     return [*outer, math.ceil((n_rows + 1) / math.prod(outer))]
 
 
-def _grouped(array: Any, dtype: Any) -> Any:
-    """From (..., member) to (..., group, lane). A shared scalar stays as it is."""
-    if not jnp.ndim(array):
-        return array
-    return array.reshape(*array.shape[:-1], -1, _lanes(array.shape[-1], dtype))
-
-
 def _lanes(width: int, dtype: Any) -> int:
     return math.gcd(width, vector_bytes() // dtype.itemsize)
 
@@ -163,14 +155,13 @@ def _lanes(width: int, dtype: Any) -> int:
 @functools.cache
 def vector_bytes() -> int:
     """The width of the vectors that XLA will use. Too small a figure costs little, and too large a lot."""
-    simd: Any = np.show_config("dicts")["SIMD Extensions"]  # type: ignore
+    simd: Any = np.show_config("dicts").get("SIMD Extensions", {})  # type: ignore
     found = " ".join([*simd.get("baseline", ()), *simd.get("found", ())])
     limit = re.search(r"xla_cpu_max_isa=(\w+)", os.environ.get("XLA_FLAGS", ""))
-    widths = [
+    return min(
         64 if re.search("AVX512|AMX|X86_V4", names) else 32 if re.search("AVX|X86_V3", names) else 16
         for names in (found, limit[1].upper() if limit else found)
-    ]
-    return min(widths)
+    )
 
 
 def _lower_map(context: Any, *operands: Any, body: Callable[..., Any], dtype: Any) -> Any:
@@ -178,9 +169,8 @@ def _lower_map(context: Any, *operands: Any, body: Callable[..., Any], dtype: An
     from jax.extend.mlir.dialects import stablehlo
 
     (aval,) = context.avals_out
-    axes = ir.DenseI64ArrayAttr.get(list(range(aval.ndim)))
     kind = ir.RankedTensorType.get(aval.shape, mlir.dtype_to_ir_type(dtype))
-    result = stablehlo.MapOp(kind, operands, axes)
+    result = stablehlo.MapOp(kind, operands, ir.DenseI64ArrayAttr.get(list(range(aval.ndim))))
     scalars = [ir.RankedTensorType.get([], each.type.element_type) for each in operands]
     block = result.computation.blocks.append(*scalars)
     inside = context.replace(
@@ -191,6 +181,7 @@ def _lower_map(context: Any, *operands: Any, body: Callable[..., Any], dtype: An
     return result.results
 
 
+# JAX has no operation of its own that becomes XLA's map.
 _map = Primitive("hivjax_map")
 _map.def_abstract_eval(lambda *operands, body, dtype: jax.core.ShapedArray(operands[0].shape, dtype))
 mlir.register_lowering(_map, _lower_map)

@@ -45,9 +45,8 @@ class Runner:
     def pack(self, rows: Sequence[jax.Array]) -> Any:
         return Blocks(tuple(jnp.stack(rows[i : i + _BLOCK_ROWS]) for i in range(0, len(rows), _BLOCK_ROWS)))
 
-    def layout(self, n_rows: int, like: jax.Array) -> Any:
-        """What `pack` would return for that many rows, with shapes in place of arrays."""
-        return jax.eval_shape(lambda: self.pack([like] * n_rows))
+    def zeros(self, n_rows: int, like: jax.Array) -> Any:
+        return self.pack([jnp.zeros_like(like)] * n_rows)
 
     def __call__(self, function: Callable[..., Sequence[Any]], *arguments: Any) -> Any:
         """The floats that `function` returns for each member, packed.

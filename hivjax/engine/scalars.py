@@ -61,7 +61,7 @@ class _Equation:
 
 
 class Straightened:
-    """A traced function as `arithmetic(*prepare(*arguments))`, where `arithmetic` takes and gives scalars.
+    """A traced function as `arithmetic`, on the scalars of its `arguments_read` and then of `prepare`'s results.
 
     `prepare` does all that is not plain arithmetic. The arithmetic `is_whole` if `prepare` reads none of
     the first `n_moving` arguments.
@@ -73,14 +73,15 @@ class Straightened:
         self._arguments = [_Value(aval, i < n_moving) for i, aval in enumerate(traced.in_avals)]
         self._results = self._inline(traced, self._arguments)
         self._inside, starts = self._ancestors(self._results, lambda each: each.is_plain)
-        self._handed = [value for value in starts if value.constant is None]
-        self._outside = self._ancestors(self._handed, lambda each: True)[0]
+        self.arguments_read = [i for i, value in enumerate(self._arguments) if value in starts]
+        self._prepared = [value for value in starts if value.constant is None and value not in self._arguments]
+        self._outside = self._ancestors(self._prepared, lambda each: True)[0]
+        self.prepares = bool(self._prepared)
         self.is_whole = not any(value.moving for each in self._outside for value in each.outputs)
         self.n_results, self.dtype = len(self._results), traced.out_avals[0].dtype
         n_operands = sum(value.aval.size for value in starts)
         self.operations = sum(each.operations for each in self._inside)
         self.instructions = n_operands + self.operations
-        self.is_argument = [value in self._arguments for value in self._handed]
 
     def prepare(self, *arguments: Any) -> list[Any]:
         known = dict(zip(self._arguments, arguments, strict=True))
@@ -89,12 +90,13 @@ class Straightened:
             known.update(
                 zip(each.outputs, found if each.primitive.multiple_results else [found], strict=True)
             )
-        return [known[value] for value in self._handed]
+        return [known[value] for value in self._prepared]
 
     def arithmetic(self, scalars: Iterable[Any]) -> list[Any]:
         """Arrays come and go as their elements, in order, end to end."""
         remaining = iter(scalars)
-        known = {value: [next(remaining) for _ in range(value.aval.size)] for value in self._handed}
+        handed = *(self._arguments[i] for i in self.arguments_read), *self._prepared
+        known = {value: [next(remaining) for _ in range(value.aval.size)] for value in handed}
 
         def elements(value: _Value) -> list[Any]:
             return known[value] if value in known else list(np.ravel(value.constant))

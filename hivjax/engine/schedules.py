@@ -57,6 +57,10 @@ class Controls:
     schedules: tuple[Schedule, ...]
     strategies: tuple[str, ...] | None = None
 
+    @property
+    def by_draw(self) -> bool:
+        return any(schedule.values.shape[1] > 1 for schedule in self.schedules)
+
     def for_draws(self, rows: slice) -> "Controls":
         return replace(self, schedules=tuple(schedule.for_draws(rows) for schedule in self.schedules))
 

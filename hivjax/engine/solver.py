@@ -67,16 +67,22 @@ class SSPRK104(diffrax.AbstractAdaptiveSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Any, args: Any, solver_state: Any, made_jump: Any
     ) -> Any:
-        term = terms.term  # diffrax wraps it to allow for time that runs backwards, which ours never does
-        if (y1 := self.run.whole(_step_and_error, y0, term, t0, t1, self.floor)) is not None:
-            error = y1.slots[y1.n_rows]
-        else:
-            y1, errors = _stage_by_stage(self.run, y0, term, t0, t1, compact=False)
-            (error,) = self.run(_largest_error, *lax.stop_gradient((errors, y0, y1)), self.floor).slots[:1]
-        worst = lax.bitcast_convert_type(jnp.max(_ordinal(error)), error.dtype)
-        return y1, worst, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
+        # diffrax wraps the term to allow for time that runs backwards, which ours never does.
+        y1, error = _controlled_step(self.run, y0, terms.term, t0, t1, self.floor)
+        return y1, error, {"y0": y0, "y1": y1}, None, diffrax.RESULTS.successful
 
 
+@eqx.filter_jit  # diffrax traces a step several times
+def _controlled_step(run: Runner, y0: Packed, term: Stretched, t0: Any, t1: Any, floor: Any) -> Any:
+    if (y1 := run.whole(_step_and_error, y0, term, t0, t1, floor)) is not None:
+        error = y1.slots[y1.n_rows]
+    else:
+        y1, errors = _stage_by_stage(run, y0, term, t0, t1, compact=False)
+        error = run(_largest_error, *lax.stop_gradient((errors, y0, y1)), floor).slots[0]
+    return y1, lax.bitcast_convert_type(jnp.max(_ordinal(error)), error.dtype)
+
+
+@eqx.filter_jit
 def fixed_step(run: Runner, y: Packed, term: Stretched, t0: Any, t1: Any, *, compact: bool = False) -> Any:
     """One step with no error control, for grids whose accuracy the caller checks.
 

@@ -112,14 +112,21 @@ class Tile:
         return over_members(self.system.terminal_cost, t, tuple(x), self.p)
 
 
-def ode(system: System, piece: Piece, controls: Ramp, p: Any, totals: Sequence[str] = ()) -> Stretched:
+def ode(system: System, piece: Piece, controls: Ramp, p: Any, totals: tuple[str, ...] = ()) -> Stretched:
     """Of the states, the totals and the running cost."""
+    return Stretched(_Field(system, totals), piece.length, (piece, controls, p))
 
-    def field(s: Any, y: list[Any], context: Any) -> list[Any]:
-        piece, controls, p = context
-        return system.integrands(piece.time(s), y[: len(system.states)], controls(piece.fraction(s)), p, totals)
 
-    return Stretched(field, piece.length, (piece, controls, p))
+@dataclass(frozen=True)
+class _Field:
+    """Equal fields share a trace, which closures would not."""
+
+    system: System
+    totals: tuple[str, ...]
+
+    def __call__(self, s: Any, y: list[Any], context: Any) -> list[Any]:
+        (piece, controls, p), x = context, y[: len(self.system.states)]
+        return self.system.integrands(piece.time(s), x, controls(piece.fraction(s)), p, self.totals)
 
 
 @dataclass(frozen=True)
