@@ -148,7 +148,7 @@ def search(
         latest = jnp.where(keep, found.objective, old.recent.max(axis=0))
         recent = jnp.where(starting, latest, set_row(old.recent, old.count % len(old.recent), latest))
         rest = length, recent, found, examined, floor, residual, iterations, done, old.count + 1, state
-        return _Search(_move(problem, point, steps, length), *rest), scale
+        return _Search(_move(problem, point, steps, length, ~done.all()), *rest), scale
 
     def begin(u: jax.Array, limits: Any) -> list[Any]:
         return [clip(a, *ends) for a, ends in zip(jnp.unstack(u), limits, strict=True)] * 4
@@ -197,7 +197,7 @@ def _sums(problem: Problem, found: Evaluation, controls: Packed, examined: Packe
     return _Sums(*lax.fori_loop(0, problem.grid.n + 1, at_node, problem.zeros(len(_Sums._fields) + 1)).rows[:-1])
 
 
-def _move(problem: Problem, point: Point, steps: Packed, length: jax.Array) -> Packed:
+def _move(problem: Problem, point: Point, steps: Packed, length: jax.Array, needed: jax.Array) -> Packed:
     """The next `Point.controls`."""
 
     def move(controls: list[Any], examined: list[Any], step: list[Any], limits: Any, member: Any) -> Any:
@@ -213,4 +213,4 @@ def _move(problem: Problem, point: Point, steps: Packed, length: jax.Array) -> P
         return set_row(controls, k, problem.run(move, *here, problem.limits, member))
 
     member = point.kept.astype(length.dtype), length
-    return lax.fori_loop(0, problem.grid.n + 1, at_node, point.controls)
+    return lax.fori_loop(0, jnp.where(needed, problem.grid.n + 1, 0), at_node, point.controls)

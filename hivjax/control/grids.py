@@ -27,13 +27,13 @@ def settle(job: Optimization, intervals: int | None, progress: bool | None) -> O
     if not (varied or refinements):
         return job
     with track("Compiling, and choosing the grid", 1 + varied, progress) as advance:
-        central = _rehearse(replace(job, draws=read_draws(job.model, None)), refinements, advance)
+        central = _rehearse(replace(job, draws=read_draws(job.model, None)), refinements, advance, check=not varied)
         if not varied and len(job.draws) == 1:
             return replace(_with_searches(central), draws=draws)
         middle = bounds(job.model, job.strategies).mean(axis=0)
         job = replace(central.job, guess=np.where(central.converged, central["controls"], middle))
         if varied:
-            job = _rehearse(replace(job, draws=_pilot(draws)), refinements, advance).job
+            job = _rehearse(replace(job, draws=_pilot(draws)), refinements, advance, check=True).job
         return replace(job, draws=draws)
 
 
@@ -49,10 +49,11 @@ def _with_searches(found: Searches) -> Optimization:
     return replace(found.job, searched={name: a.reshape(*a.shape[:-1], *shape) for name, a in found.items()})
 
 
-def _rehearse(job: Optimization, refinements: int, advance: Advance) -> Searches:
+def _rehearse(job: Optimization, refinements: int, advance: Advance, *, check: bool) -> Searches:
     """Solve a few draws, for the grid and the steps that they need."""
     found = job.search(ignore)
-    job.check(found)
+    if check:
+        job.check(found)
     found = _refine(found, _MARGIN * job.tolerance, refinements)
     if found.converged.any():
         typical = np.quantile(found["substeps"][found.converged], 0.5, method="lower")
@@ -72,7 +73,7 @@ def _refine(found: Searches, allowed: float, refinements: int) -> Searches:
         coarse = np.flatnonzero(found.converged & (losses.sum(axis=0) > allowed))
         if not len(coarse):
             break
-        split = _worst_intervals(losses[:, coarse].T, _MARGIN * job.tolerance / 2, reach=2 if job.draws.columns else 1)
+        split = _worst_intervals(losses[:, coarse].T, allowed / 2, reach=2 if job.draws.columns else 1)
         nodes = np.union1d(job.nodes, ((job.nodes[:-1] + job.nodes[1:]) / 2)[split])
         if len(nodes) > _MOST_NODES:
             break

@@ -1,10 +1,10 @@
 """Running the compiled search over many members, packed so that slow ones do not hold up the rest."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self
 
-import jax
 import numpy as np
 
 from hivjax.control import driver
@@ -151,11 +151,14 @@ class Searches(dict[str, np.ndarray]):
             count = -(-len(part) // TILE)
             padded = part[np.minimum(np.arange(count * TILE), len(part) - 1)]
             strategy, draw = np.divmod(padded, len(job.draws))
-            u = self["controls"].take(padded, axis=-1)[nodes]
-            start = u, self["iterations"][padded].astype(np.int32), self["floor"][padded]
-            inputs = job.draws.values(draw), self.limits[..., strategy], driver.Start(*start)
-            tiled = jax.tree.map(lambda a: as_tiles(a, TILE, a.dtype if a.dtype.kind == "i" else dtype, n_tiles), inputs)
-            optimum = solve(tiled, shared, count)._asdict()
+            tiled = functools.partial(as_tiles, width=TILE, dtype=dtype, room=(n_tiles,))
+            start = driver.Start(
+                tiled(self["controls"].take(padded, axis=-1), room=(n_tiles, job.room)),
+                tiled(self["iterations"][padded], dtype=np.int32),
+                tiled(self["floor"][padded]),
+            )
+            inputs = tiled(job.draws.values(draw)), tiled(self.limits[..., strategy]), start
+            optimum = solve(inputs, shared, count)._asdict()
             where = slice(part[0], part[-1] + 1) if (np.diff(part) == 1).all() else part
             for name in optimum.keys() & self.keys():
                 tiles = np.asarray(optimum[name])[:count]

@@ -170,8 +170,10 @@ class _Run:
     def _drive(self, strategy: int, rows: np.ndarray, width: int, n_tiles: int) -> Drive:
         controls, key = self.job.controls, (strategy, width)
         if (drive := self._shared_drives.get(key)) is None:
-            drive = controls.drive(self.stops, strategy, rows if controls.by_draw else rows[:width])
-            drive = jax.tree.map(lambda end: as_tiles(end, width, self.dtype, n_tiles), drive)
+            rows = rows if controls.by_draw else np.zeros(n_tiles * width, int)
+            drive = controls.drive(self.stops[: self.n_intervals + 1], strategy, rows)
+            room = n_tiles, 1 if len(drive.start) < self.n_intervals else len(self.stops) - 1
+            drive = jax.tree.map(lambda end: as_tiles(end, width, self.dtype, room), drive)
             if not controls.by_draw:
                 self._shared_drives = {key: drive}
         return drive
@@ -180,7 +182,7 @@ class _Run:
         """Solve members given over (tile, place). Series come back over (tile, time, place)."""
         job, (count, width) = self.job, members.shape
         rows, n_tiles = members.ravel(), 1 if implicit else self.n_tiles
-        values = as_tiles(job.draws.values(rows), width, self.dtype, n_tiles)
+        values = as_tiles(job.draws.values(rows), width, self.dtype, (n_tiles,))
         inputs = values, self._drive(strategy, rows, width, n_tiles)
         shared = self.stops.astype(self.dtype), self.n_intervals, self.dtype.type(job.rtol)
         system, hardware = job.model.system, job.hardware

@@ -161,7 +161,8 @@ def over_tiles(solve: Callable[[Any, Any], Any], *, wide: bool) -> Callable[[Any
     """
 
     def side_by_side(tiles: Any, shared: Any, count: Any) -> Any:
-        return jax.vmap(solve, in_axes=(0, None))(tiles, shared)
+        used = jnp.minimum(jnp.arange(len(jax.tree.leaves(tiles)[0])), count - 1)  # padding could be slow
+        return jax.vmap(solve, in_axes=(0, None))(jax.tree.map(lambda array: array[used], tiles), shared)
 
     def in_turn(tiles: Any, shared: Any, count: Any) -> Any:
         once, n_tiles = jax.jit(solve), len(jax.tree.leaves(tiles)[0])  # one trace gives shapes and code
@@ -177,18 +178,19 @@ def over_tiles(solve: Callable[[Any, Any], Any], *, wide: bool) -> Callable[[Any
     return side_by_side if wide else in_turn
 
 
-def as_tiles(array: np.ndarray, width: int, dtype: Any, n_tiles: int | None = None) -> np.ndarray:
-    """From (..., member) to (tile, ..., member of the tile), filled to `n_tiles` with the last tile."""
-    split = np.moveaxis(array.reshape(*array.shape[:-1], array.shape[-1] // width, width), -2, 0)
-    tiles = _aligned((n_tiles or len(split), *split.shape[1:]), dtype)
-    tiles[: len(split)], tiles[len(split) :] = split, split[-1]
+def as_tiles(array: np.ndarray, width: int, dtype: Any, room: tuple[int, ...] = ()) -> np.ndarray:
+    """From (..., member) to (tile, ..., member of the tile). The first axes are padded to `room`, with zeros."""
+    split = array.reshape(*array.shape[:-1], array.shape[-1] // width, width)
+    split = split.transpose(split.ndim - 2, *range(split.ndim - 2), -1)
+    tiles = _aligned((*room, *split.shape[len(room) :]), dtype)
+    tiles[tuple(map(slice, split.shape))] = split
     return tiles
 
 
 def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """JAX takes an array that starts on a cache line with no copy."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    room = np.empty(size + 64, np.uint8)
+    room = np.zeros(size + 64, np.uint8)
     return room[-room.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 

@@ -34,7 +34,7 @@ class Schedule:
     def between(self, stops: np.ndarray, strategy: int, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Its value at the start and end of each interval, over (interval, member or 1)."""
         values = self.values[strategy if len(self.values) > 1 else 0]
-        values = values.T[:, rows] if len(values) > 1 else values.T
+        values = values.T.take(rows, axis=1) if len(values) > 1 else values.T
         knot = np.searchsorted(self.times, stops[:-1], side="right") - 1
         after = np.minimum(knot + self.linear, len(self.times) - 1)
         gap = self.times[after] - self.times[knot]
