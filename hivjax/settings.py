@@ -5,7 +5,7 @@ The first two are applied on `import hivjax`, through the environment, so that J
 | setting | why | the user's own switch |
 | --- | --- | --- |
 | 64-bit floats | states span eight orders of magnitude | `JAX_ENABLE_X64` |
-| whole loops as one CPU kernel | about twice the speed on JAX 0.10 | the same option in `XLA_FLAGS` |
+| no limits on a CPU kernel's size | twice the speed, or more | `xla_backend_extra_options` in `XLA_FLAGS` |
 | synchronous CPU calls | our threads do the work, not XLA's | `JAX_CPU_ENABLE_ASYNC_DISPATCH` |
 | a private compile cache | a second run skips compiling | `JAX_COMPILATION_CACHE_DIR`, `HIVJAX_CACHE` |
 """
@@ -15,8 +15,12 @@ import sys
 from pathlib import Path
 
 LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
-# Passed to each outermost `jit` on a CPU. LLVM otherwise leaves half of an AVX-512 unit idle.
-CPU_COMPILER_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+# Passed to each outermost `jit` on a CPU.
+CPU_COMPILER_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,  # LLVM otherwise leaves half of an AVX-512 unit idle
+    # Our threads share out the work. A kernel that XLA cuts up for its own is no longer vectorised.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
 # XLA hands sums to a kernel library whose calls cost far more than a model's small sums do, and that keep a
 # loop from being compiled whole. The option is experimental, so it is passed only if XLA still knows it.
 NO_LIBRARY_CALLS = {"xla_cpu_experimental_ynn_fusion_type": ""}
@@ -31,7 +35,8 @@ def apply() -> None:
     flags = os.environ.get("XLA_FLAGS", "")
     if "xla_backend_extra_options" not in flags:
         # XLA reads this once, when its backend starts.
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options={LOOP_OPTION}=1000000000".strip()
+        options = f"{LOOP_OPTION}=1000000000,xla_cpu_max_fusion_operands=2000"
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_extra_options={options}".strip()
 
 
 def cache_folder() -> Path | None:

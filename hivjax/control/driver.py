@@ -34,9 +34,9 @@ class Aim(NamedTuple):
 
 
 class Point(NamedTuple):
-    """Where a search stands after a step, for a method to propose the next from. It starts with three series."""
+    """Where a search stands after a step, for a method to propose the next from."""
 
-    controls: Packed  # those just tried, then the best before them, their slopes, and the direction from them
+    controls: Packed  # a series of those tried, the best before them, their slopes, and the step from them
     found: Evaluation
     examined: Packed
     kept: jax.Array
@@ -52,7 +52,13 @@ class Point(NamedTuple):
         tried, old_u, old_slope = map(as_array, split(self.controls.rows, 4)[:3])
         u = jnp.where(self.kept, tried, old_u)
         slope = jnp.where(self.kept, as_array(shape.slope), old_slope)
-        return u, slope, as_array(shape.curvature), u - old_u, jnp.where(self.count == 0, 0, slope - old_slope)
+        return (
+            u,
+            slope,
+            as_array(shape.curvature),
+            u - old_u,
+            jnp.where(self.count == 0, 0, slope - old_slope),
+        )
 
 
 class Method(Protocol):
@@ -108,7 +114,14 @@ class _Sums(NamedTuple):
 
 
 def search(
-    problem: Problem, method: Method, start: Start, aim: Aim, max_iterations: Any, fewest: Any, *, costates: bool
+    problem: Problem,
+    method: Method,
+    start: Start,
+    aim: Aim,
+    max_iterations: Any,
+    fewest: Any,
+    *,
+    costates: bool,
 ) -> Optimum:
     """Improve the controls until each member's residual is below its aim.
 
@@ -155,7 +168,8 @@ def search(
 
     first = _Search(
         controls=problem.at_nodes(
-            lambda k: problem.run(begin, row(start.controls, k), problem.limits), problem.blank(4 * n_controls)
+            lambda k: problem.run(begin, row(start.controls, k), problem.limits),
+            problem.blank(4 * n_controls),
         ),
         length=zero,
         recent=jnp.stack([zero] * max(method.memory, 1)),
@@ -185,7 +199,11 @@ def _sums(problem: Problem, found: Evaluation, controls: Packed, examined: Packe
             distance += (moved / extent) ** 2
             surprise += moved * (shape.slope[i] - old_slope[i] - shape.curvature[i] * moved)
         cost = y[-1]
-        here = read_gain(examined), jnp.abs(cost - sums[-1]), *(weight * a for a in (descent, distance, surprise))
+        here = (
+            read_gain(examined),
+            jnp.abs(cost - sums[-1]),
+            *(weight * a for a in (descent, distance, surprise)),
+        )
         return [*(a + b for a, b in zip(sums[:-1], here, strict=True)), cost]
 
     ranges = jnp.unstack(problem.range)
@@ -194,7 +212,9 @@ def _sums(problem: Problem, found: Evaluation, controls: Packed, examined: Packe
         here = (series.at(k) for series in (controls, examined, found.states))
         return problem.run(add, sums, *here, (row(problem.weights, k), ranges))
 
-    return _Sums(*lax.fori_loop(0, problem.grid.n + 1, at_node, problem.zeros(len(_Sums._fields) + 1)).rows[:-1])
+    return _Sums(
+        *lax.fori_loop(0, problem.grid.n + 1, at_node, problem.zeros(len(_Sums._fields) + 1)).rows[:-1]
+    )
 
 
 def _move(problem: Problem, point: Point, steps: Packed, length: jax.Array, needed: jax.Array) -> Packed:

@@ -87,9 +87,7 @@ class Optax:
     def propose(self, problem: Problem, point: Point, state: Any) -> tuple[Packed, Any]:
         u, slope, *_ = point.arrays()
         span = problem.grid.times[-1] - problem.grid.times[0]
-        gradient = (
-            jnp.where(problem.upper > problem.lower, slope, 0) * problem.range * span / point.scale
-        )
+        gradient = jnp.where(problem.upper > problem.lower, slope, 0) * problem.range * span / point.scale
         scaled = (u - problem.lower) / problem.range
         try:
             update, state = jax.vmap(self.optimizer.update, (-1, 0, -1), (-1, 0))(gradient, state, scaled)

@@ -27,7 +27,9 @@ def settle(job: Optimization, intervals: int | None, progress: bool | None) -> O
     if not (varied or refinements):
         return job
     with track("Compiling, and choosing the grid", 1 + varied, progress) as advance:
-        central = _rehearse(replace(job, draws=read_draws(job.model, None)), refinements, advance, check=not varied)
+        central = _rehearse(
+            replace(job, draws=read_draws(job.model, None)), refinements, advance, check=not varied
+        )
         if not varied and len(job.draws) == 1:
             return replace(_with_searches(central), draws=draws)
         middle = bounds(job.model, job.strategies).mean(axis=0)

@@ -88,7 +88,9 @@ def _improve(step: list[Any], slope: Any, hessian: Any, u: Any, limits: Any) -> 
     return step, change, sum((jnp.abs(hessian[i][j]) for i in controls for j in range(i)), 0 * u[0]) > 0
 
 
-def _repeat(problem: Problem, update: Callable[..., Any], state: Packed, limit: int, *arguments: Any) -> Packed:
+def _repeat(
+    problem: Problem, update: Callable[..., Any], state: Packed, limit: int, *arguments: Any
+) -> Packed:
     """Update packed rows for as long as the first is positive for any member, and at least once."""
 
     def going(carry: Any) -> jax.Array:
@@ -134,7 +136,9 @@ def gain_between_nodes(problem: Problem, found: Evaluation, u: Packed, examined:
 
     def gain(adjoint: list[Any], ends: Any, examined: Any, limits: Any, width: Any) -> list[Any]:
         shapes, total = [read_shape(each) for each in examined], 0
-        for i, (first, last, (lower, upper)) in enumerate(zip(*problem.moments(adjoint), limits, strict=True)):
+        for i, (first, last, (lower, upper)) in enumerate(
+            zip(*problem.moments(adjoint), limits, strict=True)
+        ):
             if problem.system.switches.present:  # a node's own dH/du may belong to the other side of a jump
                 start, end = (4 * first - 2 * last) / width, (4 * last - 2 * first) / width
             else:
@@ -162,12 +166,18 @@ def blank_steps(problem: Problem) -> Packed:
 
 
 def minimise(
-    problem: Problem, found: Evaluation, u: Packed, examined: Packed, tether: Any, wanted: jax.Array, into: Packed
+    problem: Problem,
+    found: Evaluation,
+    u: Packed,
+    examined: Packed,
+    tether: Any,
+    wanted: jax.Array,
+    into: Packed,
 ) -> Packed:
     """At each node, the step to the `v` within bounds that minimises `H(v) + tilt·v + tether·(v - u)²/2`.
 
     A node's control acts on both intervals beside it, so the tilt gives H its mean slope there. Newton steps
-    are projected, and checked against H itself, so H may have any shape. Steps are the last rows of the series.
+    are projected, and checked against H itself, so H may have any shape. The steps are the last rows.
     """
 
     def newton(state: list[Any], node: _Node, u: list[Any], examined: Any, limits: Any, member: Any) -> Any:
@@ -194,10 +204,21 @@ def minimise(
         as_expected = (failures == 0) & ~coupled & (jnp.abs(change - expected) <= noise - 1e-3 * expected)
         going &= ~as_expected & (expected < -noise) & (failures < 1e18)
         moved = [jnp.where(better, a, b) for a, b in zip(trial, moved, strict=True)]
-        return [going.astype(height.dtype), jnp.where(better, 0, 4 * failures + 3), jnp.ones_like(height), *moved]
+        return [
+            going.astype(height.dtype),
+            jnp.where(better, 0, 4 * failures + 3),
+            jnp.ones_like(height),
+            *moved,
+        ]
 
     def at_node(k: Any, steps: Packed) -> Packed:
-        arguments = _node(problem, found, k), u.at(k, problem.n_controls), examined.at(k), problem.limits, (tether, wanted)
+        arguments = (
+            _node(problem, found, k),
+            u.at(k, problem.n_controls),
+            examined.at(k),
+            problem.limits,
+            (tether, wanted),
+        )
         start = problem.zeros(3 + problem.n_controls)
         return set_row(steps, k, _repeat(problem, newton, start, _MAX_NEWTON_STEPS, *arguments))
 

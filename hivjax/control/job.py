@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Self
 
 import numpy as np
 import xarray as xr
@@ -89,7 +89,7 @@ class Optimization:
             self.final_only,
         )
 
-    def chunk(self, rows: slice) -> "Optimization":
+    def chunk(self, rows: slice) -> Self:
         searched = self.searched and {name: array[..., rows] for name, array in self.searched.items()}
         return replace(self, draws=self.draws[rows], searched=searched)
 
@@ -113,7 +113,9 @@ class Optimization:
         if self.searched is None:
             return Searches.afresh(self, advance)
         advance(len(self.draws) * len(self.strategies))
-        return Searches(self, {name: a.reshape(*a.shape[:-2], -1).copy() for name, a in self.searched.items()})
+        return Searches(
+            self, {name: a.reshape(*a.shape[:-2], -1).copy() for name, a in self.searched.items()}
+        )
 
     def check(self, found: Searches) -> dict[str, np.ndarray]:
         """The variables over (strategy, draw) and perhaps time. Searches whose steps were too long go on."""
@@ -157,10 +159,15 @@ class Scouting(Optimization):
     def solve(self, advance: Advance) -> xr.Dataset:
         found, shape = self.search(advance), (len(self.strategies), len(self.draws))
         data = {
-            name: ((*("node", f"{name}_row")[: a.ndim - 1], "strategy", "draw"), a.reshape(*a.shape[:-1], *shape))
+            name: (
+                (*("node", f"{name}_row")[: a.ndim - 1], "strategy", "draw"),
+                a.reshape(*a.shape[:-1], *shape),
+            )
             for name, a in found.items()
         }
-        return xr.Dataset(data | {"status": (("strategy", "draw"), all_ok(shape))}, {"draw": self.draws.labels})
+        return xr.Dataset(
+            data | {"status": (("strategy", "draw"), all_ok(shape))}, {"draw": self.draws.labels}
+        )
 
     @property
     def bytes_per_draw(self) -> int:

@@ -115,7 +115,8 @@ def _solve(
         return execute(replace(job, hardware=hardware), "Optimising", store=store, **options)
     # Members share one grid, so it can suit them all only if all are searched before any is written.
     with first_stage(store) as aside:
-        scouted = execute(Scouting(**vars(job) | {"hardware": hardware}), "Optimising", store=aside, **options)
+        scouting = Scouting(**vars(replace(job, hardware=hardware)))
+        scouted = execute(scouting, "Optimising", store=aside, **options)
         searched = {str(name): array.values for name, array in scouted.drop_vars("status").data_vars.items()}
         job = grids.finish(replace(job, searched=searched))
         return execute(replace(job, hardware=hardware), "Checking", store=store, **options)

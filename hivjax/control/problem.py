@@ -1,7 +1,7 @@
 """A tile's control problem on a grid: its objective, and the two independent routes to its gradient.
 
-Controls are linear between the grid's nodes. A series is packed rows with a first axis over nodes. It has room
-for more nodes than are in use, and loops stop at `n`, so that one compiled program serves a range of grids.
+Controls are linear between the grid's nodes. A series is packed rows with a first axis over nodes. It has
+room for more nodes than are in use, and loops stop at `n`, so that one compiled program serves many grids.
 """
 
 from collections.abc import Callable, Sequence
@@ -29,7 +29,9 @@ class Evaluation(NamedTuple):
     objective: jax.Array
     terminal: jax.Array
     states: Packed  # a series, with the cost so far as the last row
-    adjoints: Packed  # the costates, then each interval's integral of dH/du weighted to its start, and its end
+    adjoints: (
+        Packed  # the costates, then each interval's integral of dH/du weighted to its start, and its end
+    )
 
 
 class Step(NamedTuple):
@@ -145,7 +147,9 @@ class Problem:
         times, count = self.grid.times, self.grid.substeps
         index, i = (0, i) if self.tile.n_pieces == 1 else (lax.div(i, count), lax.rem(i, count))
         start, end = (jnp.asarray(j, times.dtype) / count for j in (i, i + 1))
-        return Step(self.tile.piece(row(times, k), row(times, k + 1), index), controls, self.tile.p, start, end)
+        return Step(
+            self.tile.piece(row(times, k), row(times, k + 1), index), controls, self.tile.p, start, end
+        )
 
 
 def costate_step(problem: Problem, step: Step, y0: Any, y1: Any, adjoint: Packed) -> Packed:

@@ -11,8 +11,7 @@ from hivjax.control import driver
 from hivjax.control.problem import MAX_SUBSTEPS, Grid, Problem
 from hivjax.control.strategies import bounds
 from hivjax.core.system import System
-from hivjax.engine.hardware import TILE, as_tiles, cached_program, from_tiles, over_tiles, tuned_jit
-from hivjax.engine.kernel import runner
+from hivjax.engine.hardware import TILE, as_tiles, cached_program, from_tiles, over_tiles, runner, tuned_jit
 from hivjax.engine.progress import Advance, ignore
 
 if TYPE_CHECKING:
@@ -28,7 +27,7 @@ def program(system: System, method: driver.Method, *, costates: bool, wide: bool
 
     def solve(inputs: Any, shared: Any) -> driver.Optimum:
         (values, limits, start), (grid, *until) = inputs, shared
-        problem = Problem(system, runner(wide=wide, on_cpu=on_cpu), values, grid, limits)
+        problem = Problem(system, runner(system, wide=wide, on_cpu=on_cpu), values, grid, limits)
         return driver.search(problem, method, start, *until, costates=costates)
 
     return tuned_jit(over_tiles(solve, wide=wide), on_cpu=on_cpu)
@@ -37,7 +36,7 @@ def program(system: System, method: driver.Method, *, costates: bool, wide: bool
 class Searches(dict[str, np.ndarray]):
     """The fields of `driver.Optimum`. The last axis is the member: strategy by strategy, draw by draw.
 
-    A member's `substeps` are 0 if it cannot be run, and `spent` counts the iterations of its earlier searches.
+    A member's `substeps` are 0 if it cannot be run, and `spent` counts its earlier searches' iterations.
     """
 
     def __init__(self, job: "Optimization", fields: Mapping[str, np.ndarray]) -> None:
@@ -53,8 +52,12 @@ class Searches(dict[str, np.ndarray]):
         """Search for every member, from the job's guess."""
         n, n_nodes, model = len(job.strategies) * len(job.draws), len(job.nodes), job.model
         shapes: dict[str, tuple[int, ...]] = dict.fromkeys(("objective", "scale", "floor", "residual"), ())
-        shapes |= {"grid_errors": (n_nodes,)} | ({"costates": (n_nodes, len(model.states))} if job.costates else {})
-        found = cls(job, {name: np.full((*shape, n), np.nan, job.hardware.dtype) for name, shape in shapes.items()})
+        shapes |= {"grid_errors": (n_nodes,)} | (
+            {"costates": (n_nodes, len(model.states))} if job.costates else {}
+        )
+        found = cls(
+            job, {name: np.full((*shape, n), np.nan, job.hardware.dtype) for name, shape in shapes.items()}
+        )
         usable = ~np.isin(np.arange(len(job.draws)), list(job.draws.faults(model.states)))
         usable = np.tile(usable, len(job.strategies))
         found.update(iterations=np.zeros(n, int), spent=np.zeros(n, int), substeps=job.substeps * usable)
@@ -109,7 +112,7 @@ class Searches(dict[str, np.ndarray]):
     def _search(self, members: np.ndarray, substeps: int, advance: Advance) -> None:
         """A tile runs as long as its slowest member, so all pause early and the unfinished are packed anew.
 
-        Pauses come at the same iterations for every member, or before the first, so packing changes no number.
+        Pauses come at fixed iterations, or before the first, so packing changes no number.
         """
         job = self.job
         self["spent"][members] += self["iterations"][members]

@@ -12,8 +12,7 @@ import xarray as xr
 from hivjax.core.draws import Draws
 from hivjax.core.model import Model
 from hivjax.core.system import System
-from hivjax.engine.hardware import TILE, Hardware, as_tiles, cached_program, over_tiles, tuned_jit
-from hivjax.engine.kernel import runner
+from hivjax.engine.hardware import TILE, Hardware, as_tiles, cached_program, over_tiles, runner, tuned_jit
 from hivjax.engine.progress import Advance
 from hivjax.engine.results import all_ok, build_dataset
 from hivjax.engine.rows import Runner
@@ -35,7 +34,9 @@ def program(system: System, keep: tuple[str, ...], *, implicit: bool, wide: bool
 
     def solve(inputs: Any, shared: Any) -> Any:
         (values, drive), (stops, count, rtol) = inputs, shared
-        stepping = Stepping(implicit=implicit, run=Runner() if implicit else runner(wide=wide, on_cpu=on_cpu))
+        stepping = Stepping(
+            implicit=implicit, run=Runner() if implicit else runner(system, wide=wide, on_cpu=on_cpu)
+        )
         path = integrate(
             system, values, stops, drive, keep=keep, stepping=stepping, rtol=rtol, n_intervals=count
         )

@@ -17,11 +17,14 @@ from jax import lax
 
 from hivjax import settings
 from hivjax.core.parts import whole_number
-from hivjax.engine.rows import blank_rows, row, set_row
+from hivjax.core.system import System
+from hivjax.engine.kernel import Fused
+from hivjax.engine.rows import Runner, blank_rows, row, set_row
 from hivjax.errors import HivjaxError, suggest
 
 TILE = 32  # members that share a step; their stages fit in a core's first-level cache
 PRECISIONS = ("float64", "float32")
+_USUAL_OPERANDS = 90  # from JAX 0.12, XLA fuses nothing that reads many more arrays than this
 _UNKNOWN_MEMORY = 2**30  # for a device that does not report its own
 
 
@@ -120,6 +123,24 @@ def available_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def runner(system: System, *, wide: bool, on_cpu: bool) -> Runner:
+    """Kernels on a CPU, unless XLA would not make them for a model that reads so many values."""
+    most_read = 5 * len(system.states) + len(system.parameters) + 8 * len(system.controls) + 16
+    return (
+        Fused()
+        if on_cpu and not wide and (most_read < _USUAL_OPERANDS or _fuses_many_operands())
+        else Runner()
+    )
+
+
+@functools.cache
+def _fuses_many_operands() -> bool:
+    """`settings` lifts XLA's limit, but not if JAX had already started or the user has set such options."""
+    rows = [jax.ShapeDtypeStruct((TILE,), np.float32)] * (2 * _USUAL_OPERANDS)
+    program = tuned_jit(lambda rows: Fused()(lambda rows: [sum(rows)], rows), on_cpu=True)
+    return program.lower(rows).compile().as_text().count(" fusion(") < _USUAL_OPERANDS
+
+
 def tuned_jit(function: Callable[..., Any], *, on_cpu: bool | None = None, **options: Any) -> Any:
     """`jax.jit` with our compiler options. JAX accepts those on an outermost `jit` only."""
     on_cpu = jax.default_backend() == "cpu" if on_cpu is None else on_cpu
@@ -179,7 +200,7 @@ def over_tiles(solve: Callable[[Any, Any], Any], *, wide: bool) -> Callable[[Any
 
 
 def as_tiles(array: np.ndarray, width: int, dtype: Any, room: tuple[int, ...] = ()) -> np.ndarray:
-    """From (..., member) to (tile, ..., member of the tile). The first axes are padded to `room`, with zeros."""
+    """From (..., member) to (tile, ..., member of the tile). Zeros pad the first axes to `room`."""
     split = array.reshape(*array.shape[:-1], array.shape[-1] // width, width)
     split = split.transpose(split.ndim - 2, *range(split.ndim - 2), -1)
     tiles = _aligned((*room, *split.shape[len(room) :]), dtype)

@@ -1,8 +1,8 @@
 """Running a function of one member as a single vector loop on a CPU, with its values in registers.
 
 XLA gives each result a loop of its own, which repeats shared work and stores all that it makes. But it leaves
-the body of a `map` as it is. So the arithmetic becomes the body of a map over (group, slot, lane), which picks
-one result. LLVM makes the loop over lanes one vector, and lifts the arithmetic out of the loop over slots.
+the body of a `map` as it is. So the arithmetic becomes the body of a map over (group, slot, lane), which
+picks one result. LLVM makes the lanes one vector, and lifts the arithmetic out of the loop over slots.
 """
 
 import functools
@@ -71,11 +71,9 @@ class Fused(Runner):
 
     def whole(self, function: Callable[..., Sequence[Any]], state: Any, *arguments: Any) -> Table | None:
         program = _straighten(function, (state, *arguments))
-        return _run(program, (state, *arguments), state.n_rows) if _fits(program) and program.is_whole else None
-
-
-def runner(*, wide: bool, on_cpu: bool) -> Runner:
-    return Fused() if on_cpu and not wide else Runner()
+        return (
+            _run(program, (state, *arguments), state.n_rows) if _fits(program) and program.is_whole else None
+        )
 
 
 def _straighten(function: Callable[..., Any], arguments: Any) -> Straightened:
@@ -91,7 +89,11 @@ def _fits(program: Straightened) -> bool:
 
 def _run(program: Straightened, arguments: Any, n_rows: int) -> Table:
     leaves = jax.tree.leaves(arguments, is_packed)
-    width = next(each.width if is_packed(each) else each.shape[-1] for each in leaves if is_packed(each) or np.ndim(each))
+    width = next(
+        each.width if is_packed(each) else each.shape[-1]
+        for each in leaves
+        if is_packed(each) or np.ndim(each)
+    )
     lanes = _lanes(width, program.dtype)
     shape = width // lanes, *_loops(n_rows), lanes
 
@@ -103,9 +105,13 @@ def _run(program: Straightened, arguments: Any, n_rows: int) -> Table:
     def kernel() -> jax.Array:
         arrays = flatten_call(list, jax.tree.map(group, arguments, is_leaf=is_packed))[1]
         axes = member_axes(arrays)
-        prepared = jax.vmap(jax.vmap(program.prepare, axes, -1), axes, -1)(*arrays) if program.prepares else []
+        prepared = (
+            jax.vmap(jax.vmap(program.prepare, axes, -1), axes, -1)(*arrays) if program.prepares else []
+        )
         handed = [*(arrays[i] for i in program.arguments_read), *lax.optimization_barrier(prepared)]
-        rows = [array[index] if index else array for array in handed for index in np.ndindex(array.shape[:-2])]
+        rows = [
+            array[index] if index else array for array in handed for index in np.ndindex(array.shape[:-2])
+        ]
         return _tabulate(program, rows, shape)
 
     flat = _apart(lambda: _apart(kernel, shape, program.dtype).ravel(), (math.prod(shape),), program.dtype)
@@ -183,5 +189,5 @@ def _lower_map(context: Any, *operands: Any, body: Callable[..., Any], dtype: An
 
 # JAX has no operation of its own that becomes XLA's map.
 _map = Primitive("hivjax_map")
-_map.def_abstract_eval(lambda *operands, body, dtype: jax.core.ShapedArray(operands[0].shape, dtype))
+_map.def_abstract_eval(lambda *operands, body, dtype: operands[0].update(dtype=dtype, weak_type=False))
 mlir.register_lowering(_map, _lower_map)

@@ -112,7 +112,9 @@ def read(root: Path, layout: Layout) -> xr.Dataset:
         variable.attrs.pop(_TRUE_NAME, None)
         variable.encoding = {"preferred_chunks": variable.encoding.get("preferred_chunks", {})}
         if name in result.coords and variable.dtype.kind in "TU":
-            result = result.assign_coords({name: (variable.dims, variable.values.astype(object), variable.attrs)})
+            result = result.assign_coords(
+                {name: (variable.dims, variable.values.astype(object), variable.attrs)}
+            )
     status = all_ok(result["status"].shape)  # eight bytes a member, as each "ok" is the same object
     if result.attrs["failed"]:
         stored = np.asarray(result["status"].values)

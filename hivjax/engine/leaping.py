@@ -20,8 +20,8 @@ from hivjax.engine.ensemble import Simulation
 from hivjax.engine.hardware import TILE, as_tiles, cached_program, from_tiles, over_tiles, tuned_jit
 from hivjax.engine.progress import Advance
 from hivjax.engine.results import OK
-from hivjax.engine.schedules import find_stops
 from hivjax.engine.rows import row, set_row
+from hivjax.engine.schedules import find_stops
 from hivjax.engine.tile import Drive, Piece, Tile, over_members
 
 TURNOVER = 0.1  # the share of any state that may enter or leave it in one step

@@ -100,7 +100,8 @@ def row(arrays: Any, index: Any) -> Any:
     An index past the end gives the last row.
     """
     return jax.tree.map(
-        lambda array: lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False), arrays
+        lambda array: lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False),
+        arrays,
     )
 
 

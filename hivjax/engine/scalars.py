@@ -1,6 +1,7 @@
 """Rewriting one member's function as plain arithmetic on scalars, and whatever must be done beforehand."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -24,7 +25,7 @@ _REARRANGING = {
     *("concatenate", "stack", "pad"),
 }
 _REDUCTIONS = {"reduce_sum": lax.add, "reduce_prod": lax.mul, "reduce_max": lax.max, "reduce_min": lax.min}
-_KNOWN = {*_ARITHMETIC, *_REARRANGING, *_REDUCTIONS, "dot_general"}
+_KNOWN = {*_ARITHMETIC, *_REARRANGING, *_REDUCTIONS, "cumsum", "dot_general"}
 _IDENTITIES = {"optimization_barrier", "stop_gradient", "copy"}
 _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 _WEIGHTS = {"exp": 45, "integer_pow": 3}  # the instructions that each becomes
@@ -61,7 +62,7 @@ class _Equation:
 
 
 class Straightened:
-    """A traced function as `arithmetic`, on the scalars of its `arguments_read` and then of `prepare`'s results.
+    """A traced function as `arithmetic` on scalars: those of `arguments_read`, then of `prepare`'s results.
 
     `prepare` does all that is not plain arithmetic. The arithmetic `is_whole` if `prepare` reads none of
     the first `n_moving` arguments.
@@ -74,7 +75,9 @@ class Straightened:
         self._results = self._inline(traced, self._arguments)
         self._inside, starts = self._ancestors(self._results, lambda each: each.is_plain)
         self.arguments_read = [i for i, value in enumerate(self._arguments) if value in starts]
-        self._prepared = [value for value in starts if value.constant is None and value not in self._arguments]
+        self._prepared = [
+            value for value in starts if value.constant is None and value not in self._arguments
+        ]
         self._outside = self._ancestors(self._prepared, lambda each: True)[0]
         self.prepares = bool(self._prepared)
         self.is_whole = not any(value.moving for each in self._outside for value in each.outputs)
@@ -117,16 +120,29 @@ class Straightened:
             name, inputs = equation.primitive.name, [read(var) for var in equation.invars]
             if name in _CALLS:
                 outputs = self._inline(equation.params[_CALLS[name]], inputs)
+            elif (
+                name == "cond" and equation.params.get("branches_platforms") is None
+            ):  # both ways are taken, as they are under vmap
+                branches = [self._inline(each, inputs[1:]) for each in equation.params["branches"]]
+                outputs = [
+                    self._record(lax.select_n_p, {}, [inputs[0], *cases], [cases[0].aval])[0]
+                    for cases in zip(*branches, strict=True)
+                ]
             elif name in _IDENTITIES:
                 outputs = inputs
             else:
-                moving = any(each.moving for each in inputs)
-                outputs = [_Value(var.aval, moving) for var in equation.outvars]
-                key = equation.primitive, *inputs, *equation.params.items()
-                new = _Equation(equation.primitive, equation.params, inputs, outputs)
-                outputs = self._equations.setdefault(key, new).outputs
+                outputs = self._record(
+                    equation.primitive, equation.params, inputs, [var.aval for var in equation.outvars]
+                )
             known.update(zip(equation.outvars, outputs, strict=True))
         return [read(var) for var in jaxpr.outvars]
+
+    def _record(
+        self, primitive: Any, params: Any, inputs: list[_Value], avals: Sequence[Any]
+    ) -> list[_Value]:
+        moving = any(each.moving for each in inputs)
+        new = _Equation(primitive, params, inputs, [_Value(aval, moving) for aval in avals])
+        return self._equations.setdefault((primitive, *inputs, *params.items()), new).outputs
 
     def _literal(self, value: Any, aval: Any) -> _Value:
         array = np.asarray(value, aval.dtype)
@@ -169,6 +185,11 @@ def _apply(equation: _Equation, inputs: list[list[Any]]) -> list[list[Any]]:
     if primitive.name in _REDUCTIONS:
         groups = _grouped(places[0], (), params["axes"])[0]
         return [[functools.reduce(_REDUCTIONS[primitive.name], (scalars[i] for i in g)) for g in groups]]
+    if primitive.name == "cumsum":
+        for line in _grouped(places[0], (), (params["axis"],))[0]:
+            for before, place in itertools.pairwise(line[:: -1 if params["reverse"] else 1]):
+                scalars[place] = lax.add(scalars[before], scalars[place])
+        return [scalars]
     summed, batch = params["dimension_numbers"]
     left, right = (_grouped(places[side], batch[side], summed[side]) for side in (0, 1))
     scalars = [lax.convert_element_type(each, aval.dtype) for each in scalars]

@@ -46,7 +46,7 @@ def open_store(folder: str | os.PathLike[str]) -> xr.Dataset:
 
 @contextmanager
 def first_stage(folder: str | os.PathLike[str] | None) -> Iterator[Path | None]:
-    """A store inside this one, for work that comes before its first chunk. It goes when this one is finished."""
+    """A store inside this one, for work that comes before its first chunk. It is removed at the end."""
     if folder is None:
         yield None
         return
@@ -94,7 +94,9 @@ class Store:
         with self._explaining_errors():
             used = self.root.exists() and (self.root.is_file() or set(os.listdir(self.root)) - {_RECORDS})
             if used and self.run() is None:
-                raise HivjaxError(f"{self.root} exists and is not a hivjax store; choose a new or empty folder")
+                raise HivjaxError(
+                    f"{self.root} exists and is not a hivjax store; choose a new or empty folder"
+                )
 
     def holds(self, identity: dict[str, str]) -> bool:
         """Whether this run was begun here. A folder with anything else in it is refused."""

@@ -48,7 +48,9 @@ def solve(
             *(row.get(i, each) for i, each in enumerate(steady)), *y[: len(system.states)]
         )
         moved = lax.optimization_barrier(pack([a + sixth * b for a, b in zip(y, slopes, strict=True)]))
-        first, second = (jax.tree.map(lambda a, b, i=i: mix[i] * a + mix[i + 1] * b, moved, second) for i in (0, 2))
+        first, second = (
+            jax.tree.map(lambda a, b, i=i: mix[i] * a + mix[i + 1] * b, moved, second) for i in (0, 2)
+        )
         return (first, second), first
 
     y0 = pack([*tile.x0, *[tile.zero] * len(totals)])

@@ -66,6 +66,11 @@ def build_draws(study: Study, model: Model) -> xr.Dataset | None:
     return draws.assign_coords(draw=given.labels)
 
 
+def warn_of_unused_precision(study: Study, command: str) -> None:
+    if study.precision != "float64":
+        warn(f"{command} always computes in float64, so the study's precision is left out")
+
+
 def warn_of_unused_values(study: Study, model: Model, draws: xr.Dataset | None) -> None:
     """Only a spread follows a value that the study sets."""
     for name in study.values:

@@ -9,7 +9,7 @@ from hivjax.control.compare import compare
 from hivjax.errors import warn
 from hivjax.report import run_figures
 from hivjax.report.text import listing, number
-from hivjax.study.building import build_draws, build_model, centred
+from hivjax.study.building import build_draws, build_model, centred, warn_of_unused_precision
 from hivjax.study.folder import result_folder
 from hivjax.study.schema import Study
 
@@ -31,6 +31,7 @@ def compare_study(study: Study, out: Path, *, overwrite: bool = False, cautions:
         if study.draws is not None:
             values = "the medians of the file of draws" if from_file else "the model's own values"
             warn(f"compare uses {values}, so the study's draws are left out")
+        warn_of_unused_precision(study, "compare")
         found = compare(model, study.strategies, **study.search)
         table = found.table.reset_index()
         both = table.query("status_sweep == 'ok' and status_gradient == 'ok'")

@@ -7,7 +7,13 @@ from hivjax.engine.hardware import Hardware
 from hivjax.engine.results import with_totals
 from hivjax.errors import HivjaxError
 from hivjax.report.summaries import summarise
-from hivjax.study.building import build_draws, build_model, centred, warn_of_unused_values
+from hivjax.study.building import (
+    build_draws,
+    build_model,
+    centred,
+    warn_of_unused_precision,
+    warn_of_unused_values,
+)
 from hivjax.study.economics import add_economics, check_economics
 from hivjax.study.folder import result_folder
 from hivjax.study.plan_findings import add_plan
@@ -36,6 +42,7 @@ def plan_study(
         draws = build_draws(study, model)
         with result_folder(out, "plan", study, model, overwrite=overwrite, cautions=cautions) as folder:
             warn_of_unused_values(study, model, draws)
+            warn_of_unused_precision(study, "plan")
             found = plan(model, draws, **options)
             folder.draws(draws)
             folder.model = centred(study, model, draws)
