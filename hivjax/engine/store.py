@@ -33,7 +33,9 @@ _OVERHEAD = 2**20  # metadata, records and part-filled blocks
 def open_store(folder: str | os.PathLike[str]) -> xr.Dataset:
     """The result that `store=` wrote, read lazily. A store that is unfinished or lacks a file is refused."""
     store = Store(folder)
-    if (run := store.run()) is None:
+    if (run := store.run()) is None and store.first.exists():
+        raise HivjaxError(f"the store {store.root} is unfinished; run the same job again to finish it")
+    if run is None:
         raise HivjaxError(f"{store.root} is not a hivjax store; give the folder that was passed as store")
     if not store.finished():
         total = store.n_chunks(run)
@@ -51,10 +53,9 @@ def first_stage(folder: str | os.PathLike[str] | None) -> Iterator[Path | None]:
         yield None
         return
     store = Store(folder)
-    inner = store.root / _RECORDS / "first"
     store.refuse_other_files()
-    yield inner if inner.exists() or store.run() is None else None
-    shutil.rmtree(inner, ignore_errors=True)
+    yield store.first if store.first.exists() or store.run() is None else None
+    shutil.rmtree(store.first, ignore_errors=True)
 
 
 class Store:
@@ -63,6 +64,7 @@ class Store:
             raise HivjaxError(f"store is {folder!r}; give the path of a folder on a mounted disk")
         self.root = Path(folder).expanduser().absolute()
         self._records = self.root / _RECORDS
+        self.first = self._records / "first"
 
     def run(self) -> dict[str, Any] | None:
         run = self._recall("run.json")

@@ -7,6 +7,7 @@ import pytest
 import xarray as xr
 
 import hivjax as hj
+from hivjax.control.job import Scouting
 from hivjax.engine import capacity, execute
 from hivjax.engine.identity import digest
 
@@ -173,3 +174,24 @@ def test_optimal_controls_are_the_same_whole_in_chunks_and_stored(model, tmp_pat
     xr.testing.assert_identical(hj.optimize(model, draws=draws, store=tmp_path), whole)
     monkeypatch.setattr(execute, "_CHUNK_BYTES", 1)
     xr.testing.assert_identical(hj.optimize(model, draws=draws), whole)
+
+
+def test_a_broken_search_goes_on_from_its_finished_chunks(model, tmp_path, monkeypatch):
+    draws, solve, solved = hj.sample(model, 600), Scouting.solve, []
+
+    def break_once(job, advance):
+        solved.append(int(job.draws.labels[0]))
+        if len(solved) == 3:
+            raise KeyboardInterrupt
+        return solve(job, advance)
+
+    whole = hj.optimize(model, "prevent", draws)
+    monkeypatch.setattr(Scouting, "solve", break_once)
+    with pytest.raises(KeyboardInterrupt):
+        hj.optimize(model, "prevent", draws, store=tmp_path)
+    with pytest.raises(hj.HivjaxError, match="unfinished"):
+        hj.open_store(tmp_path)
+    with pytest.raises(hj.HivjaxError, match="other draws"):
+        hj.optimize(model, "prevent", hj.sample(model, 600, seed=1), store=tmp_path)
+    xr.testing.assert_identical(hj.optimize(model, "prevent", draws, store=tmp_path), whole)
+    assert solved == [0, 256, 512, 512] and not (tmp_path / ".hivjax" / "first").exists()
