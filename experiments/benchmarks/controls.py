@@ -2,18 +2,20 @@
 
 import functools
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import jax
 import numpy as np
 import peer_casadi
-from timing import processes, row, seconds
+from timing import processes, race, row, seconds
 
 import hivjax as hj
 from hivjax.core.draws import read_draws
 from hivjax.engine.hardware import available_cores
 
-N, N_CHECKED, ERROR = 1000, 12, 1e-5
+N, N_CHECKED, ERROR, REPEATS = 1000, 12, 1e-5, 10
 STRATEGIES = ["u1", "u2", "u3", "u1+u2", "u1+u3", "u2+u3", "u1+u2+u3"]
 GRIDS, TOLERANCES = (20, 30, 40, 50, 60, 80, 100, 120, 160, 200), (3e-4, 1e-4, 5e-5, 3e-5, 1e-5)
 
@@ -34,11 +36,16 @@ def measure() -> list[dict]:
     def error(found: Any) -> float:
         return np.abs(found.objective.values[:, checked] / truth - 1).max()
 
-    by_default = solves / seconds(lambda: optimize(draws), 5)
-    by_gradient = solves / seconds(lambda: optimize(draws, "gradient"), 2)
     tolerance = next(t for t in TOLERANCES if error(optimize(draws, tolerance=t, keep=paths)) <= ERROR)
-    ours = solves / seconds(lambda: optimize(draws, tolerance=tolerance, keep=paths), 5)
-    theirs, intervals, their_error = _casadi(model, draws.isel(draw=checked), truth)
+    runs = [
+        lambda: optimize(draws, tolerance=tolerance, keep=paths),
+        lambda: optimize(draws),
+        lambda: optimize(draws, "gradient"),
+    ]
+    with _casadi(model, draws.isel(draw=checked), truth) as (peer, intervals, their_error):
+        their_time, *times = race([peer, *runs], REPEATS)
+    theirs = N_CHECKED * len(STRATEGIES) / their_time
+    ours, by_default, by_gradient = (solves / each for each in times)
     return [
         row("hivjax, sweep, default settings", by_default, "solves a second"),
         row("hivjax, sweep, compiling", compiling, "s"),
@@ -54,8 +61,9 @@ def measure() -> list[dict]:
     ]
 
 
-def _casadi(model: hj.Model, draws: object, truth: np.ndarray) -> tuple[float, int, float]:
-    """The rate on the coarsest grid that will do. IPOPT is not thread-safe, so it gets processes."""
+@contextmanager
+def _casadi(model: hj.Model, draws: object, truth: np.ndarray) -> Iterator[tuple[Any, int, float]]:
+    """A run on the coarsest grid that will do. IPOPT is not thread-safe, so it gets processes."""
     parameters = read_draws(model, draws).values()[: len(model.parameters)].T
     in_use = [tuple(float(name in strategy) for name in model.controls) for strategy in STRATEGIES]
     members = [(tuple(p), flags) for p in parameters for flags in in_use]
@@ -66,5 +74,6 @@ def _casadi(model: hj.Model, draws: object, truth: np.ndarray) -> tuple[float, i
             solve = functools.partial(peer_casadi.objective, intervals, tuple(model.parameters.values()))
             error = np.abs(np.array(list(pool.map(solve, members))) / truth.T.ravel() - 1).max()
             if error <= ERROR:
-                return len(typical) / seconds(lambda f=solve: list(pool.map(f, typical)), 3), intervals, error
+                yield lambda f=solve: list(pool.map(f, typical)), intervals, error
+                return
     raise RuntimeError(f"CasADi did not reach {ERROR:g} on any grid")

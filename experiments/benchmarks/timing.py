@@ -1,20 +1,26 @@
 """How every benchmark keeps time."""
 
+import math
 import multiprocessing
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 
 def seconds(work: Callable[[], Any], repeats: int = 1) -> float:
-    """The shortest wall time of several, since noise only ever adds."""
-    times = []
+    return race([work], repeats)[0]
+
+
+def race(works: Sequence[Callable[[], Any]], repeats: int) -> list[float]:
+    """Each one's shortest wall time, since noise only adds. They take turns, so all meet the same noise."""
+    best = [math.inf] * len(works)
     for _ in range(repeats):
-        started = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - started)
-    return min(times)
+        for index, work in enumerate(works):
+            started = time.perf_counter()
+            work()
+            best[index] = min(best[index], time.perf_counter() - started)
+    return best
 
 
 def processes(n: int, **options: Any) -> ProcessPoolExecutor:

@@ -4,6 +4,7 @@ import ctypes
 import shutil
 import subprocess
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -11,13 +12,13 @@ import numpy as np
 import peer_diffrax
 import peer_numba
 from accuracy import N_CHECKED, Task
-from timing import row, seconds
+from timing import race, row, seconds
 
 import hivjax as hj
 from hivjax.engine.hardware import TILE
 from hivjax.engine.tile import Drive, Stepping, integrate
 
-N, REPEATS, STEPS_A_YEAR = 32768, 15, range(6, 100)
+N, REPEATS, STEPS_A_YEAR = 32768, 30, range(6, 100)
 
 
 def make_task() -> Task:
@@ -29,13 +30,14 @@ def measure() -> list[dict]:
     task = make_task()
     compiling = seconds(lambda: hj.simulate(task.model, times=task.times, keep=task.model.states))
     rtol, simulate = task.ours()
-    ours = N / seconds(simulate, REPEATS)
     by_default = N / seconds(lambda: hj.simulate(task.model, task.draws, progress=False), 5)
     plain, batch = peer_diffrax.best_rate(make_task)
     steps = task.cheapest(
         STEPS_A_YEAR, lambda n: peer_numba.solve(task.x0[:N_CHECKED], task.p[:N_CHECKED], n)
     )
-    numba = N / seconds(lambda: peer_numba.solve(task.x0, task.p, steps), REPEATS)
+    in_c, peak = _build_c(task) if shutil.which("cc") else (lambda: None, None)
+    times = race([simulate, lambda: peer_numba.solve(task.x0, task.p, steps), in_c], REPEATS)
+    ours, numba = N / times[0], N / times[1]
     rows = [
         row(f"hivjax, rtol={rtol:g}", ours, "a second"),
         row("hivjax, compiling", compiling, "s"),
@@ -45,9 +47,9 @@ def measure() -> list[dict]:
         row("against diffeqsolve", ours / plain, "×", "≥ 40"),
         row("against Numba", ours / numba, "×", "≥ 3"),
     ]
-    if not shutil.which("cc"):
+    if peak is None:
         return [*rows, row("C", "not measured: no C compiler")]
-    c, peak = _measure_c(task)
+    c = N / times[2]
     return [
         *rows,
         row("C, vectorised RK4", c, "a second"),
@@ -57,7 +59,7 @@ def measure() -> list[dict]:
     ]
 
 
-def _measure_c(task: Task) -> tuple[float, float]:
+def _build_c(task: Task) -> tuple[Callable[[], object], float]:
     with tempfile.TemporaryDirectory() as folder:
         source, built = Path(__file__).with_name("peer_c.c"), f"{folder}/peer.so"
         flags = ["-O3", "-march=native", "-ffp-contract=fast", "-fopenmp", "-shared", "-fPIC"]
@@ -79,7 +81,7 @@ def _measure_c(task: Task) -> tuple[float, float]:
     steps = task.cheapest(
         STEPS_A_YEAR, lambda n: np.moveaxis(solve(n)[: N_CHECKED // 8], 3, 1).reshape(-1, 41, 6)
     )
-    return N / seconds(lambda: solve(steps), REPEATS), spin() / seconds(spin, REPEATS)
+    return lambda: solve(steps), spin() / seconds(spin, REPEATS)
 
 
 def _operations(task: Task, rtol: float) -> float:

@@ -114,7 +114,8 @@ class Optimization:
             return Searches.afresh(self, advance)
         advance(len(self.draws) * len(self.strategies))
         return Searches(
-            self, {name: a.reshape(*a.shape[:-2], -1).copy() for name, a in self.searched.items()}
+            self,
+            {name: np.require(a.reshape(*a.shape[:-2], -1), None, "CW") for name, a in self.searched.items()},
         )
 
     def check(self, found: Searches) -> dict[str, np.ndarray]:

@@ -105,9 +105,10 @@ class _Run:
         self.stops = np.pad(stops, (0, max(job.room - len(stops), 0)), mode="edge")
         same = len(stops) == len(job.times)
         self.at_times = slice(len(stops)) if same else np.searchsorted(stops, job.times)
-        n_rows = len(job.keep) + len(job.model.states) + 2 * len(job.model.controls)
+        changing = sum(len(schedule.times) > 1 for schedule in job.controls.schedules)
+        n_rows = len(job.keep) + len(job.model.states) + 2 * changing
         member_bytes = 8 * n_rows * len(self.stops)
-        on_cpu = int(np.clip(_CALL_BYTES // (member_bytes * TILE), 2, 32))
+        on_cpu = int(np.clip(_CALL_BYTES // (member_bytes * TILE), 2, 64))
         self.n_tiles = job.hardware.tiles_per_call(on_cpu, 4 * member_bytes)
         # Members are last, as in a tile, so that results are copied out in whole cache lines.
         shape = job.members_per_draw, -(-len(job.draws) // TILE) * TILE
@@ -116,7 +117,8 @@ class _Run:
         self._shared_drives: dict[tuple[int, int], Drive] = {}  # the latest, where every draw has the same
 
     def solve(self, advance: Advance) -> dict[str, np.ndarray]:
-        job, n, size = self.job, len(self.job.draws), self.n_tiles * TILE
+        job, n = self.job, len(self.job.draws)
+        size = TILE * job.hardware.share(-(-n // TILE), self.n_tiles)
         faults = job.draws.faults(job.model.states)
         usable = np.ones((job.members_per_draw, n), dtype=bool)
         for strategy in range(job.members_per_draw):

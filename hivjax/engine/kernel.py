@@ -131,7 +131,7 @@ def _tabulate(program: Straightened, rows: Sequence[jax.Array], shape: tuple[int
     _, *sizes, _ = shape
 
     def body(*scalars: Any) -> Any:
-        results = program.arithmetic(scalars[: len(rows)])
+        results = program.arithmetic(map(_cast, scalars, (each.dtype for each in rows)))
         results += results[-1:] * (math.prod(sizes) - len(results))
         for index, size in zip(scalars[len(rows) :], sizes, strict=True):
             stride = len(results) // size
@@ -142,9 +142,17 @@ def _tabulate(program: Straightened, rows: Sequence[jax.Array], shape: tuple[int
             results = chosen
         return results[0]
 
-    spread = [lax.broadcast_in_dim(each, shape, (0, len(shape) - 1)[: each.ndim]) for each in rows]
+    # A map takes floats of one precision only, and a NumPy array in a float32 model can bring in another.
+    alike = [
+        _cast(each, program.dtype) if jnp.issubdtype(each.dtype, jnp.floating) else each for each in rows
+    ]
+    spread = [lax.broadcast_in_dim(each, shape, (0, len(shape) - 1)[: each.ndim]) for each in alike]
     indices = [lax.broadcasted_iota(np.int32, shape, 1 + axis) for axis in range(len(sizes))]
     return _map.bind(*spread, *indices, body=body, dtype=program.dtype)
+
+
+def _cast(array: jax.Array, dtype: Any) -> jax.Array:
+    return array if array.dtype == dtype else array.astype(dtype)
 
 
 def _loops(n_rows: int) -> list[int]:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend.core import ClosedJaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
 
 # Each is a few instructions. LLVM will not move a call, which is what log, pow and rsqrt become, and XLA
 # turns some square roots into rsqrt.
@@ -29,6 +29,7 @@ _KNOWN = {*_ARITHMETIC, *_REARRANGING, *_REDUCTIONS, "cumsum", "dot_general"}
 _IDENTITIES = {"optimization_barrier", "stop_gradient", "copy"}
 _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 _WEIGHTS = {"exp": 45, "integer_pow": 3}  # the instructions that each becomes
+_DTYPES = set(map(np.dtype, ("float32", "float64", "int32", "int64", "bool")))
 _LARGEST_ARRAY = 1024
 _LOG_2 = (355 / 512, -2.1219444005469057e-4)  # in two parts, the first so short that its multiples are exact
 
@@ -46,11 +47,15 @@ class _Equation:
     params: dict[str, Any]
     inputs: list[_Value]
     outputs: list[_Value]
+    evaluate: Callable[..., Sequence[Any]]
 
     @property
     def is_plain(self) -> bool:
-        small = all(each.aval.size <= _LARGEST_ARRAY for each in (*self.inputs, *self.outputs))
-        return small and self.primitive.name in _KNOWN and all(each.aval.size for each in self.inputs)
+        avals = [each.aval for each in (*self.inputs, *self.outputs)]
+        if self.primitive.name not in _KNOWN or any(aval.dtype not in _DTYPES for aval in avals):
+            return False
+        resized = self.primitive.name == "bitcast_convert_type" and avals[0].shape != avals[1].shape
+        return not resized and all(0 < aval.size <= _LARGEST_ARRAY for aval in avals)
 
     @property
     def operations(self) -> int:
@@ -89,10 +94,8 @@ class Straightened:
     def prepare(self, *arguments: Any) -> list[Any]:
         known = dict(zip(self._arguments, arguments, strict=True))
         for each in self._outside:
-            found = each.primitive.bind(*(known.get(v, v.constant) for v in each.inputs), **each.params)
-            known.update(
-                zip(each.outputs, found if each.primitive.multiple_results else [found], strict=True)
-            )
+            inputs = [known.get(value, value.constant) for value in each.inputs]
+            known.update(zip(each.outputs, each.evaluate(*inputs), strict=True))
         return [known[value] for value in self._prepared]
 
     def arithmetic(self, scalars: Iterable[Any]) -> list[Any]:
@@ -120,31 +123,38 @@ class Straightened:
             name, inputs = equation.primitive.name, [read(var) for var in equation.invars]
             if name in _CALLS:
                 outputs = self._inline(equation.params[_CALLS[name]], inputs)
-            elif (
-                name == "cond" and equation.params.get("branches_platforms") is None
-            ):  # both ways are taken, as they are under vmap
+            elif name == "cond" and _is_harmless(equation):
                 branches = [self._inline(each, inputs[1:]) for each in equation.params["branches"]]
                 outputs = [
-                    self._record(lax.select_n_p, {}, [inputs[0], *cases], [cases[0].aval])[0]
+                    self._record(lax.select_n_p, {}, [inputs[0], *cases], [cases[0].aval], _select)[0]
                     for cases in zip(*branches, strict=True)
                 ]
             elif name in _IDENTITIES:
                 outputs = inputs
             else:
-                outputs = self._record(
-                    equation.primitive, equation.params, inputs, [var.aval for var in equation.outvars]
+                avals, evaluate = (
+                    [var.aval for var in equation.outvars],
+                    functools.partial(_evaluate, jaxpr, equation),
                 )
+                outputs = self._record(equation.primitive, equation.params, inputs, avals, evaluate)
             known.update(zip(equation.outvars, outputs, strict=True))
         return [read(var) for var in jaxpr.outvars]
 
     def _record(
-        self, primitive: Any, params: Any, inputs: list[_Value], avals: Sequence[Any]
+        self,
+        primitive: Any,
+        params: Any,
+        inputs: list[_Value],
+        avals: Sequence[Any],
+        evaluate: Callable[..., Any],
     ) -> list[_Value]:
         moving = any(each.moving for each in inputs)
-        new = _Equation(primitive, params, inputs, [_Value(aval, moving) for aval in avals])
+        new = _Equation(primitive, params, inputs, [_Value(aval, moving) for aval in avals], evaluate)
         return self._equations.setdefault((primitive, *inputs, *params.items()), new).outputs
 
     def _literal(self, value: Any, aval: Any) -> _Value:
+        if not isinstance(aval.dtype, np.dtype):  # a random key
+            return _Value(aval, constant=value)
         array = np.asarray(value, aval.dtype)
         key = array.dtype, array.shape, array.tobytes()
         return self._literals.setdefault(key, _Value(aval, constant=array))
@@ -161,6 +171,27 @@ class Straightened:
                     wanted.pop(value, None)
                 wanted.update(dict.fromkeys(each.inputs))
         return used[::-1], list(wanted)
+
+
+def _evaluate(jaxpr: Any, equation: Any, *inputs: Any) -> Sequence[Any]:
+    """One equation, whatever its kind, by JAX's own interpreter."""
+    given = {
+        var: value for var, value in zip(equation.invars, inputs, strict=True) if not isinstance(var, Literal)
+    }
+    alone = jaxpr.replace(constvars=[], invars=list(given), eqns=[equation], outvars=equation.outvars)
+    return jaxpr_as_fun(ClosedJaxpr(alone, []))(*given.values())
+
+
+def _select(*operands: Any) -> list[Any]:
+    return [lax.select_n(*operands)]
+
+
+def _is_harmless(choice: Any) -> bool:
+    """Whether every branch can be taken, as one that raises an error must not be."""
+    equations = (each for branch in choice.params["branches"] for each in branch.jaxpr.eqns)
+    return choice.params.get("branches_platforms") is None and all(
+        e.primitive.name in _KNOWN for e in equations
+    )
 
 
 def _apply(equation: _Equation, inputs: list[list[Any]]) -> list[list[Any]]:

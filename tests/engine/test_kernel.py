@@ -2,11 +2,13 @@
 
 import re
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.experimental.compilation_cache import compilation_cache
 
 import hivjax as hj
 from hivjax.engine.hardware import TILE, cpu_options, runner, tuned_jit
@@ -55,6 +57,22 @@ def saturation(y, p, t):
     return [y[0] ** p[0], jnp.log(y[1] + y[2]) * y[0], jnp.sort(jnp.stack(y))[1], jnp.sqrt(y[3])]
 
 
+@jax.custom_vjp
+def doubled(x):
+    return 2 * x
+
+
+doubled.defvjp(lambda x: (2 * x, None), lambda _, slope: (2 * slope,))
+KEY = jax.random.key(0)
+
+
+def rarities(y, p, t):
+    checked = eqx.error_if(y[1], y[1] < 0, "negative")
+    wave = jnp.abs(1 + jnp.exp(1j * y[2])) + jnp.exp(y[2].astype(jnp.bfloat16)).astype(float)
+    halved = lax.while_loop(lambda v: v > 0.1, lambda v: v / 2, y[0])
+    return [doubled(y[0]), checked, wave, y[3] * jax.random.uniform(KEY), halved]
+
+
 def too_long(y, p, t):
     return [(jnp.outer(jnp.arange(500) * y[0], jnp.stack(y[:2])) ** 2).sum(), *y[1:]]
 
@@ -64,7 +82,7 @@ def inputs(dtype):
     return list(values[:4]), values[4:], np.dtype(dtype).type(0.7)
 
 
-@pytest.mark.parametrize("function", [arithmetic, arrays, branches, curves, saturation, too_long])
+@pytest.mark.parametrize("function", [arithmetic, arrays, branches, curves, saturation, rarities, too_long])
 def test_a_kernel_gives_what_vmap_does(function):
     found = tuned_jit(lambda y, *rest: Fused()(function, Fused().pack(y), *rest).rows)(*inputs(float))
     np.testing.assert_allclose(found, jax.jit(jax.vmap(function, (0, 1, None)))(*inputs(float)), rtol=1e-13)
@@ -74,6 +92,15 @@ def test_a_kernel_gives_what_vmap_does(function):
 def test_a_step_is_whole_only_if_short_and_plain_in_the_state(function, whole):
     found = jax.eval_shape(lambda y, *rest: Fused().whole(function, Fused().pack(y), *rest), *inputs(float))
     assert (found is not None) == whole
+
+
+def test_a_float32_kernel_can_read_a_float64_table():
+    def scaled(y, p, t):
+        return [(jnp.interp(t, np.array([0.0, 1]), np.array([1.0, 3])) * y[0]).astype(t.dtype)]
+
+    y, *rest = inputs(np.float32)
+    (found,) = tuned_jit(lambda *given: Fused()(scaled, *given).rows)(y, *rest)
+    np.testing.assert_allclose(found, 2.4 * y[0], rtol=1e-6)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -89,11 +116,22 @@ def test_exp_is_as_exact_as_numpys(dtype):
     np.testing.assert_array_equal(exp(edges), [np.nan, np.inf, 0, 1, np.inf, 0])
 
 
+@pytest.fixture
+def no_compile_cache():
+    """A program that comes from the cache dumps no code."""
+    before = jax.config.values["jax_enable_compilation_cache"]
+    jax.config.update("jax_enable_compilation_cache", False)
+    compilation_cache.reset_cache()
+    yield
+    jax.config.update("jax_enable_compilation_cache", before)
+    compilation_cache.reset_cache()
+
+
 @pytest.mark.parametrize("name", ["media_treatment", "national"])
-def test_a_step_is_vectorised_once_and_matches_the_plain_one(name, tmp_path):
+def test_a_step_is_vectorised_once_and_matches_the_plain_one(name, tmp_path, no_compile_cache):
     """A compiler that leaves a kernel scalar gives the same numbers, ten times more slowly."""
     model = hj.models.get(name)
-    system, start = model.system, jnp.asarray(float(model.span[1] - 1))
+    system, start = model.system, jnp.asarray(float(model.span[1] - 0.5))
 
     def steps(run, values, count):
         tile = Tile(system, values)
