@@ -1,5 +1,13 @@
 /* media_treatment by RK4, hand-vectorised over draws, and a loop that finds the CPU's peak arithmetic. */
+/* A vector wider than the CPU's registers is spilled to memory, which would slow this peer unfairly. */
+#if defined(__AVX512F__)
 #define LANES 8
+#elif defined(__AVX__)
+#define LANES 4
+#else
+#define LANES 2
+#endif
+const int lanes = LANES;
 typedef double vec __attribute__((vector_size(8 * LANES), aligned(8)));
 #define EACH(i, n) _Pragma("GCC unroll 16") for (int i = 0; i < n; i++)
 
@@ -44,7 +52,7 @@ double spin(long rounds, double factor, volatile double *sink) {
 #pragma omp parallel reduction(+ : operations)
     {
         vec sums[12];
-        EACH(i, 12) sums[i] = (vec){0, 1, 2, 3, 4, 5, 6, 7} + (double)i;
+        EACH(i, 12) sums[i] = (vec){0, 1} + (double)i;
         for (long round = 0; round < rounds; round++) EACH(i, 12) sums[i] = sums[i] * factor + factor;
         EACH(i, 12) EACH(lane, LANES) *sink += sums[i][lane];
         operations += 2.0 * 12 * LANES * rounds;

@@ -65,13 +65,16 @@ def _build_c(task: Task) -> tuple[Callable[[], object], float]:
         flags = ["-O3", "-march=native", "-ffp-contract=fast", "-fopenmp", "-shared", "-fPIC"]
         subprocess.run(["cc", *flags, source, "-o", built], check=True)
         library = ctypes.CDLL(built)
+    lanes = ctypes.c_int.in_dll(library, "lanes").value
+    groups = N // lanes
     x0, p = (
-        np.ascontiguousarray(a.reshape(N // 8, 8, -1).transpose(0, 2, 1)) for a in (task.x0, task.p[:, :12])
+        np.ascontiguousarray(a.reshape(groups, lanes, -1).transpose(0, 2, 1))
+        for a in (task.x0, task.p[:, :12])
     )
 
     def solve(steps: int) -> np.ndarray:
-        paths = np.empty((N // 8, 41, 6, 8))
-        library.solve(x0.ctypes, p.ctypes, paths.ctypes, ctypes.c_long(N // 8), ctypes.c_long(steps))
+        paths = np.empty((groups, 41, 6, lanes))
+        library.solve(x0.ctypes, p.ctypes, paths.ctypes, ctypes.c_long(groups), ctypes.c_long(steps))
         return paths
 
     def spin() -> float:
@@ -79,7 +82,7 @@ def _build_c(task: Task) -> tuple[Callable[[], object], float]:
 
     library.spin.restype = ctypes.c_double
     steps = task.cheapest(
-        STEPS_A_YEAR, lambda n: np.moveaxis(solve(n)[: N_CHECKED // 8], 3, 1).reshape(-1, 41, 6)
+        STEPS_A_YEAR, lambda n: np.moveaxis(solve(n)[: N_CHECKED // lanes], 3, 1).reshape(-1, 41, 6)
     )
     return lambda: solve(steps), spin() / seconds(spin, REPEATS)
 
