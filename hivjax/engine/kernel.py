@@ -21,11 +21,11 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
-from hivjax.engine.rows import Packed, Runner, flatten_call, is_packed, member_axes, open_rows, row
+from hivjax.engine.rows import Packed, Runner, flatten_call, is_packed, member_axes, open_rows, row, split
 from hivjax.engine.scalars import Straightened
 
 _MOST_INSTRUCTIONS = 1850  # XLA cuts a body of 2,000 into calls, which LLVM does not vectorise
-_MOST_CHOICES = 8  # in one loop over slots, each pass of which tests them all
+_MOST_CHOICES = 8  # in one loop over slots, each pass of which moves them all
 
 
 class Table(Packed):
@@ -134,12 +134,7 @@ def _tabulate(program: Straightened, rows: Sequence[jax.Array], shape: tuple[int
         results = program.arithmetic(map(_cast, scalars, (each.dtype for each in rows)))
         results += results[-1:] * (math.prod(sizes) - len(results))
         for index, size in zip(scalars[len(rows) :], sizes, strict=True):
-            stride = len(results) // size
-            chosen = results[:stride]
-            for option in range(1, size):
-                wanted, others = lax.eq(index, np.int32(option)), results[option * stride :]
-                chosen = [lax.select(wanted, a, b) for a, b in zip(others, chosen, strict=False)]
-            results = chosen
+            results = _choose(index, split(results, size))
         return results[0]
 
     # A map takes floats of one precision only, and a NumPy array in a float32 model can bring in another.
@@ -149,6 +144,18 @@ def _tabulate(program: Straightened, rows: Sequence[jax.Array], shape: tuple[int
     spread = [lax.broadcast_in_dim(each, shape, (0, len(shape) - 1)[: each.ndim]) for each in alike]
     indices = [lax.broadcasted_iota(np.int32, shape, 1 + axis) for axis in range(len(sizes))]
     return _map.bind(*spread, *indices, body=body, dtype=program.dtype)
+
+
+def _choose(index: jax.Array, options: Sequence[list[Any]]) -> list[Any]:
+    """`options[index]`, a bit at a time: each test becomes a branch, so the fewer the better."""
+    for bit in range((len(options) - 1).bit_length()):
+        odd = lax.ne(lax.bitwise_and(index, np.int32(1 << bit)), np.int32(0))
+        pairs = [options[first : first + 2] for first in range(0, len(options), 2)]
+        options = [
+            [lax.select(odd, b, a) for a, b in zip(*pair, strict=True)] if len(pair) == 2 else pair[0]
+            for pair in pairs
+        ]
+    return options[0]
 
 
 def _cast(array: jax.Array, dtype: Any) -> jax.Array:

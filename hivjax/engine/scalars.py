@@ -235,16 +235,22 @@ def _apply(equation: _Equation, inputs: list[list[Any]]) -> list[list[Any]]:
 def exp(x: jax.Array) -> jax.Array:
     """To within two units in the last place. XLA's own is a call, and so cannot be in a kernel."""
     limits, integer = np.finfo(x.dtype), np.dtype(f"i{x.dtype.itemsize}")
-    doublings = jnp.floor(x / math.log(2) + 0.5)
+    doublings = jnp.floor(x * math.log2(math.e) + 0.5)
     rest = x - doublings * _LOG_2[0] - doublings * _LOG_2[1]
-    power = jnp.zeros_like(x)
-    for order in range(13, -1, -1):
-        power = power * rest + 1 / math.factorial(order)
+    power = 1 + (rest + rest * rest * _polynomial(rest, [1 / math.factorial(n) for n in range(2, 14)]))
     # The largest floats need a factor too large to hold, so the factor is made in two halves.
     exponent = doublings.astype(np.int32).astype(integer)
     for half in (exponent >> 1, exponent - (exponent >> 1)):
         power *= lax.bitcast_convert_type((half + (limits.maxexp - 1)) << limits.nmant, x.dtype)
     return jnp.where(x > math.log(limits.max), jnp.inf, jnp.where(x < math.log(limits.tiny), 0, power))
+
+
+def _polynomial(x: jax.Array, coefficients: Sequence[Any]) -> Any:
+    """By Estrin's scheme, since each of Horner's steps would wait for the one before."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    pairs = itertools.zip_longest(coefficients[::2], coefficients[1::2])
+    return _polynomial(x * x, [low if high is None else low + high * x for low, high in pairs])
 
 
 def _grouped(places: np.ndarray, first: Sequence[int], last: Sequence[int]) -> np.ndarray:
