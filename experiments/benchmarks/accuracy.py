@@ -12,15 +12,15 @@ import hivjax as hj
 from hivjax.core.draws import read_draws
 
 ERROR = 3e-6  # of each state's peak
-N_CHECKED = 256
+N, N_CHECKED = 32768, 256
 TOLERANCES = [m * 10.0**e for e in range(-5, -11, -1) for m in (10, 7, 5, 3, 2, 1.4)]
 
 
 class Task:
-    """`n` draws of a model with no control, at 41 times, with SciPy's DOP853 as the truth for some."""
+    """`N` draws of a model with no control, at 41 times, with SciPy's DOP853 as the truth for some."""
 
-    def __init__(self, model: hj.Model, n: int) -> None:
-        self.model, self.n, self.draws = model, n, hj.sample(model, n)
+    def __init__(self, model: hj.Model) -> None:
+        self.model, self.draws = model, hj.sample(model, N)
         self.times = np.linspace(*model.span, 41)
         p, x0 = jax.vmap(model.system.start)(read_draws(model, self.draws).values().T)
         self.p, self.x0 = np.stack(p, axis=1), np.stack(x0, axis=1)

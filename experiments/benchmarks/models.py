@@ -6,12 +6,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 import peer_diffrax
-from accuracy import Task
-from timing import row, seconds
+from accuracy import N, Task
+from timing import race, row
 
 import hivjax as hj
 
-N, AGES = 8192, range(10)
+REPEATS, AGES = 9, range(10)
 STAGES = ("S", "acute", "chronic", "late", "treated", "lapsed")
 MIXING = np.exp(-np.abs(np.subtract.outer(AGES, AGES)))
 
@@ -45,7 +45,7 @@ def by_age(t: Any, x: Any, u: Any, p: Any) -> dict[str, hj.Flow]:
 
 def make_task(name: str) -> Task:
     if name in hj.models.NAMES:
-        return Task(hj.models.get(name), N)
+        return Task(hj.models.get(name))
     rates = {
         "beta": 0.25,
         "settle": 4,
@@ -57,15 +57,14 @@ def make_task(name: str) -> Task:
     }
     initial = {f"{stage}_{age}": 1e5 if stage == "S" else 100 for age in AGES for stage in STAGES}
     return Task(
-        hj.Model(name=name, flows=by_age, initial=initial, parameters={"births": 2e4, **rates}, span=(0, 40)),
-        N,
+        hj.Model(name=name, flows=by_age, initial=initial, parameters={"births": 2e4, **rates}, span=(0, 40))
     )
 
 
 def measure() -> list[dict]:
     rows = []
     for name in (*(name for name in hj.models.NAMES if name != "media_treatment"), "60 states"):
-        ours = N / seconds(make_task(name).ours()[1], 9)
-        plain = peer_diffrax.best_rate(functools.partial(make_task, name))[0]
+        with peer_diffrax.at_its_best(functools.partial(make_task, name)) as (in_diffrax, batch):
+            ours, plain = np.divide((N, batch), race([make_task(name).ours()[1], in_diffrax], REPEATS))
         rows.append(row(f"{name}: {ours:,.0f} against {plain:,.0f} a second", ours / plain, "×", "≥ 12"))
     return rows

@@ -11,18 +11,18 @@ import jax
 import numpy as np
 import peer_diffrax
 import peer_numba
-from accuracy import N_CHECKED, Task
+from accuracy import N_CHECKED, N, Task
 from timing import race, row, seconds
 
 import hivjax as hj
 from hivjax.engine.hardware import TILE
 from hivjax.engine.tile import Drive, Stepping, integrate
 
-N, REPEATS, STEPS_A_YEAR = 32768, 30, range(6, 100)
+REPEATS, STEPS_A_YEAR = 30, range(6, 100)
 
 
 def make_task() -> Task:
-    return Task(hj.models.media_treatment, N)
+    return Task(hj.models.media_treatment)
 
 
 def measure() -> list[dict]:
@@ -31,13 +31,13 @@ def measure() -> list[dict]:
     compiling = seconds(lambda: hj.simulate(task.model, times=task.times, keep=task.model.states))
     rtol, simulate = task.ours()
     by_default = N / seconds(lambda: hj.simulate(task.model, task.draws, progress=False), 5)
-    plain, batch = peer_diffrax.best_rate(make_task)
     steps = task.cheapest(
         STEPS_A_YEAR, lambda n: peer_numba.solve(task.x0[:N_CHECKED], task.p[:N_CHECKED], n)
     )
     in_c, peak = _build_c(task) if shutil.which("cc") else (lambda: None, None)
-    times = race([simulate, lambda: peer_numba.solve(task.x0, task.p, steps), in_c], REPEATS)
-    ours, numba = N / times[0], N / times[1]
+    with peer_diffrax.at_its_best(make_task) as (in_diffrax, batch):
+        times = race([simulate, lambda: peer_numba.solve(task.x0, task.p, steps), in_c, in_diffrax], REPEATS)
+    ours, numba, plain = N / times[0], N / times[1], batch / times[3]
     rows = [
         row(f"hivjax, rtol={rtol:g}", ours, "a second"),
         row("hivjax, compiling", compiling, "s"),
