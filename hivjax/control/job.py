@@ -115,7 +115,10 @@ class Optimization:
         advance(len(self.draws) * len(self.strategies))
         return Searches(
             self,
-            {name: np.require(a.reshape(*a.shape[:-2], -1), None, "CW") for name, a in self.searched.items()},
+            {
+                name: np.require(a.reshape(*a.shape[:-2], -1), None, ["C", "W"])
+                for name, a in self.searched.items()
+            },
         )
 
     def check(self, found: Searches) -> dict[str, np.ndarray]:

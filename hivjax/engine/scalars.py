@@ -134,7 +134,7 @@ class Straightened:
             else:
                 avals, evaluate = (
                     [var.aval for var in equation.outvars],
-                    functools.partial(_evaluate, jaxpr, equation),
+                    functools.partial(run_equation, jaxpr, equation),
                 )
                 outputs = self._record(equation.primitive, equation.params, inputs, avals, evaluate)
             known.update(zip(equation.outvars, outputs, strict=True))
@@ -173,7 +173,7 @@ class Straightened:
         return used[::-1], list(wanted)
 
 
-def _evaluate(jaxpr: Any, equation: Any, *inputs: Any) -> Sequence[Any]:
+def run_equation(jaxpr: Any, equation: Any, *inputs: Any) -> Sequence[Any]:
     """One equation, whatever its kind, by JAX's own interpreter."""
     given = {
         var: value for var, value in zip(equation.invars, inputs, strict=True) if not isinstance(var, Literal)

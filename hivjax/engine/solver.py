@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 
 from hivjax.engine.rows import Packed, Runner
+from hivjax.engine.terms import collect
 
 _LARGE_FIELD = 400  # operations; ten copies of a larger one take long to compile and run no faster
 # By half of the method: its first stage's time in sixths, its last stage's weight in the result, and each
@@ -94,12 +95,20 @@ def fixed_step(run: Runner, y: Packed, term: Stretched, t0: Any, t1: Any, *, com
 
 def member_step(y: list[Any], term: Stretched, t0: Any, t1: Any) -> list[Any]:
     """`fixed_step` for one member."""
-    return _stages(jax.jit(lambda at, y: _euler(y, term, t0, t1, at)), y)[0]
+    return _whole_step(y, term, t0, t1)[0]
 
 
 def _step_and_error(y0: list[Any], term: Stretched, t0: Any, t1: Any, floor: Any) -> list[Any]:
-    y1, errors = _stages(jax.jit(lambda at, y: _euler(y, term, t0, t1, at)), y0)
+    y1, errors = _whole_step(y0, term, t0, t1)
     return y1 + _largest_error(errors, y0, y1, floor)
+
+
+def _whole_step(y0: list[Any], term: Stretched, t0: Any, t1: Any) -> tuple[Any, Any]:
+    def field(s: Any, y: list[Any], context: Any) -> list[Any]:
+        return collect(lambda y: term.field(s, y, context), y)
+
+    shorter = Stretched(field, term.length, term.context)
+    return _stages(jax.jit(lambda at, y: _euler(y, shorter, t0, t1, at)), y0)
 
 
 def _largest_error(errors: list[Any], y0: list[Any], y1: list[Any], floor: Any) -> list[Any]:

@@ -1,0 +1,107 @@
+"""Collecting like terms in a function of the state, as one would by hand before writing a solver.
+
+Flows such as `mu * I` and `delta * I` leave a state as `(mu + delta) * I`, and `beta * S * I` becomes a
+coefficient times `S * I`. A step's ten stages then share the coefficients. No product is multiplied out, so a
+difference that the modeller takes before multiplying is still taken first.
+"""
+
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+from jax.extend.core import Literal
+
+from hivjax.engine.scalars import run_equation
+
+_Factors = tuple[int, ...]  # places among the values that depend on the state
+_ONE: Any = object()  # a coefficient that needs no multiplication
+
+
+@dataclass
+class _Sum:
+    """A value that depends on the state: coefficients that do not, by the factors that they multiply."""
+
+    terms: dict[_Factors, Any]
+    value: Any = None
+
+
+def collect(function: Callable[[list[Any]], Sequence[Any]], y: list[Any]) -> list[Any]:
+    """`function(y)` for one member's scalars, to within rounding, in fewer operations."""
+    traced, algebra = jax.make_jaxpr(function)(y), _Algebra()
+    jaxpr = traced.jaxpr
+    known = dict(zip(jaxpr.constvars, traced.consts, strict=True))
+    known.update(zip(jaxpr.invars, map(algebra.factor, y), strict=True))
+
+    def read(var: Any) -> Any:
+        return var.val if isinstance(var, Literal) else known[var]
+
+    for equation in jaxpr.eqns:
+        inputs, name = [read(var) for var in equation.invars], equation.primitive.name
+        moving = any(isinstance(each, _Sum) for each in inputs)
+        avals = (var.aval for var in (*equation.invars, *equation.outvars))
+        if moving and name in ("add", "sub", "mul") and all(_is_like(aval, y[0]) for aval in avals):
+            outputs = [getattr(algebra, name)(*inputs)]
+        else:
+            outputs = run_equation(jaxpr, equation, *map(algebra.value, inputs))
+            outputs = map(algebra.factor, outputs) if moving else outputs
+        known.update(zip(equation.outvars, outputs, strict=True))
+    return [algebra.value(read(var)) for var in jaxpr.outvars]
+
+
+class _Algebra:
+    def __init__(self) -> None:
+        self._factors: list[Any] = []
+
+    def factor(self, value: Any) -> _Sum:
+        self._factors.append(value)
+        return _Sum({(len(self._factors) - 1,): _ONE}, value)
+
+    def add(self, a: Any, b: Any) -> _Sum:
+        terms = dict(_terms(a))
+        for factors, new in _terms(b).items():
+            terms[factors] = _number(terms[factors]) + _number(new) if factors in terms else new
+        return _Sum(terms)
+
+    def sub(self, a: Any, b: Any) -> _Sum:
+        return self.add(a, _Sum({factors: -_number(each) for factors, each in _terms(b).items()}))
+
+    def mul(self, a: Any, b: Any) -> _Sum:
+        (left, first), (right, second) = self._one_term(a), self._one_term(b)
+        return _Sum({tuple(sorted(left + right)): _times(first, second)})
+
+    def value(self, each: Any) -> Any:
+        if not isinstance(each, _Sum):
+            return each
+        if each.value is None:
+            # Each addition waits for the one before, so the terms that are ready soonest come first.
+            products = (
+                _times(
+                    each.terms[factors], functools.reduce(_times, (self._factors[i] for i in factors), _ONE)
+                )
+                for factors in sorted(each.terms, key=len)
+            )
+            each.value = functools.reduce(operator.add, products)
+        return each.value
+
+    def _one_term(self, each: Any) -> tuple[_Factors, Any]:
+        terms = _terms(each if len(_terms(each)) == 1 else self.factor(self.value(each)))
+        return next(iter(terms.items()))
+
+
+def _is_like(aval: Any, scalar: jax.Array) -> bool:
+    return aval.shape == () and aval.dtype == scalar.dtype
+
+
+def _terms(each: Any) -> dict[_Factors, Any]:
+    return each.terms if isinstance(each, _Sum) else {(): each}
+
+
+def _number(coefficient: Any) -> Any:
+    return 1.0 if coefficient is _ONE else coefficient
+
+
+def _times(a: Any, b: Any) -> Any:
+    return b if a is _ONE else a if b is _ONE else a * b
