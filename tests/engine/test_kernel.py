@@ -16,6 +16,7 @@ from hivjax.engine.kernel import Fused
 from hivjax.engine.rows import Runner
 from hivjax.engine.scalars import exp
 from hivjax.engine.solver import fixed_step
+from hivjax.engine.terms import collect
 from hivjax.engine.tile import Ramp, Tile, ode
 
 pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="kernels are for CPUs")
@@ -86,6 +87,15 @@ def inputs(dtype):
 def test_a_kernel_gives_what_vmap_does(function):
     found = tuned_jit(lambda y, *rest: Fused()(function, Fused().pack(y), *rest).rows)(*inputs(float))
     np.testing.assert_allclose(found, jax.jit(jax.vmap(function, (0, 1, None)))(*inputs(float)), rtol=1e-13)
+
+
+@pytest.mark.parametrize("function", [arithmetic, arrays, branches, curves, saturation, rarities])
+def test_collecting_terms_lets_every_kind_of_operation_through(function):
+    def collected(y, p, t):
+        return collect(lambda y: function(y, p, t), y)
+
+    found, wanted = (jax.jit(jax.vmap(f, (0, 1, None)))(*inputs(float)) for f in (collected, function))
+    np.testing.assert_allclose(found, wanted, rtol=1e-13)
 
 
 @pytest.mark.parametrize(("function", "whole"), [(curves, True), (saturation, False), (too_long, False)])
