@@ -2,13 +2,14 @@
 
 Flows such as `mu * I` and `delta * I` leave a state as `(mu + delta) * I`, and `beta * S * I` becomes a
 coefficient times `S * I`. A step's ten stages then share the coefficients. No product is multiplied out, so a
-difference that the modeller takes before multiplying is still taken first.
+difference that the modeller takes before multiplying is still taken first. No bracket is opened either: a
+difference of equal sums must stay zero, or error control would chase its rounding with ever smaller steps.
 """
 
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -26,6 +27,8 @@ class _Sum:
 
     terms: dict[_Factors, Any]
     value: Any = None
+    as_written: Any = None
+    is_bracket: bool = False
 
 
 def collect(function: Callable[[list[Any]], Sequence[Any]], y: list[Any]) -> list[Any]:
@@ -43,7 +46,12 @@ def collect(function: Callable[[list[Any]], Sequence[Any]], y: list[Any]) -> lis
         moving = any(isinstance(each, _Sum) for each in inputs)
         avals = (var.aval for var in (*equation.invars, *equation.outvars))
         if moving and name in ("add", "sub", "mul") and all(_is_like(aval, y[0]) for aval in avals):
-            outputs = [getattr(algebra, name)(*inputs)]
+            (as_written,) = run_equation(jaxpr, equation, *(getattr(i, "as_written", i) for i in inputs))
+            if name != "mul" and getattr(inputs[1], "is_bracket", False):
+                result = algebra.factor(as_written)
+            else:
+                result = getattr(algebra, name)(*inputs)
+            outputs = [replace(result, as_written=as_written, is_bracket=name != "mul")]
         else:
             outputs = run_equation(jaxpr, equation, *map(algebra.value, inputs))
             outputs = map(algebra.factor, outputs) if moving else outputs
@@ -57,7 +65,7 @@ class _Algebra:
 
     def factor(self, value: Any) -> _Sum:
         self._factors.append(value)
-        return _Sum({(len(self._factors) - 1,): _ONE}, value)
+        return _Sum({(len(self._factors) - 1,): _ONE}, value, as_written=value)
 
     def add(self, a: Any, b: Any) -> _Sum:
         terms = dict(_terms(a))

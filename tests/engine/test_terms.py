@@ -69,6 +69,22 @@ def test_a_difference_is_taken_before_it_is_multiplied():
     assert collect(lambda y: [0.1 * (y[0] - y[1])], near) == [0.2]
 
 
+def test_equal_sums_still_cancel_exactly():
+    def cost(y, u):
+        return u * u - y[0] ** 2 - y[1] ** 2
+
+    y = [jnp.asarray(1e9), jnp.asarray(0.1)]
+    assert collect(lambda y: [cost(y, 1.0) - cost(y, 1.0)], y) == [0]
+
+
+@pytest.mark.parametrize("precision", ["float64", "float32"])
+def test_no_programme_costs_exactly_nothing(precision):
+    # Error control would chase any rounding in this total with thousands of steps, which spoil the states.
+    model = hj.models.media_awareness
+    result = hj.simulate(model, hj.sample(model, 32), precision=precision)
+    assert abs(result["programme_cost"]).max() == 0
+
+
 def test_stages_share_their_coefficients():
     def stage(y, p):
         return [p[0] - p[1] * y[0] - p[2] * y[0] - p[3] * p[4] * y[0]]
