@@ -2,8 +2,9 @@
 
 Flows such as `mu * I` and `delta * I` leave a state as `(mu + delta) * I`, and `beta * S * I` becomes a
 coefficient times `S * I`. A step's ten stages then share the coefficients. No product is multiplied out, so a
-difference that the modeller takes before multiplying is still taken first. No bracket is opened either: a
-difference of equal sums must stay zero, or error control would chase its rounding with ever smaller steps.
+difference that the modeller takes before multiplying is still taken first. `a + (b + c)` and `a - (b + c)`
+are left as written: a difference of equal sums must stay zero, or error control would chase its rounding
+with ever smaller steps.
 """
 
 import functools
@@ -68,13 +69,13 @@ class _Algebra:
         return _Sum({(len(self._factors) - 1,): _ONE}, value, as_written=value)
 
     def add(self, a: Any, b: Any) -> _Sum:
-        terms = dict(_terms(a))
-        for factors, new in _terms(b).items():
-            terms[factors] = _number(terms[factors]) + _number(new) if factors in terms else new
+        terms, (factors, new) = dict(_terms(a)), self._one_term(b)
+        terms[factors] = _number(terms[factors]) + _number(new) if factors in terms else new
         return _Sum(terms)
 
     def sub(self, a: Any, b: Any) -> _Sum:
-        return self.add(a, _Sum({factors: -_number(each) for factors, each in _terms(b).items()}))
+        factors, coefficient = self._one_term(b)
+        return self.add(a, _Sum({factors: -_number(coefficient)}))
 
     def mul(self, a: Any, b: Any) -> _Sum:
         (left, first), (right, second) = self._one_term(a), self._one_term(b)
