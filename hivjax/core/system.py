@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from hivjax.core import tracing
+from hivjax.core.infection import infected_states
 from hivjax.core.parts import Flow, Named, Rate, Total, call_flows
 from hivjax.core.switches import Switches
 from hivjax.errors import HivjaxError, suggest, warn
@@ -79,15 +80,7 @@ class System:
 
     @property
     def infected(self) -> tuple[str, ...]:
-        """The states that infection leads to and no infection leaves, unless the model names its own."""
-        if self._model.infected is not None:
-            return tuple(self._model.infected)
-        infections = [flow for flow in self.flows.values() if flow.infection]
-        found = {flow.target for flow in infections} - {None}
-        susceptible = {flow.source for flow in infections} - found
-        for _ in self.states:
-            found |= {f.target for f in self.flows.values() if f.source in found} - susceptible - {None}
-        return tuple(state for state in self.states if state in found)
+        return infected_states(self.states, self.flows, self._model.infected)
 
     def start(self, values: Scalars) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
         """Split a member's values (see `Model.values`) into its parameters and its starting state."""
