@@ -10,11 +10,12 @@ import pytest
 PACKAGE = Path(__file__).parent.parent / "hivjax"
 ANYWHERE = {"errors", "settings", "__version__", "hivjax"}
 MAY_IMPORT = {
-    "core": set(),
+    "compiler": set(),
+    "core": {"compiler"},
     "models": {"core"},
-    "engine": {"core"},
-    "control": {"core", "engine"},
-    "analysis": {"core", "engine"},
+    "engine": {"compiler", "core"},
+    "control": {"compiler", "core", "engine"},
+    "analysis": {"compiler", "core", "engine"},
     "fitting": {"core", "engine", "data"},
     "economics": set(),
     "data": set(),

@@ -16,7 +16,9 @@ from timing import race, row, seconds
 
 import hivjax as hj
 from hivjax.engine.hardware import TILE
-from hivjax.engine.tile import Drive, Stepping, integrate
+from hivjax.engine.pieces import Drive
+from hivjax.engine.tile import Stepping, integrate
+from hivjax.engine.tolerance import Tolerance
 
 REPEATS, STEPS_A_YEAR = 30, range(6, 100)
 
@@ -96,6 +98,10 @@ def _operations(task: Task, rtol: float) -> float:
     )
     values, drive = np.hstack([task.p, task.x0])[:TILE].T, Drive(np.zeros((1, len(system.controls), TILE)))
     solve = jax.jit(
-        lambda v: integrate(system, v, task.times, drive, keep=(), stepping=Stepping(), rtol=rtol).steps
+        lambda v: (
+            integrate(
+                system, v, task.times, drive, keep=(), stepping=Stepping(), tolerance=Tolerance(rtol)
+            ).steps
+        )
     )
     return 10 * per_stage * int(solve(values))

@@ -44,7 +44,7 @@ def warn_if_negative(model: Model, draws: Draws) -> None:
         changes = changes.reshape(len(names), _TRIALS)
         with np.errstate(invalid="ignore"):
             falling = changes.sum(axis=0) < -1e-12 * np.abs(changes).sum(axis=0)
-        if falling.any():
+        if falling.any() and state in system.unsigned:
             problems.append(f"flow {names[changes[:, falling.argmax()].argmin()]!r} drains {state!r}")
     if problems:
         warn(

@@ -6,20 +6,23 @@ Each lane of a tile carries one draw and one direction, so any number of paramet
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from hivjax.analysis.cases import require_few
 from hivjax.analysis.next_generation import NEGATIVE_START, REASONS
 from hivjax.core.system import System
+from hivjax.engine import negativity
 from hivjax.engine.ensemble import Simulation
 from hivjax.engine.hardware import TILE, cached_program, tuned_jit
+from hivjax.engine.pieces import Tile
 from hivjax.engine.progress import Advance
 from hivjax.engine.results import OK, all_ok
 from hivjax.engine.schedules import find_stops
-from hivjax.engine.tile import SOLVED, TOO_MANY_STEPS, Stepping, Tile, integrate
+from hivjax.engine.solver import SOLVED, TOO_MANY_STEPS
+from hivjax.engine.tile import Stepping, integrate
+from hivjax.engine.tolerance import Tolerance
 
-_RTOL = 1e-9
+_TOLERANCE = Tolerance(1e-9)
 _NUDGE = 0.01
 _UNSOLVED = "its path could not be solved; see what simulate says of it"
 
@@ -29,11 +32,11 @@ def _program(system: System, keep: tuple[str, ...], *, implicit: bool) -> Any:
     def differentiate(values: Any, direction: Any, stops: Any, drive: Any) -> Any:
         def solve(values: jax.Array) -> Any:
             stepping = Stepping(implicit=implicit)
-            path = integrate(system, values, stops, drive, keep=keep, stepping=stepping, rtol=_RTOL)
-            return path.series[keep[0]] if keep else path.objective[None], path.outcome
+            path = integrate(system, values, stops, drive, keep=keep, stepping=stepping, tolerance=_TOLERANCE)
+            return path.series[keep[0]] if keep else path.objective[None], (path.outcome, path.negative)
 
-        negative = jnp.any(jnp.stack(Tile(system, values).x0) < 0, axis=0)
-        return *jax.jvp(solve, (values,), (direction,), has_aux=True), negative
+        *series, (outcome, fell) = jax.jvp(solve, (values,), (direction,), has_aux=True)
+        return *series, outcome, system.starts_negative(Tile(system, values).x0), fell
 
     return tuned_jit(differentiate)
 
@@ -51,6 +54,7 @@ def path_derivatives(
         advance(len(pairs))
 
     job.hardware.each(work, range(0, len(usable), TILE - 1))
+    negativity.report(negativity.explain(job, (run.fell & (run.status == OK))[None]))
     return run.value, run.status, run.derivative
 
 
@@ -63,18 +67,19 @@ class _Run:
         self.rows = np.array([job.draws.names.index(name) for name in names])
         self.value = np.full((len(job.times), len(job.draws)), np.nan)
         self.derivative = np.full((len(names), *self.value.shape), np.nan)
-        self.status = all_ok((len(job.draws),))
+        self.status, self.fell = all_ok((len(job.draws),)), np.zeros(len(job.draws), bool)
         self.status[job.controls.gaps(0)] = "its controls are missing"
-        for draw, reason in job.draws.faults(job.model.states).items():
+        for draw, reason in job.draws.faults(job.model.system.unsigned).items():
             self.status[draw] = reason
 
     def solve(self, pairs: np.ndarray, *, pilot: bool = True, implicit: bool = False) -> None:
         """A failed tile is solved again draw by draw, then with no pilot, then as a stiff problem."""
         draws, names = np.divmod(pairs, len(self.rows))
-        value, derivative, outcome, negative = self._call(pairs, pilot=pilot, implicit=implicit)
+        value, derivative, outcome, negative, fell = self._call(pairs, pilot=pilot, implicit=implicit)
         if outcome == SOLVED:
             self.value[:, draws], self.derivative[names, :, draws] = value, derivative.T
             self.status[draws[negative]] = REASONS[NEGATIVE_START]
+            self.fell[draws[fell]] = True
         elif draws[0] != draws[-1]:
             for draw in np.unique(draws):
                 self.solve(pairs[draws == draw])
@@ -98,9 +103,9 @@ class _Run:
             values[self.rows, -1] *= 1 - _NUDGE * np.linspace(1, 0.3, len(self.rows))
         program = _program(job.model.system, job.keep, implicit=implicit)
         drive = job.controls.drive(self.stops, 0, draws)
-        *series, outcome, negative = map(np.asarray, program(values, direction, self.stops, drive))
+        *series, outcome, negative, fell = map(np.asarray, program(values, direction, self.stops, drive))
         if job.keep:
             series = [each[np.searchsorted(self.stops, job.times)] for each in series]
         if set(job.keep) & set(job.model.system.totals) and outcome == SOLVED:
             series = [np.diff(each, axis=0, prepend=0) for each in series]
-        return *(each[:, :count] for each in series), outcome, negative[:count]
+        return *(each[:, :count] for each in series), outcome, negative[:count], fell[:count]

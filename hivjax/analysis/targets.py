@@ -14,12 +14,13 @@ from hivjax.analysis.roles import find_roles, values_read
 from hivjax.analysis.tangents import path_derivatives
 from hivjax.core.draws import Draws
 from hivjax.core.model import Model
+from hivjax.engine import negativity
 from hivjax.engine.ensemble import Simulation
 from hivjax.engine.hardware import Hardware
 from hivjax.engine.progress import track
 from hivjax.engine.results import OK
 from hivjax.engine.schedules import Controls, read_controls, read_times
-from hivjax.engine.simulate import read_rtol
+from hivjax.engine.tolerance import read_tolerance
 from hivjax.errors import HivjaxError, HivjaxWarning, suggest
 
 
@@ -139,7 +140,8 @@ class Output:
 
     def evaluate(self, draws: Draws) -> Evaluated:
         with track("Simulating", len(draws), self.progress) as advance:
-            found = self._simulation(draws).arrays(advance)
+            found, notes = self._simulation(draws).explained(advance)
+        negativity.report(notes)
         return Evaluated(np.atleast_2d(found[self.name][0].T), found["status"][0])
 
     def differentiate(self, draws: Draws, names: tuple[str, ...]) -> Evaluated:
@@ -149,7 +151,7 @@ class Output:
     def _simulation(self, draws: Draws) -> Simulation:
         model, policy = self.model, _one_policy(self.model, self.controls, draws)
         times, keep = (np.array(model.span[1:]), ()) if self.times is None else (self.times, (self.name,))
-        return Simulation(model, draws, policy, times, keep, read_rtol(None), Hardware())
+        return Simulation(model, draws, policy, times, keep, read_tolerance(model.system), Hardware())
 
 
 @dataclass(frozen=True)

@@ -12,11 +12,13 @@ from hivjax.control.searches import Searches
 from hivjax.control.strategies import bounds
 from hivjax.core.draws import Draws
 from hivjax.core.model import Model
+from hivjax.engine import negativity
 from hivjax.engine.ensemble import Simulation
 from hivjax.engine.hardware import Hardware
 from hivjax.engine.progress import Advance, ignore
 from hivjax.engine.results import OK, all_ok, build_dataset
 from hivjax.engine.schedules import Controls, Schedule
+from hivjax.engine.tolerance import Tolerance
 
 INTEGRATION = 0.25  # the share of the tolerance that the search's fixed steps may use up
 _NOT_CONVERGED = "not converged; raise max_iterations, or try the other method"
@@ -41,7 +43,7 @@ class Optimization:
     max_iterations: int
     keep: tuple[str, ...]
     costates: bool
-    rtol: float
+    accuracy: Tolerance  # of the solver that checks each answer
     hardware: Hardware
     final_only: bool = False
     guess: np.ndarray | None = None
@@ -77,7 +79,7 @@ class Optimization:
     @property
     def identity(self) -> tuple[Any, ...]:
         limits = bounds(self.model, self.strategies)
-        search = self.method, self.tolerance, self.max_iterations, self.rtol, self.substeps
+        search = self.method, self.tolerance, self.max_iterations, self.accuracy, self.substeps
         return (
             "optimize",
             self.strategies,
@@ -100,6 +102,7 @@ class Optimization:
     def solve(self, advance: Advance) -> xr.Dataset:
         found = self.search(advance)
         variables = self.check(found)
+        notes = negativity.explain(self._simulation(found), variables.pop(negativity.MARKS))
         series = dict(zip(self.model.controls, found.by_strategy("controls"), strict=True))
         series = {name: array for name, array in series.items() if name in self.keep}
         if self.costates:
@@ -107,7 +110,8 @@ class Optimization:
             series |= zip(names, found.by_strategy("costates"), strict=True)
         if self.final_only:
             series = {name: array[..., -1:].copy() for name, array in series.items()}
-        return build_dataset(self.model, self.draws, self.strategies, self.times, variables | series)
+        result = build_dataset(self.model, self.draws, self.strategies, self.times, variables | series)
+        return result.assign_attrs(notes) if notes else result
 
     def search(self, advance: Advance) -> Searches:
         if self.searched is None:
@@ -123,7 +127,7 @@ class Optimization:
 
     def check(self, found: Searches) -> dict[str, np.ndarray]:
         """The variables over (strategy, draw) and perhaps time. Searches whose steps were too long go on."""
-        paths = self._simulate(found, slice(None))
+        paths = self._simulation(found).arrays(ignore)
         while True:
             drift = np.abs(found["objective"] - paths["objective"].ravel()) / found["scale"]
             drifted = np.isfinite(found["residual"]) & ~(drift <= INTEGRATION * self.tolerance)
@@ -133,19 +137,20 @@ class Optimization:
             found.run(members)
             changed = (found["controls"][..., members] != before).any(axis=(0, 1))
             for strategy in np.unique(members[changed] // len(self.draws)):
-                for name, array in self._simulate(found, slice(strategy, strategy + 1)).items():
+                for name, array in (
+                    self._simulation(found, slice(strategy, strategy + 1)).arrays(ignore).items()
+                ):
                     paths[name][strategy] = array[0]
 
-    def _simulate(self, found: Searches, strategies: slice) -> dict[str, np.ndarray]:
+    def _simulation(self, found: Searches, strategies: slice = slice(None)) -> Simulation:
         """Results come from `simulate`'s own path, so simulating the controls again reproduces them."""
         pairs = zip(found.by_strategy("controls")[:, strategies], self.model.controls.values(), strict=True)
         schedules = tuple(Schedule(self.nodes, values, True, control.baseline) for values, control in pairs)
         keep = tuple(name for name in self.keep if name not in self.model.controls)
         controls = Controls(schedules, self.strategies[strategies])
-        job = Simulation(
-            self.model, self.draws, controls, self.times, keep, self.rtol, self.hardware, self.room
+        return Simulation(
+            self.model, self.draws, controls, self.times, keep, self.accuracy, self.hardware, self.room
         )
-        return job.arrays(ignore)
 
     def _judge(self, found: Searches, status: np.ndarray, drift: np.ndarray) -> dict[str, np.ndarray]:
         residual, simulated = found.by_strategy("residual"), status == OK

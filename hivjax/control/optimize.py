@@ -1,6 +1,6 @@
 """`optimize`: the best controls for each draw and strategy."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from typing import Any
@@ -20,8 +20,8 @@ from hivjax.core.parts import finite_number, whole_number
 from hivjax.engine.execute import execute
 from hivjax.engine.hardware import Hardware
 from hivjax.engine.results import read_keep, report_failures, with_totals
-from hivjax.engine.simulate import read_rtol
 from hivjax.engine.store import first_stage
+from hivjax.engine.tolerance import read_tolerance
 from hivjax.errors import HivjaxError, SolveError, suggest
 
 METHODS = ("sweep", "gradient")
@@ -45,6 +45,7 @@ def optimize(
     keep: Sequence[str] | None = None,
     final_only: bool = False,
     rtol: float | None = None,
+    atol: float | Mapping[str, float] | None = None,
     threads: int | None = None,
     device: str | None = None,
     precision: str = "float64",
@@ -91,7 +92,9 @@ def optimize(
         max_iterations=whole_number(max_iterations, "max_iterations", most=10**7),
         keep=read_keep([*model.states, *model.system.outputs, *model.controls], keep),
         costates=bool(costates),
-        rtol=read_rtol(min(tolerance / 10, 1e-4) if rtol is None else rtol, precision),
+        accuracy=read_tolerance(
+            model.system, min(tolerance / 10, 1e-4) if rtol is None else rtol, atol, precision
+        ),
         hardware=hardware,
         final_only=bool(final_only),
     )

@@ -12,9 +12,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from hivjax.core.system import System
+from hivjax.engine import events
+from hivjax.engine.hybrid import Hybrid
+from hivjax.engine.pieces import Piece, Ramp, Tile, ode
 from hivjax.engine.rows import Packed, Runner, blank_rows, open_rows, row, set_row
 from hivjax.engine.solver import Stretched, fixed_step, member_step
-from hivjax.engine.tile import Piece, Ramp, Tile, ode
 
 MAX_SUBSTEPS = 64
 
@@ -28,7 +30,7 @@ class Grid(NamedTuple):
 class Evaluation(NamedTuple):
     objective: jax.Array
     terminal: jax.Array
-    states: Packed  # a series, with the cost so far as the last row
+    states: Packed  # a series, then the thresholds' modes, with the cost so far as the last row
     adjoints: (
         Packed  # the costates, then each interval's integral of dH/du weighted to its start, and its end
     )
@@ -45,6 +47,10 @@ class Step(NamedTuple):
 
     def forwards(self, system: System) -> tuple[Stretched, jax.Array, jax.Array]:
         return ode(system, self.piece, self.controls, self.p), self.start, self.end
+
+    def over_thresholds(self, system: System, y: list[jax.Array]) -> list[jax.Array]:
+        hybrid = Hybrid(system, (), self.piece, open_rows(self.controls), self.p)
+        return events.fixed_steps(hybrid, y, 1, (self.start, self.end))
 
 
 class Problem:
@@ -88,7 +94,9 @@ class Problem:
 
     def blank_evaluation(self) -> Evaluation:
         zero, n = self.tile.zero, self.n_states
-        return Evaluation(zero, zero, self.blank(n + 1), self.blank(n + 2 * self.n_controls))
+        return Evaluation(
+            zero, zero, self.blank(n + len(self.tile.no_modes) + 1), self.blank(n + 2 * self.n_controls)
+        )
 
     def at_nodes(self, make: Callable[[Any], Packed], into: Packed) -> Packed:
         """The series of `make(k)` for each node in use."""
@@ -101,16 +109,16 @@ class Problem:
     def evaluate(self, u: Packed, step_back: Callable[..., Packed], into: Evaluation) -> Evaluation:
         """Integrate the states forwards, then go back with `costate_step` or `autodiff_step`."""
         tile, run, n, zero = self.tile, self.run, self.grid.n, self.tile.zero
-        count = self.steps_per_interval
+        count, step_back = self.steps_per_interval, _back_over_thresholds if tile.no_modes else step_back
 
         def forwards(k: Any, carry: Any) -> Any:
             controls = self.ramp(u, k)
             y = lax.fori_loop(0, count, lambda i, y: self._advance(self._step(k, i, controls), y), carry[0])
             return y, set_row(carry[1], k + 1, y)
 
-        y0 = run.pack([*tile.x0, zero])
+        y0 = run.pack([*tile.x0, *tile.no_modes, zero])
         final, states = lax.fori_loop(0, n, forwards, (y0, set_row(into.states, 0, y0)))
-        *x, cost = final.rows
+        x, cost = final.rows[: self.n_states], final.rows[-1]
         terminal, pull_back = jax.vjp(lambda x: tile.terminal_cost(row(self.grid.times, n), x), x)
 
         def backwards(done: Any, carry: Any) -> Any:
@@ -141,6 +149,8 @@ class Problem:
         return Evaluation(cost + terminal, terminal, states, adjoints)
 
     def _advance(self, step: Step, y: Packed) -> Packed:
+        if self.tile.no_modes:
+            return self.run.pack(step.over_thresholds(self.system, y.rows))
         return fixed_step(self.run, y, *step.forwards(self.system), compact=True)
 
     def _step(self, k: Any, i: Any, controls: Ramp) -> Step:
@@ -195,3 +205,16 @@ def autodiff_step(problem: Problem, step: Step, y0: Any, y1: Any, adjoint: Packe
 
     y, opened, rows = open_rows((y0, step, adjoint))
     return problem.run.pack(back(plain_step, y, opened, rows))
+
+
+def _back_over_thresholds(problem: Problem, step: Step, y0: Any, y1: Any, adjoint: Packed) -> Packed:
+    """Costates jump where the state crosses a threshold, and autodiff gives those jumps to either method."""
+    n, (y, opened, rows) = problem.n_states, open_rows((y0, step, adjoint))
+
+    def forwards(x: list[jax.Array], controls: Ramp) -> list[jax.Array]:
+        after = opened._replace(controls=controls).over_thresholds(problem.system, [*x, *y[n:]])
+        return [*after[:n], after[-1]]
+
+    by_x, by_ends = jax.vjp(forwards, y[:n], opened.controls)[1]([*rows[:n], problem.tile.zero + 1])
+    moments = zip(rows[n:], (*by_ends.first, *by_ends.last), strict=True)
+    return problem.run.pack([*by_x, *(a + b for a, b in moments)])

@@ -1,7 +1,9 @@
-"""Checks on a model's names and numbers. Its functions are checked as `System` traces them."""
+"""Checks on a model's names and numbers. Its functions are checked as they are frozen."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from hivjax.core.parts import Control, Total, finite_number
 from hivjax.errors import HivjaxError, suggest
@@ -23,6 +25,22 @@ def mapping(value: Any, what: str) -> dict[str, Any]:
     return dict(value)
 
 
+def lists(model: "Model") -> dict[str, Any]:
+    """Copies of the lists that the equations depend on, so that the caller's own cannot change them."""
+    switches = model.switch_times
+    if switches is not None and (isinstance(switches, str) or not np.iterable(switches)):
+        raise HivjaxError(f"switch_times is {switches!r}; give a list, as in [{switches!r}]")
+    for what in ("infected", "may_be_negative"):
+        if not np.iterable(given := getattr(model, what) or ()):
+            raise HivjaxError(f"{what} is {given!r}; give a list of states")
+        _known(given, model.initial, what)
+    copies = {name: getattr(model, name) for name in ("switch_times", "infected")}
+    copies["may_be_negative"] = model.may_be_negative or ()
+    return {
+        name: each if each is None or type(each) is tuple else list(each) for name, each in copies.items()
+    }
+
+
 def numbers(model: "Model") -> dict[str, Any]:
     """The model's numbers as floats, so that 2025 and 2025.0 are one thing."""
     try:
@@ -39,8 +57,11 @@ def numbers(model: "Model") -> dict[str, Any]:
         for name, start in model.initial.items()
     }
     for name, start in initial.items():
-        if isinstance(start, float) and start < 0:
-            raise HivjaxError(f"state {name!r} starts at {start:g}, which is negative; give 0 or more")
+        if isinstance(start, float) and start < 0 and name not in model.may_be_negative:
+            raise HivjaxError(
+                f"state {name!r} starts at {start:g}, which is negative; "
+                "give 0 or more, or list it in may_be_negative"
+            )
     discount = finite_number(model.discount, "discount")
     if not 0 <= discount < 1:
         raise HivjaxError(f"discount is {discount:g}; give a fraction from 0 to below 1, such as 0.03")
@@ -84,7 +105,6 @@ def annotations(model: "Model") -> None:
     for what in ("units", "descriptions", "sources", "assumed"):
         _known(getattr(model, what), [*everything, "span"], what)
     _known(model.uncertainty, system.value_names, "uncertainty")
-    _known(model.infected or (), system.states, "infected")
 
 
 def _known(given: Any, known: Any, what: str) -> None:

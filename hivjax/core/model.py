@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from hivjax.core import checks
 from hivjax.core.calibration import Calibration
+from hivjax.core.frozen import Frozen
 from hivjax.core.parts import Control, Flow, Rate, Total
 from hivjax.core.system import System
 from hivjax.errors import HivjaxError, suggest
@@ -55,6 +56,7 @@ class Model:
             Tests such as `t >= p.start` are found without it.
         uncertainty: For parameters and starting values: a NumPyro distribution, `(low, high)` or `Spread`.
         infected: The states that hold infected people, where the flows alone would mislead.
+        may_be_negative: States that count nobody, such as a balance. Any other that goes negative is warned of.
         calibration: `calibration(model, data)` returns the `Calibration` that `fit` uses by default.
         time_unit, description, source, notes: Text about the whole model.
         units, descriptions, sources: Text about each state, parameter, control or output, by name.
@@ -75,6 +77,7 @@ class Model:
     switch_times: Sequence[float | str | Callable[[Any], Any]] | None = None
     uncertainty: Mapping[str, Any] = field(default_factory=dict)
     infected: Sequence[str] | None = None
+    may_be_negative: Sequence[str] = ()
     calibration: Callable[["Model", Any], Calibration] | None = None
     time_unit: str = "year"
     description: str = ""
@@ -87,15 +90,16 @@ class Model:
     system: System = field(init=False)
 
     def __post_init__(self) -> None:
-        self._settle(None)
+        self._settle()
 
-    def _settle(self, system: System | None) -> None:
+    def _settle(self, system: System | None = None, earlier: Sequence[Frozen] = ()) -> None:
         fields = vars(self)
         fields.update({name: checks.mapping(fields[name], name) for name in _MAPPINGS})
+        fields.update(checks.lists(self))
         fields.update(checks.numbers(self))
         fields.update({name: FrozenDict(fields[name]) for name in _MAPPINGS})
         checks.names(self)
-        fields["system"] = system or System(self)
+        fields["system"] = system or System(self, earlier)
         checks.annotations(self)
 
     @property
@@ -121,9 +125,11 @@ class Model:
 
         A new parameter, state or control is accepted only together with new `flows`, costs or outputs,
         so that a misspelt name cannot pass for a change. A changed value is marked so in `sources`.
+        The functions that are not given stay as they were when the model was made.
         """
         known = [each.name for each in dataclasses.fields(self) if each.init]
         new_equations = {"flows", "running_cost", "terminal_cost", "outputs", "spending"} & set(changes)
+        afresh = list(_functions_in({key: each for key, each in changes.items() if key != "initial"}))
         own_sources = checks.mapping(changes.get("sources"), "sources")
         for key, change in changes.items():
             if key not in known:
@@ -140,17 +146,7 @@ class Model:
         # A source must not be credited with a value that it never gave.
         if stale := [name for name in self._changed(changes) if self.sources.get(name)]:
             changes["sources"] = {**self.sources, **dict.fromkeys(stale, _CHANGED), **own_sources}
-        starts = changes.get("initial", self.initial)
-        same_rules = all(
-            start is self.initial.get(name) or not (callable(start) or callable(self.initial.get(name)))
-            for name, start in starts.items()
-        )
-        if not (same_rules and changes.keys() <= _OUTSIDE_EQUATIONS):
-            return dataclasses.replace(self, **changes)
-        changed = copy.copy(self)  # tracing a large model again would take most of a second
-        vars(changed).update(changes)
-        changed._settle(self.system)
-        return changed
+        return rebuilt(self, changes, afresh)
 
     def _changed(self, changes: Mapping[str, Any]) -> list[str]:
         old = {**self.parameters, **self.initial}
@@ -172,6 +168,30 @@ class Model:
             f"<Model {self.name!r}: states {', '.join(self.states)}; {len(self.parameters)} parameters; "
             f"controls {', '.join(self.controls) or 'none'}; span {self.span[0]:g} to {self.span[1]:g}>"
         )
+
+
+def rebuilt(model: Model, fields: Mapping[str, Any], afresh: Collection[Any] = ()) -> Model:
+    """A copy with these fields. The functions that it keeps are not traced again, unless in `afresh`."""
+    changed, starts = copy.copy(model), fields.get("initial", model.initial)
+    vars(changed).update(fields)
+    same_rules = all(
+        start is model.initial.get(name) or not (callable(start) or callable(model.initial.get(name)))
+        for name, start in starts.items()
+    )
+    if same_rules and fields.keys() <= _OUTSIDE_EQUATIONS:
+        changed._settle(model.system)
+    else:
+        stale = set(map(id, afresh))
+        changed._settle(None, [f for f in model.system.functions.all if id(f.source.function) not in stale])
+    return changed
+
+
+def _functions_in(value: Any) -> Iterator[Any]:
+    if callable(value):
+        yield value
+    elif isinstance(value, Total | Mapping | list | tuple):
+        items = value.values() if isinstance(value, Mapping) else getattr(value, "parts", value)
+        yield from (function for item in items for function in _functions_in(item))
 
 
 def require_model(model: Any) -> Model:

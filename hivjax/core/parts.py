@@ -101,13 +101,18 @@ _ARGUMENTS = {"state": "initial", "control": "controls", "parameter": "parameter
 class Named:
     """What a model's functions get as `x`, `u` and `p`: read `x.S` or `x["S"]`, or loop over the names."""
 
-    __slots__ = ("_kind", "_kinds", "_values")
+    __slots__ = ("_kind", "_kinds", "_on_loop", "_values")
 
     def __init__(
-        self, kind: str, names: Sequence[str], values: Any, kinds: Mapping[str, str] | None = None
+        self,
+        kind: str,
+        names: Sequence[str],
+        values: Any,
+        kinds: Mapping[str, str] | None = None,
+        on_loop: Callable[[str], None] = lambda kind: None,
     ) -> None:
         """`kinds` covers every name in the model, to explain one that is read from the wrong place."""
-        self._kind, self._kinds = kind, kinds or {}
+        self._kind, self._kinds, self._on_loop = kind, kinds or {}, on_loop
         self._values: Mapping[str, Any] = dict(zip(names, values, strict=True))
 
     def __getitem__(self, name: str) -> Any:
@@ -131,9 +136,11 @@ class Named:
         return self[name]
 
     def __iter__(self) -> Iterator[str]:
+        self._on_loop(self._kind)
         return iter(self._values)
 
     def __len__(self) -> int:
+        self._on_loop(self._kind)
         return len(self._values)
 
 

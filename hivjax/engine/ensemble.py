@@ -1,6 +1,5 @@
 """Solving an ensemble tile by tile, and keeping one bad member from spoiling its tile."""
 
-import functools
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,12 +11,16 @@ import xarray as xr
 from hivjax.core.draws import Draws
 from hivjax.core.model import Model
 from hivjax.core.system import System
+from hivjax.engine import negativity
 from hivjax.engine.hardware import TILE, Hardware, as_tiles, cached_program, over_tiles, runner, tuned_jit
+from hivjax.engine.pieces import Drive, Tile
 from hivjax.engine.progress import Advance
 from hivjax.engine.results import all_ok, build_dataset
 from hivjax.engine.rows import Runner
 from hivjax.engine.schedules import Controls, find_stops
-from hivjax.engine.tile import NOT_FINITE, SOLVED, TOO_MANY_STEPS, Drive, Stepping, Tile, integrate
+from hivjax.engine.solver import NOT_FINITE, SOLVED, TOO_MANY_STEPS
+from hivjax.engine.tile import Stepping, integrate
+from hivjax.engine.tolerance import Tolerance
 
 _NEGATIVE_START = 3
 _REASONS = {
@@ -28,19 +31,28 @@ _REASONS = {
 _CALL_BYTES = 2**23  # enough to hide the cost of a call, and still in cache when copied out
 
 
+def _reason(system: System, code: int) -> str:
+    if code == TOO_MANY_STEPS and system.switches.thresholds:
+        return (
+            f"too many steps: {system.switches.describe_thresholds()}, and may be switching without end; "
+            "smooth its test, as with jax.nn.sigmoid, or add output times"
+        )
+    return _REASONS.get(code, "ok")
+
+
 @cached_program
 def program(system: System, keep: tuple[str, ...], *, implicit: bool, wide: bool, on_cpu: bool) -> Any:
-    """The compiled solver, as a function of `((values, drive), (stops, n_intervals, rtol), n_tiles)`."""
+    """The compiled solver, as a function of `((values, drive), (stops, n_intervals, tolerance), n_tiles)`."""
 
     def solve(inputs: Any, shared: Any) -> Any:
-        (values, drive), (stops, count, rtol) = inputs, shared
+        (values, drive), (stops, count, tolerance) = inputs, shared
         stepping = Stepping(
             implicit=implicit, run=Runner() if implicit else runner(system, wide=wide, on_cpu=on_cpu)
         )
         path = integrate(
-            system, values, stops, drive, keep=keep, stepping=stepping, rtol=rtol, n_intervals=count
+            system, values, stops, drive, keep=keep, stepping=stepping, tolerance=tolerance, n_intervals=count
         )
-        negative = functools.reduce(jnp.logical_or, [x < 0 for x in Tile(system, values).x0])
+        negative = system.starts_negative(Tile(system, values).x0)
         alone = jnp.where(
             negative, _NEGATIVE_START, jnp.where(jnp.isfinite(path.objective), SOLVED, NOT_FINITE)
         )
@@ -61,7 +73,7 @@ class Simulation:
     controls: Controls
     times: np.ndarray
     keep: tuple[str, ...]
-    rtol: float
+    tolerance: Tolerance
     hardware: Hardware
     room: int = 0
 
@@ -80,19 +92,25 @@ class Simulation:
     @property
     def identity(self) -> tuple[Any, ...]:
         schedules = [(each.times, each.values, each.linear) for each in self.controls.schedules]
-        return "simulate", self.times, self.keep, self.rtol, self.controls.strategies, schedules
+        return "simulate", self.times, self.keep, self.tolerance, self.controls.strategies, schedules
 
     def chunk(self, rows: slice) -> "Simulation":
         return replace(self, draws=self.draws[rows], controls=self.controls.for_draws(rows))
 
     def solve(self, advance: Advance) -> xr.Dataset:
-        return build_dataset(
-            self.model, self.draws, self.controls.strategies, self.times, self.arrays(advance)
-        )
+        found, notes = self.explained(advance)
+        result = build_dataset(self.model, self.draws, self.controls.strategies, self.times, found)
+        return result.assign_attrs(notes) if notes else result
+
+    def explained(self, advance: Advance) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+        """The arrays, and what `negativity.explain` says of them."""
+        found = self.arrays(advance)
+        return found, negativity.explain(self, found.pop(negativity.MARKS))
 
     def arrays(self, advance: Advance) -> dict[str, np.ndarray]:
-        """Each variable over (strategy, draw, time) or (strategy, draw)."""
-        return _Run(self).solve(advance)
+        """Each variable over (strategy, draw, time) or (strategy, draw), and `negativity.MARKS`."""
+        with jax.default_device(self.hardware.devices[0]):  # setting up computes a little too
+            return _Run(self).solve(advance)
 
 
 class _Run:
@@ -114,12 +132,13 @@ class _Run:
         shape = job.members_per_draw, -(-len(job.draws) // TILE) * TILE
         self.series = {name: np.empty((shape[0], len(job.times), shape[1]), self.dtype) for name in job.keep}
         self.objective, self.status = np.empty(shape, self.dtype), all_ok(shape)
+        self.negative = np.zeros(shape, bool)
         self._shared_drives: dict[tuple[int, int], Drive] = {}  # the latest, where every draw has the same
 
     def solve(self, advance: Advance) -> dict[str, np.ndarray]:
         job, n = self.job, len(self.job.draws)
         size = TILE * job.hardware.share(-(-n // TILE), self.n_tiles)
-        faults = job.draws.faults(job.model.states)
+        faults = job.draws.faults(job.model.system.unsigned)
         usable = np.ones((job.members_per_draw, n), dtype=bool)
         for strategy in range(job.members_per_draw):
             gaps = dict.fromkeys(job.controls.gaps(strategy), "its controls are missing")
@@ -137,7 +156,8 @@ class _Run:
         failed = np.nonzero(self.status[:, :n] != "ok")
         for array in variables.values():
             array[failed] = np.nan
-        return variables | {"status": self.status[:, :n]}
+        self.negative[failed] = False
+        return variables | {"status": self.status[:, :n], negativity.MARKS: self.negative[:, :n]}
 
     def _solve_run(self, strategy: int, first: int, usable: np.ndarray) -> None:
         """Solve consecutive members. Places with no usable member are filled from the same tile."""
@@ -145,18 +165,18 @@ class _Run:
         real.flat[: len(usable)] = usable
         places = first + np.arange(real.size).reshape(real.shape)
         members = np.where(real, places, (places[:, 0] + real.argmax(axis=1))[:, None])
-        series, objective, outcome, alone = self._call(strategy, members, implicit=False)
+        series, objective, negative, outcome, alone = self._call(strategy, members, implicit=False)
         run = slice(first, first + real.size)
         for name, array in series.items():
             self.series[name][strategy, :, run].reshape(-1, *real.shape)[...] = array.transpose(1, 0, 2)
-        self.objective[strategy, run] = objective.ravel()
+        self.objective[strategy, run], self.negative[strategy, run] = objective.ravel(), negative.ravel()
         for tile in np.flatnonzero(real.any(axis=1) & ((outcome != SOLVED) | alone.any(axis=1))):
             self._solve_apart(strategy, members[tile, real[tile]])
 
     def _solve_apart(self, strategy: int, members: np.ndarray, implicit: bool = False) -> None:
         """Halve a failed tile until its bad members are alone; give stiff ones an implicit solver."""
         tile = np.resize(members, (1, 1 if implicit else TILE))
-        series, objective, outcome, alone = self._call(strategy, tile, implicit=implicit)
+        series, objective, negative, outcome, alone = self._call(strategy, tile, implicit=implicit)
         if outcome[0] != SOLVED and len(members) > 1:
             for half in np.array_split(members, 2):
                 self._solve_apart(strategy, half)
@@ -167,8 +187,9 @@ class _Run:
                 for name, array in series.items():
                     self.series[name][strategy, :, member] = array[0, :, lane]
                 self.objective[strategy, member] = objective[0, lane]
+                self.negative[strategy, member] = negative[0, lane]
                 code = alone[0, lane] if alone[0, lane] == _NEGATIVE_START else outcome[0] or alone[0, lane]
-                self.status[strategy, member] = _REASONS.get(int(code), "ok")
+                self.status[strategy, member] = _reason(self.job.model.system, int(code))
 
     def _drive(self, strategy: int, rows: np.ndarray, width: int, n_tiles: int) -> Drive:
         controls, key = self.job.controls, (strategy, width)
@@ -187,7 +208,11 @@ class _Run:
         rows, n_tiles = members.ravel(), 1 if implicit else self.n_tiles
         values = as_tiles(job.draws.values(rows), width, self.dtype, (n_tiles,))
         inputs = values, self._drive(strategy, rows, width, n_tiles)
-        shared = self.stops.astype(self.dtype), self.n_intervals, self.dtype.type(job.rtol)
+        shared = (
+            self.stops.astype(self.dtype),
+            self.n_intervals,
+            job.tolerance.astype(self.dtype, len(job.model.states)),
+        )
         system, hardware = job.model.system, job.hardware
         solve = program(system, job.keep, implicit=implicit, wide=hardware.wide, on_cpu=hardware.on_cpu)
         path, alone = solve(inputs, shared, count)
@@ -195,4 +220,6 @@ class _Run:
         with np.errstate(invalid="ignore"):
             for name in series.keys() & system.totals:
                 series[name] = np.diff(series[name], axis=1, prepend=self.dtype.type(0))
-        return series, *(np.asarray(array)[:count] for array in (path.objective, path.outcome, alone))
+        return series, *(
+            np.asarray(array)[:count] for array in (path.objective, path.negative, path.outcome, alone)
+        )

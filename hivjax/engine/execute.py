@@ -12,7 +12,7 @@ import xarray as xr
 
 from hivjax.core.draws import Draws
 from hivjax.core.model import Model
-from hivjax.engine import cluster
+from hivjax.engine import cluster, negativity
 from hivjax.engine.capacity import require_memory
 from hivjax.engine.hardware import TILE, Hardware
 from hivjax.engine.progress import Advance, track
@@ -77,7 +77,7 @@ def execute(
             chunks = stack.enter_context(folder.writing(job, size))
         advance = stack.enter_context(track(label, n_draws * job.members_per_draw, progress))
         advance((n_draws - sum(rows.stop - rows.start for rows in chunks)) * job.members_per_draw)
-        solved = stack.enter_context(closing(_solve(job, chunks, client, advance)))
+        solved = stack.enter_context(closing(_warning_once(_solve(job, chunks, client, advance))))
         if folder is None:
             return _gather(job, solved)
         _write(job, solved, folder)
@@ -122,12 +122,21 @@ def _solve(job: Job, chunks: Sequence[slice], client: Any, advance: Advance) -> 
             yield rows, chunk
 
 
+def _warning_once(solved: Solved) -> Solved:
+    warned = False
+    with closing(solved):
+        for rows, chunk in solved:
+            warned = warned or negativity.report(chunk.attrs)
+            yield rows, chunk
+
+
 def _gather(job: Job, solved: Iterable[tuple[slice, xr.Dataset]]) -> xr.Dataset:
     whole = None
     for rows, chunk in solved:
         if rows == slice(0, len(job.draws)):
             return chunk
         whole = _empty_like(chunk, job.draws) if whole is None else whole
+        whole.attrs = chunk.attrs | whole.attrs
         for name in chunk.data_vars:
             whole.variables[name][{"draw": rows}] = chunk.variables[name]
     return whole or xr.Dataset()

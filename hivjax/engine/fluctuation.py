@@ -26,32 +26,31 @@ _MULTIPLIER = Control(0, np.finfo(float).max, baseline=1)
 def with_multipliers(model: Model, names: Sequence[str]) -> Model:
     """The model with one more control for each name, after its own, that multiplies that rate."""
     extra = {name: f"hivjax_multiplier_{index}" for index, name in enumerate(names)}
-    flows = model.system.flows.keys() & extra.keys()
+    system, functions = model.system, model.system.functions
 
     def shaken(function: Any) -> Any:
         def of_noisy_values(t: Any, x: Named, u: Named, p: Named) -> Any:
             values = [p[name] * u[extra[name]] if name in extra else p[name] for name in p]
-            own = Named("control", list(model.controls), [u[name] for name in model.controls])
-            return function(t, x, own, model.system.named_parameters(values))
+            return function(t, x, u, Named("parameter", system.parameters, values))
 
         return of_noisy_values if callable(function) else function
 
     def noisy_flows(t: Any, x: Named, u: Named, p: Named) -> dict[str, Flow]:
-        found = shaken(model.flows)(t, x, u, p)
+        rates = shaken(functions.rates.results)(t, x, u, p)
         return {
-            name: replace(f, rate=f.rate * u[extra[name]]) if name in flows else f
-            for name, f in found.items()
+            name: replace(flow, rate=rate * u[extra[name]] if name in extra else rate)
+            for (name, flow), rate in zip(system.flows.items(), rates, strict=True)
         }
 
     outputs = {
         name: Total(*map(shaken, output.parts)) if isinstance(output, Total) else shaken(output)
-        for name, output in model.system.outputs.items()
+        for name, output in system.outputs.items()
     }
     return model.replace(
         flows=noisy_flows,
         controls=dict.fromkeys(extra.values(), _MULTIPLIER),
-        running_cost=shaken(model.running_cost),
-        spending={name: shaken(rate) for name, rate in model.spending.items()},
+        running_cost=shaken(functions.running_cost),
+        spending={name: shaken(rate) for name, rate in functions.spending.items()},
         outputs=outputs,
     )
 

@@ -18,14 +18,15 @@ from hivjax.core.system import System
 from hivjax.engine import counts
 from hivjax.engine.ensemble import Simulation
 from hivjax.engine.hardware import TILE, as_tiles, cached_program, from_tiles, over_tiles, tuned_jit
+from hivjax.engine.pieces import Drive, Piece, Tile, over_members
 from hivjax.engine.progress import Advance
 from hivjax.engine.results import OK
 from hivjax.engine.rows import row, set_row
 from hivjax.engine.schedules import find_stops
-from hivjax.engine.tile import Drive, Piece, Tile, over_members
 
 TURNOVER = 0.1  # the share of any state that may enter or leave it in one step
 _FEW, _FEW_CAUTION = 10, 4  # near extinction the order of events matters, so steps are five times shorter
+_STEPS_TO_HORIZON, _SHORTEST_SHARE = 8, 256
 MAX_LEAPS = 2**20
 _MOST_PEOPLE = 2.0**53  # past this a float cannot count
 _RUNNING, _NEGATIVE_START, _NEGATIVE_RATE, _NOT_FINITE, _TOO_MANY = range(5)
@@ -130,7 +131,7 @@ class _Leaper:
             jnp.where(network.whole, jnp.round(x0), x0),
             jnp.zeros((len(totals) + 1, x0.shape[1])),
             jnp.zeros(x0.shape[1], jnp.uint32),
-            jnp.where((x0 < 0).any(axis=0), _NEGATIVE_START, _RUNNING),
+            jnp.where(tile.system.starts_negative(tile.x0), _NEGATIVE_START, _RUNNING),
         )
 
     def cross(self, piece: Piece, controls: Any, walk: _Walk) -> _Walk:
@@ -151,7 +152,11 @@ class _Leaper:
         caution = 1 + _FEW_CAUTION * network.whole * _FEW / jnp.maximum(x, _FEW)
         pace = jnp.max(caution * jnp.maximum(gain, loss * (x > 0)) / jnp.maximum(x, self.least), axis=0)
         remaining = (1 - s) * piece.length
-        n_steps = jnp.maximum(1, jnp.ceil(remaining * jnp.maximum(pace / TURNOVER, 1 / self.longest) - 1e-9))
+        # With no error control, a step goes only part of the way to where a pulse could begin.
+        ahead = piece.horizon(network.system, p, s)
+        safe = jnp.maximum((ahead - s) * piece.length / _STEPS_TO_HORIZON, self.longest / _SHORTEST_SHARE)
+        longest = jnp.where(ahead < 1, jnp.minimum(safe, self.longest), self.longest)
+        n_steps = jnp.maximum(1, jnp.ceil(remaining * jnp.maximum(pace / TURNOVER, 1 / longest) - 1e-9))
         ds, dt = (1 - s) / n_steps, remaining / n_steps
 
         t, u = piece.time(s + ds / 2), controls(piece.fraction(s + ds / 2))
@@ -262,6 +267,6 @@ def count_people(
     hardware.each(work, [(strategy, start) for strategy in range(shape[0]) for start in range(0, n, size)])
     for strategy in range(shape[0]):
         gaps = dict.fromkeys(job.controls.gaps(strategy), "its controls are missing")
-        for member, reason in (gaps | job.draws.faults(system.states)).items():
+        for member, reason in (gaps | job.draws.faults(system.unsigned)).items():
             status[strategy, member] = reason
     return variables | {"objective": objective, "status": status}

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from hivjax.core import checks, tracing
+from hivjax.core import checks
 from hivjax.core.draws import Draws
 from hivjax.core.model import Model
 from hivjax.core.parts import finite_number, whole_number
@@ -91,7 +91,7 @@ def _read_spreads(model: Model, given: Any) -> dict[str, float]:
             raise HivjaxError(f"noise names {name!r}, which is both a flow and a parameter; rename the flow")
         if name in system.switches.moved_by:
             raise HivjaxError(f"{name!r} sets a switch time, so it cannot fluctuate; vary it with draws")
-        if name in system.parameters and not _read_by_flows(model, name):
+        if name in system.parameters and name not in system.functions.rates.reads:
             raise HivjaxError(f"no flow reads {name!r}, so noise on it moves nobody; vary it with draws")
         spreads[name] = finite_number(value, f"the noise on {name!r}")
         if not 0 <= spreads[name] <= MAX_SPREAD:
@@ -100,12 +100,6 @@ def _read_spreads(model: Model, given: Any) -> dict[str, float]:
                 f"give a fraction from 0 to {MAX_SPREAD:g}, such as 0.2 for 20 %"
             )
     return spreads
-
-
-def _read_by_flows(model: Model, parameter: str) -> bool:
-    system = model.system
-    used = tracing.inputs_used(tracing.trace("flows", lambda *txup: system.rates(*txup), *system.example()))
-    return used[-len(system.parameters) :][system.parameters.index(parameter)]
 
 
 def _read_people(model: Model, demographic: Any) -> tuple[str, ...]:
@@ -177,25 +171,27 @@ class NoisySimulation(Simulation):
         return replace(super().chunk(rows), first=self.first + rows.start)  # type: ignore
 
     def solve(self, advance: Advance) -> xr.Dataset:
-        return super().solve(advance).assign_attrs(noise_seed=self.noise.seed)
+        with jax.default_device(self.hardware.devices[0]):
+            return super().solve(advance).assign_attrs(noise_seed=self.noise.seed)
 
-    def arrays(self, advance: Advance) -> dict[str, np.ndarray]:
-        noise = self.noise
+    def explained(self, advance: Advance) -> tuple[dict[str, np.ndarray], dict[str, str]]:
+        noise, notes = self.noise, {}
         for_rates, for_people = jax.random.split(jax.random.key(noise.seed, impl="threefry2x32"))
         job = Simulation(
-            self.model, self.draws, self.controls, self.times, self.keep, self.rtol, self.hardware
+            self.model, self.draws, self.controls, self.times, self.keep, self.tolerance, self.hardware
         )
         if noise.spreads:
             job = self._fluctuating(job, for_rates)
         if noise.people:
             found = leaping.count_people(job, noise.people, for_people, self.first, noise.step, advance)
         else:
-            found = replace(job, keep=tuple(dict.fromkeys((*job.model.states, *job.keep)))).arrays(advance)
+            job = replace(job, keep=tuple(dict.fromkeys((*job.model.states, *job.keep))))
+            found, notes = job.explained(advance)
             self._keep_non_negative(found)
         failed = found["status"] != OK
         for name in (*self.keep, "objective"):
             found[name][failed] = np.nan
-        return {name: found[name] for name in (*self.keep, "objective", "status")}
+        return {name: found[name] for name in (*self.keep, "objective", "status")}, notes
 
     def _fluctuating(self, job: Simulation, key: jax.Array) -> Simulation:
         noise, knots, members = self.noise, self.knots, range(self.first, self.first + len(self.draws))
@@ -208,10 +204,10 @@ class NoisySimulation(Simulation):
 
     def _keep_non_negative(self, found: dict[str, np.ndarray]) -> None:
         """A dip within the solver's error is zero. A deeper one means that a flow has run backwards."""
-        for state in self.model.states:
+        for state in self.model.system.unsigned:
             path = found[state]
             start = np.nan_to_num(self.draws.central[self.draws.names.index(state)])
-            found["status"][path.min(axis=2) < -self.rtol * np.maximum(path.max(axis=2), max(start, 1))] = (
-                _WENT_NEGATIVE
-            )
+            found["status"][
+                path.min(axis=2) < -self.tolerance.rtol * np.maximum(path.max(axis=2), max(start, 1))
+            ] = _WENT_NEGATIVE
             np.maximum(path, 0, out=path)

@@ -9,10 +9,12 @@ import numpy as np
 
 from hivjax.core.model import Model, require_model
 from hivjax.core.parts import finite_number
+from hivjax.engine.pieces import Drive
 from hivjax.engine.results import read_keep, with_totals
 from hivjax.engine.schedules import find_stops, read_times
-from hivjax.engine.simulate import read_rtol
-from hivjax.engine.tile import MAX_STEPS, SOLVED, Drive, Stepping, integrate
+from hivjax.engine.solver import MAX_STEPS, SOLVED
+from hivjax.engine.tile import Stepping, integrate
+from hivjax.engine.tolerance import read_tolerance
 from hivjax.errors import HivjaxError, suggest
 
 
@@ -23,6 +25,7 @@ def pure(
     totals: Sequence[str] | None = None,
     keep: Sequence[str] | None = None,
     rtol: float | None = None,
+    atol: float | Mapping[str, float] | None = None,
     step: float | None = None,
     mode: str = "reverse",
 ) -> Callable[..., dict[str, jax.Array]]:
@@ -34,13 +37,14 @@ def pure(
     than `vmap`, though they then share a step and fail together; results gain a first axis.
 
     Args:
+        rtol, atol: As for `simulate`.
         step: Take fixed steps no longer than this, with no error control. Far cheaper to differentiate.
         mode: Under error control, "reverse" allows `grad`, and "forward" allows `jvp` and `jacfwd`.
             Fixed steps allow both.
     """
     model = with_totals(require_model(model), totals)
     system, times = model.system, read_times(model, times)
-    names, tolerance = read_keep([*system.states, *system.outputs], keep), read_rtol(rtol)
+    names, tolerance = read_keep([*system.states, *system.outputs], keep), read_tolerance(system, rtol, atol)
     stops = find_stops(model, times)
     if mode not in ("reverse", "forward"):
         raise HivjaxError(f"unknown mode {mode!r}; {suggest(mode, ['reverse', 'forward'])}")
@@ -61,7 +65,7 @@ def pure(
         tile = jnp.stack(rows).reshape(len(rows), -1)
         efforts = _in_order(controls, system.controls, model.baseline, "control")
         drive = _drive(efforts, times, stops, tile.shape[1])
-        path = integrate(system, tile, stops, drive, keep=names, stepping=stepping, rtol=tolerance)
+        path = integrate(system, tile, stops, drive, keep=names, stepping=stepping, tolerance=tolerance)
         found = {name: series[np.searchsorted(stops, times)].T for name, series in path.series.items()}
         found |= {name: jnp.diff(found[name], prepend=0.0) for name in names if name in system.totals}
         found["objective"] = path.objective

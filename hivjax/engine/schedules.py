@@ -10,7 +10,7 @@ import xarray as xr
 
 from hivjax.core.draws import Draws
 from hivjax.core.model import Model
-from hivjax.engine.tile import Drive
+from hivjax.engine.pieces import Drive
 from hivjax.errors import HivjaxError, suggest
 
 MAX_TIMES = 100_000

@@ -8,16 +8,13 @@ import xarray as xr
 
 from hivjax.core.draws import read_draws
 from hivjax.core.model import Model, require_model
-from hivjax.core.parts import finite_number
 from hivjax.engine.ensemble import Simulation
 from hivjax.engine.execute import execute
 from hivjax.engine.hardware import Hardware
 from hivjax.engine.noise import NoisySimulation, read_noise, replicate
 from hivjax.engine.results import read_keep, report_failures, with_totals
 from hivjax.engine.schedules import read_controls, read_times
-from hivjax.errors import HivjaxError
-
-_RTOL = {"float64": (1e-6, 1e-13), "float32": (1e-4, 1e-5)}  # the default, and the least that can be met
+from hivjax.engine.tolerance import read_tolerance
 
 
 def simulate(
@@ -35,6 +32,7 @@ def simulate(
     seed: int | None = None,
     step: float | None = None,
     rtol: float | None = None,
+    atol: float | Mapping[str, float] | None = None,
     threads: int | None = None,
     device: str | None = None,
     precision: str = "float64",
@@ -64,6 +62,8 @@ def simulate(
         seed: With a draw's position, it fixes that draw's noise; by default 0.
         step: The longest step under either noise; halve it to check a result.
         rtol: The relative error allowed in a step. The default, 1e-6, gives about that error overall.
+        atol: The absolute error allowed as well, for all states or by state. By default it is so small that
+            every state is held to `rtol`, even a fraction of a person beside a billion.
         threads, device, precision: Where and how to compute. Threads never change the numbers.
         progress: Show a bar. By default one appears for long work in a terminal or notebook.
         store: A Zarr folder to write in chunks and open lazily. The same call resumes a broken run.
@@ -79,7 +79,7 @@ def simulate(
         read_controls(model, controls, members),
         read_times(model, times),
         read_keep([*model.states, *model.system.outputs], keep),
-        read_rtol(rtol, precision),
+        read_tolerance(model.system, rtol, atol, precision),
         hardware,
     )
     job = Simulation(*request)
@@ -87,10 +87,3 @@ def simulate(
         job = NoisySimulation(*request, noise=randomness)
         job.check_counting()
     return report_failures(execute(job, "Simulating", progress=progress, store=store, client=client))
-
-
-def read_rtol(rtol: float | None, precision: str = "float64") -> float:
-    default, least = _RTOL[precision]
-    if rtol is not None and not least <= finite_number(rtol, "rtol") <= 0.01:
-        raise HivjaxError(f"rtol is {rtol:g}; in {precision} give a value from {least:g} to 0.01")
-    return default if rtol is None else float(rtol)

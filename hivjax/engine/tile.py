@@ -1,47 +1,35 @@
 """The one integration path: a tile of members from stop to stop. Pure, and members are the last axis."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import diffrax
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from hivjax.core.system import System
+from hivjax.engine import events
+from hivjax.engine.hybrid import Hybrid
+from hivjax.engine.pieces import Drive, Piece, Tile, ode, over_members
 from hivjax.engine.rows import Packed, Runner, row, set_row
-from hivjax.engine.solver import SSPRK104, Stretched, WorstMember, fixed_step
+from hivjax.engine.solver import (
+    MAX_STEPS,
+    NOT_FINITE,
+    SOLVED,
+    TOO_MANY_STEPS,
+    Stepper,
+    Stretched,
+    WorstMember,
+    fixed_step,
+)
+from hivjax.engine.tolerance import Tolerance, find_floors, population
 
-SOLVED, TOO_MANY_STEPS, NOT_FINITE = 0, 1, 2
-MAX_STEPS = 2**14  # between two stops
-
-
-class Ramp(NamedTuple):
-    """The controls as a function of the fraction of an interval that has passed."""
-
-    first: Sequence[Any]
-    last: Sequence[Any] | None
-
-    def __call__(self, fraction: Any) -> tuple[jax.Array, ...]:
-        if self.last is None:
-            return tuple(self.first)
-        return tuple(a + fraction * (b - a) for a, b in zip(self.first, self.last, strict=True))
-
-
-class Drive(NamedTuple):
-    """The controls between stops, each over (interval, control, member): from `start`, linearly to `end`.
-
-    `end=None` holds them at `start`. A single interval stands for all of them.
-    """
-
-    start: Any
-    end: Any = None
-
-    def on(self, interval: Any) -> Ramp:
-        return Ramp(*jax.tree.map(jnp.unstack, row(tuple(self), interval)))
+_DEFAULT = Tolerance(1e-6)
 
 
 class Path(NamedTuple):
@@ -51,82 +39,7 @@ class Path(NamedTuple):
     objective: jax.Array
     outcome: jax.Array  # the whole tile's: SOLVED, TOO_MANY_STEPS or NOT_FINITE
     steps: jax.Array  # tried under error control
-
-
-def over_members(function: Callable[..., Any], t: Any, *rows: Any) -> Any:
-    """Apply a function of one member to a tile. `t` is shared unless it has a member axis."""
-    return jax.vmap(function, in_axes=(0 if jnp.ndim(t) else None, *[0] * len(rows)))(t, *rows)
-
-
-class Piece(NamedTuple):
-    """Part of an interval in which no rate jumps. Its ends may differ by member."""
-
-    start: jax.Array
-    length: jax.Array
-    offset: Any  # where it starts, as a fraction of the interval
-    share: Any  # its length, as a fraction of the interval
-    margin: Any
-
-    def time(self, s: Any) -> jax.Array:
-        t = self.start + s * self.length
-        if self.margin is None:
-            return t
-        # Stay strictly inside, so that both ends see this piece's side of a jump.
-        inside = jnp.minimum(jnp.maximum(t, self.start + self.margin), self.start + self.length - self.margin)
-        return t + lax.stop_gradient(inside - t)
-
-    def fraction(self, s: Any) -> Any:
-        return self.offset + s * self.share
-
-
-class Tile:
-    """The members' parameters, starting states and switch times, from values over (value, member)."""
-
-    def __init__(self, system: System, values: jax.Array) -> None:
-        self.system = system
-        self.p, self.x0 = jax.vmap(system.start)(jnp.unstack(values))
-        self.zero = jnp.zeros_like(values[0])
-        self.n_pieces = system.switches.n_moving + 1
-        if self.n_pieces > 1:
-            self._switches = jax.vmap(system.switches.moving, out_axes=1)(self.p).astype(values.dtype)
-
-    def piece(self, start: jax.Array, end: jax.Array, index: Any) -> Piece:
-        """One of `n_pieces` that make up an interval. Those not needed are empty and come last."""
-        margin = None
-        if self.system.switches.present:
-            margin = 8 * jnp.finfo(start.dtype).eps * jnp.maximum(jnp.abs(start), jnp.abs(end))
-        if self.n_pieces == 1:
-            return Piece(start, end - start, 0.0, 1.0, margin)
-        inner = jnp.sort(jnp.where(self._inside(start, end), self._switches, end), axis=0)
-        edges = jnp.concatenate([(self.zero + start)[None], inner, (self.zero + end)[None]])
-        first, length = row(edges, index), row(edges, index + 1) - row(edges, index)
-        return Piece(first, length, (first - start) / (end - start), length / (end - start), margin)
-
-    def pieces_needed(self, start: jax.Array, end: jax.Array) -> Any:
-        return 1 if self.n_pieces == 1 else 1 + jnp.max(jnp.sum(self._inside(start, end), axis=0))
-
-    def _inside(self, start: jax.Array, end: jax.Array) -> jax.Array:
-        return (self._switches >= start) & (self._switches < end)
-
-    def terminal_cost(self, t: jax.Array, x: Sequence[jax.Array]) -> jax.Array:
-        return over_members(self.system.terminal_cost, t, tuple(x), self.p)
-
-
-def ode(system: System, piece: Piece, controls: Ramp, p: Any, totals: tuple[str, ...] = ()) -> Stretched:
-    """Of the states, the totals and the running cost."""
-    return Stretched(_Field(system, totals), piece.length, (piece, controls, p))
-
-
-@dataclass(frozen=True)
-class _Field:
-    """Equal fields share a trace, which closures would not."""
-
-    system: System
-    totals: tuple[str, ...]
-
-    def __call__(self, s: Any, y: list[Any], context: Any) -> list[Any]:
-        (piece, controls, p), x = context, y[: len(self.system.states)]
-        return self.system.integrands(piece.time(s), x, controls(piece.fraction(s)), p, self.totals)
+    negative: jax.Array  # the members in which a state fell below zero by more than the solver's error
 
 
 @dataclass(frozen=True)
@@ -149,8 +62,9 @@ class Stepping:
 
 
 class _Carry(NamedTuple):
-    y: Packed
+    y: Packed  # the states, the totals, the thresholds' modes and the cost
     step: jax.Array  # the size of the next
+    lowest: Packed
     outcome: jax.Array
     steps: jax.Array
 
@@ -163,7 +77,7 @@ def integrate(
     *,
     keep: Sequence[str],
     stepping: Stepping,
-    rtol: Any = 1e-6,
+    tolerance: Tolerance = _DEFAULT,
     n_intervals: Any = None,
 ) -> Path:
     """Solve one tile.
@@ -177,16 +91,30 @@ def integrate(
     tile, stops = Tile(system, values), jnp.asarray(stops, values.dtype)
     totals = tuple(name for name in system.totals if name in keep)
     count = len(stops) - 1 if n_intervals is None else n_intervals
-    y0 = stepping.run.pack([*tile.x0, *[tile.zero] * (len(totals) + 1)])
-    floor = _error_floor(tile.x0)
+    run = Runner() if tile.no_modes else stepping.run
+    y0 = run.pack([*tile.x0, *[tile.zero] * len(totals), *tile.no_modes, tile.zero])
+    rtol, floors = jnp.asarray(tolerance.rtol, values.dtype), find_floors(system, tile.x0, totals, tolerance)
     static_loops = stepping.steps is not None or stepping.reverse
+    stepper = Stepper(run.pack(floors), rtol, run, system.switches.rough, stepping.implicit)
 
     def cross_interval(k: Any, carry: Any) -> Any:
         start, end = row(stops, k), row(stops, k + 1)
 
         def cross_piece(index: Any, carry: Any) -> Any:
-            term = ode(system, tile.piece(start, end, index), drive.on(k), tile.p, totals)
-            return _cross(term, carry, stepping, jnp.asarray(rtol, values.dtype), floor)
+            piece = tile.piece(start, end, index)
+            if tile.no_modes:
+                hybrid = Hybrid(system, totals, piece, drive.on(k), tile.p)
+                if stepping.steps is not None:
+                    return carry._replace(
+                        y=run.pack(events.fixed_steps(hybrid, carry.y.rows, stepping.steps))
+                    )
+                control = events.ErrorControl(rtol, floors, stepping.implicit, stepping.reverse)
+                return _cross_thresholds(hybrid, carry, control)
+            term = ode(system, piece, drive.on(k), tile.p, totals)
+            if stepping.steps is not None:
+                return carry._replace(y=_cross_in_steps(term, carry.y, stepping.steps, stepping))
+            horizon = eqx.Partial(Piece.horizon, piece, system, tile.p) if system.switches.turns else None
+            return _cross(term, carry, stepper, horizon, reverse=stepping.reverse)
 
         if tile.n_pieces == 1:
             return cross_piece(0, carry)
@@ -196,7 +124,8 @@ def integrate(
 
     if stepping.steps is not None:
         cross_interval = jax.checkpoint(cross_interval, prevent_cse=False)  # type: ignore
-    carry = _Carry(y0, (stops[1] - stops[0]) / 16, jnp.asarray(SOLVED), jnp.asarray(0))
+    first_step = (stops[1] - stops[0]) / 16 + (lax.stop_gradient(tile.zero) if tile.no_modes else 0)
+    carry = _Carry(y0, first_step, lax.stop_gradient(y0), jnp.asarray(SOLVED), jnp.asarray(0))
     if static_loops:
         carry, later = lax.scan(lambda c, k: (c := cross_interval(k, c), c[0]), carry, jnp.arange(count))
         saved = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), y0, later)
@@ -209,56 +138,65 @@ def integrate(
         empty = jax.tree.map(lambda first: jnp.broadcast_to(first, (len(stops), *first.shape)), y0)
         carry, saved = lax.fori_loop(0, count, cross_and_save, (carry, empty))
 
-    *final, cost = carry.y.rows
-    objective = cost + tile.terminal_cost(row(stops, count), final[: len(system.states)])
-    series = dict(zip((*system.states, *totals), saved.rows[:-1], strict=True))
+    final, cost = carry.y.rows[: len(system.states)], carry.y.rows[-1]
+    objective = cost + tile.terminal_cost(row(stops, count), final)
+    series = dict(zip((*system.states, *totals), saved.rows, strict=False))
     series |= _levels(tile, stops, drive, series, [name for name in keep if name not in series], count)
-    return Path({name: series[name] for name in keep}, objective, carry.outcome, carry.steps)
+    negative = _went_negative(tile, *lax.stop_gradient((carry.lowest.rows, final)), floors, rtol)
+    return Path({name: series[name] for name in keep}, objective, carry.outcome, carry.steps, negative)
 
 
-def _cross(term: Stretched, carry: _Carry, stepping: Stepping, rtol: Any, floor: Any) -> _Carry:
-    y, step, outcome, steps = carry
-    if (n := stepping.steps) is not None:
-        edges = jnp.linspace(0, 1, n + 1, dtype=step.dtype)
-        take = functools.partial(fixed_step, stepping.run, compact=stepping.compact)
-        if n == 1:
-            return carry._replace(y=take(y, term, edges[0], edges[1]))
-        return carry._replace(
-            y=lax.fori_loop(0, n, lambda i, y: take(y, term, row(edges, i), row(edges, i + 1)), y)
-        )
+def _cross_in_steps(term: Stretched, y: Packed, n: int, stepping: Stepping) -> Packed:
+    edges = jnp.linspace(0, 1, n + 1, dtype=term.length.dtype)
+    take = functools.partial(fixed_step, stepping.run, compact=stepping.compact)
+    if n == 1:
+        return take(y, term, edges[0], edges[1])
+    return lax.fori_loop(0, n, lambda i, y: take(y, term, row(edges, i), row(edges, i + 1)), y)
+
+
+def _cross(term: Stretched, carry: _Carry, stepper: Stepper, horizon: Any, *, reverse: bool) -> _Carry:
+    y, step, lowest, outcome, steps = carry
     longest = lax.stop_gradient(jnp.max(term.length))
-    if stepping.implicit:
-        solver, controller = diffrax.Kvaerno5(), diffrax.PIDController(rtol / 10, rtol / 10 * jnp.min(floor))
-    else:
-        # After a failure the step is set to zero, which ends every later piece at once.
-        first = jnp.where(outcome == SOLVED, jnp.minimum(step / longest, 1), 0)
-        solver, controller = SSPRK104(floor, stepping.run), WorstMember(rtol, first)
+    # After a failure the step is set to zero, which ends every later piece at once.
+    first = jnp.where(outcome == SOLVED, jnp.minimum(step / longest, 1), 0)
     solution: Any = diffrax.diffeqsolve(
         term,
-        solver,
+        stepper,
         np.zeros((), step.dtype),  # type: ignore
         np.ones((), step.dtype),  # type: ignore
         None,
         y,
         saveat=diffrax.SaveAt(t1=True, controller_state=True),
-        stepsize_controller=controller,
-        adjoint=diffrax.RecursiveCheckpointAdjoint(16) if stepping.reverse else diffrax.ForwardMode(),
+        stepsize_controller=WorstMember(stepper.rtol, first, lowest, horizon),
+        adjoint=diffrax.RecursiveCheckpointAdjoint(16) if reverse else diffrax.ForwardMode(),
         max_steps=MAX_STEPS,
         throw=False,
     )
-    if not stepping.implicit:
-        step = jnp.where(longest > 0, solution.controller_state * longest, step)
+    watch = solution.controller_state
+    step = jnp.where(longest > 0, watch.step * longest, step)
     failure = jnp.where(solution.result == diffrax.RESULTS.max_steps_reached, TOO_MANY_STEPS, NOT_FINITE)
     newly_failed = (outcome == SOLVED) & (solution.result != diffrax.RESULTS.successful)
     y, outcome = row(solution.ys, 0), jnp.where(newly_failed, failure, outcome)
-    return _Carry(y, step, outcome, steps + solution.stats["num_steps"])
+    return _Carry(y, step, watch.lowest, outcome, steps + solution.stats["num_steps"])
 
 
-def _error_floor(x0: Sequence[jax.Array]) -> jax.Array:
-    """Errors are relative down to a thousandth of the member's smallest starting value, in any units."""
-    sizes = jnp.abs(lax.stop_gradient(jnp.stack(x0)))
-    smallest = jnp.min(jnp.where(sizes > 0, sizes, jnp.inf), axis=0)
-    return 1e-3 * jnp.where(jnp.isfinite(smallest), smallest, 1)
+def _cross_thresholds(hybrid: Hybrid, carry: _Carry, control: events.ErrorControl) -> _Carry:
+    y, modes = events.unpack(hybrid, carry.y.rows)
+    lowest = events.unpack(hybrid, carry.lowest.rows)[0]
+    found = events.cross(hybrid, events.Crossed(y, modes, carry.step, lowest, *carry[3:]), control)
+    y, lowest = (Runner().pack(events.as_rows(each, found.modes)) for each in (found.y, found.lowest))
+    return _Carry(y, found.step, lowest, found.outcome, found.trials)
+
+
+def _went_negative(tile: Tile, lowest: Any, final: Any, floors: Any, rtol: jax.Array) -> jax.Array:
+    rounding, found = 1e4 * jnp.finfo(rtol.dtype).eps * population(tile.x0), tile.zero > 0
+    for state, first, least, last, floor in zip(
+        tile.system.states, tile.x0, lowest, final, floors, strict=False
+    ):
+        if state in tile.system.unsigned:
+            error = 10 * rtol * (jnp.maximum(first, last) + 10 * floor) + rounding
+            found |= jnp.minimum(least, last) < -error
+    return found
 
 
 def _levels(

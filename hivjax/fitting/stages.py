@@ -17,8 +17,9 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Var, jaxpr_as_fun
 
 from hivjax.core.system import System
+from hivjax.engine.pieces import Drive, Tile
 from hivjax.engine.rows import Runner
-from hivjax.engine.tile import Tile
+from hivjax.engine.tile import Stepping, integrate
 
 # The method in two registers. Each stage takes an Euler step of a sixth in the first, then mixes the two.
 _STAGE_TIMES = np.array([0, 1, 2, 3, 4, 2, 3, 4, 5, 6]) / 6
@@ -30,6 +31,9 @@ def solve(
     system: System, values: jax.Array, controls: jax.Array, stops: jax.Array, keep: Sequence[str], steps: int
 ) -> dict[str, jax.Array]:
     """Each of `keep` over (stop, member), from values over (value, member). A total is cumulative."""
+    if system.switches.thresholds:  # its stages' times are not known beforehand
+        drive = Drive(jnp.broadcast_to(controls[None, :, None], (1, len(controls), values.shape[1])))
+        return integrate(system, values, stops, drive, keep=keep, stepping=Stepping(steps)).series
     tile, u, pack = Tile(system, values), jnp.unstack(controls), Runner().pack
     totals = tuple(name for name in system.totals if name in keep)
     prepare, finish, timed = _split(system, totals)

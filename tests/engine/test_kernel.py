@@ -13,11 +13,11 @@ from jax.experimental.compilation_cache import compilation_cache
 import hivjax as hj
 from hivjax.engine.hardware import TILE, cpu_options, runner, tuned_jit
 from hivjax.engine.kernel import Fused
+from hivjax.engine.pieces import Ramp, Tile, ode
 from hivjax.engine.rows import Runner
 from hivjax.engine.scalars import exp
 from hivjax.engine.solver import fixed_step
 from hivjax.engine.terms import collect
-from hivjax.engine.tile import Ramp, Tile, ode
 
 pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="kernels are for CPUs")
 MIXING = np.arange(12.0).reshape(3, 4)

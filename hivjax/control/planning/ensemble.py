@@ -14,8 +14,9 @@ from hivjax.engine.ensemble import Simulation
 from hivjax.engine.hardware import Hardware
 from hivjax.engine.results import OK
 from hivjax.engine.schedules import read_controls
+from hivjax.engine.tolerance import Tolerance
 
-_RTOL = 1e-8  # well inside the margin that a plan keeps from its limits
+_TOLERANCE = Tolerance(1e-8)  # well inside the margin that a plan keeps from its limits
 
 
 @dataclass(frozen=True)
@@ -78,5 +79,5 @@ def _solve(
     hardware: Hardware,
 ) -> xr.Dataset:
     """`simulate`, with failures left for the caller to report."""
-    job = Simulation(model, draws, read_controls(model, controls, draws), times, keep, _RTOL, hardware)
+    job = Simulation(model, draws, read_controls(model, controls, draws), times, keep, _TOLERANCE, hardware)
     return job.solve(lambda count: None)

@@ -11,7 +11,8 @@ from hivjax.control.planning.grid import Grid
 from hivjax.control.planning.limits import Measure
 from hivjax.core.system import System
 from hivjax.engine.hardware import TILE, Hardware, as_tiles, cached_program, from_tiles, over_tiles, tuned_jit
-from hivjax.engine.tile import Drive, Stepping, integrate
+from hivjax.engine.pieces import Drive
+from hivjax.engine.tile import Stepping, integrate
 
 _MOST_ROWS = 16  # measures differentiated in one pass; more would spill a tile's stages out of cache
 

@@ -1,0 +1,1 @@
+"""Reading and rewriting traces. Nothing here knows what a model is."""

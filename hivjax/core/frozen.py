@@ -1,0 +1,116 @@
+"""One of a model's functions, frozen as it was when it was traced."""
+
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr
+
+from hivjax.compiler.digest import digest
+from hivjax.compiler.interpreter import calls_back, cast, evaluate, flatten, in_precision, inputs_used
+from hivjax.core import tracing
+from hivjax.core.parts import Named
+from hivjax.errors import HivjaxError
+
+Names = Mapping[str, tuple[str, ...]]  # of the states, the controls and the parameters, by kind
+
+
+@dataclass(frozen=True)
+class Source:
+    """The user's `function`, and `read(function, t, x, u, p)`, which gives a list of numbers and a note."""
+
+    role: str
+    model: str
+    function: Callable[..., Any]
+    read: Callable[..., tuple[list[Any], Any]]
+
+    @property
+    def what(self) -> str:
+        return f"{self.role} of model {self.model!r}"
+
+
+class Frozen:
+    """A function of `(t, x, u, p)` that reads no variable of the user's, so nothing can change it."""
+
+    def __init__(self, source: Source, names: Names) -> None:
+        self.source, self._names = source, names
+        self._trace, self.note, self._looped = self._take_trace()
+        used = iter(inputs_used(self._trace)[1:])
+        self.reads = {name for group in names.values() for name in group if next(used)}
+        self._digest = digest(names, self._trace, self.note)
+        self.calls_back = any(map(calls_back, self._trace.eqns))
+        # Nothing can tell whether two callbacks compute the same, so one that has any equals only itself.
+        self.fingerprint = self._digest + uuid.uuid4().hex * self.calls_back
+
+    def __call__(self, t: Any, x: Named, u: Named, p: Named) -> jax.Array:
+        return self.results(t, x, u, p)[0]
+
+    def results(self, t: Any, x: Named, u: Named, p: Named) -> list[jax.Array]:
+        """In the precision of the states, or with none of those in that of the parameters."""
+        dtype = jnp.result_type(next((given[name] for given in (x, p) for name in given), 0.0), float)
+        pairs = zip((x, u, p), self._names.values(), strict=True)
+        values = [t, *(given[name] if name in self.reads else 0 for given, names in pairs for name in names)]
+        inputs = [value if _is_ready(value, dtype) else _convert(value, dtype) for value in values]
+        return [jnp.asarray(cast(each, dtype)) for each in evaluate(self._trace, inputs, in_precision(dtype))]
+
+    def under(self, names: Names) -> "Frozen":
+        """For a model with these names. Only a function that loops over names must be traced for them."""
+        if all(
+            names[kind] == old or (kind not in self._looped and set(old) <= set(names[kind]))
+            for kind, old in self._names.items()
+        ):
+            return self
+        self._trace_again()
+        return Frozen(self.source, names)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A trace cannot be pickled. The function can, and is checked against the digest when it is used."""
+        return {name: value for name, value in vars(self).items() if name != "_trace"}
+
+    def __getattr__(self, name: str) -> ClosedJaxpr:
+        if name != "_trace":
+            raise AttributeError(name)
+        self._trace = self._trace_again()
+        return self._trace
+
+    def __deepcopy__(self, memo: Any) -> "Frozen":
+        return self
+
+    def _trace_again(self) -> ClosedJaxpr:
+        traced, note, _ = self._take_trace()
+        if digest(self._names, traced, note) != self._digest:
+            raise changed(self.source.what)
+        return traced
+
+    def _take_trace(self) -> tuple[ClosedJaxpr, Any, set[str]]:
+        kinds = {name: kind for kind, group in self._names.items() for name in group}
+        scalar, notes, looped = jax.ShapeDtypeStruct((), jnp.result_type(float)), [], set[str]()
+
+        def numbers(t: jax.Array, *groups: Sequence[jax.Array]) -> list[jax.Array]:
+            pairs = zip(self._names.items(), groups, strict=True)
+            named = [Named(kind, names, values, kinds, looped.add) for (kind, names), values in pairs]
+            results, note = self.source.read(self.source.function, t, *named)
+            notes.append(note)
+            return [jnp.asarray(result, scalar.dtype) for result in results]
+
+        examples = ([scalar] * len(group) for group in self._names.values())
+        return flatten(tracing.trace(self.source.what, numbers, scalar, *examples)), notes[0], looped
+
+
+def changed(what: str) -> HivjaxError:
+    return HivjaxError(
+        f"{what} reads something that has changed since the model was made; "
+        "make that value a parameter, or make the model again"
+    )
+
+
+def _is_ready(value: Any, dtype: np.dtype) -> bool:
+    return isinstance(value, jax.Array) and value.dtype == dtype and not jax.typeof(value).weak_type
+
+
+def _convert(value: Any, dtype: np.dtype) -> Any:
+    return jnp.asarray(value, dtype) if isinstance(value, jax.Array) else np.asarray(value, dtype)[()]
