@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parent.parent / "hivjax"
-ANYWHERE = {"errors", "settings", "__version__", "hivjax"}
+ANYWHERE = {"errors", "settings", "units", "__version__", "hivjax"}
 MAY_IMPORT = {
     "compiler": set(),
     "core": {"compiler"},

@@ -10,10 +10,10 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from hivjax.errors import HivjaxError, suggest, warn
+from hivjax.units import known_years_in, years_in
 
 Array = NDArray[np.float64]
 
-_YEARS_IN = {"year": 1.0, "month": 1 / 12, "week": 7 / 365.25, "day": 1 / 365.25}
 _QUADRATURE_TOLERANCE = 0.01
 _MOST_DISCOUNT_IN_A_PERIOD = 0.16
 
@@ -36,7 +36,7 @@ class Runs:
         self.strategies: list[str] = data["strategy"].values[solved].tolist()
         self.draws = data["draw"].values[shared]
         self.infected: list[str] = list(data.attrs.get("infected", ()))
-        self._years_in_unit = _YEARS_IN.get(str(data.attrs.get("time_unit")).lower().removesuffix("s"))
+        self._time_unit = str(data.attrs.get("time_unit"))
 
     def kind(self, name: str) -> str | None:
         """Whether a variable is a "total" for each period or a "level" (a state or output), if either."""
@@ -66,16 +66,11 @@ class Runs:
 
     @property
     def years_in_unit(self) -> float:
-        if self._years_in_unit is None:
-            raise HivjaxError(
-                f"the time unit {self._data.attrs.get('time_unit')!r} cannot be turned into years; "
-                f"set the model's time_unit to one of {', '.join(_YEARS_IN)}"
-            )
-        return self._years_in_unit
+        return years_in(self._time_unit)
 
     @property
     def in_years(self) -> bool:
-        return self._years_in_unit is not None
+        return known_years_in(self._time_unit) is not None
 
     @property
     def can_integrate(self) -> bool:

@@ -1,0 +1,43 @@
+"""Units of time. Discount rates, budgets and prices are yearly, whatever unit a model runs in."""
+
+from hivjax.errors import HivjaxError
+
+_DAYS_IN_A_YEAR = 365.25
+_YEARS_IN = {
+    "hour": 1 / (24 * _DAYS_IN_A_YEAR),
+    "day": 1 / _DAYS_IN_A_YEAR,
+    "week": 7 / _DAYS_IN_A_YEAR,
+    "fortnight": 14 / _DAYS_IN_A_YEAR,
+    "month": 1 / 12,
+    "quarter": 1 / 4,
+    "year": 1.0,
+    "decade": 10.0,
+}
+# "m" is left out, since it is as often a minute as a month.
+_SPELLINGS = {
+    "hour": ("h", "hr", "hourly"),
+    "day": ("d", "daily"),
+    "week": ("w", "wk", "weekly"),
+    "month": ("mo", "mon", "mth", "monthly"),
+    "quarter": ("q", "qtr", "quarterly"),
+    "year": ("y", "yr", "a", "annum", "annual", "yearly"),
+}
+_UNIT_OF = {spelling: unit for unit, spellings in _SPELLINGS.items() for spelling in spellings}
+
+
+def years_in(time_unit: str) -> float:
+    """The years in one `time_unit`, such as 1 / 12 for "month", "Months" or "mo"."""
+    years = known_years_in(time_unit)
+    if years is None:
+        raise HivjaxError(
+            f"the time unit {time_unit!r} cannot be turned into years; "
+            f"set the model's time_unit to one of {', '.join(_YEARS_IN)}"
+        )
+    return years
+
+
+def known_years_in(time_unit: str) -> float | None:
+    """As `years_in`, but None for a unit of no known length, such as "generation"."""
+    word = time_unit.strip().casefold().removesuffix(".").removesuffix("(s)").removesuffix("s")
+    word = word.removeprefix("calendar ")
+    return _YEARS_IN.get(_UNIT_OF.get(word, word))
