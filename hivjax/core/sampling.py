@@ -30,8 +30,9 @@ def sample(
 
     Args:
         design: "lhs" (Latin hypercube), "sobol" (best with `n` a power of two) or "random".
-        uncertainty: By parameter or state: a NumPyro distribution, `(low, high)` or `Spread`. It replaces
-            the model's own. With neither, each parameter in the flows is assumed uniform within ±25 %.
+        uncertainty: By parameter or state: a NumPyro distribution (continuous or discrete), `(low, high)` or
+            `Spread`. It replaces the model's own. With neither, each parameter in the flows is assumed
+            uniform within ±25 %.
 
     A name's draws depend on the seed and that name alone, so making one more uncertain changes no other.
     """
@@ -94,7 +95,12 @@ def quantiles(model: Model, name: str, distribution: Any, levels: np.ndarray) ->
             f"the uncertainty of {name!r} is {distribution!r}; "
             "give a scalar NumPyro distribution, (low, high) or Spread(fraction)"
         )
-    values = _inverse_cdf(name, distribution, np.clip(levels, 1e-15, 1 - 1e-15))
+    from hivjax.core.quantiles import NoQuantilesError, inverse_cdf  # NumPyro is slow to import
+
+    try:
+        values = inverse_cdf(distribution, np.clip(levels, 1e-15, 1 - 1e-15))
+    except NoQuantilesError as error:
+        raise HivjaxError(f"the {type(distribution).__name__} distribution of {name!r} {error}") from None
     if not np.isfinite(values).all():
         raise HivjaxError(
             f"the distribution of {name!r} gives values that are not finite; check its arguments"
@@ -108,33 +114,13 @@ def describe(distribution: Any) -> str:
     if isinstance(distribution, tuple | list):
         return f"uniform from {distribution[0]:g} to {distribution[1]:g}"
     shown = {name: getattr(distribution, name, None) for name in distribution.arg_constraints}
-    arguments = [f"{name}={float(v):g}" for name, v in shown.items() if v is not None and np.ndim(v) == 0]
+    arguments = [f"{name}={_numbers(v)}" for name, v in shown.items() if v is not None and np.ndim(v) <= 1]
     return f"{type(distribution).__name__}({', '.join(arguments)})"
 
 
-def _inverse_cdf(name: str, distribution: Any, levels: np.ndarray) -> np.ndarray:
-    try:
-        return np.asarray(distribution.icdf(levels), dtype=float)
-    except (NotImplementedError, ImportError):
-        pass  # NumPyro inverts some (Beta, Gamma) only through TensorFlow Probability, and some not at all
-    from numpyro.distributions import biject_to
-    from scipy.optimize import elementwise
-
-    try:
-        inside = biject_to(distribution.support)
-
-        # Padded to one length, so that the distribution's functions compile once as the search narrows.
-        def shortfall(z: np.ndarray, level: np.ndarray) -> np.ndarray:
-            padded = np.resize(z, len(levels))
-            return np.asarray(distribution.cdf(inside(padded)))[: z.size].reshape(z.shape) - level
-
-        found = elementwise.find_root(shortfall, (-700.0, 700.0), args=(levels,))
-    except NotImplementedError:
-        raise HivjaxError(
-            f"the {type(distribution).__name__} distribution of {name!r} has no quantiles; "
-            "choose a continuous one with a cdf, or pass your own draws"
-        ) from None
-    return np.where(found.success, np.asarray(inside(found.x)), np.nan)
+def _numbers(values: Any) -> str:
+    listed = ", ".join(f"{float(value):g}" for value in np.ravel(values)[:12])
+    return f"[{listed}{', ...' * (np.size(values) > 12)}]" if np.ndim(values) else listed
 
 
 def _levels(name: str, n: int, seed: int, design: str) -> np.ndarray:

@@ -10,11 +10,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions import Uniform, biject_to
+from numpyro.distributions import Distribution, Uniform, biject_to
 from scipy.special import ndtr
 
 from hivjax.core.model import Model
 from hivjax.core.parts import Spread
+from hivjax.core.quantiles import has_atoms
 from hivjax.core.sampling import quantiles
 from hivjax.errors import HivjaxError
 
@@ -56,8 +57,11 @@ def read_priors(model: Model, given: Mapping[str, Any]) -> Priors:
     families: dict[Any, list[tuple[str, Any, np.ndarray]]] = {}
     seen: dict[int, np.ndarray] = {}  # many values may share one prior
     for name, prior in given.items():
-        if getattr(getattr(prior, "support", None), "is_discrete", False):
-            raise HivjaxError(f"the prior of {name!r} is discrete; fitting needs a continuous one")
+        if isinstance(prior, Distribution) and has_atoms(prior):
+            raise HivjaxError(
+                f"the prior of {name!r} is discrete, wholly or in part, and fitting follows gradients; "
+                f"give a continuous prior, or fit once for each value of {name!r} with it fixed"
+            )
         if isinstance(prior, Spread | tuple | list):
             prior = _uniform(name, *sorted(quantiles(model, name, prior, np.array([0.0, 1.0]))))
         if id(prior) not in seen:

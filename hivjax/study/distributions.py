@@ -8,6 +8,10 @@ import numpy as np
 from hivjax.core.parts import Spread, finite_number
 from hivjax.errors import HivjaxError, suggest
 
+# NumPyro's defaults for these suit no model, so leaving one out is far likelier a slip.
+_NO_DEFAULT = ("loc", "scale", "total_count")
+_LISTS = ("probs", "logits", "cutpoints")
+
 
 def distribution(name: str, spec: Any) -> Any:
     """From `[low, high]`, `{spread = 0.25}` or `{distribution = "Gamma", concentration = 2, rate = 4}`."""
@@ -41,15 +45,12 @@ def _numpyro_distribution(name: str, /, distribution: str, **arguments: Any) -> 
         raise HivjaxError(
             f"{distribution} (for {name!r}) has no argument {key!r}; it takes {', '.join(takes)}"
         )
-    # NumPyro's default location and scale suit no rate, so leaving one out is far likelier a slip.
-    if lacking := [
-        key for key in takes if key not in arguments and (key in ("loc", "scale") or not arguments)
-    ]:
+    if lacking := [key for key in takes if key not in arguments and (key in _NO_DEFAULT or not arguments)]:
         raise HivjaxError(
             f"{distribution} (for {name!r}) needs {' and '.join(lacking)}; it takes {', '.join(takes)}"
         )
-    numbers = {key: finite_number(value, f"{key} of {name!r}") for key, value in arguments.items()}
-    if numbers.get("low", -np.inf) >= numbers.get("high", np.inf):
+    numbers = {key: _argument(name, key, value) for key, value in arguments.items()}
+    if np.any(numbers.get("low", -np.inf) >= numbers.get("high", np.inf)):
         raise HivjaxError(f"the bounds of {name!r} are crossed; give a low that is below high")
     try:
         with validation_enabled():
@@ -59,3 +60,16 @@ def _numpyro_distribution(name: str, /, distribution: str, **arguments: Any) -> 
             f"{distribution} (for {name!r}) refuses its arguments ({error}); it takes {', '.join(takes)}"
         ) from None
     return made
+
+
+def _argument(name: str, key: str, value: Any) -> Any:
+    """A number, the list of a categorical's probabilities, or the distribution that another is built on."""
+    if key == "base_dist":
+        if not (isinstance(value, dict) and isinstance(value.get("distribution"), str)):
+            raise HivjaxError(
+                f'base_dist of {name!r} is {value!r}; write {{distribution = "Poisson", rate = 2}}'
+            )
+        return _numpyro_distribution(name, **value)
+    if key in _LISTS and isinstance(value, list):
+        return np.array([finite_number(each, f"one of the {key} of {name!r}") for each in value])
+    return finite_number(value, f"{key} of {name!r}")

@@ -1,7 +1,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpyro.distributions import Normal, Poisson
+from numpyro.distributions import Delta, Normal, Poisson, TransformedDistribution
+from numpyro.distributions.transforms import AffineTransform
 
 import hivjax as hj
 
@@ -37,6 +38,8 @@ COUNTS = {"I": hj.Series("I", "poisson")}
         ({}, {"free": {"c": (1, 0)}}, "crossed"),
         ({}, {"free": {"c": (1, 1)}}, "has no width"),
         ({}, {"free": {"c": Poisson(3)}}, "is discrete"),
+        ({}, {"free": {"c": TransformedDistribution(Poisson(3), AffineTransform(0, 0.1))}}, "is discrete"),
+        ({}, {"free": {"I": Delta(900.0)}}, "is discrete"),
         ({}, {"free": {"I": Normal(10, 10)}}, "start negative"),
         ({}, {"fixed": ["c"]}, "both free and fixed"),
         ({}, {"method": "nut"}, "did you mean 'nuts'"),
