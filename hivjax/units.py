@@ -1,7 +1,11 @@
 """Units of time. Discount rates, budgets and prices are yearly, whatever unit a model runs in."""
 
+import math
+from typing import Any
+
 from hivjax.errors import HivjaxError
 
+_LEAST_RATE = 1e-9  # below this, discounting changes less than its formula's rounding
 _DAYS_IN_A_YEAR = 365.25
 _YEARS_IN = {
     "hour": 1 / (24 * _DAYS_IN_A_YEAR),
@@ -41,3 +45,15 @@ def known_years_in(time_unit: str) -> float | None:
     word = time_unit.strip().casefold().removesuffix(".").removesuffix("(s)").removesuffix("s")
     word = word.removeprefix("calendar ")
     return _YEARS_IN.get(_UNIT_OF.get(word, word))
+
+
+def plural(time_unit: str) -> str:
+    return time_unit.removesuffix("s") + "s"
+
+
+def discounted_years(years: Any, rate: float) -> Any:
+    """What `years` of life are worth as they begin, at a yearly discount `rate`. It takes any array.
+
+    This is the integral of (1 + rate) ** -t over those years: 19.9 for 30 years at 3 %.
+    """
+    return (1 - (1 + rate) ** -years) / math.log1p(rate) if rate > _LEAST_RATE else years

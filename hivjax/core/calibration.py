@@ -22,9 +22,11 @@ class Series:
         sd: The error's standard deviation (of the logarithm, if log-normal): a number, or a prior to
             estimate it. By default it comes from the data's 95 % bounds, and is estimated if there are none.
         dispersion: The negative binomial's k, in variance = mean + mean² / k: a number or a prior.
-        correlation: Between normal or log-normal errors one unit of time apart; it decays geometrically.
+        correlation: Between normal or log-normal errors that are 1 apart in the data's column of years or
+            times; it decays geometrically.
         cumulative: The data are a running total since the model's start. Their increases are fitted.
-        period: The length of time that each value of a total covers.
+        period: The time that each value of a total covers, in the model's unit. By default it is read from
+            the spacing of the rows, and asked for where that leaves doubt.
     """
 
     output: str
@@ -34,7 +36,7 @@ class Series:
     dispersion: Any = None
     correlation: float = 0.0
     cumulative: bool = False
-    period: float = 1.0
+    period: float | None = None
 
     def __post_init__(self) -> None:
         what, counts = f"the series of {self.output!r}", self.likelihood in COUNTS
@@ -48,8 +50,9 @@ class Series:
             raise HivjaxError(f"{what} is of counts, which take no sd or correlation; choose 'lognormal'")
         if self.dispersion is not None and self.likelihood != "negative_binomial":
             raise HivjaxError(f"{what} has a dispersion; leave it out, or choose 'negative_binomial'")
-        finite_number(self.period, f"the period of {what}")
-        for name in ("sd", "dispersion", "period"):
+        if self.period is not None and finite_number(self.period, f"the period of {what}") <= 0:
+            raise HivjaxError(f"{what} has period {self.period:g}; give a number above zero")
+        for name in ("sd", "dispersion"):
             value = getattr(self, name)
             if isinstance(value, int | float) and finite_number(value, f"the {name} of {what}") <= 0:
                 raise HivjaxError(f"{what} has {name} {value:g}; give a number above zero")

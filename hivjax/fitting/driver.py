@@ -63,7 +63,7 @@ def fit(
         series: By indicator, an output's name or a `Series`. By default the model's calibration decides;
             without one, indicators are matched to outputs of the same name, with log-normal errors.
         years: The first and last year to use.
-        origin: The data's year at the model's time 0.
+        origin: The data's year at the model's time 0. Calendar years are turned into the model's unit.
         method: "nuts" samples the posterior. "laplace" approximates it about the best fit, far faster.
         draws, chains, warmup: Draws kept and steps of adaptation, for each chain. "laplace" makes one chain.
         acceptance: The sampler's target. Raise it, towards 1, if there are divergences.

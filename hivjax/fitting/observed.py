@@ -130,7 +130,7 @@ def observe(name: str, rows: Any, series: Series, pick: np.ndarray) -> tuple[Obs
     elif len(rows):
         widths, rounding, prior = _errors(name, rows, series)
         priors = {} if prior is None else {f"{name}_sd": prior}
-        times = rows["time"].to_numpy()
+        times = rows["year"].to_numpy()  # as the data count time, whatever the model's unit
         covariance = np.outer(widths, widths) * series.correlation ** np.abs(times[:, None] - times)
         block = whiten[: len(rows), : len(rows)] = _whitening(covariance + np.diag(rounding**2), side == 0)
         constant = np.sum((np.log(np.diag(block) / np.sqrt(2 * np.pi)) - logged * target)[side == 0])

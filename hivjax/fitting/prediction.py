@@ -9,6 +9,7 @@ import pandas as pd
 from hivjax.engine.hardware import Hardware
 from hivjax.engine.simulate import simulate
 from hivjax.errors import HivjaxWarning
+from hivjax.fitting.periods import spoken
 from hivjax.fitting.priors import Priors
 from hivjax.fitting.problem import Problem
 
@@ -67,9 +68,10 @@ def compare(problem: Problem, exact: Prediction) -> tuple[pd.DataFrame, pd.DataF
         if series.cumulative or observed.output in model.system.totals:
             curve = table[["year", *_QUANTILES]]
         else:
-            origin = (rows["year"] - rows["time"]).iloc[0]
-            curve = pd.DataFrame({"year": problem.likelihood.stops + origin, **_interval(path)})
+            curve = pd.DataFrame({"year": problem.clock.year(problem.likelihood.stops), **_interval(path)})
         label = model.descriptions.get(observed.output, name) + ", increase" * series.cumulative
+        if not np.isclose(period := problem.periods.get(name, 1.0), 1):
+            label += f" in {spoken(period, model.time_unit)}"
         curves.append(curve.assign(indicator=name, label=label, units=model.units.get(observed.output, "")))
     return pd.concat(tables, ignore_index=True), pd.concat(curves, ignore_index=True)
 

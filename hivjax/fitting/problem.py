@@ -16,10 +16,11 @@ from hivjax.core.parts import whole_number
 from hivjax.core.sampling import quantiles
 from hivjax.engine.results import with_totals
 from hivjax.engine.schedules import find_stops
-from hivjax.errors import HivjaxError, suggest
+from hivjax.errors import HivjaxError, suggest, warn
 from hivjax.fitting.observed import check_rows, observe
+from hivjax.fitting.periods import period_starts, spoken
 from hivjax.fitting.posterior import Likelihood
-from hivjax.fitting.table import faulty, read_table, refuse
+from hivjax.fitting.table import Clock, faulty, read_table, refuse, within
 
 MAX_TIMES = 2000  # correlated errors take a square matrix of this size
 MAX_FREE = 500
@@ -33,6 +34,8 @@ class Problem:
     area: str
     rows: dict[str, pd.DataFrame]  # by indicator; empty for a default series that the data lack
     series: dict[str, Series]
+    periods: dict[str, float]  # the mean time that a value covers, for each series of counts
+    clock: Clock
     from_data: dict[str, float]
     noise: dict[str, Any]  # the priors of estimated sds and dispersions
     default_free: Mapping[str, Any]
@@ -76,8 +79,9 @@ class Problem:
 def set_up(
     model: Model, data: Any, area: str | None, series: Any, years: Any, origin: float, fixed: Any = ()
 ) -> Problem:
-    table, area = read_table(data, area, years, origin)
     model = require_model(model)
+    whole, area, clock = read_table(data, area, origin, model.time_unit)
+    table = within(whole, years)
     fixed, names = (fixed,) if isinstance(fixed, str) else tuple(fixed), model.system.value_names
     for name in set(fixed) - set(names):
         raise HivjaxError(f"fixed names {name!r}, which is no parameter or state; {suggest(name, names)}")
@@ -91,20 +95,27 @@ def set_up(
     flows = [each.output for each in matched.values() if each.output not in _reported(model)]
     solved = with_totals(model, flows)
     rows = {name: check_rows(table[table["indicator"] == name], each) for name, each in matched.items()}
-    periods = {name: _periods(solved, rows[name], each) for name, each in matched.items()}
-    stops = _stops(solved, np.concatenate([np.concatenate(each) for each in periods.values()]))
+    readings = {name: _readings(solved, rows[name], each, whole, clock) for name, each in matched.items()}
+    periods = {
+        name: float(np.mean(ends - starts))
+        for name, (ends, starts) in readings.items()
+        if len(ends) and not np.isnan(starts).any()
+    }
+    stops = _stops(solved, np.concatenate([np.concatenate(each) for each in readings.values()]))
     solved = _up_to(solved, stops[-1])
     observed, noise = [], {}
     for name, each in matched.items():
         pick = np.zeros((len(stops), len(stops)))
-        for times, sign in zip(periods[name], (1, -1), strict=True):
+        for times, sign in zip(readings[name], (1, -1), strict=True):
             known = np.flatnonzero(~np.isnan(times))
             pick[known, np.abs(stops - times[known, None]).argmin(axis=1)] += sign
         arrays, priors = observe(name, rows[name], each, pick)
         observed.append(arrays)
         noise |= priors
     likelihood = Likelihood(tuple(observed), model.values, model.baseline, stops, solved.system, 1)
-    return Problem(model, solved, area, rows, matched, from_data, noise, free, fixed, likelihood)
+    return Problem(
+        model, solved, area, rows, matched, periods, clock, from_data, noise, free, fixed, likelihood
+    )
 
 
 def log_likelihood(
@@ -176,20 +187,42 @@ def _match(model: Model, present: list[str], given: Any, defaults: Calibration) 
     return matched
 
 
-def _periods(model: Model, rows: Any, series: Series) -> tuple[np.ndarray, np.ndarray]:
+def _readings(
+    model: Model, rows: Any, series: Series, whole: pd.DataFrame, clock: Clock
+) -> tuple[np.ndarray, np.ndarray]:
     """For each row, the time at which the output is read, and the time whose reading is taken off it."""
     ends, is_total = rows["time"].to_numpy(), series.output in model.system.totals
     if series.cumulative:
         starts = rows["time"].shift().to_numpy()
+    elif is_total and len(ends):
+        starts = _starts(model, rows, series, whole, clock)
     else:
-        starts = ends - series.period if is_total else np.full(len(ends), np.nan)
+        starts = np.full(len(ends), np.nan)
     first, last = model.span
-    outside = (np.fmin(starts, ends) < first - 1e-9 * (last - first)) | (ends > last)
-    for row in faulty(rows, outside):
-        what = f"the period that ends at time {row.time:g}" if is_total else f"time {row.time:g}"
+    rounding = 1e-9 * (last - first)
+    outside = (np.fmin(starts, ends) < first - rounding) | (ends > last + rounding)
+    for row in faulty(rows.assign(start=starts), outside):
+        what = f"time {row.time:g}"
+        if is_total and not series.cumulative:
+            what = f"the period that ends at {what} and lasts {spoken(row.time - row.start, model.time_unit)}"
         fault = f"is for {what}, outside the model's span of {first:g} to {last:g}"
         refuse(row, fault, "choose the years to fit, set origin to the year of time 0, or change the span")
-    return ends, starts
+    return np.minimum(ends, last), starts
+
+
+def _starts(model: Model, rows: Any, series: Series, whole: pd.DataFrame, clock: Clock) -> np.ndarray:
+    """When each count's period began."""
+    name, ends = rows["indicator"].iloc[0], rows["time"].to_numpy()
+    # Too few rows to show a spacing may have been cut from a series that does.
+    shown = len(ends) > 2 or series.period is not None
+    times = ends if shown else np.unique(whole["time"][whole["indicator"] == name])
+    if series.period == 1 and clock.step != 1 and (np.diff(rows["year"]) >= 1).all():
+        warn(
+            f"{name!r} is by year, but its period is {spoken(1, model.time_unit)}, since periods are in the "
+            "model's unit; leave the period out if each value covers its whole year"
+        )
+    starts = period_starts(name, times, series.period, model.time_unit, model.span[0])
+    return starts[np.searchsorted(times, ends)]
 
 
 def _stops(model: Model, needed: np.ndarray) -> np.ndarray:

@@ -2,20 +2,37 @@
 
 from collections.abc import Iterable
 from os import PathLike
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from hivjax.core.parts import finite_number
-from hivjax.errors import HivjaxError, suggest
+from hivjax.errors import HivjaxError, suggest, warn
+from hivjax.units import known_years_in, plural
 
 NUMBERS = ("year", "value", "lower", "upper")
 MARKS = ("censoring", "lower_censoring", "upper_censoring")
 
 
-def read_table(data: Any, area: str | None, years: Any, origin: float) -> tuple[pd.DataFrame, str]:
-    """Long rows with every column of `read_data` that a fit uses, plus `time`; and the area's name."""
+class Clock(NamedTuple):
+    """How the data count time: at the model's time t, they read `origin + t * step`."""
+
+    origin: float
+    step: float
+
+    def time(self, year: Any) -> Any:
+        return (year - self.origin) / self.step
+
+    def year(self, time: np.ndarray) -> np.ndarray:
+        return self.origin + time * self.step
+
+
+def read_table(data: Any, area: str | None, origin: float, unit: str) -> tuple[pd.DataFrame, str, Clock]:
+    """Long rows with every column of `read_data` that a fit uses, plus `time` in the model's `unit`.
+
+    With them come the area's name, and the clock that gave the times.
+    """
     if isinstance(data, str | PathLike | list | tuple):
         from hivjax.data import read_data
 
@@ -39,10 +56,40 @@ def read_table(data: Any, area: str | None, years: Any, origin: float) -> tuple[
         table[column] = table[column].astype(object).where(table[column].notna(), "")
         for row in faulty(table, ~table[column].isin(["", "<", ">"])):
             refuse(row, f"has {column} {getattr(row, column)!r}", "give '<', '>' or nothing")
-    first, last = _years(years)
-    table = table.loc[table["value"].notna() & table["year"].between(first, last)]
-    table = table.assign(time=table["year"] - finite_number(origin, "origin"))
-    return table.sort_values(["indicator", "time"], ignore_index=True), name
+    table = table.loc[table["value"].notna()]
+    in_years = "year" in data or ("time" not in data and data.index.name == "year")
+    origin = finite_number(origin, "origin")
+    clock = _clock(table["year"].to_numpy(), origin, unit) if in_years else Clock(origin, 1.0)
+    table = table.assign(time=clock.time(table["year"]))
+    return table.sort_values(["indicator", "time"], ignore_index=True), name, clock
+
+
+def within(table: pd.DataFrame, years: Any) -> pd.DataFrame:
+    return table.loc[table["year"].between(*_years(years))].reset_index(drop=True)
+
+
+def are_calendar_years(numbers: np.ndarray) -> bool:
+    return bool(((numbers >= 1900) & (numbers <= 2200)).all())
+
+
+def _clock(years: np.ndarray, origin: float, unit: str) -> Clock:
+    """For a column named `year`. Calendar years are turned into the model's unit."""
+    step = known_years_in(unit)
+    if step is None or step == 1 or not len(years):
+        return Clock(origin, 1.0)
+    units = plural(unit)
+    if not are_calendar_years(years):
+        warn(
+            f"the column 'year' holds no calendar years, so it is read as the model's time, in {units}; "
+            "if so name it 'time', and if not give calendar years and an origin"
+        )
+        return Clock(origin, 1.0)
+    if not origin:
+        raise HivjaxError(
+            f"the data are by calendar year, and the model counts {units}; set origin to the year at "
+            f"its time 0, or give a column 'time' in {units} in place of 'year'"
+        )
+    return Clock(origin, step)
 
 
 def faulty(table: Any, mask: Any) -> Iterable[Any]:

@@ -17,7 +17,7 @@ class SeriesSection(Section):
     dispersion: Any = None
     correlation: Number = 0.0
     cumulative: Annotated[bool, Field(strict=True)] = False
-    period: Number = 1.0
+    period: Number | None = None
 
 
 class FitSection(Section):
