@@ -1,7 +1,10 @@
 """Units of time. Discount rates, budgets and prices are yearly, whatever unit a model runs in."""
 
 import math
+from collections.abc import Callable
 from typing import Any
+
+import numpy as np
 
 from hivjax.errors import HivjaxError
 
@@ -51,9 +54,11 @@ def plural(time_unit: str) -> str:
     return time_unit.removesuffix("s") + "s"
 
 
-def discounted_years(years: Any, rate: float) -> Any:
-    """What `years` of life are worth as they begin, at a yearly discount `rate`. It takes any array.
+def discounted_years(years: Any, rate: float, exp: Callable[[Any], Any] = np.exp) -> Any:
+    """What `years` of life are worth as they begin, at a yearly discount `rate`.
 
-    This is the integral of (1 + rate) ** -t over those years: 19.9 for 30 years at 3 %.
+    This is the integral of (1 + rate) ** -t over those years: 19.9 for 30 years at 3 %. A model passes JAX's
+    `exp`, which a kernel can hold, as it cannot a power.
     """
-    return (1 - (1 + rate) ** -years) / math.log1p(rate) if rate > _LEAST_RATE else years
+    force = math.log1p(rate)
+    return (1 - exp(-force * years)) / force if rate > _LEAST_RATE else years

@@ -1,17 +1,17 @@
 """Health and money for each strategy and draw."""
 
-import math
-
 import numpy as np
 import pandas as pd
 
 from hivjax.economics.runs import Array, Runs
 from hivjax.economics.settings import EFFECTS, Settings
 from hivjax.economics.uncertainty import interval
-from hivjax.errors import HivjaxError
+from hivjax.errors import HivjaxError, warn
+from hivjax.units import discounted_years
 
 _SOLVER_TOLERANCE = 1e-6
 _TOTALS = {"infections": "new_infections", "deaths": "aids_deaths"}
+_YEARS_LOST = "years_of_life_lost"
 _NEEDS = {
     "dalys": "disability_weights or years_lost_per_death, or a total `dalys` in the result",
     "infections": "`new_infections` in the result; mark the model's flows with infection=True",
@@ -48,15 +48,35 @@ def health(runs: Runs, settings: Settings, measure: str, discount: float) -> Arr
             runs.require(name, "person_years_in", ("level",))
         return runs.weighted_sum(dict.fromkeys(states, 1), measure, discount)
     if not _weighted(settings):
-        return runs.weighted_sum({"dalys": 1}, measure, discount)
+        return _own_dalys(runs, discount)
     for name in settings.disability_weights:
         runs.require(name, "disability_weights", ("level",))
     dalys = runs.weighted_sum(settings.disability_weights, "time with disability", discount)
     if years := settings.years_lost_per_death:
-        force = math.log1p(discount)
-        years_at_death = -math.expm1(-force * years) / force if force else years
-        dalys += years_at_death * health(runs, settings, "deaths", discount)
+        dalys += discounted_years(years, discount) * health(runs, settings, "deaths", discount)
     return dalys
+
+
+def _own_dalys(runs: Runs, discount: float) -> Array:
+    """The model's total, which is undiscounted, with the years after each death discounted as ours are."""
+    dalys = runs.weighted_sum({"dalys": 1}, "dalys", discount)
+    if not discount:
+        return dalys
+    has_deaths = runs.kind(_TOTALS["deaths"]) == "total"
+    if runs.kind(_YEARS_LOST) != "total":
+        if has_deaths or not all(map(runs.has, runs.infected)):  # or `keep` may have left the deaths out
+            warn(
+                f"the result has no total `{_YEARS_LOST}`, so any years that `dalys` counts for a death are "
+                "not discounted after it, which overstates them; give the model that output (0 if there are "
+                "none) and keep it with `aids_deaths`, or set disability_weights and years_lost_per_death"
+            )
+        return dalys
+    if not has_deaths:
+        raise HivjaxError(f"discounting `{_YEARS_LOST}` needs {_NEEDS['deaths']}, and keep that total")
+    lost, deaths = runs.values(_YEARS_LOST), runs.values(_TOTALS["deaths"])
+    # For each draw and period, since the years that a death cuts off may be drawn, or change over time.
+    each = np.divide(lost, deaths, out=np.zeros_like(lost), where=deaths > 0).clip(min=0)
+    return dalys - runs.add_periods(deaths * (each - discounted_years(each, discount)), "dalys", discount)
 
 
 def money(runs: Runs, settings: Settings) -> dict[str, Array]:

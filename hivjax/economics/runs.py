@@ -79,17 +79,17 @@ class Runs:
     def weighted_sum(self, weights: Mapping[str, float], what: str, discount: float = 0.0) -> Array:
         """The sum over time of each variable times its weight: events for totals, person-years for levels."""
         amount = np.zeros((len(self.strategies), len(self.draws)))
-        for kind, add_up in (("total", self._add_periods), ("level", self._integrate)):
+        for kind, add_up in (("total", self.add_periods), ("level", self._integrate)):
             if terms := [weight * self.values(n) for n, weight in weights.items() if self.kind(n) == kind]:
-                amount += add_up(np.sum(terms, axis=0), what, np.log1p(discount))
+                amount += add_up(np.sum(terms, axis=0), what, discount)
         if not np.isfinite(amount).all():
             strategy = self.strategies[int(np.argmin(np.isfinite(amount).all(axis=1)))]
             raise HivjaxError(f"{what} of strategy {strategy!r} is not finite; check {', '.join(weights)}")
         return amount
 
-    def _add_periods(self, amounts: Array, what: str, force: float) -> Array:
+    def add_periods(self, amounts: Array, what: str, discount: float) -> Array:
         """A period's amount is taken to be spread evenly over it."""
-        later = self.times > self.start
+        later, force = self.times > self.start, np.log1p(discount)
         if not force:
             return amounts[..., later].sum(axis=-1)
         edges = force * self.years_in_unit * np.append(0, self.times[later] - self.start)
@@ -97,7 +97,7 @@ class Runs:
             raise HivjaxError(f"the output times are too far apart to discount {what}; ask for yearly times")
         return amounts[..., later] @ (np.exp(-edges[:-1]) * -np.expm1(-np.diff(edges)) / np.diff(edges))
 
-    def _integrate(self, levels: Array, what: str, force: float) -> Array:
+    def _integrate(self, levels: Array, what: str, discount: float) -> Array:
         from scipy.integrate import simpson, trapezoid
 
         years = (self.times - self.start) * self.years_in_unit
@@ -105,7 +105,7 @@ class Runs:
             raise HivjaxError(
                 f"{what} needs three or more output times, from {self.start:g} on; ask for more"
             )
-        levels = levels * np.exp(-force * years)
+        levels = levels * np.exp(-np.log1p(discount) * years)
         fine, coarse = simpson(levels, x=years), trapezoid(levels, x=years)
         size = np.abs(fine).mean(axis=1)
         gap = (np.abs(fine - coarse).mean(axis=1) / np.where(size > 0, size, 1)).max()

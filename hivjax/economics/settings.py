@@ -20,7 +20,7 @@ class Settings:
         comparator: The strategy that others are measured against; by default "none".
         effect: What is averted: "dalys", "infections", "person_years" (with HIV) or "deaths".
             By default, the first of these that is available. Asked for with no weights, "dalys" is the
-            model's own total of that name.
+            model's own total of that name, of which its total `years_of_life_lost` is a part.
         costs: The programme's prices by variable: for each event of a total, or each person-year in a state
             or output. By default `{"programme_cost": 1}`, which is the model's own.
         care_costs: Prices of the illness itself, in the same form. They are reported apart from the

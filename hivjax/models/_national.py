@@ -4,7 +4,6 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from hivjax.core.model import Model
 from hivjax.core.parts import Control, Flow, Named, Total
 from hivjax.models import _national_costs as costs
 from hivjax.models import _national_values as values
@@ -138,7 +137,7 @@ table["descriptions"] |= {
     **{name + suffix: text for name, (_, text) in CASCADE.items() for suffix in ("", "_percent")},
 }
 
-model = Model(
+model = costs.ModelOfDalys(
     name="national",
     description="A country's epidemic and care cascade, with rates that change smoothly over the years",
     source="hivjax; until it is fitted, its values describe a simulated country",
@@ -148,7 +147,7 @@ model = Model(
         *costs.NOTES,
     ),
     flows=flows,
-    running_cost=costs.dalys(flows),
+    running_cost=costs.Dalys(flows),
     discount=costs.DISCOUNT,
     spending=costs.spending(flows),
     span=(START, 2050),
@@ -158,7 +157,8 @@ model = Model(
         **{f"{name}_percent": percent(states) for name, (states, _) in CASCADE.items()},
         "on_art_percent_of_diagnosed": percent(ON_ART, UNTREATED + ON_ART),
         "suppressed_percent_of_on_art": percent(("V",), ON_ART),
-        "dalys": Total(costs.dalys(flows)),
+        "dalys": Total(costs.Dalys(flows)),
+        "years_of_life_lost": Total(costs.Dalys(flows).years_of_life_lost),
     },
     calibration=values.calibration,
     **table,

@@ -4,10 +4,15 @@ Spending includes today's services, so a budget is the whole programme's and not
 """
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import jax.numpy as jnp
+
+from hivjax.core.model import Model
 from hivjax.core.parts import Flow, Named, Rate
 from hivjax.models._table import ASSUMED, Row
+from hivjax.units import discounted_years
 
 Flows = Callable[[Any, Named, Named, Named], Mapping[str, Flow]]
 
@@ -42,11 +47,18 @@ DISCOUNT = 0.03
 NOTES = (
     "Programme effects, and all unit costs but those of a test and of ART (which are Malawi's), are "
     "illustrative. Set your own before acting on a plan or a cost-effectiveness result.",
-    "The objective is DALYs, discounted at an assumed 3 % a year. It holds no costs: give plan a budget.",
+    "The objective is DALYs, discounted at an assumed 3 % a year, as are the years lost after each death. It "
+    "holds no costs: give plan a budget. The output dalys is not discounted.",
 )
-UNITS = {"objective": "discounted DALYs", "dalys": "DALYs", "programme_cost": "US$"}
+UNITS = {
+    "objective": "discounted DALYs",
+    "dalys": "DALYs",
+    "years_of_life_lost": "years",
+    "programme_cost": "US$",
+}
 DESCRIPTIONS = {
     "dalys": "DALYs",
+    "years_of_life_lost": "years of life lost",
     "programme_cost": "programme cost",
     "spending_prevention": "prevention",
     "spending_testing": "tests",
@@ -86,13 +98,30 @@ def spending(flows: Flows) -> dict[str, Rate]:
     return {"prevention": prevention, "testing": testing, "linkage": linkage, "adherence": adherence}
 
 
-def dalys(flows: Flows) -> Rate:
-    """Years lived with disability, and years of life lost counted in full at the time of death."""
+@dataclass(frozen=True)
+class Dalys:
+    """Years lived with disability, and years of life lost, which are counted at the time of death.
 
-    def rate(t: Any, x: Named, u: Named, p: Named) -> Any:
-        deaths = sum(flow.rate for flow in flows(t, x, u, p).values() if flow.death)
+    The years lost are discounted back to the death at `discount`, as `hivjax.economics` discounts them.
+    """
+
+    flows: Flows
+    discount: float = field(default=0.0, compare=False)  # a saved fit at any rate is of the same model
+
+    def __call__(self, t: Any, x: Named, u: Named, p: Named) -> Any:
         untreated = p.disability_early * (x.U1 + x.D1) + p.disability_middle * (x.U2 + x.D2)
         untreated += p.disability_late * (x.U3 + x.D3)
-        return p.years_lost * deaths + untreated + p.disability_on_art * (x.T + x.V)
+        return self.years_of_life_lost(t, x, u, p) + untreated + p.disability_on_art * (x.T + x.V)
 
-    return rate
+    def years_of_life_lost(self, t: Any, x: Named, u: Named, p: Named) -> Any:
+        deaths = sum(flow.rate for flow in self.flows(t, x, u, p).values() if flow.death)
+        return discounted_years(p.years_lost, float(self.discount), jnp.exp) * deaths
+
+
+class ModelOfDalys(Model):
+    """Its objective discounts the years lost at the model's own rate, also when that is replaced."""
+
+    def __post_init__(self) -> None:
+        if isinstance(self.running_cost, Dalys):
+            vars(self)["running_cost"] = replace(self.running_cost, discount=self.discount)
+        super().__post_init__()
