@@ -54,7 +54,9 @@ def _numpyro_distribution(name: str, /, distribution: str, **arguments: Any) -> 
         raise HivjaxError(f"the bounds of {name!r} are crossed; give a low that is below high")
     try:
         with validation_enabled():
-            made = make(**numbers)
+            made: Any = make(**numbers)
+        if made.shape() != ():
+            raise ValueError("they describe more than one number")
     except (TypeError, ValueError, AssertionError, AttributeError, IndexError) as error:
         raise HivjaxError(
             f"{distribution} (for {name!r}) refuses its arguments ({error}); it takes {', '.join(takes)}"

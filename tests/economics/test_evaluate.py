@@ -240,6 +240,7 @@ def test_a_scenario_may_change_a_drawn_value(dying, change):
 
 def test_a_models_own_dalys_are_counted_when_asked_for(dying):
     result = hj.simulate(dying)
-    counted = means(evaluate(result, effect="dalys", discount=0.03), "result")
+    with pytest.warns(HivjaxWarning, match="no total `years_of_life_lost`"):
+        counted = means(evaluate(result, effect="dalys", discount=0.03), "result")
     assert counted["dalys"] == pytest.approx(0.3 * PEOPLE * annuity(0.1 + np.log(1.03)), rel=1e-3)
     assert "dalys" not in means(evaluate(result), "result")
