@@ -1,12 +1,14 @@
 """Checks on a model's names and numbers. Its functions are checked as they are frozen."""
 
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from hivjax.core.parts import Control, Total, finite_number
-from hivjax.errors import HivjaxError, suggest
+from hivjax.errors import HivjaxError, suggest, warn
+from hivjax.units import known_years_in
 
 if TYPE_CHECKING:
     from hivjax.core.model import Model
@@ -15,6 +17,7 @@ if TYPE_CHECKING:
 RESERVED = frozenset(
     {"time", "draw", "chain", "strategy", "objective", "status", "iterations", "residual", "grid_error"}
 )
+_HIGH_YEARLY_DISCOUNT = 0.12
 
 
 def mapping(value: Any, what: str) -> dict[str, Any]:
@@ -67,6 +70,16 @@ def numbers(model: "Model") -> dict[str, Any]:
         raise HivjaxError(f"discount is {discount:g}; give a fraction from 0 to below 1, such as 0.03")
     parameters = {name: finite_number(v, f"parameter {name!r}") for name, v in model.parameters.items()}
     return {"span": span, "initial": initial, "parameters": parameters, "discount": discount}
+
+
+def discounting(model: "Model") -> None:
+    """The rate is for one unit of the model's time, and a yearly one is easily given by mistake."""
+    years = known_years_in(str(model.time_unit)) or 1
+    if years < 1 and math.log1p(model.discount) / years > math.log1p(_HIGH_YEARLY_DISCOUNT):
+        warn(
+            f"model {model.name!r} discounts by {100 * model.discount:g} % a {model.time_unit}, its unit of time; "
+            f"for that much a year, give discount={(1 + model.discount) ** years - 1:.4g}"
+        )
 
 
 def names(model: "Model") -> None:

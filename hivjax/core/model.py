@@ -49,14 +49,14 @@ class Model:
         controls: Each intervention's `Control`.
         running_cost: `running_cost(t, x, u, p)`, integrated over the span to give the objective.
         terminal_cost: `terminal_cost(x, p)`, added to the objective at the last time.
-        discount: Both costs are multiplied by `(1 + discount) ** -(t - span[0])`.
+        discount: For one unit of time: both costs are multiplied by `(1 + discount) ** -(t - span[0])`.
         outputs: More to report: functions of `(t, x, u, p)`, or a `Total` per period.
         spending: Each programme's cost a unit of time, by control, as a function of `(t, x, u, p)`.
         switch_times: Times at which a rate jumps: numbers, parameter names or functions of `p`.
             Tests such as `t >= p.start` are found without it.
         uncertainty: For parameters and starting values: a NumPyro distribution, `(low, high)` or `Spread`.
         infected: The states that hold infected people, where the flows alone would mislead.
-        may_be_negative: States that count nobody, such as a balance. Any other that goes negative is warned of.
+        may_be_negative: States such as a balance. Any other that goes negative is warned of.
         calibration: `calibration(model, data)` returns the `Calibration` that `fit` uses by default.
         time_unit, description, source, notes: Text about the whole model.
         units, descriptions, sources: Text about each state, parameter, control or output, by name.
@@ -91,6 +91,7 @@ class Model:
 
     def __post_init__(self) -> None:
         self._settle()
+        checks.discounting(self)
 
     def _settle(self, system: System | None = None, earlier: Sequence[Frozen] = ()) -> None:
         fields = vars(self)
@@ -146,7 +147,10 @@ class Model:
         # A source must not be credited with a value that it never gave.
         if stale := [name for name in self._changed(changes) if self.sources.get(name)]:
             changes["sources"] = {**self.sources, **dict.fromkeys(stale, _CHANGED), **own_sources}
-        return rebuilt(self, changes, afresh)
+        changed = rebuilt(self, changes, afresh)
+        if changes.keys() & {"discount", "time_unit"}:
+            checks.discounting(changed)
+        return changed
 
     def _changed(self, changes: Mapping[str, Any]) -> list[str]:
         old = {**self.parameters, **self.initial}

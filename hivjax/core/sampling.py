@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hivjax.core import checks, tracing
+from hivjax.core import checks
 from hivjax.core.model import Model, require_model
 from hivjax.core.parts import Spread, finite_number, whole_number
 from hivjax.errors import HivjaxError, suggest
@@ -57,10 +57,8 @@ def resolve_uncertainty(model: Model, given: Mapping[str, Any] | None = None) ->
     system = model.system
     uncertain = dict(model.uncertainty) if given is None else checks.mapping(given, "uncertainty")
     if given is None and not uncertain:
-        rates = tracing.trace("flows", lambda *txup: system.rates(*txup), *system.example())
-        used = tracing.inputs_used(rates)[-len(system.parameters) :]
         # A quarter of a calendar year is no sensible default for a switch time.
-        read = [name for name, is_used in zip(system.parameters, used, strict=False) if is_used]
+        read = [name for name in system.parameters if name in system.functions.rates.reads]
         uncertain = {name: DEFAULT_SPREAD for name in read if name not in system.switches.moved_by}
     for name in uncertain:
         if name not in system.value_names:

@@ -36,6 +36,8 @@ def read_keep(known: Sequence[str], keep: Sequence[str] | str | None) -> tuple[s
     for name in wanted:
         if name not in known and name not in ("objective", "status"):
             raise HivjaxError(f"cannot keep {name!r}, which the result lacks; {suggest(name, known)}")
+    if "dalys" in wanted and "years_of_life_lost" in known:  # economics needs these to discount them
+        wanted = [*wanted, "years_of_life_lost", "aids_deaths"]
     return tuple(name for name in known if name in wanted)
 
 

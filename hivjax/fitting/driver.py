@@ -11,6 +11,7 @@ from hivjax.core.calibration import Series
 from hivjax.core.model import Model
 from hivjax.core.parts import finite_number, whole_number
 from hivjax.core.sampling import describe, quantiles
+from hivjax.engine import negativity
 from hivjax.engine.hardware import Hardware
 from hivjax.errors import HivjaxError, suggest, warn
 from hivjax.fitting import diagnostics, laplace, prediction
@@ -150,6 +151,7 @@ def _gather(
 
     few = points.reshape(-1, posterior.size)[evenly(points[..., 0].size, _PREDICTED_DRAWS)]
     exact = prediction.predict(problem, priors, few, hardware)
+    negativity.report(exact.attrs)
     comparison, curves = prediction.compare(problem, exact)
     checked = evenly(len(few), 100)
     errors = prediction.step_errors(problem, exact.take(checked), posterior.predict(few[checked]))

@@ -20,9 +20,12 @@ _QUANTILES = {"fitted": 0.5, "fitted_lower": 0.025, "fitted_upper": 0.975}
 class Prediction(NamedTuple):
     paths: dict[str, np.ndarray]  # by output, over (draw, stop); totals are cumulative
     solved: np.ndarray
+    attrs: dict[Any, Any]  # of the simulation
 
     def take(self, rows: np.ndarray) -> "Prediction":
-        return Prediction({name: path[rows] for name, path in self.paths.items()}, self.solved[rows])
+        return Prediction(
+            {name: path[rows] for name, path in self.paths.items()}, self.solved[rows], self.attrs
+        )
 
 
 def predict(problem: Problem, priors: Priors, points: np.ndarray, hardware: Hardware) -> Prediction:
@@ -40,7 +43,7 @@ def predict(problem: Problem, priors: Priors, points: np.ndarray, hardware: Hard
         )
     paths = {name: result[name].values for name in outputs}
     paths |= {name: np.cumsum(paths[name], axis=1) for name in outputs if name in model.system.totals}
-    return Prediction(paths, result["status"].values == "ok")
+    return Prediction(paths, result["status"].values == "ok", result.attrs)
 
 
 def step_errors(problem: Problem, exact: Prediction, stepped: np.ndarray) -> np.ndarray:

@@ -66,7 +66,10 @@ class Problem:
             if prior is None and name not in known:
                 raise HivjaxError(f"{name!r} has no prior; give a NumPyro distribution or (low, high)")
             chosen[name] = known[name] if prior is None else prior
-            if name in model.states and quantiles(model, name, chosen[name], np.array([1e-6]))[0] < 0:
+            if (
+                name in model.system.unsigned
+                and quantiles(model, name, chosen[name], np.array([1e-6]))[0] < 0
+            ):
                 raise HivjaxError(f"the prior of {name!r} lets it start negative; choose one above zero")
         for name, prior in self.noise.items():
             if name in model.system.value_names:

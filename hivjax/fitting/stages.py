@@ -40,7 +40,9 @@ def solve(
     times, sixths = _stages(tile, stops, steps)
 
     def at(t: jax.Array) -> list[jax.Array]:
-        return jax.vmap(lambda t, p: prepare(t, *u, *p), (0 if t.ndim else None, 0))(t, tile.p)
+        return jax.vmap(
+            lambda t, p: prepare(t, *u, *p), (0 if t.ndim else None, 0), axis_size=len(tile.zero)
+        )(t, tile.p)
 
     steady = at(times[0])
     table = {i: column for i, column in enumerate(jax.vmap(at)(times)) if timed[i]}

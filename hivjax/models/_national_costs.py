@@ -121,7 +121,7 @@ class Dalys:
 class ModelOfDalys(Model):
     """Its objective discounts the years lost at the model's own rate, also when that is replaced."""
 
-    def __post_init__(self) -> None:
-        if isinstance(self.running_cost, Dalys):
+    def _settle(self, *known: Any) -> None:
+        if isinstance(self.running_cost, Dalys) and self.running_cost.discount != self.discount:
             vars(self)["running_cost"] = replace(self.running_cost, discount=self.discount)
-        super().__post_init__()
+        super()._settle(*known)

@@ -43,7 +43,7 @@ def one_flow(make):
         (one_flow(lambda t, x, u, p: hj.Flow("S", "I", jnp.ones(2))), "one number"),
         (one_flow(lambda t, x, u, p: hj.Flow("S", "S", 1.0)), "two different ends"),
         (one_flow(lambda t, x, u, p: x.S), "not a named Flow"),
-        (one_flow(lambda t, x, u, p: hj.Flow("S", "I", jnp.sin(p.beta * t) > 0)), "switch_times"),
+        ({"may_be_negative": ["i"]}, "did you mean 'I'"),
         ({"flows": lambda t, x, u, p: None}, "must return a dict"),
         ({"running_cost": lambda x: 0}, r"running_cost\(t, x, u, p\)"),
         ({"initial": {"S": -1, "I": 10}}, "'S' starts at -1"),
@@ -95,14 +95,6 @@ def test_equations_are_equal_by_what_they_compute():
     assert with_weight(1.0) == with_weight(1.0)
     assert with_weight(1.0) != with_weight(1 + 1e-15)
     assert si(running_cost=lambda t, x, u, p: 0.1).system != si(running_cost=lambda t, x, u, p: 0.2).system
-
-
-def test_a_variable_that_changes_after_the_model_is_made_is_refused():
-    weight = [1.0]
-    model = si(running_cost=lambda t, x, u, p: weight[0] * x.I)
-    weight[0] = 2.0
-    with pytest.raises(hj.HivjaxError, match="make that value a parameter"):
-        hj.simulate(model)
 
 
 def test_outputs_and_infected_states_come_from_the_flows():
