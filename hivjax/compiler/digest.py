@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
-from hivjax.compiler.interpreter import CUSTOM_DERIVATIVES, bind
+from hivjax.compiler.interpreter import CUSTOM_DERIVATIVES, aval_of, bind
 
 
 def digest(*things: Any) -> str:
@@ -39,7 +39,7 @@ def _listing(traced: Any, derivatives: bool) -> Iterator[Any]:
 
     def name(atom: Any) -> Any:
         found = _array(atom.val) if isinstance(atom, Literal) else numbers.setdefault(atom, len(numbers))
-        return found, str(atom.aval.dtype), atom.aval.shape
+        return found, str(aval_of(atom).dtype), aval_of(atom).shape
 
     yield [*map(_array, getattr(traced, "consts", ()))], [*map(name, (*jaxpr.constvars, *jaxpr.invars))]
     for equation in jaxpr.eqns:

@@ -10,7 +10,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from hivjax.compiler.interpreter import evaluate, in_precision, part
-from hivjax.compiler.origins import Origin, is_float, joint, truncates
+from hivjax.compiler.origins import Origin, joint, reads_floats, truncates
 
 TESTS = {"lt", "le", "gt", "ge", "lt_to", "le_to", "sign"}
 ROUNDINGS = {"floor", "ceil", "round", "rem"}
@@ -37,7 +37,7 @@ def operands_of(traced: ClosedJaxpr, equations: Sequence[JaxprEqn]) -> Callable[
 
 def is_jump(equation: JaxprEqn) -> bool:
     name = equation.primitive.name
-    return (name in TESTS | ROUNDINGS and is_float(equation.invars[0])) or truncates(equation)
+    return (name in TESTS | ROUNDINGS and reads_floats(equation)) or truncates(equation)
 
 
 class Jumps:
@@ -94,7 +94,7 @@ class Turns:
             name, found = equation.primitive.name, joint([*map(origin, equation.invars)])
             high = name in _POWERS and abs(equation.params.get("y", np.inf)) >= _HIGH_POWER
             sharp = high or name in CORNERS | _SATURATING | _PERIODIC
-            return sharp and found.is_forcing and not found.hidden and is_float(equation.invars[0])
+            return sharp and found.is_forcing and not found.hidden and reads_floats(equation)
 
         self._equations = list(filter(is_sharp, traced.eqns))
         self._operands = operands_of(traced, self._equations)
@@ -104,17 +104,24 @@ class Turns:
 
     def reach(self, t: jax.Array, p: Sequence[Any]) -> jax.Array:
         """The longest safe step from `t`."""
-        values, slopes = jax.jvp(lambda t: self._operands(t, p), (t,), (jnp.ones_like(t),))
-        reaches = _joined([*map(_reach, self._equations, values, slopes)], t.dtype)
+
+        def with_slopes(t: jax.Array) -> Any:
+            return jax.jvp(lambda t: self._operands(t, p), (t,), (jnp.ones_like(t),))
+
+        (values, slopes), (_, bends) = jax.jvp(with_slopes, (t,), (jnp.ones_like(t),))
+        reaches = _joined([*map(_reach, self._equations, values, slopes, bends)], t.dtype)
         return jnp.min(jnp.where(reaches > 0, reaches, jnp.inf), initial=jnp.inf)
 
 
-def _reach(equation: JaxprEqn, values: list[jax.Array], slopes: list[jax.Array]) -> jax.Array:
-    """Whatever is not positive, NaN included, sets no limit."""
-    name, level, slope = equation.primitive.name, values[0], slopes[0]
-    if name in CORNERS:  # until the tangent says that two of its arguments meet
-        pairs = [(values[i] - values[i + 1], slopes[i] - slopes[i + 1]) for i in range(len(values) - 2)]
-        return _joined([-gap / closing for gap, closing in pairs or [(level, slope)]], level.dtype)
+def _reach(equation: JaxprEqn, *taylor: list[jax.Array]) -> jax.Array:
+    """From its operands' values and two derivatives. What is not positive, NaN too, sets no limit."""
+    name, (values, slopes, _) = equation.primitive.name, taylor
+    level, slope = values[0], slopes[0]
+    if name in CORNERS:
+        gaps = [[each[i] - each[i + 1] for each in taylor] for i in range(len(values) - 2)]
+        return _joined(
+            [t for gap in gaps or [[each[0] for each in taylor]] for t in _zeros(*gap)], level.dtype
+        )
     if name in _PERIODIC:
         return 1 / jnp.abs(slope)
     if name in _POWERS:  # as the exponential of its logarithm
@@ -122,6 +129,13 @@ def _reach(equation: JaxprEqn, values: list[jax.Array], slopes: list[jax.Array])
         logarithm = jnp.log(jnp.abs(level))
         level, slope = power * logarithm, power * slope / level + rise * logarithm
     return jnp.maximum(jnp.abs(level), _E_FOLDS) / jnp.abs(slope)
+
+
+def _zeros(value: jax.Array, slope: jax.Array, bend: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Those of the osculating parabola, or if it has none, that of the tangent."""
+    discriminant = slope**2 - 2 * value * bend
+    q = -(slope + jnp.copysign(jnp.sqrt(discriminant), slope)) / 2
+    return jnp.where(discriminant >= 0, value / q, -value / slope), 2 * q / bend
 
 
 def _joined(arrays: Sequence[jax.Array], dtype: Any) -> jax.Array:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import ShapedArray, Tracer
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 Rule = Callable[[JaxprEqn, list[Any]], Sequence[Any]]  # an equation and its inputs -> its outputs
@@ -62,6 +63,10 @@ def inputs_used(traced: ClosedJaxpr) -> list[bool]:
     return [id(variable) in read for variable in jaxpr.invars]
 
 
+def aval_of(atom: Any) -> ShapedArray:
+    return atom.aval
+
+
 def inner_jaxprs(equation: JaxprEqn) -> Iterator[Any]:
     for parameter in equation.params.values():
         for item in parameter if isinstance(parameter, tuple | list) else (parameter,):
@@ -86,7 +91,7 @@ def flatten(traced: ClosedJaxpr, *, branches: bool = False, derivatives: bool = 
     copies: dict[Any, Any] = {}
 
     def own(value: Any) -> Any:
-        if isinstance(value, jax.core.Tracer) or not isinstance(jax.typeof(value).dtype, np.dtype):
+        if isinstance(value, Tracer) or not isinstance(jax.typeof(value).dtype, np.dtype):
             return value
         array = np.array(value, dtype=jax.typeof(value).dtype)
         return copies.setdefault((array.dtype, array.shape, array.tobytes()), array[()])
@@ -122,8 +127,8 @@ def in_precision(dtype: np.dtype, rule: Rule = bind) -> Rule:
     def converted(equation: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
         fixed = equation.primitive.name == "bitcast_convert_type" or calls_back(equation)
         if fixed or any(inner_jaxprs(equation)):  # these hold the precision that they were traced in
-            return rule(equation, list(map(cast, inputs, (atom.aval.dtype for atom in equation.invars))))
-        floats = {name: dtype for name, value in equation.params.items() if _is_float(value)}
+            return rule(equation, list(map(cast, inputs, (aval_of(atom).dtype for atom in equation.invars))))
+        floats = {name: dtype for name, value in equation.params.items() if is_float(value)}
         return rule(equation.replace(params=equation.params | floats), [cast(x, dtype) for x in inputs])
 
     return converted
@@ -132,7 +137,7 @@ def in_precision(dtype: np.dtype, rule: Rule = bind) -> Rule:
 def cast(value: Any, dtype: Any) -> Any:
     """A float as one of `dtype`. Anything else is left as it is."""
     present = jax.typeof(value).dtype
-    if present == dtype or not _is_float(present):
+    if present == dtype or not is_float(present):
         return value
     if isinstance(value, jax.Array):
         return value.astype(dtype)
@@ -140,7 +145,7 @@ def cast(value: Any, dtype: Any) -> Any:
         return np.asarray(value, dtype)[()]
 
 
-def _is_float(dtype: Any) -> bool:
+def is_float(dtype: Any) -> bool:
     return isinstance(dtype, np.dtype) and dtype.kind == "f"
 
 
@@ -150,25 +155,25 @@ def _open(traced: Any) -> Any:
 
 def _held(unused: jax.Array, value: Any) -> Any:
     """A branch that is not taken may have no finite derivative, which must not reach the one that is."""
-    if not (isinstance(value, jax.core.Tracer) and _is_float(value.dtype)):
+    if not (isinstance(value, Tracer) and is_float(value.dtype)):
         return value
     return lax.select(jnp.broadcast_to(unused, value.shape), lax.stop_gradient(value), value)
 
 
 def _is_search(equation: JaxprEqn) -> bool:
     named = equation.params.get("name") == "searchsorted"
-    return named and len(equation.invars) == 2 and equation.invars[0].aval.ndim == 1
+    return named and len(equation.invars) == 2 and aval_of(equation.invars[0]).ndim == 1
 
 
 def _search_by_tests(equation: JaxprEqn) -> ClosedJaxpr:
     """`jnp.searchsorted`, which `jnp.interp` uses, as a count of the knots that have been passed."""
-    avals = [atom.aval for atom in equation.invars]
+    avals = [aval_of(atom) for atom in equation.invars]
     with jax.ensure_compile_time_eval():
         ties = [np.zeros(aval.shape, aval.dtype) for aval in avals]
         passes_ties = np.any(np.asarray(bind(equation, ties)[0]))
 
     def count(knots: jax.Array, x: jax.Array) -> jax.Array:
         passed = knots <= x[..., None] if passes_ties else knots < x[..., None]
-        return jnp.sum(passed, axis=-1, dtype=equation.outvars[0].aval.dtype)
+        return jnp.sum(passed, axis=-1, dtype=aval_of(equation.outvars[0]).dtype)
 
     return jax.make_jaxpr(count)(*avals)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
-from hivjax.compiler.interpreter import calls_back
+from hivjax.compiler.interpreter import aval_of, calls_back, is_float
 
 Fact = TypeVar("Fact")
 
@@ -105,11 +105,11 @@ def is_zero(value: Any) -> bool:
     return isinstance(getattr(value, "dtype", np.dtype(float)), np.dtype) and not np.any(np.asarray(value))
 
 
-def is_float(atom: Any) -> bool:
-    return isinstance(atom.aval.dtype, np.dtype) and atom.aval.dtype.kind == "f"
+def reads_floats(equation: JaxprEqn) -> bool:
+    return any(is_float(aval_of(atom).dtype) for atom in equation.invars)
 
 
 def truncates(equation: JaxprEqn) -> bool:
     """Whether it makes whole numbers from floats."""
-    whole = all(getattr(variable.aval.dtype, "kind", "") in ("i", "u") for variable in equation.outvars)
-    return whole and bool(equation.outvars) and any(map(is_float, equation.invars))
+    whole = all(getattr(aval_of(variable).dtype, "kind", "") in ("i", "u") for variable in equation.outvars)
+    return whole and bool(equation.outvars) and reads_floats(equation)

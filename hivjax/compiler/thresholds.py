@@ -16,7 +16,7 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from hivjax.compiler.forcing import TESTS, is_jump, is_linear
-from hivjax.compiler.interpreter import bind, cast, evaluate, in_precision
+from hivjax.compiler.interpreter import aval_of, bind, cast, evaluate, in_precision
 from hivjax.compiler.origins import Origin, deduce, is_zero, joint, orders
 
 FINE_ROUNDING = 1000  # past this level a rounding's steps are too small and too many to follow
@@ -65,7 +65,7 @@ class Thresholds:
                 continue
             key = (*map(_identity, equation.invars), 0.0)[:2] if name in TESTS else (equation.outvars[0],)
             if key not in shared and key[::-1] not in shared:
-                size = equation.outvars[0].aval.size
+                size = aval_of(equation.outvars[0]).size
                 shared[key] = slice(len(is_test), len(is_test) + size)
                 is_test += [name in TESTS] * size
                 self.origins += [found] * size

@@ -77,8 +77,8 @@ def discounting(model: "Model") -> None:
     years = known_years_in(str(model.time_unit)) or 1
     if years < 1 and math.log1p(model.discount) / years > math.log1p(_HIGH_YEARLY_DISCOUNT):
         warn(
-            f"model {model.name!r} discounts by {100 * model.discount:g} % a {model.time_unit}, its unit of time; "
-            f"for that much a year, give discount={(1 + model.discount) ** years - 1:.4g}"
+            f"model {model.name!r} discounts by {100 * model.discount:g} % a {model.time_unit}, its unit of "
+            f"time; for that much a year, give discount={(1 + model.discount) ** years - 1:.4g}"
         )
 
 

@@ -193,9 +193,11 @@ def rebuilt(model: Model, fields: Mapping[str, Any], afresh: Collection[Any] = (
 def _functions_in(value: Any) -> Iterator[Any]:
     if callable(value):
         yield value
-    elif isinstance(value, Total | Mapping | list | tuple):
-        items = value.values() if isinstance(value, Mapping) else getattr(value, "parts", value)
-        yield from (function for item in items for function in _functions_in(item))
+    elif isinstance(value, Total):
+        yield from filter(callable, value.parts)
+    elif isinstance(value, Mapping | list | tuple):
+        for item in value.values() if isinstance(value, Mapping) else value:
+            yield from _functions_in(item)
 
 
 def require_model(model: Any) -> Model:

@@ -14,7 +14,7 @@ import numpy as np
 
 from hivjax.compiler.forcing import CORNERS, Jumps, Turns, is_jump
 from hivjax.compiler.interpreter import calls_back, flatten, inner_jaxprs, inputs_used, part
-from hivjax.compiler.origins import find_origins, is_float
+from hivjax.compiler.origins import find_origins, reads_floats
 from hivjax.compiler.thresholds import Thresholds
 from hivjax.core.frozen import Frozen
 from hivjax.errors import HivjaxError
@@ -36,7 +36,7 @@ class Switches:
     def __init__(self, system: "System") -> None:
         self._system, declared = system, system.functions.switch_times
         self._numbers = [item for item in declared if isinstance(item, float)]
-        self._rules = [item for item in declared if not isinstance(item, float)]
+        self._rules = [item for item in declared if isinstance(item, str | Frozen)]
         n_states, n_controls = len(system.states), len(system.controls)
         traced = jax.make_jaxpr(self._integrated)(*system.example())
         opened = part(flatten(traced, branches=True, derivatives=False))
@@ -93,7 +93,7 @@ class Switches:
 def _is_rough(equation: Any) -> bool:
     corner = equation.primitive.name in {*CORNERS, "sort", "reduce_max", "reduce_min"}
     inner = (each for jaxpr in inner_jaxprs(equation) for each in jaxpr.eqns)
-    plain = is_jump(equation) or (corner and is_float(equation.invars[0]))
+    plain = is_jump(equation) or (corner and reads_floats(equation))
     return plain or calls_back(equation) or any(map(_is_rough, inner))
 
 

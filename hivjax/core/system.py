@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import eval_context
 
 from hivjax.compiler.digest import digest
 from hivjax.core.frozen import Frozen, changed
@@ -76,7 +77,7 @@ class System:
             except (jax.errors.JaxRuntimeError, ValueError):  # it may rightly refuse such values
                 return b""
 
-        with jax.core.eval_context():
+        with eval_context():
             return [answer(each) for each in self.functions.all if each.calls_back]
 
     @property
@@ -185,7 +186,7 @@ class System:
 
 @functools.lru_cache(maxsize=64)  # not on the system, which must pickle
 def _switches(system: System) -> Switches:
-    with jax.core.eval_context():
+    with eval_context():
         return Switches(system)
 
 

@@ -159,7 +159,8 @@ def _step(
         *(floor + each for floor, each in zip(control.floors, rounding, strict=False)),
         control.floors[-1],
     ]
-    error = relative_error(*map(list, lax.stop_gradient((errors, y, y1))), floors, share) / control.rtol
+    errors, before, after = map(jnp.unstack, lax.stop_gradient((errors, y, y1)))
+    error = relative_error(errors, before, after, floors, share) / control.rtol
     return y1, jnp.where(jnp.isnan(error), jnp.inf, error)
 
 

@@ -114,7 +114,7 @@ class Hybrid(eqx.Module):
             found = jnp.where(below <= 0, 0, jnp.where(above >= 0, 1, balanced))
             return jnp.where(unit & sliding, found, weights), None
 
-        order = np.tile(units > 0, (min(len(modes), _SWEEPS), 1))
+        order = jnp.tile(units > 0, (min(len(modes), _SWEEPS), 1))
         weights = lax.scan(gauss_seidel, jnp.zeros_like(modes), order)[0]
         slopes = base.slopes + jnp.sum(weights[:, None] * jumps, axis=0)
         return View(slopes, jnp.abs(jumps).sum(axis=0), base.levels, base.rounding, *sides(weights))

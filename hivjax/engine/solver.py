@@ -227,9 +227,9 @@ class Watch(NamedTuple):
 
 
 class WorstMember(diffrax.AbstractStepSizeController):
-    """Error control on [0, 1] in which the tile's worst member sets the step. It notes each row's lowest value.
+    """Error control on [0, 1] in which the tile's worst member sets the step.
 
-    `horizon(s)` says how far each member may step from `s`, whatever the error.
+    `horizon(s)` says how far each member may step from `s`, whatever the error. `lowest` is kept up to date.
     """
 
     rtol: jax.Array

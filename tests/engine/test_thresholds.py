@@ -163,17 +163,17 @@ def test_guards_that_cannot_be_crossed_cost_nothing():
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["sweep", "gradient"])
 def test_the_optimum_weighs_reaching_a_threshold_sooner(method):
-    """The queue costs 1 a year until it is empty, at 1 / u. With u² for the effort, u = 1 is best."""
+    """A queue costs 1 a year, and effort u², at least 0.16. Emptying it at u = √0.84 is best."""
     model = model_of(
         lambda t, x, u, p: {"out": hj.Flow("S", None, jnp.where(x.S > 0, u.u, 0))},
         {"S": 1.3},
         {},
         (0, 4),
-        controls={"u": hj.Control(0, 3)},
+        controls={"u": hj.Control(0.4, 3)},
         running_cost=lambda t, x, u, p: 1.0 * (x.S > 0) + u.u**2,
     )
     best = hj.optimize(model, "u", method=method, tolerance=1e-3)
-    assert best.objective.item() == pytest.approx(2.6, rel=1e-3)
+    assert best.objective.item() == pytest.approx(2.6 * np.sqrt(0.84) + 0.64, rel=1e-3)
 
 
 @pytest.mark.slow
