@@ -1,0 +1,37 @@
+"""A description as a `hj.Model`, written as a user would write it."""
+
+import jax
+import jax.numpy as jnp
+
+import hivjax as hj
+
+FUNCTIONS = {name: getattr(jnp, name) for name in ("maximum", "minimum", "where", "clip", "exp", "abs")}
+FUNCTIONS["relu"] = jax.nn.relu
+
+
+def build(model):
+    parameters = {name: each.value for name, each in model.quantities.items() if not each.typed_in}
+
+    def rates(t, x, u, p):
+        scope = FUNCTIONS | model.values | {"t": t}
+        for given, names in ((x, model.initial), (u, model.controls), (p, parameters)):
+            scope |= {name: getattr(given, name) for name in names}
+        scope |= {name: model.signal(name, scope) for name in model.thresholds | model.pulses}
+        return model.rates(scope)
+
+    def flows(t, x, u, p):
+        return {
+            name: hj.Flow(flow.source, flow.target, rate, infection=flow.infection)
+            for (name, flow), rate in zip(model.flows.items(), rates(t, x, u, p)[:-1], strict=True)
+        }
+
+    return hj.Model(
+        name="random",
+        flows=flows,
+        initial=model.initial,
+        parameters=parameters,
+        controls={name: hj.Control(0, control.upper) for name, control in model.controls.items()},
+        running_cost=lambda t, x, u, p: rates(t, x, u, p)[-1],
+        span=(model.start, model.times[-1]),
+        time_unit=model.time_unit,
+    )
