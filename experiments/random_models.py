@@ -4,8 +4,8 @@
     python experiments/random_models.py 0 50 --checks r0 reverse
     python experiments/random_models.py 17 18 --show           # print a seed's model
 
-By default each model has its path checked, and the checks that need another compile take turns. Each verdict is a
-line of the results file. The same command resumes a broken run; `--again` repeats the checks that were not ok.
+By default each model has its path checked, and the other checks take turns. Each verdict is a line of the
+results file. The same command resumes a broken run; `--again` repeats the checks that were not ok.
 """
 
 import argparse
@@ -19,6 +19,7 @@ import threading
 import time
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from multiprocessing.sharedctypes import Synchronized
 from pathlib import Path
 
 # Ahead of this script's own folder, since the package has the script's name.
@@ -26,31 +27,32 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 os.environ.setdefault("HIVJAX_CACHE", "off")  # no program is used twice, and the cache is never pruned
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-import jax  # noqa: E402
-from random_models.checks import CHECKS, Verdict, judge  # noqa: E402
-from random_models.generator import generate  # noqa: E402
+import jax
+from random_models.checks import CHECKS, Verdict, judge
+from random_models.generator import generate
 
 OUTCOMES = ("ok", "wrong", "warned", "refused", "crashed", "unjudged")
-# The path is checked for all; each of these for one seed in so many, by what it costs.
-PERIODS = {
-    "ensemble": 5,
-    "r0": 5,
-    "stability": 25,
-    "r0_invariance": 25,
-    "invariance": 20,
-    "kernels": 20,
-    "elasticities": 20,
-    "forward": 25,
-    "reverse": 25,
-    "optimum": 25,
+# A check runs where seed % period == turn, the dearer ones less often, for about 5 s of CPU a model.
+# The three on R0 share their seeds, and so a compile.
+PERIODS_AND_TURNS = {
+    "paths": (1, 0),
+    "ensemble": (5, 1),
+    "kernels": (25, 3),
+    "invariance": (25, 4),
+    "forward": (50, 5),
+    "reverse": (50, 7),
+    "elasticities": (50, 8),
+    "optimum": (50, 9),
+    "r0": (10, 2),
+    "r0_invariance": (50, 2),
+    "stability": (20, 2),
 }
 SEEDS_A_PROCESS = 25  # a new process then gives back all that was compiled
 INTERRUPTED = threading.Event()
 
 
 def checks_in_turn(seed: int) -> list[str]:
-    turns = enumerate(PERIODS.items())
-    return ["paths", *(check for offset, (check, period) in turns if (seed - offset) % period == 0)]
+    return [check for check, (period, turn) in PERIODS_AND_TURNS.items() if seed % period == turn]
 
 
 def record(file: Path, seed: int, check: str, verdict: Verdict, seconds: float) -> None:
@@ -65,7 +67,7 @@ def read(file: Path) -> dict[tuple[int, str], dict]:
     return {(line["seed"], line["check"]): line for line in lines}
 
 
-def work(tasks: list[tuple[int, str]], file: Path, patience: float, done) -> None:
+def work(tasks: list[tuple[int, str]], file: Path, patience: float, done: Synchronized) -> None:
     for index, (seed, check) in enumerate(tasks):
         if index and seed != tasks[index - 1][0]:
             jax.clear_caches()

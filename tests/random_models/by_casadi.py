@@ -1,4 +1,4 @@
-"""The best controls for a description with no thresholds or pulses, by direct shooting in CasADi with IPOPT."""
+"""The best controls for a model with no thresholds or pulses, by direct shooting in CasADi with IPOPT."""
 
 import casadi as ca
 import numpy as np
@@ -41,7 +41,7 @@ def best_controls(model):
     solver = ca.nlpsol("solver", "ipopt", {"x": ca.vec(nodes), "f": 100 * cost}, options)
     upper = np.tile([control.upper for control in model.controls.values()], INTERVALS + 1)
     # Even short of convergence these controls are feasible, so their cost bounds the optimum.
-    found = np.clip(np.ravel(solver(x0=upper / 2, lbx=0, ubx=upper)["x"]), 0, upper)
+    found = np.clip(solver(x0=upper / 2, lbx=0, ubx=upper)["x"].full().ravel(), 0, upper)
     if not np.isfinite(found).all():
         raise NoReference(f"IPOPT: {solver.stats()['return_status']}")
     times = np.linspace(model.start, model.times[-1], INTERVALS + 1)

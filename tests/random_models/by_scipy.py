@@ -18,7 +18,7 @@ class NoReference(Exception):
 
 @dataclass(frozen=True)
 class Path:
-    """Arrays over (output time, column). The columns are the states, then running totals of infections and cost."""
+    """Arrays over (output time, column). The columns are the states, then infections and cost so far."""
 
     values: np.ndarray
     slopes: np.ndarray
@@ -82,7 +82,7 @@ class Equations:
         return self.stoichiometry @ np.array(model.rates(scope), dtype=float)
 
     def jumps(self, s, y, above, which):
-        """The field, and how it changes as each of `which` turns true. The changes add, as no flow reads two."""
+        """The field, and its change as each of `which` turns true. Changes add, as no flow reads two."""
         base = self.field(s, y, above)
         turned = ([side or k == index for k, side in enumerate(above)] for index in which)
         return base, np.array([self.field(s, y, sides) - base for sides in turned]).reshape(-1, len(y))
@@ -101,7 +101,7 @@ class Equations:
         return slope, shares
 
     def settle(self, s, y, touching):
-        """Each threshold's mode: its side, or for those that the state is `touching`, where the field leads."""
+        """Each threshold's mode: the state's side of it, or if `touching` it, where the field leads."""
         gaps = self.normals @ y - self.levels
         choices = [
             (SLIDING, ABOVE, BELOW) if touches else (ABOVE if gap > 0 else BELOW,)
@@ -195,36 +195,27 @@ def smoothed_path(model, layers):
 
 
 def seed_grows(model, time):
-    """Whether a few cases of any strain multiply in the disease-free population, with rates frozen at `time`."""
+    """Whether a few cases multiply in the disease-free population, with rates frozen at `time`.
+
+    A tiny seed in each infected state is followed for a short while. Seeds so small do not interact, so in
+    the long run they grow if the matrix of what each became has a spectral radius above 1.
+    """
     equations = Equations(model, frozen=time)
-    people, forever = sum(model.initial.values()), 1e5 * model.duration
-    seed = 1e-16 * people
+    people, seed = sum(model.initial.values()), 1e-12 * model.person
+    infected = equations.indicator([state for strain in model.strains for state in strain.states]) > 0
 
     def slope(s, y):
         return equations.field(s, y, equations.normals @ y > equations.levels)
 
-    options = {"method": "LSODA", "rtol": 1e-7}
-    healthy = people * equations.indicator([model.susceptible])
-    infected = equations.indicator([state for strain in model.strains for state in strain.states]) > 0
-    # Masked, so that rounding in the solver seeds no epidemic.
-    settling = _solve(lambda s, y: slope(s, y * ~infected), (0, forever), healthy, atol=seed, **options)
+    def without_infection(s, y):  # masked, so that rounding in the solver seeds no epidemic
+        return slope(s, y * ~infected)
+
+    everybody, long = people * equations.indicator([model.susceptible]), (0, 1000 * model.duration)
+    settling = _solve(without_infection, long, everybody, method="LSODA", rtol=1e-8, atol=1e-10 * people)
     free = settling.y[:, -1] * ~infected
-
-    def grows(strain):
-        carriers = equations.indicator(strain.states)
-        present = ~infected | (carriers > 0)
-
-        def decided(s, y):  # a millionfold change, either way, is no transient
-            return abs(np.log10(max(carriers @ y / seed, 1e-300))) - 6
-
-        decided.terminal = True
-        seeded = free + seed * equations.indicator(strain.states[:1])
-        atol = np.where(infected, 1e-12 * seed, 1e-9 * people)
-        solution = _solve(
-            lambda s, y: slope(s, y * present), (0, forever), seeded, events=decided, atol=atol, **options
-        )
-        if solution.status != 1:
-            raise NoReference("a seed neither grows nor dies out")
-        return carriers @ solution.y[:, -1] > seed
-
-    return any(map(grows, model.strains))
+    options = {"method": "DOP853", "rtol": 1e-10, "atol": np.where(infected, 1e-11 * seed, np.inf)}
+    later = [
+        _solve(slope, (0, model.duration / 100), free + seed * where, **options).y[infected, -1] / seed
+        for where in np.eye(len(free))[infected]
+    ]
+    return np.abs(np.linalg.eigvals(later)).max() > 1

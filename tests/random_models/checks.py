@@ -60,10 +60,10 @@ def judge(check, seed):
 
 
 def sizes(model, path):
-    """What an error is measured against: each value's own size at that time, however large the others are.
+    """What an error is measured against: each value's own size at that time, however large others are.
 
-    The floors are a thousandth of its own peak so far, a hundredth of a person, and its change in a fiftieth of
-    the span, since a state that runs out at a steady pace cannot be known to a share of what is left.
+    The floors are a thousandth of its own peak so far, a hundredth of a person, and its change in a
+    fiftieth of the span, since a state that runs out at a steady pace is not known to a share of what's left.
     """
     floor = 1e-3 * path.peaks + 0.01 * by_scipy.Equations(model).unit
     return np.maximum(np.abs(path.values), np.maximum(floor, np.abs(path.slopes) * model.duration / 50))
@@ -74,7 +74,7 @@ def _columns(model):
 
 
 def _table(model, result, xp=np):
-    """A result in the layout of `Path.values`. The objective is known at the end only, and fills its column."""
+    """A result in the layout of `Path.values`. The final objective fills its column."""
     states = [xp.asarray(result[state]) for state in model.initial]
     infections = xp.cumsum(xp.asarray(result["new_infections"]))
     return xp.stack([*states, infections, xp.full(len(model.times), xp.asarray(result["objective"]))], axis=1)
@@ -187,7 +187,7 @@ def rewritings(model, seed):
 
 
 def _under_rewritings(model, seed, compare):
-    """All the rewritings at once, which is one compile; then, if that is wrong, each alone to name the cause."""
+    """All the rewritings at once, for one compile; if that is wrong, each alone to name the cause."""
     steps, names = rewritings(model, seed)
     rewritten = model
     for step in steps.values():
@@ -323,7 +323,7 @@ def optimum(seed):
 
 
 def _with_disease_free_state(seed):
-    """The model with no infection from outside and no quota, and a time at which to freeze it: in a pulse, if any."""
+    """The model with no importation or quota, and a time at which to freeze it, perhaps within a pulse."""
     model = generate(seed, without=("importation", "drains"))
     inside = [
         model.values[pulse.date] + model.values[pulse.width] / 2
@@ -377,7 +377,9 @@ def stability(seed):
     right = "unstable" if by_scipy.seed_grows(model, time) else "stable"
     found = hj.equilibria(build(model), time=time, controls=model.efforts)
     got = found["stability"].sel(equilibrium="disease_free").item()
-    if got != right:
+    # With no births the disease-free states can form a line, along which an eigenvalue is zero.
+    closed = all(flow.source for flow in model.flows.values())
+    if got != right and not (closed and (got, right) == ("neutral", "stable")):
         raise Wrong(f"the disease-free state is called {got}, but a seed shows it {right}")
     return got
 

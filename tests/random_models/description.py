@@ -1,4 +1,4 @@
-"""A model as plain data. Its formulas are Python expressions, which each tool reads with its own functions."""
+"""A model as plain data. Its formulas are Python, which each tool reads with its own functions."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property

@@ -1,9 +1,10 @@
 """A random model from a seed.
 
-It is drafted in people and years from time 0, then put in other units and moved to its start. Each feature has
-its own random stream, so leaving one out, or adding a new one, does not reshuffle the others.
+It is drafted in people and years from time 0, then put in other units and moved to its start. Each feature
+has its own random stream, so leaving one out, or adding a new one, does not reshuffle the others.
 """
 
+import re
 import zlib
 from dataclasses import replace
 
@@ -68,7 +69,7 @@ def _pilot(model, states):
 
 
 def _skeleton(dice):
-    """Susceptible groups, a chain of stages for each strain, and perhaps co-infection, immunity and births."""
+    """The susceptible, a chain of stages for each strain, and perhaps co-infection, immunity and births."""
     size, people, years = dice.pick(range(2, 13)), dice.between(100, 1e9), dice.pick([3, 5, 10, 20, 30])
     labels = "AB" if size > 2 and dice.chance(0.4) else "A"
     # P is partly protected, R has recovered, D counts deaths, and C has both strains.
@@ -186,10 +187,10 @@ def _guards(model, dice):
     for _ in range(dice.pick([1, 2, 3])):
         name = dice.pick(_named(model, dice.pick(["infect_", "exit_"])))
         flow, guard = model.flows[name], dice.pick(GUARDS)
-        factors = [f"* {state}" for state in _infected(model) if flow.rate.count(f"* {state}") == 1]
-        if factors and dice.chance(0.6):
-            factor = dice.pick(factors)
-            rate = flow.rate.replace(factor, "* " + guard.format(factor[2:]))
+        read = [state for state in _infected(model) if re.search(rf"\b{state}\b", flow.rate)]
+        if read and dice.chance(0.6):
+            state = dice.pick(read)
+            rate = re.sub(rf"\b{state}\b", guard.format(state), flow.rate)
         else:
             rate = guard.format(f"({flow.rate})")
         model = _with(model, flows={name: replace(flow, rate=rate)})
@@ -221,7 +222,7 @@ def _pulses(model, dice):
 
 
 def _if_solvable(changed, model):
-    """A threshold that acts with a lag can be crossed ever faster, which no method with events can follow."""
+    """A threshold that acts with a lag can be crossed ever faster, which events cannot follow."""
     try:
         return changed if by_scipy.path(changed, rtol=1e-8).events <= by_scipy.MOST_EVENTS / 3 else model
     except by_scipy.NoReference:
@@ -229,7 +230,7 @@ def _if_solvable(changed, model):
 
 
 def _thresholds(model, dice):
-    """Rates that jump at a level which the path reaches. A jump that pushes back hard enough makes it slide."""
+    """Rates that jump at a level which the path reaches. One that pushes back hard makes it slide."""
     for k, kind in enumerate(dice.pick([[], [], [], ["infect"], ["exit"], ["infect", "exit"]])):
         if kind == "infect":
             strain = dice.pick(model.strains)
