@@ -16,10 +16,11 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from hivjax.engine import layout
+from hivjax.engine.agreement import relative_gap
 from hivjax.engine.capacity import require_disk
 from hivjax.engine.identity import identify, versions
 from hivjax.engine.results import OK
-from hivjax.errors import HivjaxError
+from hivjax.errors import HivjaxError, warn
 
 if TYPE_CHECKING:
     from hivjax.engine.execute import Job
@@ -27,6 +28,8 @@ if TYPE_CHECKING:
 FORMAT = 1
 _RECORDS = ".hivjax"
 _CHANGES = {"model": "another model", "draws": "other draws", "settings": "other settings"}
+_DIGESTS = 2  # how `identify` works them out; those of release 0.2.0 could be the same for two models
+_AGREEMENT = 1e-4  # relative, between a number that another version stored and today's
 _OVERHEAD = 2**20  # metadata, records and part-filled blocks
 
 
@@ -65,6 +68,7 @@ class Store:
         self.root = Path(folder).expanduser().absolute()
         self._records = self.root / _RECORDS
         self.first = self._records / "first"
+        self._gaps: list[float] | None = None  # of each chunk, while another version's run is checked
 
     def run(self) -> dict[str, Any] | None:
         run = self._recall("run.json")
@@ -106,13 +110,14 @@ class Store:
         with self._explaining_errors():
             if (run := self.run()) is None:
                 return False
-        # Numbers from two versions are never mixed, but a finished run opens in any.
-        if run["versions"] != versions() and not (run["identity"] == identity and self.finished()):
-            raise HivjaxError(
-                f"the store {self.root} was written by {run['versions']}, and this is {versions()}; "
-                "go back to those versions, read it with open_store, or choose a new folder"
-            )
-        if changes := [text for key, text in _CHANGES.items() if run["identity"][key] != identity[key]]:
+        changes = [text for key, text in _CHANGES.items() if run["identity"][key] != identity[key]]
+        if _is_of_other_versions(run):
+            # Numbers from two versions are never mixed, but a finished run opens in any.
+            if not self.finished():
+                raise self._refusal("is unfinished", "go back to those versions to finish it")
+            if _CHANGES["draws"] in changes:
+                raise self._refusal("holds a run with other draws")
+        elif changes:
             raise HivjaxError(
                 f"the store {self.root} holds a run with {' and '.join(changes)}; "
                 "undo the change to go on with it, or choose a new folder"
@@ -126,15 +131,15 @@ class Store:
         if not self.holds(identity):
             self._require_room(job, math.ceil(n_draws / chunk_draws) * min(chunk_draws, n_draws))
         elif self.finished():
-            yield []
+            with self._checking(identity, n_draws, chunk_draws) as doubtful:
+                yield doubtful
             return
         with self._locked():
             with self._explaining_errors():
                 if not self.holds(identity):  # asked again, now that nobody else can be starting here
                     sizes = {"draws": n_draws, "chunk_draws": chunk_draws}
-                    self._record(
-                        "run.json", {"format": FORMAT, "versions": versions(), "identity": identity, **sizes}
-                    )
+                    made_by = {"format": FORMAT, "versions": versions(), "digests": _DIGESTS}
+                    self._record("run.json", made_by | {"identity": identity, **sizes})
                 missing = self.missing()
                 self._require_room(job, sum(rows.stop - rows.start for rows in missing))
                 for stale in (self._records / "finished", self.root / "zarr.json"):
@@ -146,6 +151,11 @@ class Store:
                 self._finish()
 
     def add(self, job: "Job", rows: slice, chunk: xr.Dataset) -> None:
+        if self._gaps is not None:
+            self._gaps.append(relative_gap(self.read().isel(draw=rows), chunk))
+            if not self._gaps[-1] <= _AGREEMENT:
+                raise self._refusal("holds other numbers than this job gives now")
+            return
         with self._explaining_errors():
             run = self.run() or {}
             if (plan := self._recall("layout.json")) is None:
@@ -164,6 +174,28 @@ class Store:
 
     def read(self) -> xr.Dataset:
         return layout.read(self.root, self._recall("layout.json") or {})
+
+    @contextmanager
+    def _checking(self, identity: dict[str, str], n_draws: int, size: int) -> Iterator[list[slice]]:
+        """The chunks of a finished run to solve again, where digests cannot show that it is this job's."""
+        run = self.run() or {}
+        if run["identity"] == identity and run.get("digests") == _DIGESTS:
+            yield []
+            return
+        self._gaps = []
+        yield [slice(first, min(first + size, n_draws)) for first in range(0, n_draws, size)]
+        warn(
+            f"the store {self.root} was written by other versions, so the job was solved again to check it, "
+            f"and agrees to {max(self._gaps):.0e} (relative); open_store reads it without that work"
+        )
+
+    def _refusal(self, problem: str, fix: str = "read it with open_store") -> HivjaxError:
+        theirs = (self.run() or {})["versions"]
+        writer = "an earlier hivjax" if theirs == versions() else theirs
+        return HivjaxError(
+            f"the store {self.root} was written by {writer} (this is {versions()}), and {problem}; "
+            f"{fix}, or choose a new folder"
+        )
 
     def _finish(self) -> None:
         records = [self._recall(f"done/{index}") or {} for index in range(self.n_chunks(self.run() or {}))]
@@ -226,3 +258,7 @@ class Store:
         draft.write_text(json.dumps(content))
         layout.flush(draft)
         draft.replace(self._records / name)
+
+
+def _is_of_other_versions(run: dict[str, Any]) -> bool:
+    return run["versions"] != versions() or run.get("digests") != _DIGESTS

@@ -104,7 +104,7 @@ def _claim(stage: Path, identity: str, *, overwrite: bool) -> None:
     same = claim.exists() and claim.read_text() == identity
     if _has_chunks(stage) and not same and not overwrite:
         raise HivjaxError(
-            f"{stage.parent} holds an unfinished run of another model, study or seed; "
+            f"{stage.parent} holds an unfinished run of another model, study or seed, or of other versions; "
             "repeat that command to finish it, choose another --out, or add --overwrite"
         )
     for each in list(stage.iterdir()):

@@ -13,7 +13,7 @@ import hivjax as hj
 from hivjax.cli import main
 from hivjax.study import economics
 
-DECAY = Path(__file__).parents[1] / "study" / "format1" / "result" / "model.py"
+DECAY = Path(__file__).parents[1] / "release" / "stored" / "decay" / "model.py"
 
 
 @pytest.fixture

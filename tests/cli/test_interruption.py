@@ -14,7 +14,7 @@ pytestmark = [
     pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and limits"),
 ]
 
-DECAY = Path(__file__).parents[1] / "study" / "format1" / "result" / "model.py"
+DECAY = Path(__file__).parents[1] / "release" / "stored" / "decay" / "model.py"
 RUN = ["run", str(DECAY), "--draws", "40000", "--save", "all"]
 STORE = Path("unfinished/chunks/result.zarr")
 # What `hivjax` runs, with Ctrl-C switched on (a background job inherits it off) and a limit on files.

@@ -10,15 +10,13 @@ import pytest
 
 from hivjax import HivjaxError, HivjaxWarning
 from hivjax.errors import warn
-from hivjax.report.page import render_report
 from hivjax.report.saved import open_result
-from hivjax.report.workbook import render_workbook
 from hivjax.study.building import build_model
 from hivjax.study.folder import result_folder
 from hivjax.study.reading import load_study
 
-FORMAT_1 = Path(__file__).parent / "format1" / "result"
-STUDY = load_study(FORMAT_1 / "model.py")
+DECAY = Path(__file__).parents[1] / "release" / "stored" / "decay" / "model.py"
+STUDY = load_study(DECAY)
 MODEL = build_model(STUDY)
 
 
@@ -34,17 +32,6 @@ def write(out, name="first", **options):
 
 def files(folder):
     return {str(p.relative_to(folder)): p.read_bytes() for p in folder.rglob("[!.]*") if p.is_file()}
-
-
-def test_a_folder_of_format_1_still_opens():
-    result = open_result(FORMAT_1)
-    assert "At time 2030" in render_report(result)
-    assert render_workbook(result).startswith(b"PK")
-    final = result.table(result.manifest["tables"][0])["mean"].item()
-    assert final == pytest.approx(
-        1000 * np.exp(-10 * pd.read_csv(FORMAT_1 / "draws.csv")["rate"]).mean(), rel=1e-5
-    )
-    assert build_model(load_study(FORMAT_1)).name == "decay"
 
 
 def test_a_later_format_is_refused(tmp_path):
@@ -166,7 +153,7 @@ def test_warnings_are_both_shown_and_recorded(tmp_path):
 def test_the_folder_holds_all_that_its_study_needs(tmp_path):
     source = tmp_path / "source"
     source.mkdir()
-    shutil.copy(FORMAT_1 / "model.py", source / "decay_neighbour.py")
+    shutil.copy(DECAY, source / "decay_neighbour.py")
     (source / "mine.py").write_text("from decay_neighbour import model")
     (source / "given.csv").write_text("rate\n0.5\n")
     (source / "s.toml").write_text("model = 'mine.py'\ndraws = 'given.csv'\n[economics]")
@@ -181,7 +168,7 @@ def test_the_folder_holds_all_that_its_study_needs(tmp_path):
 
 
 def test_unfitted_values_never_pass_for_a_fit(tmp_path):
-    study = load_study(FORMAT_1 / "model.py", fit={"data": ["cases.csv"]})
+    study = load_study(DECAY, fit={"data": ["cases.csv"]})
     with pytest.raises(HivjaxError, match="unfitted values"):
         write(tmp_path, study=study.model_copy(update={"versions": {"hivjax": "0.1.0"}}))
     with pytest.warns(HivjaxWarning, match="not fitted"):

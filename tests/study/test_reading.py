@@ -9,8 +9,7 @@ from hivjax import HivjaxError, models
 from hivjax.study.building import build_draws, build_model
 from hivjax.study.reading import load_study
 
-FORMAT_1 = Path(__file__).parent / "format1"
-DECAY = (FORMAT_1 / "result" / "model.py").read_text()
+DECAY = (Path(__file__).parents[1] / "release" / "stored" / "decay" / "model.py").read_text()
 
 
 @pytest.fixture
@@ -20,15 +19,6 @@ def study(tmp_path):
         return load_study(tmp_path / "study.toml", sets, **options)
 
     return read
-
-
-def test_a_study_of_format_1_still_opens():
-    study = load_study(FORMAT_1 / "study.toml")
-    model = build_model(study)
-    assert (model.parameters["beta"], model.initial["I_u"], model.span) == (0.003, 2000, (0, 20))
-    assert vars(model.controls["u1"]) == {"lower": 0, "upper": 0.5, "baseline": 0.1}
-    assert study.search == {"tolerance": 1e-4, "intervals": 80, "max_iterations": 500}
-    assert list(model.uncertainty) == ["phi", "I_a", "mu"]
 
 
 def test_a_changed_value_is_no_longer_credited_to_the_paper():
