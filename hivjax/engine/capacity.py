@@ -1,5 +1,8 @@
-"""How much memory and disk a job may use, and refusing one that needs more."""
+"""How many cores and how much memory and disk a job may use, and refusing one that needs more."""
 
+import functools
+import math
+import os
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
@@ -23,6 +26,12 @@ def size_text(n_bytes: float) -> str:
             return f"{n_bytes:.3g} {unit}"
         n_bytes /= 1024
     return f"{n_bytes:,.1f} TiB"
+
+
+def available_cores() -> int:
+    """The cores that this process may run on, within any CPU quota that a container has set."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return min([cores, *_cpu_quotas()])
 
 
 def available_memory() -> int:
@@ -50,20 +59,41 @@ def require_disk(n_bytes: int, folder: Path) -> None:
 
 
 def _room_in_groups() -> Iterator[int]:
-    """What is left in each Linux control group that holds this process, from its own up to the root."""
+    for group, version in _groups("memory"):
+        limit, usage, caches = _V1 if version == 1 else _V2
+        try:
+            room = int((group / limit).read_text()) - int((group / usage).read_text())
+            counts = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())
+        except (OSError, ValueError):
+            continue  # not visible from inside the container, or with no limit ("max")
+        yield room + sum(int(counts.get(cache, 0)) for cache in caches)
+
+
+@functools.cache  # every job asks, however small
+def _cpu_quotas() -> list[int]:
+    """In cores, rounded up, so that none of a quota goes unused."""
+    quotas = []
+    for group, version in _groups("cpu"):
+        files = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if version == 1 else ("cpu.max",)
+        try:
+            quota, period = (int(word) for name in files for word in (group / name).read_text().split())
+        except (OSError, ValueError):
+            continue
+        if quota > 0 and period > 0:  # version 1 writes -1 for no limit
+            quotas.append(math.ceil(quota / period))
+    return quotas
+
+
+def _groups(controller: str) -> Iterator[tuple[Path, int]]:
+    """Each Linux control group that holds this process, from its own up to the root, and its version."""
     try:
         memberships = [line.split(":", 2) for line in _MEMBERSHIP.read_text().splitlines()]
     except OSError:
         return
     for _, controllers, name in memberships:
-        if controllers and "memory" not in controllers.split(","):
+        if controllers and controller not in controllers.split(","):
             continue
-        root, (limit, usage, caches) = (_GROUPS / "memory", _V1) if controllers else (_GROUPS, _V2)
         own = Path(name.lstrip("/"))
-        for group in (root / path for path in (own, *own.parents)):
-            try:
-                room = int((group / limit).read_text()) - int((group / usage).read_text())
-                counts = dict(line.split() for line in (group / "memory.stat").read_text().splitlines())
-            except (OSError, ValueError):
-                continue  # not visible from inside the container, or with no limit ("max")
-            yield room + sum(int(counts.get(cache, 0)) for cache in caches)
+        # Version 1 mounts controllers alone or together, as in "cpu,cpuacct".
+        for mount in {controller, controllers} if controllers else {""}:
+            yield from ((_GROUPS / mount / path, 1 if controllers else 2) for path in (own, *own.parents))

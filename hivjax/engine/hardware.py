@@ -2,7 +2,6 @@
 
 import functools
 import math
-import os
 import queue
 import threading
 from collections.abc import Callable, Sequence
@@ -18,7 +17,7 @@ from jax import lax
 from hivjax import settings
 from hivjax.core.parts import whole_number
 from hivjax.core.system import System
-from hivjax.engine.kernel import Fused
+from hivjax.engine.capacity import available_cores
 from hivjax.engine.rows import Runner, blank_rows, row, set_row
 from hivjax.errors import HivjaxError, suggest
 
@@ -34,7 +33,7 @@ class Hardware:
 
     Args:
         device: "cpu" or "gpu"; by default JAX's choice. All local devices of that kind are used.
-        threads: CPU threads; by default one for each core that the process may use.
+        threads: CPU threads; by default one for each core that the process may use, within any CPU quota.
         side_by_side: Solve a call's tiles at once, not in turn. By default on a GPU only.
         only: The one local device to use, by its place among them, as a Dask worker does.
     """
@@ -119,25 +118,46 @@ class Hardware:
             list(pool.map(on_a_device, items))  # an error or Ctrl-C cancels the rest
 
 
-def available_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def runner(system: System, *, wide: bool, on_cpu: bool) -> Runner:
-    """Kernels on a CPU, unless XLA would not make them for a model that reads so many values."""
+    """Kernels on a CPU, unless XLA would not make them, at all or for a model that reads so many values."""
+    if wide or not on_cpu or why_no_kernels():
+        return Runner()
     most_read = 5 * len(system.states) + len(system.parameters) + 8 * len(system.controls) + 16
-    return (
-        Fused()
-        if on_cpu and not wide and (most_read < _USUAL_OPERANDS or _fuses_many_operands())
-        else Runner()
-    )
+    return _kernels() if most_read < _USUAL_OPERANDS or _fuses_many_operands() else Runner()
+
+
+def why_no_kernels() -> str | None:
+    return _kernel_fault() if settings.kernels_wanted() else "HIVJAX_KERNELS is off"
+
+
+def _kernels() -> Runner:
+    from hivjax.engine.kernel import Fused  # here, since even its imports may fail in a later JAX
+
+    return Fused()
+
+
+@functools.cache
+def _kernel_fault() -> str | None:
+    """Kernels rest on parts of JAX and XLA that may go, so a small one is tried before any is trusted."""
+
+    def sample(x: Any, y: Any) -> list[Any]:
+        return [x * y, x - y]
+
+    rows = np.arange(2 * TILE, dtype=np.float32).reshape(2, TILE)
+    try:
+        program = tuned_jit(lambda x, y: _kernels()(sample, x, y).rows, on_cpu=True)
+        found = program.lower(*rows).compile()(*rows)
+    except Exception as error:
+        reason = str(error).partition("\n")[0][:200]
+        return f"JAX {jax.__version__} cannot compile them ({type(error).__name__}: {reason})"
+    return None if np.array_equal(found, sample(*rows)) else f"JAX {jax.__version__} compiles them wrongly"
 
 
 @functools.cache
 def _fuses_many_operands() -> bool:
     """`settings` lifts XLA's limit, but not if JAX had already started or the user has set such options."""
     rows = [jax.ShapeDtypeStruct((TILE,), np.float32)] * (2 * _USUAL_OPERANDS)
-    program = tuned_jit(lambda rows: Fused()(lambda rows: [sum(rows)], rows), on_cpu=True)
+    program = tuned_jit(lambda rows: _kernels()(lambda rows: [sum(rows)], rows), on_cpu=True)
     return program.lower(rows).compile().as_text().count(" fusion(") < _USUAL_OPERANDS
 
 
@@ -149,12 +169,16 @@ def tuned_jit(function: Callable[..., Any], *, on_cpu: bool | None = None, **opt
 
 def cached_program(make: Callable[..., Any]) -> Callable[..., Any]:
     """A cache with a lock, or threads that miss it together would each make and compile their own."""
-    cached, lock = functools.lru_cache(maxsize=64)(make), threading.RLock()
+    lock = threading.RLock()
+
+    @functools.lru_cache(maxsize=64)
+    def cached(kernels_wanted: bool, /, *arguments: Any, **named: Any) -> Any:
+        return make(*arguments, **named)
 
     @functools.wraps(make)
     def look_up(*arguments: Any, **named: Any) -> Any:
         with lock:
-            return cached(*arguments, **named)
+            return cached(settings.kernels_wanted(), *arguments, **named)
 
     return look_up
 
@@ -167,12 +191,19 @@ def compiled(function: Callable[..., Any]) -> Any:
 
 @functools.cache
 def cpu_options() -> dict[str, Any]:
-    options = settings.CPU_COMPILER_OPTIONS | settings.NO_LIBRARY_CALLS
+    """Those of our options that this XLA knows. They change the speed alone."""
+    options = settings.CPU_COMPILER_OPTIONS
+    if _compiles_with(options):
+        return options
+    return {name: value for name, value in options.items() if _compiles_with({name: value})}
+
+
+def _compiles_with(options: dict[str, Any]) -> bool:
     try:
         jax.jit(lambda: 0, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return settings.CPU_COMPILER_OPTIONS
-    return options
+    except (RuntimeError, ValueError):
+        return False
+    return True
 
 
 def over_tiles(solve: Callable[[Any, Any], Any], *, wide: bool) -> Callable[[Any, Any, Any], Any]:

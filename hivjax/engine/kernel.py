@@ -7,7 +7,6 @@ picks one result. LLVM makes the lanes one vector, and lifts the arithmetic out 
 
 import functools
 import math
-import os
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -21,6 +20,7 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
+from hivjax import settings
 from hivjax.engine.rows import Packed, Runner, flatten_call, is_packed, member_axes, open_rows, row, split
 from hivjax.engine.scalars import Straightened
 
@@ -178,7 +178,7 @@ def vector_bytes() -> int:
     """The width of the vectors that XLA will use. Too small a figure costs little, and too large a lot."""
     simd: Any = np.show_config("dicts").get("SIMD Extensions", {})  # type: ignore
     found = " ".join([*simd.get("baseline", ()), *simd.get("found", ())])
-    limit = re.search(r"xla_cpu_max_isa=(\w+)", os.environ.get("XLA_FLAGS", ""))
+    limit = re.search(r"xla_cpu_max_isa=\W?(\w+)", settings.xla_flags())
     return min(
         64 if re.search("AVX512|AMX|X86_V4", names) else 32 if re.search("AVX|X86_V3", names) else 16
         for names in (found, limit[1].upper() if limit else found)
