@@ -44,8 +44,8 @@ def analyze(
     A study with an [economics] section also has its strategies optimised and their cost-effectiveness found.
     """
     from hivjax.cli.printing import show_result, working
+    from hivjax.study.inputs import require_safe
     from hivjax.study.reading import fit_folder, load_study
-    from hivjax.study.staging import require_free
 
     section = {"of": of, "parameters": parameters, "samples": samples, "time": time}
     section["methods"] = [] if methods == ["none"] else methods
@@ -54,7 +54,7 @@ def analyze(
     )
     # A grid on the command line replaces the file's, where other keys would be merged.
     grids = {"sweep": _grids("sweep", sweep, 2), "diagram": _grids("diagram", diagram and [diagram], 1)}
-    require_free(out, overwrite=overwrite)
+    require_safe(out, source, study, overwrite=overwrite)
     working(f"Analysing {source}. The first run of a model also compiles it.")
 
     from hivjax.study.analysis_section import AnalysisSection

@@ -15,12 +15,12 @@ def compare(
 ) -> None:
     """Set Pontryagin's sweep beside autodiff, on one model."""
     from hivjax.cli.printing import show_result, working
+    from hivjax.study.inputs import require_safe
     from hivjax.study.reading import fit_folder, load_study
-    from hivjax.study.staging import require_free
 
     search = {"tolerance": tolerance, "intervals": intervals, "max_iterations": max_iterations}
     study = load_study(source, sets, strategies=strategies, **search)
-    require_free(out, overwrite=overwrite)
+    require_safe(out, source, study, overwrite=overwrite)
     working(f"Solving {source} by both methods.")
 
     from hivjax.study.compare import compare_study

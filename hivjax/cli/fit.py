@@ -54,15 +54,15 @@ def fit(
     """
     from hivjax.cli.printing import show_result, working
     from hivjax.models import SIMULATED_COUNTRY
+    from hivjax.study.inputs import require_safe
     from hivjax.study.reading import load_study
-    from hivjax.study.staging import require_free
 
     files = data and [SIMULATED_COUNTRY if str(each) == "simulated" else each for each in data]
     section = {"data": files or None, "area": area, "origin": origin, "free": free or None, **_years(years)}
     section |= {"method": method, "draws": draws, "chains": chains, "warmup": warmup, "starts": starts}
     section |= {"indicator": indicator, "decimal": decimal, "encoding": encoding, "sheet": sheet}
     study = load_study(source, sets, seed=seed, fit=section | {"prefer": prefer, "acceptance": acceptance})
-    require_free(out, overwrite=overwrite)
+    require_safe(out, source, study, overwrite=overwrite)
     working(f"Fitting {source}. The first fit of a model also compiles it.")
 
     from hivjax.study.fit import fit_study

@@ -22,7 +22,7 @@ Source = Annotated[
 ]
 Out = Annotated[Path, Option("--out", metavar="FOLDER", help="The result folder to write.")]
 Overwrite = Annotated[
-    bool, Option("--overwrite", help="Replace an earlier result there. Other files are left alone.")
+    bool, Option("--overwrite", help="Replace an earlier result there, but no input or other file.")
 ]
 Sets = Annotated[
     list[str] | None,

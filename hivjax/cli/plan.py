@@ -52,8 +52,8 @@ def plan(
     Try: hivjax plan malawi --years 2026:2040 --budget 300e6 --out malawi-plan
     """
     from hivjax.cli.printing import show_result, working
+    from hivjax.study.inputs import require_safe
     from hivjax.study.reading import fit_folder, load_study
-    from hivjax.study.staging import require_free
 
     section: dict[str, Any] = {"years": years, "horizon": horizon, "minimise": minimise, "tail": tail}
     section |= {"budget": budget, "total_budget": total_budget, "budget_probability": budget_probability}
@@ -63,7 +63,7 @@ def plan(
         section["fit"] = str(fit)
     choices = {"draws": draws, "seed": seed, "design": design, "max_iterations": max_iterations}
     study = load_study(source, sets, **choices, plan=section)
-    require_free(out, overwrite=overwrite)
+    require_safe(out, source, study, overwrite=overwrite)
     working(f"Planning for {source}. The first plan for a model also compiles it.")
 
     from hivjax.study.plan import plan_study

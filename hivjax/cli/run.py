@@ -36,13 +36,13 @@ def run(
     If a long run is broken off, the same command goes on from where it stopped.
     """
     from hivjax.cli.printing import show_result, working
+    from hivjax.study.inputs import require_safe
     from hivjax.study.reading import fit_folder, load_study
-    from hivjax.study.staging import require_free
 
     choices = {"draws": draws, "strategies": strategies, "method": method, "seed": seed, "design": design}
     choices |= {"tolerance": tolerance, "intervals": intervals, "max_iterations": max_iterations}
     study = load_study(source, sets, **choices, keep=keep, save=save, precision=precision)
-    require_free(out, overwrite=overwrite)
+    require_safe(out, source, study, overwrite=overwrite)
     working(f"Running {source}. The first run of a model also compiles it.")
 
     from hivjax.study.posterior import with_posterior

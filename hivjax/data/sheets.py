@@ -33,6 +33,8 @@ _CODE_PAGES = ("cp1252", "mac_roman", "cp850")
 # Accents in Western languages come one or two at a time; other scripts misread as these come in runs.
 _WESTERN_WORD = re.compile(r"(?!.*(?:[^ -~]{3}|[^ -~][^ -~à-ÿ]))[ -~À-ÿŒœ©®°±€£“”«»…†‡*¹²³]+")
 _DELIMITERS = ",;\t|"
+# The apostrophe that keeps a spreadsheet from running text as a formula, as in a fit's copy of its data.
+_TEXT_MARK = re.compile(r"^'(?='*\s*[=+\-@＝＋－＠])")
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
@@ -176,12 +178,12 @@ def _delimited(path: Path, text: str) -> Sheet:
     reader = csv.reader(
         io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=True
     )
-    line = 1
+    line, has_marks = 1, "'" in text
 
     def rows() -> Iterator[list[str]]:
         nonlocal line
         for row in reader:
-            yield row
+            yield [_TEXT_MARK.sub("", cell) for cell in row] if has_marks else row
             line = reader.line_num + 1
 
     try:

@@ -1,5 +1,6 @@
 """`Fit`: a posterior with its diagnostics, and how it is saved."""
 
+import contextlib
 import dataclasses
 import json
 import os
@@ -159,6 +160,8 @@ class Fit:
             np.savez(partial, header=np.frombuffer(json.dumps(header).encode(), np.uint8), **arrays)
             partial.replace(path)
         except OSError as error:
+            with contextlib.suppress(OSError):
+                partial.unlink()
             raise HivjaxError(f"{path} cannot be written ({error.strerror}); choose another folder") from None
         return path
 

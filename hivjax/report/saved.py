@@ -1,5 +1,6 @@
 """The result folder's format, and reading a finished one. docs/result-folder.md describes it."""
 
+import csv
 import json
 import re
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ UNFINISHED = "unfinished"
 STUDY, DRAWS, REPORT, WORKBOOK = "study.toml", "draws.csv", "report.html", "tables.xlsx"
 LISTS = ("findings", "diagnostics", "warnings", "assumptions", "tables", "figures", "files")
 # A spreadsheet would run such text as a formula, so in CSV it gets one more leading apostrophe.
-_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+_FORMULA = re.compile(r"'*(\s*[=+\-@＝＋－＠]|[\t\r])")
 
 
 @dataclass(frozen=True)
@@ -52,8 +53,8 @@ class Result:
                 na_values=[""],
                 skip_blank_lines=False,
                 nrows=rows,
-            ).rename(columns=_from_text)
-            return table.assign(**{name: table[name].fillna("").map(_from_text) for name in text})
+            ).rename(columns=from_text)
+            return table.assign(**{name: table[name].fillna("").map(from_text) for name in text})
         except (FileNotFoundError, KeyError, ValueError) as error:
             raise HivjaxError(
                 f"{self.folder / entry['file']} is missing or damaged; restore it, or run the study again"
@@ -97,11 +98,15 @@ def read_csv(path: Path, **options: Any) -> "pd.DataFrame":
 
 
 def write_table(table: "pd.DataFrame", path: Path) -> list[str]:
-    """Write CSV with every digit, and return the names of the columns that hold text."""
+    """The one CSV writer: numbers keep every digit, and text stays text. Returns the columns of text."""
     table = table.rename(columns=str)
     text = [name for name in table if table[name].dtype.kind not in "biuf"]
     safe = {name: table[name].astype("category").map(_as_text, na_action="ignore") for name in text}
-    table.assign(**safe).rename(columns=_as_text).to_csv(path, index=False, lineterminator="\n")
+    table = table.assign(**safe).rename(columns=_as_text)
+    # Python may leave a lone carriage return unquoted, and what follows it would then start a row.
+    words = [*table.columns, *(word for column in safe.values() for word in column.unique())]
+    quoting = csv.QUOTE_NONNUMERIC if any("\r" in str(word) for word in words) else csv.QUOTE_MINIMAL
+    table.to_csv(path, index=False, lineterminator="\n", quoting=quoting)
     return text
 
 
@@ -109,5 +114,5 @@ def _as_text(value: Any) -> Any:
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 
 
-def _from_text(text: str) -> str:
+def from_text(text: str) -> str:
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text

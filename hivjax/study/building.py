@@ -1,11 +1,9 @@
 """A study's model and draws."""
 
 import dataclasses
-import warnings
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from hivjax import models
@@ -14,8 +12,8 @@ from hivjax.core.model import Model
 from hivjax.core.parts import Control, Spread
 from hivjax.core.sampling import sample
 from hivjax.errors import HivjaxError, suggest, warn
-from hivjax.report.saved import read_csv
 from hivjax.study.distributions import distribution
+from hivjax.study.draws_file import read_draws_file
 from hivjax.study.model_file import run_model_file
 from hivjax.study.schema import Bounds, Study
 
@@ -56,7 +54,7 @@ def build_draws(study: Study, model: Model) -> xr.Dataset | None:
         return None
     if not isinstance(study.draws, Path):
         return sample(model, study.draws, study.seed, design=study.design)
-    given = read_draws(model, _read_table(study.draws))
+    given = read_draws(model, read_draws_file(study.draws))
     for name in given.columns.keys() & {*study.values, *study.uncertainty}:
         raise HivjaxError(f"{name!r} is in both the study and {study.draws.name}; leave it out of one")
     attrs = {"distribution": f"from {study.draws.name}"}
@@ -101,18 +99,3 @@ def _control(model: Model, name: str, bounds: Bounds) -> Control:
         return Control(**{**vars(model.controls[name]), **bounds.model_dump(exclude_none=True)})
     except HivjaxError as error:
         raise HivjaxError(f"controls.{name}: {error}") from None
-
-
-def _read_table(path: Path) -> pd.DataFrame:
-    if not path.is_file():
-        raise HivjaxError(f"there is no file of draws {path}; check its name")
-    try:
-        # A row that is longer than the header, as decimal commas make it, would otherwise be cut short.
-        with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
-            table = read_csv(path, skipinitialspace=True, index_col=False)
-    except (ValueError, pd.errors.ParserWarning) as error:
-        raise HivjaxError(
-            f"{path} cannot be read ({error}); save it as UTF-8 CSV with decimal points"
-        ) from None
-    table = table.rename(columns=str.strip)
-    return table.drop(columns=["chain", "draw"], errors="ignore") if "chain" in table else table

@@ -12,6 +12,7 @@ from hivjax.errors import HivjaxError
 from hivjax.fitting import Fit, fit
 from hivjax.fitting.result import FILE, PoorFitWarning
 from hivjax.report import fit_figures
+from hivjax.report.saved import write_table
 from hivjax.report.text import listing, number
 from hivjax.study.building import build_model
 from hivjax.study.distributions import distribution
@@ -47,7 +48,7 @@ def fit_study(study: Study, out: Path, *, overwrite: bool = False, threads: int 
                 **section.model_dump(include=_PASSED_ON),
             )
         # The saved study reads the rows that this one did, so the folder stands alone.
-        data.to_csv(folder.path(_DATA), index=False)
+        write_table(data, folder.path(_DATA))
         copied = section.model_copy(update={"data": [Path(_DATA)], "area": None} | dict.fromkeys(_READING))
         title = study.title or f"{model.name} fitted to {found.area or 'the data'}"
         folder.study, folder.model = study.model_copy(update={"fit": copied, "title": title}), found.model

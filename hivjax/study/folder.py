@@ -24,6 +24,7 @@ from hivjax.report import saved
 from hivjax.report.description import describe_model
 from hivjax.report.text import cells
 from hivjax.study import staging
+from hivjax.study.draws_file import read_draws_file
 from hivjax.study.schema import Study
 
 if TYPE_CHECKING:
@@ -127,7 +128,7 @@ class Folder:
             for helper in _imported_neighbours(source):
                 shutil.copyfile(helper, self.path(helper.name))
         if isinstance(self.study.draws, Path):
-            shutil.copyfile(self.study.draws, self.path(_GIVEN_DRAWS))
+            saved.write_table(read_draws_file(self.study.draws), self.path(_GIVEN_DRAWS))
 
     def _close(self, command: str, raised: Sequence[str]) -> None:
         from hivjax.report.page import render_report
@@ -221,7 +222,19 @@ def _resolved(study: Study) -> dict[str, Any]:
         content["model"] = _MODEL
     if isinstance(study.draws, Path):
         content["draws"] = _GIVEN_DRAWS
+    if priors := content.get("fit", {}).get("priors"):
+        content["fit"]["priors"] = _kept_in_order(priors)
     return content
+
+
+def _kept_in_order(priors: dict[str, Any]) -> dict[str, Any]:
+    """A fit's random numbers follow the order of its priors, and in TOML lists move ahead of tables."""
+    kept, follows_table = {}, False
+    for name, spec in priors.items():
+        if follows_table and isinstance(spec, list):
+            spec = {"distribution": "Uniform", "low": spec[0], "high": spec[1]}
+        kept[name], follows_table = spec, isinstance(spec, dict)
+    return kept
 
 
 def _identity(command: str, study: Study, model: "Model") -> str:

@@ -1,5 +1,7 @@
 """Running a user's model file."""
 
+import functools
+import os
 import runpy
 import sys
 import traceback
@@ -7,6 +9,8 @@ from pathlib import Path
 
 from hivjax.core.model import Model
 from hivjax.errors import HivjaxError, suggest
+
+_listeners: list[set[Path]] = []
 
 
 def run_model_file(path: Path) -> Model:
@@ -35,3 +39,27 @@ def run_model_file(path: Path) -> Model:
     if len(found) != 1:
         raise HivjaxError(f"{path.name} defines {len(found) or 'no'} models; name one: model = hj.Model(...)")
     return found.popitem()[1]
+
+
+def files_read_by(path: Path) -> set[Path]:
+    """What a model file opens or imports as it runs, such as a table of rates or an earlier result."""
+    _listen_for_opened_files()
+    _listeners.append(opened := set[Path]())
+    try:
+        run_model_file(path)
+    finally:
+        _listeners.pop()
+    # A module that was compiled earlier is imported without its source being opened.
+    sources = (getattr(module, "__dict__", {}).get("__file__") for module in list(sys.modules.values()))
+    return opened | {Path(source) for source in sources if isinstance(source, str)}
+
+
+@functools.cache
+def _listen_for_opened_files() -> None:
+    """Python never removes such a hook, so it is added once, and only when there is something to lose."""
+
+    def hear(event: str, details: tuple[object, ...]) -> None:
+        if _listeners and event == "open" and isinstance(file := details[0], str | bytes | os.PathLike):
+            _listeners[-1].add(Path(os.path.abspath(os.fsdecode(file))))
+
+    sys.addaudithook(hear)

@@ -15,7 +15,7 @@ from hivjax.core.model import Model
 from hivjax.core.parts import Spread
 from hivjax.core.sampling import sample
 from hivjax.errors import HivjaxError
-from hivjax.report.saved import STUDY
+from hivjax.report.saved import STUDY, write_table
 from hivjax.report.text import listing
 from hivjax.study.building import build_model
 from hivjax.study.reading import load_study
@@ -97,7 +97,7 @@ def with_posterior(
     }
     with tempfile.TemporaryDirectory() as scratch:
         file = Path(scratch) / "posterior.csv"
-        table.to_csv(file, index=False)
+        write_table(table, file)
         yield study.model_copy(update=changes | {"draws": file}), cautions
 
 

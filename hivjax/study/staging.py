@@ -43,8 +43,32 @@ def require_free(folder: Path, *, overwrite: bool) -> None:
         raise HivjaxError(f"{folder} is a file; give --out a folder")
     if overwrite or not folder.exists() or (folder / UNFINISHED / _CLAIM).exists():
         return
+    _refuse_finished(folder)
     if {each.name for each in folder.iterdir()} - _LITTER - {UNFINISHED}:
-        raise HivjaxError(f"{folder} is already in use; choose another --out, or add --overwrite")
+        raise HivjaxError(
+            f"{folder} is already in use; choose another --out, or add --overwrite to write beside its files"
+        )
+
+
+def replaceable(folder: Path) -> Iterator[Path]:
+    """All that writing a result to the folder could remove."""
+    stage = folder / UNFINISHED
+    manifests = [folder / MANIFEST]
+    if (stage / _CLAIM).exists():
+        yield stage
+        manifests += [stage / MANIFEST, stage / _REPLACED]
+    for manifest in filter(Path.is_file, manifests):
+        yield manifest
+        yield from (folder / name for name in read_manifest(manifest)["files"])
+
+
+def _refuse_finished(folder: Path) -> None:
+    if (folder / MANIFEST).is_file():
+        command = read_manifest(folder / MANIFEST).get("command")
+        raise HivjaxError(
+            f"{folder} holds a finished result of hivjax {command}; "
+            "choose another --out, or add --overwrite to delete that result"
+        )
 
 
 @contextlib.contextmanager
@@ -56,8 +80,8 @@ def staging(folder: Path, identity: str, *, overwrite: bool) -> Iterator[Path]:
     with locked(folder):
         if (stage / _CLAIM).exists() and (stage / MANIFEST).exists():
             _publish(folder)
-        if (folder / MANIFEST).exists() and not overwrite:
-            raise HivjaxError(f"{folder} holds a finished result; choose another --out, or add --overwrite")
+        if not overwrite:
+            _refuse_finished(folder)
         _claim(stage, identity, overwrite=overwrite)
         try:
             yield stage
@@ -105,7 +129,7 @@ def _claim(stage: Path, identity: str, *, overwrite: bool) -> None:
     if _has_chunks(stage) and not same and not overwrite:
         raise HivjaxError(
             f"{stage.parent} holds an unfinished run of another model, study or seed, or of other versions; "
-            "repeat that command to finish it, choose another --out, or add --overwrite"
+            "repeat that command to finish it, choose another --out, or add --overwrite to discard it"
         )
     for each in list(stage.iterdir()):
         if each != claim and not (same and each.name == RESUMABLE):

@@ -1,0 +1,32 @@
+"""Reading a CSV file of draws."""
+
+import warnings
+from pathlib import Path
+
+import pandas as pd
+
+from hivjax.errors import HivjaxError
+from hivjax.report.saved import from_text, read_csv
+
+
+def read_draws_file(path: Path) -> pd.DataFrame:
+    if not path.is_file():
+        raise HivjaxError(f"there is no file of draws {path}; check its name")
+    options = {"skipinitialspace": True, "index_col": False}
+    try:
+        # A row that is longer than the header, as decimal commas make it, would otherwise be cut short.
+        with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
+            table = read_csv(path, **options).rename(columns=str.strip)
+    except (ValueError, pd.errors.ParserWarning) as error:
+        raise HivjaxError(
+            f"{path} cannot be read ({error}); save it as UTF-8 CSV with decimal points"
+        ) from None
+    if "chain" in table:
+        return table.drop(columns=["chain", "draw"], errors="ignore")
+    if "draw" in table:
+        column = list(table).index("draw")
+        labels = read_csv(path, usecols=[column], dtype=str, keep_default_na=False, **options).iloc[:, 0]
+        # Labels such as 007 and NA are text, though pandas would take them for a number and a gap.
+        if table["draw"].dtype.kind not in "iuf" or labels.str.match(r"0\d|[^\W\d]").any():
+            table["draw"] = labels.map(from_text)
+    return table
