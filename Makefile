@@ -17,6 +17,7 @@ test-slow: $(VENV)/has-test
 # What a second version of Python and JAX must pass.
 test-core: $(VENV)/has-test
 	$(PYTEST) -m "not slow" tests/core tests/engine tests/control
+	$(PYTEST) tests/scale/test_environment.py tests/release
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
