@@ -8,6 +8,9 @@ import pytest
 
 HERE = Path(__file__).parent
 RELEASED = json.loads((HERE / "stored" / "surface.json").read_text())
+# The one default that gave wrong results: a count covers the time between its rows, which need not be 1.
+for series in ("Series", "fitting.Series"):
+    RELEASED[series]["arguments"]["period"]["default"] = "None"
 
 
 def breaks(released, today):
