@@ -26,6 +26,10 @@ def read_draws_file(path: Path) -> pd.DataFrame:
     if "draw" in table:
         column = list(table).index("draw")
         labels = read_csv(path, usecols=[column], dtype=str, keep_default_na=False, **options).iloc[:, 0]
+        labels = labels.str.strip()
+        for label in labels.tail(1):
+            if label.lower() in ("total", "grand total", "sum"):
+                raise HivjaxError(f"{path} ends with a row named {label!r}, which is no draw; remove it")
         # Labels such as 007 and NA are text, though pandas would take them for a number and a gap.
         if table["draw"].dtype.kind not in "iuf" or labels.str.match(r"0\d|[^\W\d]").any():
             table["draw"] = labels.map(from_text)

@@ -84,3 +84,8 @@ def test_a_fit_to_an_area_named_as_a_formula_reproduces(hivjax):
     assert formulas("results") == formulas("again") == []
     assert hj.open_fit("results").area == hj.open_fit("again").area == "=3+3"
     assert rows_of("again/draws.csv") == rows_of("results/draws.csv")
+
+
+def test_a_spreadsheets_total_is_not_taken_for_a_draw(hivjax):
+    Path("mine.csv").write_text("draw,rate\n1,0.1\n2,0.2\nTotal ,0.3\n")
+    assert "row named 'Total'" in hivjax("run decay.py --set draws=mine.csv", 1)
