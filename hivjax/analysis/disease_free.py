@@ -7,8 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from hivjax.analysis.guards import STEP
 from hivjax.analysis.linear import identity, invert, jacobian, times
-from hivjax.analysis.roles import Roles, downstream, rates
+from hivjax.analysis.roles import Roles, rates
+from hivjax.core.infection import moves, reachable
 
 _TOLERANCE = 1e-12  # of a state's net change, against all that flows through it
 _NEGLIGIBLE = 1e-15  # of a state, against the whole population
@@ -43,8 +45,10 @@ def disease_free(
         # More steps from the solution carry the derivative to its limit, with no search to differentiate.
         live = _Settling(roles, t, start, u, p)
         inverse = frozen.inverse(y, jnp.maximum(step, 1e6 / frozen.turnover(y)))[0]
-        moved = y + live.first - lax.stop_gradient(live.first)
-        y = _with_tangent(y, lax.fori_loop(0, _TANGENT_STEPS, lambda _, y: live.advance(y, inverse), moved))
+        moved = y + (live.first - lax.stop_gradient(live.first))
+        y = _with_tangent(
+            y, lax.fori_loop(0, _TANGENT_STEPS, lambda _, y: live.advance(live.inside(y), inverse), moved)
+        )
     return DiseaseFree(roles.put(start, roles.free, y), found, growing)
 
 
@@ -61,10 +65,14 @@ def _without_infection(roles: Roles, t: jax.Array, x0: jax.Array, u: jax.Array, 
     system, states = roles.system, roles.system.states
     x = jnp.where(roles.mask(roles.infected), 0, x0)
     infections = [f for f in system.flows.values() if f.infection and f.source not in (None, *roles.infected)]
-    leads_to = [(flow.source, downstream(system, {flow.target})) for flow in infections]
+    # The co-infected go back by way of the state that they caught their second disease in.
+    further = [(f.source, f.target) for f in system.flows.values() if f.source in roles.infected]
+    directly = [(flow.source, reachable([flow.target], moves(system.flows))) for flow in infections]
+    eventually = [(source, reachable(reached, further)) for source, reached in directly]
     by_origin: dict[tuple[Any, ...], list[str]] = {}
     for state in roles.infected:
-        origins = {source for source, reached in leads_to if state in reached}
+        origins = {source for source, reached in directly if state in reached}
+        origins = origins or {source for source, reached in eventually if state in reached}
         by_origin.setdefault(tuple(s for s in states if s in origins), []).append(state)
     returned = jnp.zeros_like(x)
     for origins, group in by_origin.items():
@@ -122,9 +130,13 @@ class _Settling:
         slowest = jnp.min(jnp.where(self.active & (y > 0) & (gross > 0), gross / y, jnp.inf), axis=0)
         return jnp.where(jnp.isfinite(slowest), slowest, 1)
 
+    def inside(self, y: jax.Array) -> jax.Array:
+        """Off the corners that guards have at empty states, so that slopes are those of the feasible side."""
+        return y + STEP if self.roles.guarded else y
+
     def inverse(self, y: jax.Array, step: jax.Array) -> tuple[jax.Array, jax.Array]:
         diagonal = 1 / step + self.change(y)[2] * self.people
-        return invert(identity(len(y)) * diagonal - jacobian(lambda y: self.flows(y)[0], y))
+        return invert(identity(len(y)) * diagonal - jacobian(lambda y: self.flows(y)[0], self.inside(y)))
 
     def advance(self, y: jax.Array, inverse: jax.Array) -> jax.Array:
         y += times(inverse, self.change(y)[0])

@@ -1,15 +1,18 @@
 """`equilibria`: the disease-free and endemic steady states, with their eigenvalues and stability."""
 
+import itertools
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from hivjax.analysis import next_generation
-from hivjax.analysis.cases import Cases, cross, read_along, read_time, report, run_tiles, uncross
-from hivjax.analysis.endemic import Field, find_endemic
+from hivjax.analysis.cases import Cases, cross, read_along, read_time, report, uncross
+from hivjax.analysis.endemic import strains_present
+from hivjax.analysis.field import Field
 from hivjax.analysis.positivity import warn_if_negative
 from hivjax.analysis.roles import find_roles
+from hivjax.analysis.steady import SteadyStates, spectrum
 from hivjax.core.draws import read_draws
 from hivjax.core.model import Model, require_model
 from hivjax.engine.results import OK
@@ -17,9 +20,6 @@ from hivjax.engine.schedules import read_controls
 from hivjax.errors import HivjaxError, warn
 
 _NAMES = ("equilibrium", "mode", "eigenvalues", "stability", "r0")
-_BATCH_NUMBERS = 2**17  # members times the size of a Jacobian, searched at once
-_ONLY_SHARES = "the population grows or shrinks without end; balance births and deaths, or model shares"
-_NONE = "no steady state was found with or without infection; look for inflows with no outflow"
 
 
 def equilibria(
@@ -30,13 +30,15 @@ def equilibria(
     The equilibria are "disease_free", then "endemic", "endemic_2" and so on, most infected first.
     `stability` is "stable", "unstable", "neutral" (the eigenvalues cannot tell), or "absent" where a member
     lacks that equilibrium and its states are NaN. A warning says if the model can make a state negative.
+    In a model of several strains, `strains` names those that are present at each equilibrium.
 
     Args:
         along: `{name: values}` for one parameter or starting value: an equilibrium diagram.
         time, controls: Where to freeze rates that change, and the controls, as for `r0`.
     """
     members = read_draws(require_model(model), draws)
-    for name in set(_NAMES) & set(model.states):
+    several = len(find_roles(model).strains) > 1
+    for name in {*_NAMES, *["strains"] * several} & set(model.states):
         raise HivjaxError(f"state {name!r} has a name that equilibria needs for its result; rename it")
     grids = {} if along is None else read_along(model, along, members, most=1)
     batch = cross(members, grids) if grids else members
@@ -50,30 +52,21 @@ def equilibria(
 def _equilibria(cases: Cases) -> xr.Dataset:
     model, roles = cases.model, find_roles(cases.model)
     warn_if_negative(model, cases.draws)
-    free = run_tiles(next_generation.basic, roles, len(cases), cases.inputs)
-    status = cases.status(np.zeros(len(cases)), {})
-    status[free["fault"] == next_generation.NEGATIVE_START] = next_generation.REASONS[
-        next_generation.NEGATIVE_START
-    ]
-    has_free = free["found"] & ~free["growing"] & (free["fault"] != next_generation.IMPORTED)
-    size = max(1, _BATCH_NUMBERS // len(model.states) ** 2)
-    parts = []
-    for first in range(0, len(cases), size):
-        rows = np.arange(first, min(first + size, len(cases)))
-        field = Field(roles, *cases.inputs(rows))
-        disease_free = np.where(has_free[rows, None], free["x"][:, rows].T, np.nan)
-        points = np.concatenate([disease_free[:, None], find_endemic(field, disease_free)], axis=1)
-        points[status[rows] != OK] = np.nan
-        parts.append(_describe(field, points))
+    steady = SteadyStates(cases, roles)
+    parts = [_describe(batch.field, batch.points) for batch in steady.batches()]
     count = max(2, *(part[0].shape[1] for part in parts))
-    x, eigenvalues, stability = (
+    x, eigenvalues, stability, strains = (
         np.concatenate([_widen(part[index], count, absent) for part in parts])
-        for index, absent in enumerate((np.nan, np.nan, "absent"))
+        for index, absent in enumerate((np.nan, np.nan, "absent", ""))
     )
-    nothing = (stability == "absent").all(axis=1) & (status == OK)
-    status[nothing] = np.where(free["growing"][nothing], _ONLY_SHARES, _NONE)
-    if lacking := np.count_nonzero(~has_free & (status == OK)):
+    free, status = steady.basic, steady.status
+    if lacking := np.count_nonzero(~steady.has_free & (status == OK)):
         warn(f"model {model.name!r} has no disease-free equilibrium in {lacking} of {len(cases)} cases")
+    if ((stability == "neutral") & np.isnan(eigenvalues).any(axis=2)).any():
+        warn(
+            f"model {model.name!r} has an equilibrium with no eigenvalues, which is called neutral: a rate has "
+            "no slope there, as with sign(I), I ** 0.5 or minimum(I1, I2); smooth it, or simulate from nearby"
+        )
 
     variables = {}
     for index, state in enumerate(model.states):
@@ -81,6 +74,8 @@ def _equilibria(cases: Cases) -> xr.Dataset:
         variables[state] = cases.label(x[..., index].T, "equilibrium").assign_attrs(kind="state", **texts)
     variables["eigenvalues"] = cases.label(np.moveaxis(eigenvalues, 0, -1), "equilibrium", "mode")
     variables["stability"] = cases.label(stability.T, "equilibrium")
+    if len(roles.strains) > 1:
+        variables["strains"] = cases.label(strains.T, "equilibrium")
     defined = (free["fault"] == next_generation.FINE) & (status == OK)
     variables["r0"] = cases.label(np.where(defined, free["value"], np.nan))
     variables["status"] = cases.label(status)
@@ -94,28 +89,25 @@ def _equilibria(cases: Cases) -> xr.Dataset:
     return xr.Dataset(variables, {"equilibrium": names}, attrs)
 
 
-def _describe(field: Field, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The states, eigenvalues and stability of points over (member, equilibrium, state)."""
+def _describe(field: Field, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """The states, eigenvalues, stability and strains of points over (member, equilibrium, state)."""
     eigenvalues = np.full((*points.shape[:2], field.active.sum()), np.nan, dtype=complex)
     stability = np.full(points.shape[:2], "absent", dtype=object)
+    strains = np.full(points.shape[:2], "", dtype=object)
     members, which = np.nonzero(np.isfinite(points).all(axis=2))
     if not len(members):
-        return points, eigenvalues, stability
-    net, gross, jacobian = field.at(members, points[members, which])
-    jacobian = jacobian[:, field.active][:, :, field.active]
-    smooth: Any = np.isfinite(jacobian).all(axis=(1, 2))
-    found = np.linalg.eigvals(np.where(smooth[:, None, None], jacobian, 0)).astype(complex)
-    # Each conserved total gives a zero that says nothing about stability.
-    conserved = np.abs(found).argsort(axis=1).argsort(axis=1) < field.n_conserved[members, None]
-    found[conserved] = 0
-    leading = np.where(conserved, -np.inf, np.real(found)).max(axis=1, initial=-np.inf)
-    unclear = np.abs(leading) <= 1e-11 * np.abs(found).max(axis=1, initial=0)
-    stability[members, which] = np.where(unclear, "neutral", np.where(leading < 0, "stable", "unstable"))
-    eigenvalues[members, which] = np.where(smooth[:, None], np.sort(found, axis=1)[:, ::-1], np.nan)
+        return points, eigenvalues, stability, strains
+    x, names = points[members, which], [strain.name for strain in field.roles.strains]
+    strains[members, which] = [", ".join(itertools.compress(names, row)) for row in strains_present(field, x)]
+    jacobian, linear = field.one_sided(members, x)
+    found, kinds = spectrum(np.where(linear[:, None, None], jacobian, 0), field.n_conserved[members])
+    stability[members, which] = np.where(linear, kinds, "neutral")
+    eigenvalues[members, which] = np.where(linear[:, None], found, np.nan)
+    net, gross, _ = field.at(members, x)
     # A state that only counts has no steady value while it fills, and none that follows from an epidemic.
     unknown = ~field.active & ((np.abs(net) > 1e-9 * gross) | (which > 0)[:, None])
-    points[members, which] = np.where(unknown, np.nan, points[members, which])
-    return points, eigenvalues, stability
+    points[members, which] = np.where(unknown, np.nan, x)
+    return points, eigenvalues, stability, strains
 
 
 def _widen(array: np.ndarray, count: int, absent: Any) -> np.ndarray:

@@ -11,12 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from hivjax.analysis import guards
 from hivjax.analysis.disease_free import DiseaseFree, disease_free
-from hivjax.analysis.linear import identity, invert, jacobian, perron, product, times, transpose
+from hivjax.analysis.linear import identity, invert, perron, product, times, transpose
 from hivjax.analysis.per_capita import per_carrier
 from hivjax.analysis.roles import Roles, rates
+from hivjax.core.model import Model
+from hivjax.errors import warn
 
 FINE, NOT_FINITE, NO_STEADY_STATE, NEGATIVE_START, IMPORTED, NO_STEADY_SIZE, NEGATIVE, ENDLESS = range(8)
+NOT_LINEAR = 8
 REASONS = {
     NOT_FINITE: "a rate or its slope is not finite with nobody infected; look for division by zero",
     NO_STEADY_STATE: "it has no disease-free equilibrium, for the population never settles; "
@@ -28,6 +32,8 @@ REASONS = {
     "and transmission depends on its size; balance births and deaths, or use effective_r",
     NEGATIVE: "a rate is negative, or the infected multiply through a flow that lacks infection=True",
     ENDLESS: "somebody stays infectious for ever, so the number is infinite; give that state an outflow",
+    NOT_LINEAR: "a rate is not in proportion to the first few cases, as with sign(I), I ** 0.5 or "
+    "minimum(I1, I2), so no one number describes their growth; write it in a form that is, such as I / (k + I)",
 }
 
 
@@ -45,7 +51,27 @@ class Generation(NamedTuple):
 def basic(roles: Roles, t: jax.Array, values: jax.Array, u: jax.Array) -> dict[str, jax.Array]:
     free = disease_free(roles, t, values, u)
     generation = _at_disease_free(roles, t, values, u, free, 1.0)
-    return {"value": generation.number, "fault": generation.fault, **free._asdict()}
+    dormant = _dormant(roles, t, free.x, u, values[: len(roles.system.parameters)])
+    return {"value": generation.number, "fault": generation.fault, "dormant": dormant, **free._asdict()}
+
+
+def basic_by_strain(roles: Roles, t: jax.Array, values: jax.Array, u: jax.Array) -> dict[str, jax.Array]:
+    """As `basic`, over (strain, member)."""
+    free = disease_free(roles, t, values, u)
+    each = [_at_disease_free(roles.of(strain), t, values, u, free, 1.0) for strain in roles.strains]
+    return {
+        "value": jnp.stack([generation.number for generation in each]),
+        "fault": jnp.stack([generation.fault for generation in each]),
+        "dormant": _dormant(roles, t, free.x, u, values[: len(roles.system.parameters)]),
+    }
+
+
+def invading(
+    roles: Roles, t: jax.Array, values: jax.Array, u: jax.Array, x: jax.Array
+) -> dict[str, jax.Array]:
+    """The number at a steady state `x` that has none of the carriers."""
+    found = _at_state(roles, t, x, u, values[: len(roles.system.parameters)], 1.0)[0]
+    return {"value": found.number, "fault": found.fault}
 
 
 def basic_with_gradient(
@@ -63,8 +89,16 @@ def basic_with_gradient(
         found = _at_disease_free(roles, t, lax.stop_gradient(values), u, lax.stop_gradient(free), scale)
         p = values[: len(roles.system.parameters)]
         direction = roles.put(jnp.zeros_like(free.x), roles.carriers, found.stay)
-        along = jax.jvp(lambda x: rates(roles.system, t, x, u, p), (free.x,), (direction,))[1]
-        new, lost = roles.new_and_other(along)
+
+        def sides(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+            return roles.new_and_other(rates(roles.system, t, x, u, p))
+
+        if roles.guarded:
+            inside = free.x + guards.STEP * jnp.where(roles.mask(roles.carriers), direction, 1)
+            along = guards.towards(lambda x: jnp.concatenate(sides(x)), inside, direction)[1]
+            new, lost = jnp.split(along, [len(roles.targets)])
+        else:
+            new, lost = jax.jvp(sides, (free.x,), (direction,))[1]
         return jnp.sum(found.worth_new * new) - jnp.sum(found.worth_carrier * lost), found
 
     gradient, found = jax.grad(first_order_change, has_aux=True)(values)
@@ -74,9 +108,62 @@ def basic_with_gradient(
 def effective(
     roles: Roles, t: jax.Array, values: jax.Array, u: jax.Array, x: jax.Array
 ) -> dict[str, jax.Array]:
-    p = values[: len(roles.system.parameters)]
-    found = _generation(roles, *roles.new_and_other(per_carrier(roles, t, jnp.maximum(x, 0), u, p)))
-    return {"value": found.number, "fault": found.fault}
+    """Over (strain, member): the number, and whether the strain has cases."""
+    p, x = values[: len(roles.system.parameters)], jnp.maximum(x, 0)
+    each = [_effective(roles.of(strain), t, x, u, p) for strain in roles.strains]
+    return {name: jnp.stack([found[name] for found in each]) for name in each[0]}
+
+
+def _effective(roles: Roles, t: jax.Array, x: jax.Array, u: jax.Array, p: Any) -> dict[str, jax.Array]:
+    new, lost = per_carrier(roles, t, x, u, p)
+    # While there are cases, a group that they cannot reach has no part in the number.
+    arriving = roles.sums(rates(roles.system, t, x, u, p), "target", roles.carriers)
+    entry = np.array([roles.carriers.index(target) for target in roles.targets])
+    leads_to = (lost < 0) | jnp.zeros(lost.shape, bool).at[entry].set(new > 0)
+
+    def spread(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        return carry[0] | jnp.any(leads_to & carry[0][None], axis=1), carry[0]
+
+    seeded = (x[roles.rows(roles.carriers)] > 0) | (arriving > 0)
+    reached = lax.while_loop(lambda carry: jnp.any(carry[0] != carry[1]), spread, (seeded, seeded & False))[0]
+    present = jnp.any((new > 0) & reached, axis=(0, 1))
+    found = _generation(roles, jnp.where(present & ~reached, 0, new), lost)
+    linear = present | roles.slopes(roles.new_and_other, t, x, u, p, roles.carriers)[1]
+    return {"value": found.number, "fault": jnp.where(linear, found.fault, NOT_LINEAR), "present": present}
+
+
+def _at_state(
+    roles: Roles, t: jax.Array, x: jax.Array, u: jax.Array, p: Any, favour: Any
+) -> tuple[Generation, jax.Array]:
+    """The next generation of a few carriers added to `x`, and `F`."""
+    (new, lost), linear = roles.slopes(roles.new_and_other, t, x, u, p, roles.carriers)
+    found = _generation(roles, new * favour, lost)
+    return found._replace(fault=jnp.where(linear, found.fault, NOT_LINEAR)), new
+
+
+def _dormant(roles: Roles, t: jax.Array, x: jax.Array, u: jax.Array, p: Any) -> jax.Array:
+    """Whether some infection stays at zero until the carriers pass a threshold."""
+    if not roles.guarded:
+        return jnp.zeros(t.shape, bool)
+
+    def new(x: jax.Array) -> jax.Array:
+        return roles.new_and_other(rates(roles.system, t, x, u, p))[0]
+
+    rising = jnp.where(
+        roles.mask(roles.carriers) & roles.fillable(x, rates(roles.system, t, x, u, p)), 1.0, 0
+    )
+    few, slope = guards.towards(new, x + guards.STEP * rising, rising)
+    many = new(x + rising * jnp.max(x, axis=0))
+    return jnp.any((few == 0) & (slope == 0) & (many > 0), axis=0)
+
+
+def warn_if_dormant(model: Model, dormant: np.ndarray) -> None:
+    if dormant.any():
+        warn(
+            f"in model {model.name!r} an infection flow stays at zero until the infected pass a threshold, so "
+            "R0 and the disease-free state's stability hold only for fewer cases than that; if the test is "
+            "just a guard, compare with 0"
+        )
 
 
 def _at_disease_free(
@@ -85,23 +172,18 @@ def _at_disease_free(
     system = roles.system
     p, x0 = jax.vmap(system.start)(tuple(values))
 
-    def sides(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return roles.new_and_other(rates(system, t, x, u, p))
-
-    def matrices(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return jacobian(lambda y: sides(roles.put(x, roles.carriers, y)), x[roles.rows(roles.carriers)])
-
     def depends_on_size() -> jax.Array:
-        doubled = matrices(jnp.where(roles.mask(roles.people), 2 * free.x, free.x))[0]
+        larger = jnp.where(roles.mask(roles.people), 2 * free.x, free.x)
+        doubled = roles.slopes(roles.new_and_other, t, larger, u, p, roles.carriers)[0][0]
         return free.growing & jnp.any(jnp.abs(doubled - new) > 1e-9 * jnp.abs(new), axis=(0, 1))
 
-    new, lost = matrices(free.x)
-    found = _generation(roles, new * favour, lost)
+    found, new = _at_state(roles, t, free.x, u, p, favour)
+    arising = roles.new_and_other(rates(system, t, free.x, u, p))[0]
     entered = free.x[roles.rows(roles.targets)]
     faults = {
         NEGATIVE_START: jnp.any(jnp.stack(x0) < 0, axis=0),
         NO_STEADY_STATE: ~free.found,
-        IMPORTED: jnp.any((sides(free.x)[0] > 0) | (entered > 0), axis=0),
+        IMPORTED: jnp.any((arising > 0) | (entered > 0), axis=0),
         NO_STEADY_SIZE: lax.cond(jnp.any(free.growing), depends_on_size, lambda: free.growing),
     }
     return found._replace(fault=_first(faults, found.fault))
@@ -119,7 +201,8 @@ def _generation(roles: Roles, new: jax.Array, lost: jax.Array) -> Generation:
     infectious = jnp.sum(new, axis=0) + times(transpose(onward), jnp.sum(offspring, axis=0)) > 0
     rounding = 1e-12 * jnp.max(jnp.abs(offspring), axis=(0, 1))
     faults = {
-        NOT_FINITE: ~jnp.all(jnp.isfinite(offspring), axis=(0, 1)),
+        NOT_FINITE: ~jnp.all(jnp.isfinite(offspring), axis=(0, 1))
+        | ~jnp.all(jnp.isfinite(lost), axis=(0, 1)),
         NEGATIVE: jnp.any(offspring < -rounding, axis=(0, 1)) | jnp.any((pivots < 0) & reached, axis=0),
         ENDLESS: jnp.any((pivots == 0) & reached & infectious, axis=0),
     }

@@ -11,60 +11,65 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.extend.core import Literal
+from jax.extend.core import JaxprEqn
 
+from hivjax.analysis import guards
+from hivjax.analysis.interpreter import apply, interpret
 from hivjax.analysis.linear import identity, jacobian
 from hivjax.analysis.roles import Roles, rates
 
-Pair = tuple[Any, Any]  # a value now, and what it would be with no carriers
+Pair = tuple[jax.Array, jax.Array]  # a value now, and what it would be with no carriers
 
 
-def per_carrier(roles: Roles, t: jax.Array, x: jax.Array, u: jax.Array, p: Any) -> dict[str, jax.Array]:
-    """Each flow's rate for one unit of each carrier, over (carrier, member)."""
-    system, carriers = roles.system, x[roles.rows(roles.carriers)]
-    empty = jnp.where(roles.mask(roles.carriers), 0, jnp.where(x > 0, x, 1))
-    closed = jax.make_jaxpr(lambda x: rates(system, t, x, u, p))(x)
-    now, background = rates(system, t, x, u, p), rates(system, t, empty, u, p)
+def per_carrier(
+    roles: Roles, t: jax.Array, x: jax.Array, u: jax.Array, p: Any
+) -> tuple[jax.Array, jax.Array]:
+    """`F` and `V` for one unit of each carrier, over (target or carrier, carrier, member)."""
+    system, is_carrier = roles.system, roles.mask(roles.carriers)
+    empty = jnp.where(is_carrier, 0, jnp.where(x > 0, x, 1))
 
-    def held(carriers: jax.Array) -> dict[str, jax.Array]:
-        pairs = _evaluate(closed, [(roles.put(x, roles.carriers, carriers), empty)])
-        return {name: pair[0] for name, pair in zip(sorted(now), pairs, strict=True)}
+    def plain(x: jax.Array) -> jax.Array:
+        amounts = rates(system, t, x, u, p)
+        return jnp.stack([amounts[name] for name in system.flows])
 
-    found = {}
-    for name, slopes in jacobian(held, carriers).items():
-        flow = system.flows[name]
-        if flow.source in roles.carriers and not flow.infection:
+    def one_sided(x: jax.Array) -> jax.Array:
+        return guards.towards(plain, x, rising)[0]
+
+    if roles.guarded:
+        rising = jnp.where(is_carrier & roles.fillable(x, rates(system, t, x, u, p)), 1.0, 0)
+        x = jnp.maximum(x, guards.STEP * rising)
+    trace, carriers = jax.make_jaxpr(one_sided if roles.guarded else plain)(x), x[roles.rows(roles.carriers)]
+
+    def held(carriers: jax.Array) -> jax.Array:
+        return interpret(trace, [(roles.put(x, roles.carriers, carriers), empty)], lambda c: (c, c), _hold)[
+            0
+        ][0]
+
+    # An infection of a carrier is the doing of whoever passes it on, and a loss to the state that it leaves.
+    caused, moved = {}, {}
+    for (name, flow), slopes, now, background in zip(
+        system.flows.items(), jacobian(held, carriers), plain(x), plain(empty), strict=True
+    ):
+        leaves = flow.source in roles.carriers
+        if leaves:
             index = roles.carriers.index(flow.source)
-            each = jnp.where(carriers[index] > 1e-200, now[name] / carriers[index], slopes[index])
-            found[name] = identity(len(carriers))[index] * each
-        else:
-            # A flow that is not linear in the carriers is shared among them in proportion to the slopes.
-            linear = jnp.sum(slopes * carriers, axis=0)
-            whole = (linear > 0) & (now[name] > 0) & (background[name] == 0)
-            found[name] = slopes * jnp.where(whole, now[name] / linear, 1)
-    return found
+            # A flow of zero may be one that rounding has lost, as 1 - exp(-I) is when I is tiny.
+            exact = (carriers[index] > 1e-200) & ((now != 0) | (carriers[index] > guards.STEP))
+            moved[name] = identity(len(carriers))[index] * jnp.where(
+                exact, now / carriers[index], slopes[index]
+            )
+            slopes *= roles.mask([state for each, state in roles.drivers if each == name], roles.carriers)
+        # A flow that is not linear in the carriers is shared among them in proportion to the slopes.
+        linear = jnp.sum(slopes * carriers, axis=0)
+        caused[name] = slopes * jnp.where((linear > 0) & (now > 0) & (background == 0), now / linear, 1)
+    new, lost = roles.new_and_other(caused)[0], roles.new_and_other(caused | moved)[1]
+    return (guards.without_traces(new), guards.without_traces(lost)) if roles.guarded else (new, lost)
 
 
-def _evaluate(closed: Any, inputs: Sequence[Pair]) -> list[Pair]:
-    jaxpr = closed.jaxpr
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
-    known |= {
-        variable: (value, value) for variable, value in zip(jaxpr.constvars, closed.consts, strict=True)
-    }
-
-    def read(atom: Any) -> Pair:
-        return (atom.val, atom.val) if isinstance(atom, Literal) else known[atom]
-
-    for equation in jaxpr.eqns:
-        pairs, name = [read(atom) for atom in equation.invars], equation.primitive.name
-        if name == "jit":
-            results = _evaluate(equation.params["jaxpr"], pairs)
-        else:
-            now, empty = zip(*pairs, strict=True) if pairs else ((), ())
-            now = _hold_factors(name, now, empty)
-            results = zip(_apply(equation, now), _apply(equation, empty), strict=True)
-        known.update(zip(equation.outvars, results, strict=True))
-    return [read(atom) for atom in jaxpr.outvars]
+def _hold(equation: JaxprEqn, pairs: list[Pair]) -> list[Pair]:
+    now, empty = zip(*pairs, strict=True) if pairs else ((), ())
+    now = _hold_factors(equation.primitive.name, now, empty)
+    return list(zip(apply(equation, now), apply(equation, empty), strict=True))
 
 
 def _hold_factors(operation: str, now: Sequence[Any], empty: Sequence[Any]) -> Sequence[Any]:
@@ -78,9 +83,3 @@ def _hold_factors(operation: str, now: Sequence[Any], empty: Sequence[Any]) -> S
     if operation == "div":
         return now[0], hold(1, True)
     return now
-
-
-def _apply(equation: Any, arguments: Sequence[Any]) -> Sequence[Any]:
-    primitive = equation.primitive
-    result = primitive.bind(*arguments, **primitive.get_bind_params(equation.params))
-    return result if primitive.multiple_results else [result]

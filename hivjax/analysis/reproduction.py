@@ -7,6 +7,8 @@ import xarray as xr
 
 from hivjax.analysis import next_generation
 from hivjax.analysis.cases import Cases, read_time, report, run_tiles
+from hivjax.analysis.invasion import invasion_numbers
+from hivjax.analysis.next_generation import warn_if_dormant
 from hivjax.analysis.roles import Roles, find_roles
 from hivjax.core.draws import read_draws
 from hivjax.core.model import Model, require_model
@@ -17,7 +19,15 @@ from hivjax.engine.simulate import simulate
 _FAVOUR = 1e-7  # enough to break a tie, too little to change a derivative
 
 
-def r0(model: Model, draws: Any = None, *, time: Any = None, controls: Any = None) -> xr.DataArray:
+def r0(
+    model: Model,
+    draws: Any = None,
+    *,
+    time: Any = None,
+    controls: Any = None,
+    by_strain: bool = False,
+    invasion: bool = False,
+) -> xr.DataArray:
     """The basic reproduction number, over (`draw`). `float(r0(model))` gives a plain number.
 
     It is the spectral radius of the next-generation matrix at the disease-free state, with the flows marked
@@ -28,17 +38,32 @@ def r0(model: Model, draws: Any = None, *, time: Any = None, controls: Any = Non
         time: Rates that change are frozen at this time, by default the span's start. The result's `time`
             coordinate states it. A list adds an axis.
         controls: As for `simulate`, and frozen at the same time. By default each is at its baseline.
+        by_strain: Add a `strain` axis, with the number of each strain or disease. R0 is the largest of them.
+        invasion: Give each strain's invasion number instead, over `strain`: its number where the others
+            have settled without it. It can invade them if this is above 1.
     """
     members = read_draws(require_model(model), draws)
     cases = Cases(model, members, read_controls(model, controls, members), read_time(model, time))
+    roles = find_roles(model)
+    if invasion:
+        return _number(cases, "invasion", "invasion number", *invasion_numbers(cases, roles), roles)
+    if by_strain:
+        found = run_tiles(next_generation.basic_by_strain, roles, len(cases), cases.inputs)
+        warn_if_dormant(model, found["dormant"])
+        return _number(cases, "r0", "R0", found["value"], _statuses(cases, found["fault"]), roles)
     return _number(cases, "r0", "R0", *r0_values(cases))
 
 
-def effective_r(model: Model, draws: Any = None, controls: Any = None, times: Any = None) -> xr.DataArray:
+def effective_r(
+    model: Model, draws: Any = None, controls: Any = None, times: Any = None, *, by_strain: bool = False
+) -> xr.DataArray:
     """The effective reproduction number along the model's path, over (`draw`,) `time`.
 
     It is the number that one case would infect if everything stayed as it is at that time: `R0 S / N` in
     an SIR model, and 1 at an endemic equilibrium. The arguments are those of `simulate`.
+
+    Of several strains, it is the largest number among those that have cases. `by_strain` adds a `strain`
+    axis instead, on which a strain with no cases has the number that its first case would have.
     """
     roles, members = find_roles(require_model(model)), read_draws(model, draws)
     cases = Cases(model, members, read_controls(model, controls, members), read_times(model, times))
@@ -49,15 +74,20 @@ def effective_r(model: Model, draws: Any = None, controls: Any = None, times: An
         return *cases.inputs(rows), np.stack([state[rows] for state in states])
 
     found = run_tiles(next_generation.effective, roles, len(cases), inputs)
-    status = cases.status(found["fault"], next_generation.REASONS)
-    solved = np.repeat(path["status"].values, len(cases.times))
-    status[solved != OK] = solved[solved != OK]
-    return _number(cases, "effective_r", "effective reproduction number", found["value"], status)
+    values, faults = found["value"], found["fault"]
+    if not by_strain:
+        counted = found["present"] | ~found["present"].any(axis=0)
+        values, faults = (np.where(counted, each, 0).max(axis=0, keepdims=True) for each in (values, faults))
+    status, solved = _statuses(cases, faults), np.repeat(path["status"].values, len(cases.times))
+    status[:, solved != OK] = solved[solved != OK]
+    numbers = (values, status, roles) if by_strain else (values[0], status[0], None)
+    return _number(cases, "effective_r", "effective reproduction number", *numbers)
 
 
 def r0_values(cases: Cases) -> tuple[np.ndarray, np.ndarray]:
     """Each case's R0 and status."""
     found = run_tiles(next_generation.basic, find_roles(cases.model), len(cases), cases.inputs)
+    warn_if_dormant(cases.model, found["dormant"])
     return found["value"], cases.status(found["fault"], next_generation.REASONS)
 
 
@@ -84,10 +114,23 @@ def _favouring(cases: Cases, roles: Roles, chosen: np.ndarray, target: int | Non
     return run_tiles(next_generation.basic_with_gradient, roles, len(chosen), inputs)
 
 
-def _number(cases: Cases, name: str, title: str, values: np.ndarray, status: np.ndarray) -> xr.DataArray:
-    labelled = cases.label(status)
-    failed = report(cases.model, title, labelled.values)
-    number = cases.label(np.where(status == OK, values, np.nan)).assign_coords(status=labelled)
+def _statuses(cases: Cases, faults: np.ndarray) -> np.ndarray:
+    return np.stack([cases.status(each, next_generation.REASONS) for each in faults])
+
+
+def _number(
+    cases: Cases, name: str, title: str, values: np.ndarray, status: np.ndarray, roles: Roles | None = None
+) -> xr.DataArray:
+    """With `roles`, the values and statuses are over (strain, case)."""
+    axes = ["strain"] * (roles is not None)
+    labelled = cases.label(status, *axes)
+    # One strain with no number must not hide the others'.
+    lone_failure = len(cases) == 1 and labelled.ndim == len(axes) and (status != OK).all()
+    failed = report(cases.model, title, np.array(status.flat[0]) if lone_failure else labelled.values)
+    number = cases.label(np.where(status == OK, values, np.nan), *axes).assign_coords(status=labelled)
+    if roles is not None:
+        states = [", ".join(strain.carriers) for strain in roles.strains]
+        number = number.assign_coords(strain=[s.name for s in roles.strains], states=("strain", states))
     return number.rename(name).assign_attrs(
         analysis="reproduction", model=cases.model.name, long_name=title, failed=failed
     )

@@ -1,22 +1,25 @@
 """What each state does in an epidemic, worked out from the flows."""
 
 import functools
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hivjax.analysis import guards
+from hivjax.analysis.drivers import find_infection
 from hivjax.analysis.linear import jacobian
+from hivjax.analysis.strains import Strain, find_strains
 from hivjax.core import tracing
+from hivjax.core.infection import infected_states, moves, reachable
 from hivjax.core.model import Model
 from hivjax.core.system import System
-from hivjax.engine.hardware import cached_program
 from hivjax.errors import HivjaxError
 
-_PROBES = 32
+Combine = Callable[[Mapping[str, jax.Array]], tuple[jax.Array, jax.Array]]
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,9 @@ class Roles:
         people: Those joined by flows to an infection; a media level is not.
         idle: No rate depends on these, so they only count, and need never be steady.
         free: These can be filled while nobody is being infected.
+        new: The flows that are new infections.
+        drivers: Pairs of such a flow and a carrier that sets it going.
+        guarded: Whether a rate has a corner or a jump that depends on the state.
     """
 
     system: System
@@ -39,6 +45,16 @@ class Roles:
     people: tuple[str, ...]
     idle: tuple[str, ...]
     free: tuple[str, ...]
+    new: tuple[str, ...]
+    drivers: frozenset[tuple[str, str]]
+    strains: tuple[Strain, ...]
+    guarded: bool
+
+    def of(self, strain: Strain) -> "Roles":
+        """The roles in one strain's spread, to which the other strains are part of the background."""
+        entered = {self.system.flows[name].target for name in strain.new}
+        targets = tuple(state for state in self.targets if state in entered)
+        return replace(self, targets=targets, carriers=strain.carriers, new=strain.new, strains=(strain,))
 
     def rows(self, states: Iterable[str]) -> np.ndarray:
         return np.array([self.system.states.index(state) for state in states], dtype=int)
@@ -56,9 +72,9 @@ class Roles:
     def sums(
         self, amounts: Mapping[str, jax.Array], end: str, states: Sequence[str], infection: bool | None = None
     ) -> jax.Array:
-        """For each state, the sum over flows with that `end` there: infections only, none of them, or all."""
+        """For each state, the sum over flows with that `end` there: new infections, the rest, or all."""
         zero = jnp.zeros_like(next(iter(amounts.values())))
-        flows = {name: f for name, f in self.system.flows.items() if infection in (None, bool(f.infection))}
+        flows = {name: f for name, f in self.system.flows.items() if infection in (None, name in self.new)}
         parts = ([amounts[name] for name, f in flows.items() if getattr(f, end) == s] for s in states)
         return jnp.stack([sum(each[1:], each[0]) if each else zero for each in parts])
 
@@ -70,21 +86,39 @@ class Roles:
             losses - self.sums(amounts, "target", self.carriers, infection=False),
         )
 
+    def fillable(self, x: jax.Array, amounts: Mapping[str, jax.Array]) -> jax.Array:
+        """Over (state, member): false in a group that has nobody in it and no way in."""
+        states, flows = self.system.states, self.system.flows.values()
+        links = [(flow.source, flow.target) for flow in flows]
+        shed = self.mask([f.target for f in flows if f.source is None and f.target in self.carriers])
+        filled = (x > 0) | (self.sums(amounts, "target", states) > 0) | shed
+        leads_to = np.stack([self.mask(list(reachable([state], links))) for state in states], axis=1)
+        return jnp.any(leads_to & filled[None], axis=1)
+
+    def slopes(
+        self, combine: Combine, t: jax.Array, x: jax.Array, u: jax.Array, p: Any, states: Sequence[str]
+    ) -> tuple[tuple[jax.Array, ...], jax.Array]:
+        """The one-sided slopes by `states` of two sums of flows, and whether they are a linearisation."""
+        rows = self.rows(states)
+
+        def sums(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+            return combine(rates(self.system, t, x, u, p))
+
+        if not self.guarded:
+            return jacobian(lambda y: sums(self.put(x, states, y)), x[rows]), jnp.ones(t.shape, bool)
+
+        def joined(x: jax.Array) -> jax.Array:
+            return jnp.concatenate(sums(x))
+
+        fillable = self.fillable(x, rates(self.system, t, x, u, p))
+        slopes, linear = guards.linearise(joined, x, rows, fillable)
+        return tuple(jnp.split(slopes, [len(sums(x)[0])])), linear
+
 
 @functools.partial(jax.jit, static_argnums=0)  # kernels call this a dozen times, and it is traced once
 def rates(system: System, t: jax.Array, x: jax.Array, u: jax.Array, p: Any) -> dict[str, jax.Array]:
     """Each flow's rate for members on the last axis."""
     return jax.vmap(system.rates)(t, tuple(x), tuple(u), tuple(p))
-
-
-def downstream(system: System, states: Iterable[str | None], *, both_ways: bool = False) -> set[Any]:
-    """`states`, and all that flows other than infections lead to from them."""
-    links = [(f.source, f.target) for f in system.flows.values() if f.target and not f.infection]
-    links += [(target, source) for source, target in links if source and both_ways]
-    found = set(states)
-    while more := {target for source, target in links if source in found} - found:
-        found |= more
-    return found
 
 
 def values_read(system: System, function: Callable[..., Any]) -> set[str]:
@@ -101,47 +135,48 @@ def find_roles(model: Model) -> Roles:
             f"model {model.name!r} has no infection flow; mark each flow of new infections with "
             "Flow(source, target, rate, infection=True)"
         )
-    return _find_roles(system, system.infected, model.span, tuple(model.parameters.values()))
+    declared = None if model.infected is None else tuple(model.infected)
+    roles, doubtful = _find_roles(system, declared, model.span, tuple(model.parameters.values()))
+    if declared is None and not any(
+        flow.source is None and flow.target in roles.people for flow in system.flows.values()
+    ):
+        # With no births, the disease-free state depends on whether those who start here count as infected.
+        later = set(infected_states(system.states, system.flows, None)) - set(roles.infected)
+        doubtful |= {state for state in later if model.initial[state] != 0}
+    if doubtful:
+        sure = [state for state in roles.infected if state not in doubtful]
+        raise HivjaxError(
+            f"the flows of model {model.name!r} do not show whether people in "
+            f"{', '.join(repr(s) for s in system.states if s in doubtful)} are infected; name all the infected "
+            f"states, as in Model(infected={sure}) with those added that are"
+        )
+    return roles
 
 
 @functools.lru_cache(maxsize=64)
 def _find_roles(
-    system: System, declared: tuple[str, ...], span: tuple[float, float], parameters: tuple[float, ...]
-) -> Roles:
-    infections = [flow for flow in system.flows.values() if flow.infection]
-    targets, sources = {flow.target for flow in infections} - {None}, {flow.source for flow in infections}
-    infected = {*declared, *targets}
-    carriers = infected | _infectious(system, infected, sources - infected, span, parameters)
-    people = downstream(system, (targets | sources) - {None}, both_ways=True)
-    idle = set(system.states) - values_read(system, system.rates)
-    free = downstream(system, {None, *system.states} - infected)
-    groups = (targets, infected, carriers, people, idle, free)
-    return Roles(system, *(tuple(state for state in system.states if state in each) for each in groups))
+    system: System, declared: tuple[str, ...] | None, span: tuple[float, float], parameters: tuple[float, ...]
+) -> tuple[Roles, frozenset[str]]:
+    """The roles, and the states whose role is in doubt."""
+    infection, links = find_infection(system, declared, span, parameters), moves(system.flows)
+    new = {name: flow for name, flow in system.flows.items() if flow.infection}
+    targets, sources = {flow.target for flow in new.values()}, {flow.source for flow in new.values()}
+    inner = [(source, target) for source, target in links if source and target]
 
+    def ordered(states: Collection[str | None]) -> tuple[str, ...]:
+        return tuple(state for state in system.states if state in states)
 
-def _infectious(
-    system: System, infected: set[Any], susceptible: set[Any], span: Any, parameters: Sequence[float]
-) -> set[str]:
-    """The states that raise infections or each other, tried at random disease-free points."""
-    others = set(system.states) - infected - susceptible
-    if not others:
-        return set()
-    random = np.random.default_rng(0)
-    x = random.uniform(1, 2, (len(system.states), _PROBES)) * np.isin(system.states, [*susceptible])[:, None]
-    # A parameter that is zero here need not be in every draw.
-    p = np.where(parameters, parameters, 0.5)[:, None] * random.uniform(0.8, 1, (len(parameters), _PROBES))
-    u = random.uniform(0, 1, (len(system.controls), _PROBES))
-    slopes = _slopes(system)(np.linspace(span[0], span[1], _PROBES), x, u, p)
-    raised_by = {
-        name: np.compress((np.asarray(s) > 0).any(axis=1), system.states) for name, s in slopes.items()
-    }
-    found: set[str] = set()
-    for _ in system.states:
-        feeding = [name for name, flow in system.flows.items() if flow.infection or flow.target in found]
-        found |= {str(state) for name in feeding for state in raised_by[name]} - susceptible
-    return found & others
-
-
-@cached_program
-def _slopes(system: System) -> Any:
-    return jax.jit(lambda t, x, u, p: jacobian(lambda x: rates(system, t, x, u, p), x))
+    roles = Roles(
+        system,
+        targets=ordered(targets),
+        infected=ordered(infection.infected),
+        carriers=ordered(infection.carriers),
+        people=ordered(reachable(targets | sources, inner + [(b, a) for a, b in inner])),
+        idle=ordered(set(system.states) - values_read(system, system.rates)),
+        free=ordered(reachable({None, *system.states} - infection.infected, links)),
+        new=tuple(new),
+        drivers=frozenset((name, state) for name in new for state in infection.drivers[name]),
+        strains=find_strains(system, infection),
+        guarded=guards.has_guards(system),
+    )
+    return roles, frozenset(infection.doubtful)

@@ -1,0 +1,126 @@
+"""Where along a branch of endemic states the equilibria lie. Here members are the first axis.
+
+Multiply a strain's infections by a factor. The steady states then form a branch, which leaves the state
+without that strain and may fold back and forth in the factor, as in a backward bifurcation. It seldom folds
+in the odds of infection, the ratio of the infected to the susceptible. So the odds are stepped through, and
+the factor solved for. The model's own equilibria, stable or not, are where the factor crosses 1.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from hivjax.analysis.field import Field, solve, stay_positive
+from hivjax.analysis.strains import Strain
+
+_LOWEST, _HIGHEST = -11, 5  # powers of ten of the odds
+_STEPS_A_DECADE = {False: 3, True: 8}  # by whether the model has guards, which make for sharper turns
+_HALVINGS = 14
+_MOST_STEPS = 14
+_TOLERANCE = 1e-6  # the step that follows squares it
+_NOISE = 1e-9  # in the factor
+
+
+class Points(NamedTuple):
+    """Points on branches. `base` numbers the branch, and `factor` is NaN where no point was found."""
+
+    base: np.ndarray
+    log_odds: np.ndarray
+    x: np.ndarray
+    factor: np.ndarray
+
+    def take(self, rows: np.ndarray) -> "Points":
+        return Points(*(each[rows] for each in self))
+
+
+class Branches:
+    """The branches on which `strain` rises from each of the states `bases`, of these `members`."""
+
+    def __init__(self, field: Field, strain: Strain, members: np.ndarray, bases: np.ndarray) -> None:
+        self.field, self.strain, self.members, self.bases = field, strain, members, bases
+        roles = field.roles
+        sources = {roles.system.flows[name].source for name in strain.new} - {None, *strain.carriers}
+        self.carriers = roles.mask(strain.carriers)[:, 0] & field.active
+        self.infected = self.carriers & roles.mask(roles.infected)[:, 0]
+        uninfected = [state for state in roles.system.states if state not in strain.carriers]
+        self.susceptible = roles.mask([s for s in sources if s] or uninfected)[:, 0] & field.active
+
+    def near_equilibria(self) -> tuple[np.ndarray, np.ndarray]:
+        """Members, and states close enough to their equilibria for Newton's method."""
+        points = self._march()
+        for _ in range(_HALVINGS):
+            first = np.flatnonzero(self._promising(points))
+            if not len(first):
+                break
+            lower, upper = points.take(first), points.take(first + 1)
+            known = points.take(np.where(np.isfinite(lower.factor), first, first + 1))
+            middle = self._solve(known, (lower.log_odds + upper.log_odds) / 2)
+            around = np.unique(np.clip(first[:, None] + np.arange(-1, 3), 0, len(points.base) - 1))
+            points = _merge([points.take(around), middle])
+        first = np.flatnonzero(self._promising(points))
+        ends = points.take(np.union1d(first, first + 1))
+        ends = ends.take(np.abs(ends.factor - 1) < 0.5)
+        return self.members[ends.base], ends.x
+
+    def _march(self) -> Points:
+        count, per_decade = len(self.bases), _STEPS_A_DECADE[self.field.roles.guarded]
+        seeded = self.bases + 10.0**_LOWEST * self.carriers * self.bases[:, self.susceptible].sum(axis=1)[
+            :, None
+        ] / max(self.infected.sum(), 1)
+        last = Points(np.arange(count), np.full(count, float(_LOWEST)), seeded, np.ones(count))
+        found, misses = [], np.zeros(count)
+        for log_odds in np.linspace(_LOWEST, _HIGHEST, (_HIGHEST - _LOWEST) * per_decade + 1):
+            rows = np.flatnonzero(
+                misses < 3 * per_decade
+            )  # a branch that has been lost for so long has ended
+            if not len(rows):
+                break
+            found.append(points := self._solve(last.take(rows), np.full(len(rows), log_odds)))
+            solved = np.isfinite(points.factor)
+            misses[rows] = np.where(solved, 0, misses[rows] + 1)
+            for old, new in zip(last, points, strict=True):
+                old[rows[solved]] = new[solved]
+        return _merge(found)
+
+    def _promising(self, points: Points) -> np.ndarray:
+        """For each interval: whether the factor crosses 1 in it, or may do so unseen in a turn or a gap."""
+        excess, joined = points.factor - 1, np.diff(points.base) == 0
+        left, right = excess[:-1], excess[1:]
+        crosses = (left * right <= 0) & (np.abs(left - right) > _NOISE)
+        # Towards a gap the factor grows without limit.
+        ends = (np.isnan(left) & (right < 0)) | (np.isnan(right) & (left < 0))
+        before, here, after = (np.abs(each) for each in (excess[:-2], excess[1:-1], excess[2:]))
+        depth = np.maximum(before, after) - here
+        turns = (here <= np.minimum(before, after)) & (here < 4 * depth) & (depth > _NOISE)
+        turns &= joined[:-1] & joined[1:] & ~crosses[:-1] & ~crosses[1:]
+        return joined & (crosses | ends | np.append(turns, False) | np.append(False, turns))
+
+    def _solve(self, known: Points, log_odds: np.ndarray) -> Points:
+        """Newton's method for the state and the factor at these odds, from points nearby."""
+        field, active, odds = self.field, self.field.active, 10.0**log_odds
+        ratio = (1 + 10.0**known.log_odds) / (1 + odds)
+        rise = ratio * 10.0 ** (log_odds - known.log_odds)
+        x = known.x * np.where(self.carriers, rise[:, None], np.where(self.susceptible, ratio[:, None], 1))
+        factor, solved = known.factor / np.where(known.log_odds > 0, ratio, 1), np.zeros(len(x), bool)
+        rows, n = np.arange(len(x)), active.sum()
+        for _ in range(_MOST_STEPS):
+            near = field.near(self.members[known.base[rows]], x[rows], self.strain.new, factor[rows])
+            constraint = self.infected[active] - odds[rows, None] * self.susceptible[active]
+            gap = np.sum(constraint * near.y, axis=1)
+            matrix = np.zeros((len(rows), n + 1, n + 1))
+            matrix[:, :n, :n] = near.matrix - 1e-14 * near.fastest[..., None] * np.eye(n)
+            matrix[:, :n, n], matrix[:, n, :n] = near.infections, near.fastest * constraint
+            step = solve(matrix, -np.column_stack([near.residual, near.fastest[:, 0] * gap]))
+            x[np.ix_(rows, active)] = stay_positive(near.y, step[:, :n])
+            factor[rows] += step[:, n]
+            infected = near.y[:, self.infected[active]].sum(axis=1)
+            solved[rows] = (near.error < _TOLERANCE) & (np.abs(gap) < _TOLERANCE * infected)
+            rows = rows[~solved[rows] & np.isfinite(step).all(axis=1)]
+            if not len(rows):
+                break
+        return Points(known.base, log_odds, x, np.where(solved, factor, np.nan))
+
+
+def _merge(parts: list[Points]) -> Points:
+    points = Points(*(np.concatenate(each) for each in zip(*parts, strict=True)))
+    return points.take(np.lexsort((points.log_odds, points.base)))

@@ -1,0 +1,164 @@
+"""A model's equations for a batch of members, frozen in time. Here members are the first axis."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from hivjax.analysis.cases import run_tiles
+from hivjax.analysis.linear import jacobian
+from hivjax.analysis.roles import Roles, rates
+
+NEGLIGIBLE = 1e-14  # of a state, against the largest
+
+
+class Linearised(NamedTuple):
+    """The equations of the active states near `y`, with a pull towards each conserved total's start."""
+
+    y: np.ndarray
+    residual: np.ndarray
+    matrix: np.ndarray
+    fastest: np.ndarray  # the largest rate at which a state is emptied
+    error: np.ndarray  # the largest net change, as a share of all that flows through that state
+    infections: np.ndarray  # the net change that the scaled infections make, before scaling
+
+
+def _ends(roles: Roles, amounts: Mapping[str, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    states = roles.system.states
+    return roles.sums(amounts, "target", states), roles.sums(amounts, "source", states)
+
+
+def _linearise(
+    roles: Roles,
+    t: jax.Array,
+    values: jax.Array,
+    u: jax.Array,
+    x: jax.Array,
+    scaled: jax.Array,
+    factor: jax.Array,
+) -> dict[str, jax.Array]:
+    """With the infection flows that are marked in `scaled`, over (flow, member), multiplied by `factor`."""
+    p, x0 = jax.vmap(roles.system.start)(tuple(values))
+
+    def ends(x: jax.Array, factor: jax.Array) -> tuple[jax.Array, jax.Array]:
+        amounts = rates(roles.system, t, x, u, p)
+        changed = {
+            name: amounts[name] * jnp.where(each > 0, factor, 1)
+            for name, each in zip(roles.new, scaled, strict=True)
+        }
+        return _ends(roles, amounts | changed)
+
+    (gains, losses), by_factor = jax.jvp(lambda factor: ends(x, factor), (factor,), (jnp.ones_like(factor),))
+    return {
+        "net": gains - losses,
+        "gross": jnp.abs(gains) + jnp.abs(losses),
+        "jacobian": jacobian(lambda x: jnp.subtract(*ends(x, factor)), x),
+        "infections": jnp.subtract(*by_factor),
+        "start": jnp.stack(x0),
+    }
+
+
+def _one_sided(
+    roles: Roles, t: jax.Array, values: jax.Array, u: jax.Array, x: jax.Array
+) -> dict[str, jax.Array]:
+    p = values[: len(roles.system.parameters)]
+    (gains, losses), linear = roles.slopes(functools.partial(_ends, roles), t, x, u, p, roles.system.states)
+    return {"jacobian": gains - losses, "linear": linear}
+
+
+class Field:
+    """The equations of a batch of members, frozen in time, and the totals that they conserve."""
+
+    def __init__(self, roles: Roles, t: np.ndarray, values: np.ndarray, u: np.ndarray) -> None:
+        self.roles, self._inputs = roles, (t, values, u)
+        self.active = ~roles.mask(roles.idle)[:, 0]
+        members, n = np.arange(len(t)), len(self.active)
+        self.start = self._evaluate(members, np.ones((len(t), n)))["start"]
+
+        # A total is conserved if it changes nowhere. Trying points finds births that match deaths too.
+        size = np.nan_to_num(self.start.max(axis=1, keepdims=True)).clip(min=1)
+        directions = []
+        for shares in np.random.default_rng(0).uniform(0.1, 1, (3, n)):
+            net, gross, slopes = self.at(members, size * shares)
+            columns = np.concatenate([slopes, net[..., None]], axis=2)[:, self.active]
+            scale = np.concatenate([np.abs(slopes).max(axis=1), gross.max(axis=1, keepdims=True)], axis=1)
+            with np.errstate(invalid="ignore", divide="ignore"):
+                directions.append(np.nan_to_num(columns / scale[:, None], posinf=0, neginf=0))
+        basis, strengths, _ = np.linalg.svd(np.concatenate(directions, axis=2), full_matrices=False)
+        null = strengths < 1e-12
+        self.n_conserved = null.sum(axis=1)
+        self.conserved = (basis * null[:, None]) @ basis.transpose(0, 2, 1)  # a projector
+
+    def at(self, members: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each state's net change, all that flows through it, and the Jacobian."""
+        found = self._evaluate(members, x)
+        return found["net"], found["gross"], found["jacobian"]
+
+    def one_sided(self, members: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The Jacobian as states rise, and whether it is a linearisation."""
+        if self.roles.guarded:
+            found = self._run(_one_sided, members, x)
+        else:
+            found = {"jacobian": self.at(members, x)[2], "linear": np.True_}
+        slopes = found["jacobian"][:, self.active][:, :, self.active]
+        return slopes, found["linear"] & np.isfinite(slopes).all(axis=(1, 2))
+
+    def near(
+        self,
+        members: np.ndarray,
+        x: np.ndarray,
+        scaled: tuple[str, ...] = (),
+        factor: np.ndarray | None = None,
+    ) -> Linearised:
+        """What Newton's method needs, with the infection flows in `scaled` multiplied by `factor`."""
+        found, active = self._evaluate(members, x, scaled, factor), self.active
+        net, gross, y = found["net"][:, active], found["gross"][:, active], x[:, active]
+        slopes = found["jacobian"] if active.all() else found["jacobian"][:, active][..., active]
+        largest = y.max(axis=1, keepdims=True, initial=0)
+        fastest = np.abs(np.diagonal(slopes, axis1=1, axis2=2)).max(axis=1, keepdims=True, initial=1e-300)
+        emptied = (y <= NEGLIGIBLE * largest) & (net <= NEGLIGIBLE * largest * fastest)
+        error = np.where(emptied | (net == 0), 0, np.abs(net) / gross).max(axis=1, initial=0)
+        if self.n_conserved.any():
+            conserved = self.conserved[members]
+            drift = (conserved @ (y - self.start[members][:, active])[..., None])[..., 0]
+            error = np.maximum(error, (np.abs(drift) / largest).max(axis=1))
+            # The pull falls on the large states, or its rounding would swamp the equations of the small ones.
+            pull = fastest * (y / largest + 1e-6)
+            net, slopes = net - pull * drift, slopes - pull[..., None] * conserved
+        return Linearised(y, net, slopes, fastest, error, found["infections"][:, active])
+
+    def _evaluate(
+        self,
+        members: np.ndarray,
+        x: np.ndarray,
+        scaled: tuple[str, ...] = (),
+        factor: np.ndarray | None = None,
+    ) -> dict[str, np.ndarray]:
+        marks = np.broadcast_to([name in scaled for name in self.roles.new], (len(x), len(self.roles.new)))
+        return self._run(_linearise, members, x, marks, np.ones(len(x)) if factor is None else factor)
+
+    def _run(
+        self, kernel: Callable[..., dict[str, jax.Array]], members: np.ndarray, *arrays: np.ndarray
+    ) -> dict[str, np.ndarray]:
+        def inputs(rows: np.ndarray) -> tuple[np.ndarray, ...]:
+            return *(each[..., members[rows]] for each in self._inputs), *(each[rows].T for each in arrays)
+
+        found = run_tiles(kernel, self.roles, len(members), inputs)
+        return {name: np.moveaxis(array, -1, 0) for name, array in found.items()}
+
+
+def solve(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
+    """Each member's solution, or NaN."""
+    try:
+        return np.linalg.solve(matrix, vector[..., None])[..., 0]
+    except np.linalg.LinAlgError:
+        singular = np.linalg.slogdet(matrix)[0] == 0
+        matrix = np.where(singular[:, None, None], np.eye(vector.shape[1]), matrix)
+        return np.where(singular[:, None], np.nan, np.linalg.solve(matrix, vector[..., None])[..., 0])
+
+
+def stay_positive(y: np.ndarray, step: np.ndarray) -> np.ndarray:
+    return np.where(y + step <= 0, y / 10, y + step)

@@ -1,0 +1,61 @@
+"""Every equilibrium of each case, in batches, and its stability. Here members are the first axis."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from hivjax.analysis import next_generation
+from hivjax.analysis.cases import Cases, run_tiles
+from hivjax.analysis.endemic import find_endemic
+from hivjax.analysis.field import Field
+from hivjax.analysis.roles import Roles
+from hivjax.engine.results import OK
+
+_BATCH_NUMBERS = 2**17  # members times the size of a Jacobian, searched at once
+_ONLY_SHARES = "the population grows or shrinks without end; balance births and deaths, or model shares"
+_NONE = "no steady state was found with or without infection; look for inflows with no outflow"
+
+
+class Batch(NamedTuple):
+    """`points` is over (member, equilibrium, state), with the disease-free one first. An absent one is NaN."""
+
+    rows: np.ndarray
+    field: Field
+    points: np.ndarray
+
+
+class SteadyStates:
+    """`status` is complete once all the batches have been searched."""
+
+    def __init__(self, cases: Cases, roles: Roles) -> None:
+        self.cases, self.roles = cases, roles
+        self.basic = basic = run_tiles(next_generation.basic, roles, len(cases), cases.inputs)
+        negative = next_generation.NEGATIVE_START
+        self.status = cases.status(basic["fault"], {negative: next_generation.REASONS[negative]})
+        self.has_free = basic["found"] & ~basic["growing"] & (basic["fault"] != next_generation.IMPORTED)
+        next_generation.warn_if_dormant(cases.model, basic["dormant"])
+
+    def batches(self) -> Iterator[Batch]:
+        size = max(1, _BATCH_NUMBERS // len(self.roles.system.states) ** 2)
+        for first in range(0, len(self.cases), size):
+            rows = np.arange(first, min(first + size, len(self.cases)))
+            field = Field(self.roles, *self.cases.inputs(rows))
+            disease_free = np.where(self.has_free[rows, None], self.basic["x"][:, rows].T, np.nan)
+            points = np.concatenate([disease_free[:, None], find_endemic(field, disease_free)], axis=1)
+            points[self.status[rows] != OK] = np.nan
+            nothing = rows[~np.isfinite(points).all(axis=2).any(axis=1) & (self.status[rows] == OK)]
+            self.status[nothing] = np.where(self.basic["growing"][nothing], _ONLY_SHARES, _NONE)
+            yield Batch(rows, field, points)
+
+
+def spectrum(jacobian: np.ndarray, n_conserved: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each matrix's eigenvalues, the leading one first, and what they say of stability."""
+    found = np.linalg.eigvals(jacobian).astype(complex)
+    # Each conserved total gives a zero that says nothing about stability.
+    conserved = np.abs(found).argsort(axis=1).argsort(axis=1) < n_conserved[:, None]
+    found[conserved] = 0
+    leading = np.where(conserved, -np.inf, np.real(found)).max(axis=1, initial=-np.inf)
+    unclear = np.abs(leading) <= 1e-11 * np.abs(found).max(axis=1, initial=0)
+    stability = np.where(unclear, "neutral", np.where(leading < 0, "stable", "unstable"))
+    return np.sort(found, axis=1)[:, ::-1], stability
