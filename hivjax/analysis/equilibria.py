@@ -64,8 +64,8 @@ def _equilibria(cases: Cases) -> xr.Dataset:
         warn(f"model {model.name!r} has no disease-free equilibrium in {lacking} of {len(cases)} cases")
     if ((stability == "neutral") & np.isnan(eigenvalues).any(axis=2)).any():
         warn(
-            f"model {model.name!r} has an equilibrium with no eigenvalues, which is called neutral: a rate has "
-            "no slope there, as with sign(I), I ** 0.5 or minimum(I1, I2); smooth it, or simulate from nearby"
+            f"model {model.name!r} has an equilibrium with no eigenvalues, which is called neutral: a rate "
+            "has no slope there, as with sign(I), I ** 0.5 or minimum(I1, I2); smooth it"
         )
 
     variables = {}

@@ -33,7 +33,7 @@ REASONS = {
     NEGATIVE: "a rate is negative, or the infected multiply through a flow that lacks infection=True",
     ENDLESS: "somebody stays infectious for ever, so the number is infinite; give that state an outflow",
     NOT_LINEAR: "a rate is not in proportion to the first few cases, as with sign(I), I ** 0.5 or "
-    "minimum(I1, I2), so no one number describes their growth; write it in a form that is, such as I / (k + I)",
+    "minimum(I1, I2), so no one number describes their growth; use one that is, such as I / (k + I)",
 }
 
 
@@ -160,8 +160,8 @@ def _dormant(roles: Roles, t: jax.Array, x: jax.Array, u: jax.Array, p: Any) -> 
 def warn_if_dormant(model: Model, dormant: np.ndarray) -> None:
     if dormant.any():
         warn(
-            f"in model {model.name!r} an infection flow stays at zero until the infected pass a threshold, so "
-            "R0 and the disease-free state's stability hold only for fewer cases than that; if the test is "
+            f"in model {model.name!r} an infection flow stays at zero until the infected pass a threshold, "
+            "so R0 and the disease-free state's stability hold only for fewer cases than that; if the test is "
             "just a guard, compare with 0"
         )
 

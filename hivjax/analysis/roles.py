@@ -147,8 +147,8 @@ def find_roles(model: Model) -> Roles:
         sure = [state for state in roles.infected if state not in doubtful]
         raise HivjaxError(
             f"the flows of model {model.name!r} do not show whether people in "
-            f"{', '.join(repr(s) for s in system.states if s in doubtful)} are infected; name all the infected "
-            f"states, as in Model(infected={sure}) with those added that are"
+            f"{', '.join(repr(s) for s in system.states if s in doubtful)} are infected; "
+            f"give Model(infected={sure}), adding those that are"
         )
     return roles
 

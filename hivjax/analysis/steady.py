@@ -18,7 +18,7 @@ _NONE = "no steady state was found with or without infection; look for inflows w
 
 
 class Batch(NamedTuple):
-    """`points` is over (member, equilibrium, state), with the disease-free one first. An absent one is NaN."""
+    """`points` is over (member, equilibrium, state), with the disease-free one first. NaN is absent."""
 
     rows: np.ndarray
     field: Field

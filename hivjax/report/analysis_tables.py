@@ -37,7 +37,8 @@ def reproduction(number: xr.DataArray) -> pd.DataFrame:
     table = _with_spread(number, str(number.name))
     if "draw" in number.dims:
         table["share_above_1"] = (number > 1).where(number.notnull()).mean("draw")
-    return tidy(table)
+    rows = tidy(table)
+    return rows[[*rows.columns.drop("states"), "states"]] if "states" in rows else rows
 
 
 def equilibria(result: xr.Dataset) -> pd.DataFrame:
@@ -45,6 +46,8 @@ def equilibria(result: xr.Dataset) -> pd.DataFrame:
     states = [name for name, each in result.items() if each.attrs.get("kind") == "state"]
     exists = result["stability"] != "absent"
     table = result[states].assign(leading_eigenvalue=result["eigenvalues"].real.max("mode", skipna=False))
+    if "strains" in result and "strains" not in states and "draw" not in result.dims:
+        table["strains"] = result["strains"]
     if "draw" in result.dims:
         table = table.map(lambda values: spread(values)[0])
         shares = {"share_present": exists, "share_stable": result["stability"] == "stable"}

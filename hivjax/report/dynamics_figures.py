@@ -1,5 +1,7 @@
 """Figures of reproduction numbers and equilibria."""
 
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from hivjax.report.analysis_tables import spread
 _MOST_PANELS = 12
 _MOST_DRAWS = 30  # whose branches or eigenvalues are drawn
 _STABILITY = {"stable": "-", "unstable": (0, (3, 2))}
+Place = tuple[int, int, int]  # in a diagram: the point along it, the member and the equilibrium
 
 
 @style.styled
@@ -19,17 +22,18 @@ def reproduction(number: xr.DataArray) -> Figure:
     """Over time, medians with 95 % bands; otherwise a histogram of the draws. A grey line marks 1."""
     figure, (axes,) = style.panels()
     name = str(number.attrs.get("long_name", number.name))
-    by_strategy = number if "strategy" in number.dims else number.expand_dims(strategy=[""])
-    for index, strategy in enumerate(by_strategy["strategy"].values):
-        one, colour = by_strategy.isel(strategy=index), style.line(index)["color"]
+    kinds = [axis for axis in ("strategy", "strain") if axis in number.dims]
+    for index, labels in enumerate(itertools.product(*(number[axis].values for axis in kinds))):
+        one, colour = number.sel(dict(zip(kinds, labels, strict=True))), style.line(index)["color"]
+        label = ", ".join(map(str, labels))
         if "time" in one.dims:
             middle, lower, upper = spread(one)
-            axes.plot(one["time"], middle, label=strategy, **style.line(index))
+            axes.plot(one["time"], middle, label=label, **style.line(index))
             style.band(axes, one["time"], lower, upper, colour)
         elif "draw" in one.dims:
-            axes.hist(one.dropna("draw"), bins=40, color=colour, alpha=0.7, label=strategy)
+            axes.hist(one.dropna("draw"), bins=40, color=colour, alpha=0.7, label=label)
         else:
-            axes.bar_label(axes.barh(strategy or name, float(one), height=0.3, color=colour), padding=3)
+            axes.bar_label(axes.barh(label or name, float(one), height=0.3, color=colour), padding=3)
     if "time" in number.dims:
         axes.set(xlabel=style.label("time", number["time"].attrs.get("units")), ylabel=style.label(name))
         style.tidy_ticks(axes)
@@ -62,8 +66,10 @@ def _eigenvalues(result: xr.Dataset) -> Figure:
         axes.plot(
             np.real(values), np.imag(values), "o", color=style.COLOURS[min(index, 1)], markersize=4, alpha=0.8
         )
+        strains = set(one["strains"].values.ravel()) - {""} if _has_strains(result) else set()
+        holding = f" ({strains.pop()})" if len(strains) == 1 else ""
         kinds = " or ".join(sorted(set(one["stability"].values.ravel()) - {"absent"}))
-        axes.set(title=f"{_words(name)}: {kinds}", xlabel="real part", ylabel="imaginary part")
+        axes.set(title=f"{_words(name)}{holding}: {kinds}", xlabel="real part", ylabel="imaginary part")
     return figure
 
 
@@ -73,21 +79,27 @@ def _diagram(result: xr.Dataset, along: str) -> Figure:
     figure, panels = style.panels(len(states), sharex=True)
     grid = result[along].values
 
-    def columns(variable: xr.DataArray) -> Any:
-        return variable.transpose(along, ...).values.reshape(len(grid), -1)
+    def columns(variable: xr.DataArray) -> np.ndarray:
+        """Over (point, member, equilibrium)."""
+        values = variable.transpose(along, ..., "equilibrium").values
+        return values.reshape(len(grid), -1, values.shape[-1])
 
-    for state, axes in zip(states, panels, strict=True):
-        for name in result["equilibrium"].values:
-            one, endemic = result.sel(equilibrium=name), name != "disease_free"
-            values, stability = columns(one[state]), columns(one["stability"])
-            for kind, dashes in _STABILITY.items():
-                if (shown := stability == kind).any():
-                    shown[1:] |= shown[:-1].copy()  # one point more, so that a change of stability is no gap
-                    look = {"color": style.COLOURS[int(endemic)], "linestyle": dashes}
-                    look |= {"linewidth": 0.6, "alpha": 0.6} if values.shape[1] > 1 else {}
-                    look |= {"marker": "o" if kind == "stable" else "x"} if len(grid) < 10 else {}
-                    first, *_ = axes.plot(grid, np.where(shown, values, np.nan), **look)
-                    first.set_label(f"{'endemic' if endemic else 'disease-free'}, {kind}")
+    stability, endemic = columns(result["stability"]), result["equilibrium"].values != "disease_free"
+    points = np.stack([columns(result[state]) for state in states], axis=-1)
+    strains = columns(result["strains"]) if _has_strains(result) else np.zeros(stability.shape)
+    following = _joins(points, stability != "absent", np.where(endemic, strains, None))
+    for index, (state, axes) in enumerate(zip(states, panels, strict=True)):
+        for is_endemic, (kind, dashes) in itertools.product((False, True), _STABILITY.items()):
+            if not (shown := (stability == kind) & (endemic == is_endemic)).any():
+                continue
+            look: dict[str, Any] = {"color": style.COLOURS[is_endemic], "linestyle": dashes}
+            look |= {"linewidth": 0.6, "alpha": 0.6} if stability.shape[1] > 1 else {}
+            look |= {"marker": "o" if kind == "stable" else "x"} if len(grid) < 10 else {}
+            label = f"{'endemic' if is_endemic else 'disease-free'}, {kind}"
+            for line in _lines(shown, following):
+                own = [bool(shown[each]) for each in line]
+                values = [points[each][index] for each in line]
+                axes.plot(grid[[each[0] for each in line]], values, label=label, markevery=own, **look)
         if grid[0] > 0 and grid[-1] > 50 * grid[0] and np.median(grid) < 0.3 * grid[-1]:
             axes.set_xscale("log")
         axes.set(xlabel=along, ylabel=style.label(str(state), result[state].attrs.get("units")))
@@ -95,6 +107,35 @@ def _diagram(result: xr.Dataset, along: str) -> Figure:
         style.tidy_ticks(axes)
     style.legend(figure)
     return figure
+
+
+def _joins(points: np.ndarray, exists: np.ndarray, kinds: np.ndarray) -> dict[Place, Place]:
+    """The next point on each branch: of one kind, and each the other's nearest.
+
+    The equilibria's names will not do, since they go by size, and branches cross, begin and end.
+    """
+    known = np.nan_to_num(points)
+    scaled = known / np.abs(known).max(axis=(0, 2), keepdims=True).clip(min=1e-300)
+    distance = np.abs(scaled[:-1, :, :, None] - scaled[1:, :, None]).sum(axis=-1)
+    alike = exists[:-1, :, :, None] & exists[1:, :, None] & (kinds[:-1, :, :, None] == kinds[1:, :, None])
+    distance[~alike] = np.inf
+    nearest = alike & (distance == distance.min(axis=2, keepdims=True))
+    nearest &= distance == distance.min(axis=3, keepdims=True)
+    return {(k, member, a): (k + 1, member, b) for k, member, a, b in np.argwhere(nearest).tolist()}
+
+
+def _lines(shown: np.ndarray, following: dict[Place, Place]) -> Iterator[list[Place]]:
+    """Each run of shown points, and one point more, so that a change of stability is no gap."""
+    places: set[Place] = {(k, member, a) for k, member, a in np.argwhere(shown).tolist()}
+    for first in sorted(places - {following.get(place) for place in places}):
+        line = [first]
+        while line[-1] in places and line[-1] in following:
+            line.append(following[line[-1]])
+        yield line
+
+
+def _has_strains(result: xr.Dataset) -> bool:
+    return "strains" in result and result["strains"].attrs.get("kind") != "state"
 
 
 def _exists(one: xr.Dataset) -> bool:

@@ -25,7 +25,7 @@ _DIAGRAM_POINTS = 120
 def add_dynamics(folder: Folder, section: AnalysisSection, draws: xr.Dataset | None) -> bool:
     """Add what the model has, and say why the rest is missing. Returns whether it has an R0."""
     model = folder.model
-    find_roles(model)
+    several = len(find_roles(model).strains) > 1
     time = model.span[0] if section.time is None else section.time
     when = f" with the rates of time {time:g}" if _rates_change(model) else ""
     if model.controls:
@@ -45,7 +45,11 @@ def add_dynamics(folder: Folder, section: AnalysisSection, draws: xr.Dataset | N
         return True
 
     has_r0 = attempt(_add_r0, draws, time, when)
+    if several and has_r0:
+        attempt(_add_strains, some, time)
     attempt(_add_effective, some)
+    if several:
+        attempt(_add_effective_by_strain, some)
     settles = attempt(_add_equilibria, some, time, when)
     if along := section.diagram or (_usual_axis(model, time) if has_r0 and settles else None):
         _add_diagram(folder, along, time)
@@ -80,6 +84,48 @@ def _add_r0(folder: Folder, draws: Any, time: float, when: str) -> None:
     folder.finding(sentence)
 
 
+def _add_strains(folder: Folder, draws: Any, time: float) -> None:
+    from hivjax.report.dynamics_figures import reproduction
+
+    model, basic = folder.model, r0(folder.model, time=time, by_strain=True)
+    table = tables.reproduction(basic)[["states", "r0"]]
+    sentence = (
+        f"By strain or disease, R0 is {listing(f'{number(v)} for {k}' for k, v in table['r0'].items())}."
+    )
+    try:
+        with warnings.catch_warnings(action="ignore"):  # the finding gives the reasons
+            invading = tables.reproduction(r0(model, time=time, invasion=True))
+    except SolveError as error:
+        sentence += f" {str(error)[0].upper()}{str(error)[1:]}."
+    else:
+        table["invasion"] = invading["invasion"]
+        for strain, value, status in zip(
+            invading.index, invading["invasion"], invading["status"], strict=True
+        ):
+            if np.isnan(value):
+                sentence += f" {strain} has no invasion number, for {status}."
+            else:
+                verdict = "can" if value > 1 else "cannot"
+                sentence += f" {strain} {verdict} invade the others (invasion number {number(value)})."
+    folder.finding(sentence)
+    note = "An invasion number is a strain's reproduction number where the others have settled without it."
+    folder.table("r0_by_strain", table.reset_index(), "Strains and diseases", note=note, show="terminal")
+    if draws is not None and (drawn := r0(model, draws, time=time, by_strain=True)).notnull().any():
+        spread = tables.reproduction(drawn).drop(columns=["time", "states"]).reset_index()
+        folder.table("r0_by_strain_draws", spread, "R0 of each strain over the draws")
+        basic = drawn
+    folder.figure("r0_by_strain", reproduction(basic), "R0 of each strain or disease.")
+
+
+def _add_effective_by_strain(folder: Folder, draws: Any) -> None:
+    from hivjax.report.dynamics_figures import reproduction
+
+    found, title = effective_r(folder.model, draws, by_strain=True), "The effective number of each strain"
+    folder.table("effective_r_by_strain", tables.reproduction(found).reset_index(), title, show="file")
+    caption = f"{title}. For one with no cases, it is the number that a first case would have."
+    folder.figure("effective_r_by_strain", reproduction(found), caption)
+
+
 def _add_effective(folder: Folder, draws: Any) -> None:
     from hivjax.report.dynamics_figures import reproduction
 
@@ -108,9 +154,11 @@ def _add_equilibria(folder: Folder, draws: Any, time: float, when: str) -> None:
     sentence = f"Of the equilibria{when}, {listing(kinds)}"
     if "endemic" in table.index:
         infected = table.loc["endemic", found.attrs["infected"]].sum()
-        sentence += f". The endemic one has {number(infected)} in {listing(found.attrs['infected'])}"
+        sentence += f". The {'most infected' if len(table) > 2 else 'endemic'} one has {number(infected)} in {listing(found.attrs['infected'])}"
     else:
         sentence += ". No endemic one was found"
+    if (table["stability"] == "stable").sum() > 1:
+        sentence += ". More than one is stable, so where the epidemic settles depends on where it starts"
     folder.finding(sentence + ".")
     note = "An equilibrium is stable if the real part of its leading eigenvalue is negative."
     upright = table.T.rename_axis(index="quantity", columns=None).reset_index()

@@ -1,0 +1,98 @@
+"""Models with several equilibria, against the roots of their polynomials."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import hivjax as hj
+from hivjax import Flow
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@pytest.fixture(scope="module")
+def treated():
+    """SIS, with treatment that has a capacity or else saturates. `pace` changes the unit of time."""
+
+    def flows(t, x, u, p):
+        capped, saturating = jnp.minimum(0.5 * x.I, p.most), 0.5 * x.I / (1 + 0.5 * x.I / p.most)
+        return {
+            "infection": Flow("S", "I", p.pace * p.beta * x.S * x.I / (x.S + x.I), infection=True),
+            "recovery": Flow("I", "S", p.pace * (0.1 * x.I + jnp.where(p.smooth > 0, saturating, capped))),
+        }
+
+    parameters = {"beta": 0.5, "most": 20, "pace": 1, "smooth": 0}
+    return hj.Model(name="sis", flows=flows, initial={"S": 990, "I": 10}, parameters=parameters, span=(0, 9))
+
+
+def test_a_capacity_makes_an_unstable_endemic_state(treated):
+    found = hj.equilibria(treated)
+    assert found.I.values == pytest.approx([0, 746.41016, 53.589838])
+    assert found.stability.values.tolist() == ["stable", "stable", "unstable"]
+
+
+@pytest.mark.parametrize("smooth", [0, 1])
+def test_every_root_is_found_at_any_size_and_pace(treated, smooth):
+    random, n = np.random.default_rng(smooth), 300
+    size, pace, beta = (
+        10 ** random.uniform(2, 9, n),
+        10 ** random.uniform(-4, 4, n),
+        random.uniform(0.15, 0.7, n),
+    )
+    fold = (beta - 0.1) ** 2 / (4 * beta) * size  # the capacity at which two roots meet
+    most = np.where(
+        np.arange(n) % 2, size ** random.uniform(0, 0.9, n), fold * (1 - 10 ** random.uniform(-6, 0, n))
+    )
+    draws = {"S": 0.99 * size, "I": 0.01 * size, "pace": pace, "beta": beta, "most": most, "smooth": smooth}
+    found = hj.equilibria(treated, draws).I.values[:, 1:]
+    for infected, people, b, cap in zip(found, size, beta, most, strict=True):
+        if smooth:
+            roots = np.roots(np.polysub(np.polymul([-b / people, b - 0.1], [0.5 / cap, 1]), [0.5]))
+        else:
+            above, below = np.roots([-b / people, b - 0.1, -cap]), people * (1 - 0.6 / b)
+            roots = np.array([*above[above.real > 2 * cap], *[below] * int(below < 2 * cap)])
+        roots = np.sort(roots[np.isreal(roots) & (roots.real > 0)].real)[::-1]
+        assert infected[np.isfinite(infected)] == pytest.approx(roots, rel=1e-6)
+    assert np.isfinite(found[:, 1]).sum() > 50
+
+
+@pytest.mark.slow
+def test_the_two_stable_infected_states_of_adams_and_others():
+    def flows(t, x, u, p):
+        f1, f2, infected = 8e-7 * x.V * x.T1, 1e-4 * x.V * x.T2, x.I1 + x.I2
+        return {
+            "supply_1": Flow(None, "T1", 1e4),
+            "supply_2": Flow(None, "T2", 31.98),
+            "infection_1": Flow("T1", "I1", f1, infection=True),
+            "infection_2": Flow("T2", "I2", f2, infection=True),
+            **{f"death_{s}": Flow(s, None, 0.01 * x[s]) for s in ("T1", "T2")},
+            **{f"death_{s}": Flow(s, None, (0.7 + 1e-5 * x.E) * x[s]) for s in ("I1", "I2")},
+            "release": Flow(None, "V", 70 * infected),
+            "clearance": Flow("V", None, 13 * x.V + f1 + f2),
+            "response": Flow(None, "E", 1 + 0.3 * infected / (infected + 100) * x.E),
+            "exhaustion": Flow("E", None, (0.25 * infected / (infected + 500) + 0.1) * x.E),
+        }
+
+    initial = {"T1": 1e6, "T2": 3198, "I1": 0, "I2": 0, "V": 1, "E": 10}
+    found = hj.equilibria(hj.Model(name="adams", flows=flows, initial=initial, span=(0, 400)))
+    assert found.stability.values.tolist() == ["unstable", "stable", "unstable", "stable"]
+    assert found.T1.values[[1, 3]] == pytest.approx([163573, 967839], abs=1)
+    assert found.E.values[[1, 3]] == pytest.approx([24, 353108], abs=1)
+
+
+@pytest.mark.slow
+def test_an_unstable_state_of_coexistence_lies_between_two_strains_that_exclude_each_other():
+    def flows(t, x, u, p):
+        people = x.S + x.I1 + x.I2
+        return {
+            "infection_1": Flow("S", "I1", 0.3 * x.S * x.I1 / people, infection=True),
+            "infection_2": Flow("S", "I2", 0.4 * x.S * x.I2 / people, infection=True),
+            "recovery_1": Flow("I1", "S", (0.1 + 0.2 * x.I2 / people) * x.I1),
+            "recovery_2": Flow("I2", "S", (0.1 + 0.2 * x.I1 / people) * x.I2),
+        }
+
+    model = hj.Model(name="rivals", flows=flows, initial={"S": 1, "I1": 0, "I2": 0}, span=(0, 1))
+    sizes = np.array([1e2, 1e9])
+    found = hj.equilibria(model, {"S": sizes})
+    assert found.stability.values.tolist() == [["unstable", "stable", "stable", "unstable"]] * 2
+    assert found.S.values == pytest.approx(np.outer(sizes, [1, 1 / 4, 1 / 3, 4 / 9]))
