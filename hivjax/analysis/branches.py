@@ -10,14 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hivjax.analysis.field import Field, solve, stay_positive
+from hivjax.analysis.field import Field, solve
 from hivjax.analysis.strains import Strain
 
 _LOWEST, _HIGHEST = -11, 5  # powers of ten of the odds
 _STEPS_A_DECADE = {False: 3, True: 8}  # by whether the model has guards, which make for sharper turns
 _HALVINGS = 14
+_SHORTEST = 2**-10  # of a step
 _MOST_STEPS = 14
-_TOLERANCE = 1e-6  # the step that follows squares it
+_TOLERANCE = 1e-4  # the step that follows squares it
 _NOISE = 1e-9  # in the factor
 
 
@@ -45,8 +46,11 @@ class Branches:
         uninfected = [state for state in roles.system.states if state not in strain.carriers]
         self.susceptible = roles.mask([s for s in sources if s] or uninfected)[:, 0] & field.active
 
-    def near_equilibria(self) -> tuple[np.ndarray, np.ndarray]:
-        """Members, and states close enough to their equilibria for Newton's method."""
+    def near_equilibria(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Members, states close enough to their equilibria for Newton's method, and members with a jump.
+
+        Where the factor jumps across 1, a threshold in a rate stands in the place of an equilibrium.
+        """
         points = self._march()
         for _ in range(_HALVINGS):
             first = np.flatnonzero(self._promising(points))
@@ -60,27 +64,37 @@ class Branches:
         first = np.flatnonzero(self._promising(points))
         ends = points.take(np.union1d(first, first + 1))
         ends = ends.take(np.abs(ends.factor - 1) < 0.5)
-        return self.members[ends.base], ends.x
+        left, right = points.factor[first] - 1, points.factor[first + 1] - 1
+        jumps = (left * right < 0) & (np.abs(left - right) > 1e-2) & self.field.roles.guarded
+        return self.members[ends.base], ends.x, self.members[points.base[first[jumps]]]
 
     def _march(self) -> Points:
-        count, per_decade = len(self.bases), _STEPS_A_DECADE[self.field.roles.guarded]
-        seeded = self.bases + 10.0**_LOWEST * self.carriers * self.bases[:, self.susceptible].sum(axis=1)[
-            :, None
-        ] / max(self.infected.sum(), 1)
+        count, longest = len(self.bases), 1 / _STEPS_A_DECADE[self.field.roles.guarded]
+        carriers = self.carriers & self.field.fillable(self.members, self.bases)
+        size = self.bases[:, self.susceptible].sum(axis=1) / (carriers & self.infected).sum(axis=1)
+        seeded = self.bases + 10.0**_LOWEST * size[:, None] * carriers
         last = Points(np.arange(count), np.full(count, float(_LOWEST)), seeded, np.ones(count))
-        found, misses = [], np.zeros(count)
-        for log_odds in np.linspace(_LOWEST, _HIGHEST, (_HIGHEST - _LOWEST) * per_decade + 1):
-            rows = np.flatnonzero(
-                misses < 3 * per_decade
-            )  # a branch that has been lost for so long has ended
-            if not len(rows):
-                break
-            found.append(points := self._solve(last.take(rows), np.full(len(rows), log_odds)))
-            solved = np.isfinite(points.factor)
-            misses[rows] = np.where(solved, 0, misses[rows] + 1)
+        found, reached, step = [], last.log_odds - longest, np.full(count, longest)
+        on_branch = np.zeros(count, bool)
+        while True:
+            lost = reached >= last.log_odds + 3
+            past = (last.log_odds > 1.5) & (last.factor > 10)  # with so few left to infect, it only grows
+            if not len(rows := np.flatnonzero((reached < _HIGHEST) & ~lost & ~past)):
+                return _merge(found)
+            points = self._solve(last.take(rows), reached[rows] + step[rows])
+            solved, change = np.isfinite(points.factor), np.abs(points.factor / last.factor[rows] - 1)
+            retry = ~solved & on_branch[rows] & (step[rows] > _SHORTEST * longest) & (last.factor[rows] < 2)
+            retry |= (step[rows] > longest) & ~(change < 0.05)
+            kept = solved & ~retry
             for old, new in zip(last, points, strict=True):
-                old[rows[solved]] = new[solved]
-        return _merge(found)
+                old[rows[kept]] = new[kept]
+            found.append(points.take(~retry))
+            reached[rows], on_branch[rows] = reached[rows] + ~retry * step[rows], solved | retry
+            # Smooth rates give notice of a turn, so a level stretch is crossed in strides.
+            limit = np.where((change < 2e-3) & (not self.field.roles.guarded), 1, longest)
+            step[rows] = np.select(
+                [retry, kept], [step[rows] / 4, np.minimum(3 * step[rows], limit)], longest
+            )
 
     def _promising(self, points: Points) -> np.ndarray:
         """For each interval: whether the factor crosses 1 in it, or may do so unseen in a turn or a gap."""
@@ -111,7 +125,7 @@ class Branches:
             matrix[:, :n, :n] = near.matrix - 1e-14 * near.fastest[..., None] * np.eye(n)
             matrix[:, :n, n], matrix[:, n, :n] = near.infections, near.fastest * constraint
             step = solve(matrix, -np.column_stack([near.residual, near.fastest[:, 0] * gap]))
-            x[np.ix_(rows, active)] = stay_positive(near.y, step[:, :n])
+            x[np.ix_(rows, active)] = near.moved(step[:, :n])
             factor[rows] += step[:, n]
             infected = near.y[:, self.infected[active]].sum(axis=1)
             solved[rows] = (near.error < _TOLERANCE) & (np.abs(gap) < _TOLERANCE * infected)

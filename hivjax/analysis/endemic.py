@@ -3,23 +3,27 @@
 import numpy as np
 
 from hivjax.analysis.branches import Branches
-from hivjax.analysis.field import NEGLIGIBLE, Field, solve, stay_positive
+from hivjax.analysis.field import NEGLIGIBLE, Field, solve
 
-_PREVALENCES = (1e-3, 0.1, 0.6)
+_PREVALENCES = (0.01, 0.5)
 _MOST_STEPS = 80
 _TOLERANCE = 1e-11  # of a state's net change, against all that flows through it
 _SAME = 1e-5
 
 
-def find_endemic(field: Field, disease_free: np.ndarray) -> np.ndarray:
+def find_endemic(field: Field, disease_free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct endemic equilibria found, over (member, equilibrium, state), most infected first.
 
     Each strain's branch is followed from the disease-free state, and then from every equilibrium that lacks
     that strain, which leads to those where strains coexist. Scattered starts add what lies on no such branch.
+    Also returns which members have a threshold in the place of an equilibrium.
     """
     roles, count = field.roles, len(disease_free)
     healthy = np.where(np.isfinite(disease_free), disease_free, field.start)
-    starts = _starts(field, healthy)
+    starts, jumps = (
+        _starts(field, healthy) * field.fillable(np.arange(count), healthy)[:, None],
+        np.zeros(count, bool),
+    )
     members = np.repeat(np.arange(count), starts.shape[1])
     with np.errstate(all="ignore"):  # a start that goes astray is dropped
         found = [
@@ -33,12 +37,25 @@ def find_endemic(field: Field, disease_free: np.ndarray) -> np.ndarray:
                     np.isfinite(bases[..., 0]) & ~present[..., index] & (present.sum(axis=2) == residents)
                 )
                 if lacking.any():
-                    members, x = Branches(
+                    members, x, jumping = Branches(
                         field, strain, np.nonzero(lacking)[0], bases[lacking]
                     ).near_equilibria()
                     found.append((members, _search(field, members, x, 0)))
-            bases = _distinct(field, count, *(np.concatenate(each) for each in zip(*found, strict=True)))
-    return bases
+                    jumps[jumping] = True
+            bases = _distinct(field, count, found)
+        members, x = _between(field, bases)
+        return _distinct(field, count, [*found, (members, _search(field, members, x, 0))]), jumps
+
+
+def _between(field: Field, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Starts between equilibria of the same strains, since an unstable one parts two that are stable."""
+    present, exists = strains_present(field, points), np.isfinite(points[..., 0])
+    alike = (present[:, :, None] == present[:, None]).all(axis=3) & exists[:, :, None] & exists[:, None]
+    members, first, second = np.nonzero(np.triu(alike, 1))
+    a, b = points[members, first, None], points[members, second, None]
+    shares = np.linspace(0.1, 0.9, 5)[:, None]
+    starts = np.concatenate([a**shares * b ** (1 - shares), a * shares + b * (1 - shares)], axis=1)
+    return np.repeat(members, starts.shape[1]), starts.reshape(-1, points.shape[2])
 
 
 def strains_present(field: Field, points: np.ndarray) -> np.ndarray:
@@ -47,7 +64,8 @@ def strains_present(field: Field, points: np.ndarray) -> np.ndarray:
     return np.stack([(points[..., mask] > 0).any(axis=-1) for mask in masks], axis=-1)
 
 
-def _distinct(field: Field, count: int, members: np.ndarray, x: np.ndarray) -> np.ndarray:
+def _distinct(field: Field, count: int, found: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    members, x = (np.concatenate(each) for each in zip(*found, strict=True))
     infected = x[:, field.roles.mask(field.roles.infected)[:, 0] & field.active].sum(axis=1)
     order = np.lexsort((-infected, members))
     order = order[np.isfinite(infected[order])]
@@ -94,17 +112,23 @@ def _search(field: Field, members: np.ndarray, x: np.ndarray, follow: int) -> np
     for count in range(_MOST_STEPS):
         if not len(rows):
             break
-        y, residual, matrix, fastest, error, _ = field.near(members[rows], x[rows])
+        near = field.near(members[rows], x[rows])
+        y, residual = near.y, near.residual
         largest = y.max(axis=1, keepdims=True, initial=0)
-        done = error <= _TOLERANCE
+        done = near.error <= _TOLERANCE
         alive = (y[:, entry].sum(axis=1) > 1e-11 * largest[:, 0]) & np.isfinite(residual).all(axis=1)
         result[rows[done & alive]] = np.where(x[rows] <= NEGLIGIBLE * largest, 0, x[rows])[done & alive]
 
         deflation = residual * infected / y[:, infected].sum(axis=1, keepdims=True)
-        matrix = matrix - deflation[..., None] * infected
+        matrix = near.matrix - deflation[..., None] * infected
         # Even Newton's steps are shortened a trace, so that no matrix is exactly singular.
-        matrix -= eye * fastest[..., None] * max(follow * 0.6**count, 1e-14)
+        matrix -= eye * near.fastest[..., None] * max(follow * 0.6**count, 1e-14)
         going = alive & ~done & np.isfinite(matrix).all(axis=(1, 2))
+        step = np.zeros_like(y)
+        step[going] = solve(matrix[going], -residual[going])
         rows = rows[going]
-        x[np.ix_(rows, active)] = stay_positive(y[going], solve(matrix[going], -residual[going]))
+        x[np.ix_(rows, active)] = near.moved(step)[going]
+    # What was steady with a trace of people in a group may not be once a guard finds it empty.
+    if roles.guarded and len(rows := np.flatnonzero(np.isfinite(result[:, 0]))):
+        result[rows[field.near(members[rows], result[rows]).error > 1e-3]] = np.nan
     return result

@@ -62,6 +62,12 @@ def _equilibria(cases: Cases) -> xr.Dataset:
     free, status = steady.basic, steady.status
     if lacking := np.count_nonzero(~steady.has_free & (status == OK)):
         warn(f"model {model.name!r} has no disease-free equilibrium in {lacking} of {len(cases)} cases")
+    if jumping := np.count_nonzero(steady.jumps & (status == OK)):
+        warn(
+            f"in {jumping} of {len(cases)} cases, the infected of model {model.name!r} turn from rising to "
+            "falling, or back, at a threshold where a rate jumps; that is no equilibrium and is not listed, "
+            "so smooth the jump, as with jax.nn.sigmoid, to find it"
+        )
     if ((stability == "neutral") & np.isnan(eigenvalues).any(axis=2)).any():
         warn(
             f"model {model.name!r} has an equilibrium with no eigenvalues, which is called neutral: a rate "

@@ -24,6 +24,11 @@ class Linearised(NamedTuple):
     fastest: np.ndarray  # the largest rate at which a state is emptied
     error: np.ndarray  # the largest net change, as a share of all that flows through that state
     infections: np.ndarray  # the net change that the scaled infections make, before scaling
+    fillable: np.ndarray
+
+    def moved(self, step: np.ndarray) -> np.ndarray:
+        """No state turns negative, and an empty group stays empty, where rounding would trip its guards."""
+        return np.where(self.y + step <= 0, self.y / 10, self.y + step) * self.fillable
 
 
 def _ends(roles: Roles, amounts: Mapping[str, jax.Array]) -> tuple[jax.Array, jax.Array]:
@@ -58,6 +63,7 @@ def _linearise(
         "jacobian": jacobian(lambda x: jnp.subtract(*ends(x, factor)), x),
         "infections": jnp.subtract(*by_factor),
         "start": jnp.stack(x0),
+        **({"fillable": roles.fillable(x, rates(roles.system, t, x, u, p))} if roles.guarded else {}),
     }
 
 
@@ -97,6 +103,10 @@ class Field:
         found = self._evaluate(members, x)
         return found["net"], found["gross"], found["jacobian"]
 
+    def fillable(self, members: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """False for the states of a group that has nobody in it and no way in, if a guard could tell."""
+        return self._evaluate(members, x)["fillable"] if self.roles.guarded else np.ones(x.shape, bool)
+
     def one_sided(self, members: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The Jacobian as states rise, and whether it is a linearisation."""
         if self.roles.guarded:
@@ -128,7 +138,8 @@ class Field:
             # The pull falls on the large states, or its rounding would swamp the equations of the small ones.
             pull = fastest * (y / largest + 1e-6)
             net, slopes = net - pull * drift, slopes - pull[..., None] * conserved
-        return Linearised(y, net, slopes, fastest, error, found["infections"][:, active])
+        fillable = found["fillable"][:, active] if self.roles.guarded else np.ones((len(y), 1), bool)
+        return Linearised(y, net, slopes, fastest, error, found["infections"][:, active], fillable)
 
     def _evaluate(
         self,
@@ -158,7 +169,3 @@ def solve(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
         singular = np.linalg.slogdet(matrix)[0] == 0
         matrix = np.where(singular[:, None, None], np.eye(vector.shape[1]), matrix)
         return np.where(singular[:, None], np.nan, np.linalg.solve(matrix, vector[..., None])[..., 0])
-
-
-def stay_positive(y: np.ndarray, step: np.ndarray) -> np.ndarray:
-    return np.where(y + step <= 0, y / 10, y + step)

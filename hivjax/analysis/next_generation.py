@@ -161,8 +161,8 @@ def warn_if_dormant(model: Model, dormant: np.ndarray) -> None:
     if dormant.any():
         warn(
             f"in model {model.name!r} an infection flow stays at zero until the infected pass a threshold, "
-            "so R0 and the disease-free state's stability hold only for fewer cases than that; if the test is "
-            "just a guard, compare with 0"
+            "so R0 and the disease-free state's stability hold only for fewer cases than that; if the test "
+            "is just a guard, compare with 0"
         )
 
 

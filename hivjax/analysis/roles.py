@@ -90,7 +90,8 @@ class Roles:
         """Over (state, member): false in a group that has nobody in it and no way in."""
         states, flows = self.system.states, self.system.flows.values()
         links = [(flow.source, flow.target) for flow in flows]
-        shed = self.mask([f.target for f in flows if f.source is None and f.target in self.carriers])
+        unborn = {*self.carriers, *(set(states) - set(self.people))}
+        shed = self.mask([flow.target for flow in flows if flow.source is None and flow.target in unborn])
         filled = (x > 0) | (self.sums(amounts, "target", states) > 0) | shed
         leads_to = np.stack([self.mask(list(reachable([state], links))) for state in states], axis=1)
         return jnp.any(leads_to & filled[None], axis=1)

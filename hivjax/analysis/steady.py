@@ -26,7 +26,7 @@ class Batch(NamedTuple):
 
 
 class SteadyStates:
-    """`status` is complete once all the batches have been searched."""
+    """`status` and `jumps` (see `find_endemic`) are complete once all the batches have been searched."""
 
     def __init__(self, cases: Cases, roles: Roles) -> None:
         self.cases, self.roles = cases, roles
@@ -34,6 +34,7 @@ class SteadyStates:
         negative = next_generation.NEGATIVE_START
         self.status = cases.status(basic["fault"], {negative: next_generation.REASONS[negative]})
         self.has_free = basic["found"] & ~basic["growing"] & (basic["fault"] != next_generation.IMPORTED)
+        self.jumps = np.zeros(len(cases), bool)
         next_generation.warn_if_dormant(cases.model, basic["dormant"])
 
     def batches(self) -> Iterator[Batch]:
@@ -42,7 +43,8 @@ class SteadyStates:
             rows = np.arange(first, min(first + size, len(self.cases)))
             field = Field(self.roles, *self.cases.inputs(rows))
             disease_free = np.where(self.has_free[rows, None], self.basic["x"][:, rows].T, np.nan)
-            points = np.concatenate([disease_free[:, None], find_endemic(field, disease_free)], axis=1)
+            endemic, self.jumps[rows] = find_endemic(field, disease_free)
+            points = np.concatenate([disease_free[:, None], endemic], axis=1)
             points[self.status[rows] != OK] = np.nan
             nothing = rows[~np.isfinite(points).all(axis=2).any(axis=1) & (self.status[rows] == OK)]
             self.status[nothing] = np.where(self.basic["growing"][nothing], _ONLY_SHARES, _NONE)

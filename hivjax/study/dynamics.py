@@ -154,7 +154,8 @@ def _add_equilibria(folder: Folder, draws: Any, time: float, when: str) -> None:
     sentence = f"Of the equilibria{when}, {listing(kinds)}"
     if "endemic" in table.index:
         infected = table.loc["endemic", found.attrs["infected"]].sum()
-        sentence += f". The {'most infected' if len(table) > 2 else 'endemic'} one has {number(infected)} in {listing(found.attrs['infected'])}"
+        which = "most infected" if "endemic_2" in table.index else "endemic"
+        sentence += f". The {which} one has {number(infected)} in {listing(found.attrs['infected'])}"
     else:
         sentence += ". No endemic one was found"
     if (table["stability"] == "stable").sum() > 1:

@@ -12,10 +12,13 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 @pytest.fixture(scope="module")
 def treated():
-    """SIS, with treatment that has a capacity or else saturates. `pace` changes the unit of time."""
+    """SIS, with treatment that has a capacity, saturates (`smooth` = 1) or starts at a threshold (-1).
+
+    `pace` changes the unit of time."""
 
     def flows(t, x, u, p):
         capped, saturating = jnp.minimum(0.5 * x.I, p.most), 0.5 * x.I / (1 + 0.5 * x.I / p.most)
+        capped = jnp.where(p.smooth < 0, 0.5 * x.I * (p.most < x.I), capped)
         return {
             "infection": Flow("S", "I", p.pace * p.beta * x.S * x.I / (x.S + x.I), infection=True),
             "recovery": Flow("I", "S", p.pace * (0.1 * x.I + jnp.where(p.smooth > 0, saturating, capped))),
@@ -29,6 +32,12 @@ def test_a_capacity_makes_an_unstable_endemic_state(treated):
     found = hj.equilibria(treated)
     assert found.I.values == pytest.approx([0, 746.41016, 53.589838])
     assert found.stability.values.tolist() == ["stable", "stable", "unstable"]
+
+
+def test_a_threshold_that_holds_the_epidemic_is_reported(treated):
+    with pytest.warns(hj.HivjaxWarning, match="at a threshold where a rate jumps"):
+        found = hj.equilibria(treated.replace(parameters={"smooth": -1}))
+    assert found.stability.values.tolist() == ["unstable", "absent"]
 
 
 @pytest.mark.parametrize("smooth", [0, 1])

@@ -91,10 +91,10 @@ def test_superinfection_lets_strains_coexist_exactly_when_each_can_invade(two_st
         first * left2 / (0.1 + takeover * (1 - left2)),
         (second * left1 + takeover * (1 - left1)) / 0.1,
     ]
-    assert hj.r0(two_strains, draws, invasion=True).values.T == pytest.approx(np.array(expected))
+    assert pytest.approx(np.array(expected)) == hj.r0(two_strains, draws, invasion=True).values.T
     found = hj.equilibria(two_strains, draws)
     coexist = ((found.strains == "I1, I2") & (found.stability == "stable")).any("equilibrium")
-    assert coexist.values.tolist() == (np.min(expected, axis=0) > 1).tolist() and 5 < coexist.sum() < 35
+    assert (coexist == (np.min(expected, axis=0) > 1)).all() and 5 < coexist.sum() < 35
     assert ((found.stability != "absent").sum("equilibrium") == 3 + coexist).all()
 
 
