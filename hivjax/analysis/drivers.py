@@ -95,6 +95,7 @@ class _Probe:
         p = np.where(parameters, parameters, 0.5)[:, None] * random.uniform(
             0.8, 1, (len(parameters), _PROBES)
         )
+        p[:, ::2] = np.reshape(parameters, (-1, 1))  # and one may be a switch that must have its exact value
         u = random.uniform(0, 1, (len(system.controls), _PROBES))
         self.rest = np.linspace(span[0], span[1], _PROBES), u, p
 

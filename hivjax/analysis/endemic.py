@@ -43,15 +43,21 @@ def find_endemic(field: Field, disease_free: np.ndarray) -> tuple[np.ndarray, np
                     found.append((members, _search(field, members, x, 0)))
                     jumps[jumping] = True
             bases = _distinct(field, count, found)
-        members, x = _between(field, bases)
+        members, x = _between(field, np.concatenate([healthy[:, None], bases], axis=1))
         return _distinct(field, count, [*found, (members, _search(field, members, x, 0))]), jumps
 
 
 def _between(field: Field, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Starts between equilibria of the same strains, since an unstable one parts two that are stable."""
+    """Starts between equilibria, since an unstable one parts two that are stable.
+
+    A single strain's branch has already covered the way from the disease-free state, which is the first.
+    """
     present, exists = strains_present(field, points), np.isfinite(points[..., 0])
-    alike = (present[:, :, None] == present[:, None]).all(axis=3) & exists[:, :, None] & exists[:, None]
-    members, first, second = np.nonzero(np.triu(alike, 1))
+    within = (present[:, :, None] <= present[:, None]).all(axis=3) & exists[:, :, None] & exists[:, None]
+    same = within & within.transpose(0, 2, 1)
+    members, first, second = np.nonzero(
+        np.triu(same, 1) | (within & ~same & (present.sum(axis=2) > 1)[:, None])
+    )
     a, b = points[members, first, None], points[members, second, None]
     shares = np.linspace(0.1, 0.9, 5)[:, None]
     starts = np.concatenate([a**shares * b ** (1 - shares), a * shares + b * (1 - shares)], axis=1)

@@ -34,6 +34,7 @@ class _Moving(NamedTuple):
     slope: jax.Array | None
 
 
+@functools.lru_cache(maxsize=64)
 def has_guards(system: System) -> bool:
     """Whether any rate has a corner or a jump that depends on the state."""
 

@@ -4,6 +4,7 @@ With `F` the new infections and `V` the net losses of each carrier, R0 is the sp
 Only the rows and columns of states that infections enter can matter, so only those are formed.
 """
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -51,8 +52,8 @@ class Generation(NamedTuple):
 def basic(roles: Roles, t: jax.Array, values: jax.Array, u: jax.Array) -> dict[str, jax.Array]:
     free = disease_free(roles, t, values, u)
     generation = _at_disease_free(roles, t, values, u, free, 1.0)
-    dormant = _dormant(roles, t, free.x, u, values[: len(roles.system.parameters)])
-    return {"value": generation.number, "fault": generation.fault, "dormant": dormant, **free._asdict()}
+    threshold = _threshold(roles, t, free.x, u, values[: len(roles.system.parameters)])
+    return {"value": generation.number, "fault": generation.fault, "threshold": threshold, **free._asdict()}
 
 
 def basic_by_strain(roles: Roles, t: jax.Array, values: jax.Array, u: jax.Array) -> dict[str, jax.Array]:
@@ -62,7 +63,7 @@ def basic_by_strain(roles: Roles, t: jax.Array, values: jax.Array, u: jax.Array)
     return {
         "value": jnp.stack([generation.number for generation in each]),
         "fault": jnp.stack([generation.fault for generation in each]),
-        "dormant": _dormant(roles, t, free.x, u, values[: len(roles.system.parameters)]),
+        "threshold": _threshold(roles, t, free.x, u, values[: len(roles.system.parameters)]),
     }
 
 
@@ -84,7 +85,7 @@ def basic_with_gradient(
 
     scale = favour[:, None]
 
-    def first_order_change(values: jax.Array) -> tuple[jax.Array, Generation]:
+    def first_order_change(values: jax.Array) -> tuple[jax.Array, tuple[Generation, jax.Array]]:
         free = disease_free(roles, t, values, u, differentiable=True)
         found = _at_disease_free(roles, t, lax.stop_gradient(values), u, lax.stop_gradient(free), scale)
         p = values[: len(roles.system.parameters)]
@@ -99,10 +100,17 @@ def basic_with_gradient(
             new, lost = jnp.split(along, [len(roles.targets)])
         else:
             new, lost = jax.jvp(sides, (free.x,), (direction,))[1]
-        return jnp.sum(found.worth_new * new) - jnp.sum(found.worth_carrier * lost), found
+        return jnp.sum(found.worth_new * new) - jnp.sum(found.worth_carrier * lost), (found, free.x)
 
-    gradient, found = jax.grad(first_order_change, has_aux=True)(values)
-    return {"value": found.number, "fault": found.fault, "simple": found.simple, "gradient": gradient}
+    gradient, (found, x) = jax.grad(first_order_change, has_aux=True)(values)
+    threshold = _threshold(roles, t, x, u, values[: len(roles.system.parameters)])
+    return {
+        "value": found.number,
+        "fault": found.fault,
+        "simple": found.simple,
+        "gradient": gradient,
+        "threshold": threshold,
+    }
 
 
 def effective(
@@ -110,6 +118,9 @@ def effective(
 ) -> dict[str, jax.Array]:
     """Over (strain, member): the number, and whether the strain has cases."""
     p, x = values[: len(roles.system.parameters)], jnp.maximum(x, 0)
+    if len(roles.targets) == 1 and not roles.guarded:  # every case counts, so none need be traced
+        found = _generation(roles, *per_carrier(roles, t, x, u, p))
+        return {"value": found.number[None], "fault": found.fault[None], "present": found.number[None] > 0}
     each = [_effective(roles.of(strain), t, x, u, p) for strain in roles.strains]
     return {name: jnp.stack([found[name] for found in each]) for name in each[0]}
 
@@ -141,28 +152,36 @@ def _at_state(
     return found._replace(fault=jnp.where(linear, found.fault, NOT_LINEAR)), new
 
 
-def _dormant(roles: Roles, t: jax.Array, x: jax.Array, u: jax.Array, p: Any) -> jax.Array:
-    """Whether some infection stays at zero until the carriers pass a threshold."""
+def _threshold(roles: Roles, t: jax.Array, x: jax.Array, u: jax.Array, p: Any) -> jax.Array:
+    """Whether the slopes at `x` fail for a fraction of a case, or infection starts only past a threshold."""
+
+    def sides(x: jax.Array) -> jax.Array:
+        return jnp.concatenate(roles.new_and_other(rates(roles.system, t, x, u, p)))
+
+    def seeded(size: jax.Array) -> tuple[jax.Array, jax.Array]:
+        if roles.guarded:
+            return guards.towards(sides, x + size * rising, rising)
+        return jax.jvp(sides, (x + size * rising,), (rising,))
+
+    rising, largest = roles.mask(roles.carriers) * jnp.ones_like(x), jnp.max(x, axis=0)
+    if roles.guarded:
+        rising *= roles.fillable(x, rates(roles.system, t, x, u, p))
+    sizes = jnp.stack([jnp.full_like(largest, guards.STEP), jnp.minimum(1e-4, 1e-8 * largest)])
+    (value, _), (slope, further) = jax.vmap(seeded)(sizes)
+    bends = jnp.abs(further - slope) > 0.05 * jnp.max(jnp.abs(slope), axis=0)
     if not roles.guarded:
-        return jnp.zeros(t.shape, bool)
-
-    def new(x: jax.Array) -> jax.Array:
-        return roles.new_and_other(rates(roles.system, t, x, u, p))[0]
-
-    rising = jnp.where(
-        roles.mask(roles.carriers) & roles.fillable(x, rates(roles.system, t, x, u, p)), 1.0, 0
-    )
-    few, slope = guards.towards(new, x + guards.STEP * rising, rising)
-    many = new(x + rising * jnp.max(x, axis=0))
-    return jnp.any((few == 0) & (slope == 0) & (many > 0), axis=0)
+        return jnp.any(bends, axis=0)
+    dormant = (value == 0) & (slope == 0) & (sides(x + largest * rising) > 0)
+    return jnp.any(bends, axis=0) | jnp.any(dormant[: len(roles.targets)], axis=0)
 
 
-def warn_if_dormant(model: Model, dormant: np.ndarray) -> None:
-    if dormant.any():
+def warn_of_threshold(model: Model, found: Mapping[str, np.ndarray]) -> None:
+    """For a result of one of the `basic` kernels."""
+    if (found["threshold"] & (found["fault"] == FINE)).any():
         warn(
-            f"in model {model.name!r} an infection flow stays at zero until the infected pass a threshold, "
-            "so R0 and the disease-free state's stability hold only for fewer cases than that; if the test "
-            "is just a guard, compare with 0"
+            f"a rate of model {model.name!r} changes once the infected pass a threshold, as with I > 1 or "
+            "I / (I + 1e-9), so R0 and the disease-free state's stability hold only for fewer cases than "
+            "that; to guard a rate, write jnp.where(I > 0, ..., 0)"
         )
 
 

@@ -58,7 +58,8 @@ def per_carrier(
             moved[name] = identity(len(carriers))[index] * jnp.where(
                 exact, now / carriers[index], slopes[index]
             )
-            slopes *= roles.mask([state for each, state in roles.drivers if each == name], roles.carriers)
+            if drivers := [state for each, state in roles.drivers if each == name]:
+                slopes *= roles.mask(drivers, roles.carriers)
         # A flow that is not linear in the carriers is shared among them in proportion to the slopes.
         linear = jnp.sum(slopes * carriers, axis=0)
         caused[name] = slopes * jnp.where((linear > 0) & (now > 0) & (background == 0), now / linear, 1)

@@ -8,7 +8,7 @@ import xarray as xr
 from hivjax.analysis import next_generation
 from hivjax.analysis.cases import Cases, read_time, report, run_tiles
 from hivjax.analysis.invasion import invasion_numbers
-from hivjax.analysis.next_generation import warn_if_dormant
+from hivjax.analysis.next_generation import warn_of_threshold
 from hivjax.analysis.roles import Roles, find_roles
 from hivjax.core.draws import read_draws
 from hivjax.core.model import Model, require_model
@@ -49,7 +49,7 @@ def r0(
         return _number(cases, "invasion", "invasion number", *invasion_numbers(cases, roles), roles)
     if by_strain:
         found = run_tiles(next_generation.basic_by_strain, roles, len(cases), cases.inputs)
-        warn_if_dormant(model, found["dormant"])
+        warn_of_threshold(model, found)
         return _number(cases, "r0", "R0", found["value"], _statuses(cases, found["fault"]), roles)
     return _number(cases, "r0", "R0", *r0_values(cases))
 
@@ -87,7 +87,7 @@ def effective_r(
 def r0_values(cases: Cases) -> tuple[np.ndarray, np.ndarray]:
     """Each case's R0 and status."""
     found = run_tiles(next_generation.basic, find_roles(cases.model), len(cases), cases.inputs)
-    warn_if_dormant(cases.model, found["dormant"])
+    warn_of_threshold(cases.model, found)
     return found["value"], cases.status(found["fault"], next_generation.REASONS)
 
 
@@ -95,6 +95,7 @@ def r0_gradients(cases: Cases) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each case's R0, its gradient over (value, case), and its status. NaN stands for no derivative."""
     roles = find_roles(cases.model)
     found = _favouring(cases, roles, np.arange(len(cases)), None)
+    warn_of_threshold(cases.model, found)
     gradient = found["gradient"]
     # Where two groups or strains tie for the largest number, a derivative exists only if they agree on it.
     tied = np.flatnonzero(~found["simple"] & (found["fault"] == next_generation.FINE))

@@ -35,7 +35,7 @@ class SteadyStates:
         self.status = cases.status(basic["fault"], {negative: next_generation.REASONS[negative]})
         self.has_free = basic["found"] & ~basic["growing"] & (basic["fault"] != next_generation.IMPORTED)
         self.jumps = np.zeros(len(cases), bool)
-        next_generation.warn_if_dormant(cases.model, basic["dormant"])
+        next_generation.warn_of_threshold(cases.model, basic)
 
     def batches(self) -> Iterator[Batch]:
         size = max(1, _BATCH_NUMBERS // len(self.roles.system.states) ** 2)

@@ -62,6 +62,8 @@ def _eigenvalues(result: xr.Dataset) -> Figure:
     for index, (name, axes) in enumerate(zip(names, panels, strict=False)):
         one = result.sel(equilibrium=name)
         values = one["eigenvalues"].values.ravel()
+        # Rounding splits a repeated eigenvalue into a complex pair.
+        values = np.where(np.abs(values.imag) < 1e-6 * np.abs(values), values.real, values)
         axes.axvline(0, color=style.GREY, linewidth=0.8)
         axes.plot(
             np.real(values), np.imag(values), "o", color=style.COLOURS[min(index, 1)], markersize=4, alpha=0.8

@@ -40,6 +40,15 @@ def test_a_threshold_that_holds_the_epidemic_is_reported(treated):
     assert found.stability.values.tolist() == ["unstable", "absent"]
 
 
+def test_a_diagram_draws_each_branch_as_one_line(treated):
+    betas = np.linspace(0.2, 0.59, 21)
+    lines = hj.plot(hj.equilibria(treated, along={"beta": betas})).axes[0].lines
+    (unstable,) = (line for line in lines if line.get_label() == "endemic, unstable")
+    beta, infected = unstable.get_xydata().T
+    assert len(beta) > 10
+    assert infected == pytest.approx([np.roots([-b / 1000, b - 0.1, -20]).min() for b in beta])
+
+
 @pytest.mark.parametrize("smooth", [0, 1])
 def test_every_root_is_found_at_any_size_and_pace(treated, smooth):
     random, n = np.random.default_rng(smooth), 300

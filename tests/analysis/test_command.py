@@ -12,6 +12,14 @@ import hivjax as hj
 flows = lambda t, x, u, p: {"loss": hj.Flow("X", None, p.rate * x.X)}
 model = hj.Model(name="decay", flows=flows, initial={"X": 1}, parameters={"rate": 0.5}, span=(0, 6))
 """
+STRAINS = """
+import hivjax as hj
+def flows(t, x, u, p):
+    moves = {s: hj.Flow("S", s, p[s.lower()] * x.S * x[s] / 1000, infection=True) for s in "AB"}
+    return moves | {f"cure_{s}": hj.Flow(s, "S", 0.1 * x[s]) for s in "AB"}
+initial = {"S": 990, "A": 5, "B": 5}
+model = hj.Model(name="two", flows=flows, initial=initial, parameters={"a": 0.2, "b": 0.3}, span=(0, 6))
+"""
 
 
 def analyze(*arguments):
@@ -49,6 +57,15 @@ def test_a_model_with_no_infection_still_has_its_sensitivity(tmp_path):
     assert analyze(tmp_path / "decay.py", "--sensitivity", "elasticity", "--out", tmp_path / "out") == 0
     assert "no infection flow" in findings(tmp_path / "out")
     assert "rate (-3 %)" in findings(tmp_path / "out")
+
+
+@pytest.mark.slow
+def test_the_analysis_of_two_strains(tmp_path):
+    (tmp_path / "strains.py").write_text(STRAINS)
+    assert analyze(tmp_path / "strains.py", "--sensitivity", "none", "--out", tmp_path / "out") == 0
+    table = pd.read_csv(tmp_path / "out" / "tables" / "r0_by_strain.csv", index_col="strain")
+    assert table[["r0", "invasion"]].values == pytest.approx(np.array([[2, 2 / 3], [3, 1.5]]))
+    assert "A cannot invade" in findings(tmp_path / "out") and "B can invade" in findings(tmp_path / "out")
 
 
 @pytest.mark.slow

@@ -81,6 +81,23 @@ def two_stages():
     return hj.Model(name="stages", flows=flows, initial=initial, parameters={"form": 0}, span=(0, 1))
 
 
+def test_the_usual_guards_on_a_closed_sir_model():
+    def flows(t, x, u, p):
+        infection = jnp.clip(0.45 * x.S * jnp.where(x.I > 0, jnp.maximum(x.I, 0), 0) / 1000, 0)
+        return {
+            "infection": Flow("S", "I", infection, infection=True),
+            "recovery": Flow("I", "R", jnp.minimum(0.3 * x.I, x.I) * jnp.where(x.I >= p.least, 1, 2)),
+        }
+
+    initial = {"S": 990, "I": 10, "R": 0}
+    model = hj.Model(name="sir", flows=flows, initial=initial, parameters={"least": 0}, span=(0, 1))
+    assert float(hj.r0(model)) == pytest.approx(1.5)
+    assert hj.equilibria(model).stability.values.tolist() == ["unstable", "absent"]
+    with pytest.warns(hj.HivjaxWarning, match="pass a threshold"):
+        hj.r0(model, {"least": [1e-9]})
+
+
+@pytest.mark.slow
 def test_r0_is_that_of_the_feasible_side(guarded):
     assert hj.r0(guarded, EVERY).values == pytest.approx(1.5, rel=1e-12)
 

@@ -54,6 +54,7 @@ def test_a_stage_that_can_catch_a_second_disease_is_infected(two_diseases):
     assert set(two_diseases.system.infected) == {"H", "A", "B", "HB", "AB"}
 
 
+@pytest.mark.slow
 def test_each_disease_has_its_number(two_diseases):
     found = hj.r0(two_diseases, by_strain=True)
     assert found.to_series().to_dict() == pytest.approx({"H": 3, "B": 0.5})
