@@ -6,7 +6,7 @@ they draw on the same susceptible state, and otherwise one strain in different g
 """
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from hivjax.analysis.drivers import Infection
@@ -78,7 +78,7 @@ class _Transmission:
         flows = (name for name, flow in self.first.items() if flow.target in entries)
         return set().union(*(self.infection.drivers[name] for name in flows))
 
-    def sources(self, entries: Iterable[str]) -> set[str | None]:
+    def sources(self, entries: Collection[str]) -> set[str | None]:
         return {flow.source for flow in self.first.values() if flow.target in entries}
 
     def distance(self, origin: set[str], entries: set[str]) -> int:

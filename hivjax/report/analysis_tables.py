@@ -38,7 +38,7 @@ def reproduction(number: xr.DataArray) -> pd.DataFrame:
     if "draw" in number.dims:
         table["share_above_1"] = (number > 1).where(number.notnull()).mean("draw")
     rows = tidy(table)
-    return rows[[*rows.columns.drop("states"), "states"]] if "states" in rows else rows
+    return rows.reindex(columns=[*rows.columns.drop("states"), "states"]) if "states" in rows else rows
 
 
 def equilibria(result: xr.Dataset) -> pd.DataFrame:

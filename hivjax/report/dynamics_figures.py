@@ -63,7 +63,7 @@ def _eigenvalues(result: xr.Dataset) -> Figure:
         one = result.sel(equilibrium=name)
         values = one["eigenvalues"].values.ravel()
         # Rounding splits a repeated eigenvalue into a complex pair.
-        values = np.where(np.abs(values.imag) < 1e-6 * np.abs(values), values.real, values)
+        values = np.where(np.abs(np.imag(values)) < 1e-6 * np.abs(values), np.real(values), values)
         axes.axvline(0, color=style.GREY, linewidth=0.8)
         axes.plot(
             np.real(values), np.imag(values), "o", color=style.COLOURS[min(index, 1)], markersize=4, alpha=0.8
@@ -88,8 +88,8 @@ def _diagram(result: xr.Dataset, along: str) -> Figure:
 
     stability, endemic = columns(result["stability"]), result["equilibrium"].values != "disease_free"
     points = np.stack([columns(result[state]) for state in states], axis=-1)
-    strains = columns(result["strains"]) if _has_strains(result) else np.zeros(stability.shape)
-    following = _joins(points, stability != "absent", np.where(endemic, strains, None))
+    strains = columns(result["strains"]) if _has_strains(result) else np.full(stability.shape, "endemic")
+    following = _joins(points, stability != "absent", np.where(endemic, strains, ""))
     for index, (state, axes) in enumerate(zip(states, panels, strict=True)):
         for is_endemic, (kind, dashes) in itertools.product((False, True), _STABILITY.items()):
             if not (shown := (stability == kind) & (endemic == is_endemic)).any():

@@ -88,7 +88,7 @@ def _add_strains(folder: Folder, draws: Any, time: float) -> None:
     from hivjax.report.dynamics_figures import reproduction
 
     model, basic = folder.model, r0(folder.model, time=time, by_strain=True)
-    table = tables.reproduction(basic)[["states", "r0"]]
+    table: Any = tables.reproduction(basic)[["states", "r0"]]
     sentence = (
         f"By strain or disease, R0 is {listing(f'{number(v)} for {k}' for k, v in table['r0'].items())}."
     )
@@ -158,7 +158,7 @@ def _add_equilibria(folder: Folder, draws: Any, time: float, when: str) -> None:
         sentence += f". The {which} one has {number(infected)} in {listing(found.attrs['infected'])}"
     else:
         sentence += ". No endemic one was found"
-    if (table["stability"] == "stable").sum() > 1:
+    if list(table["stability"]).count("stable") > 1:
         sentence += ". More than one is stable, so where the epidemic settles depends on where it starts"
     folder.finding(sentence + ".")
     note = "An equilibrium is stable if the real part of its leading eigenvalue is negative."

@@ -86,7 +86,7 @@ def test_the_usual_guards_on_a_closed_sir_model():
         infection = jnp.clip(0.45 * x.S * jnp.where(x.I > 0, jnp.maximum(x.I, 0), 0) / 1000, 0)
         return {
             "infection": Flow("S", "I", infection, infection=True),
-            "recovery": Flow("I", "R", jnp.minimum(0.3 * x.I, x.I) * jnp.where(x.I >= p.least, 1, 2)),
+            "recovery": Flow("I", "R", jnp.minimum(0.3 * x.I, x.I) * jnp.where(p.least <= x.I, 1, 2)),
         }
 
     initial = {"S": 990, "I": 10, "R": 0}
