@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from hivjax.control import hamiltonian
+from hivjax.control import hamiltonian, landscape
 from hivjax.control.hamiltonian import clip, read_gain, read_shape
 from hivjax.control.problem import Evaluation, Problem
 from hivjax.engine.rows import Packed, as_array, row, set_row, split
@@ -87,6 +87,7 @@ class Optimum(NamedTuple):
     residual: jax.Array
     grid_errors: jax.Array  # by interval
     costates: jax.Array | None
+    misjudged: jax.Array  # how much of the residual is beyond a local search, or is false
 
 
 class _Search(NamedTuple):
@@ -136,10 +137,7 @@ def search(
         found = problem.evaluate(old.controls, type(method).step_back, old.found)
         examined = hamiltonian.examine(problem, found, old.controls, old.examined)
         sums = _sums(problem, found, old.controls, examined)
-        floor = jnp.where(old.floor > 0, old.floor, 1e-6 * jnp.abs(found.objective) + limits.tiny)
-        # Errors are relative to the objective, unless its terms cancel or the optimum is near zero.
-        size = sums.size + jnp.abs(found.terminal)
-        scale = jnp.maximum(jnp.maximum(jnp.abs(found.objective), 1e-3 * size), floor)
+        floor, scale = error_scale(found, sums.size, old.floor)
 
         finite = jnp.isfinite(found.objective + sums.gain)
         allowed = old.recent.max(axis=0) + 1e-4 * jnp.minimum(sums.descent, 0) + 16 * limits.eps * scale
@@ -185,8 +183,21 @@ def search(
     end, scale = lax.while_loop(lambda carry: ~carry[0].done.all(), iterate, (first, zero))
     off_grid = hamiltonian.gain_between_nodes(problem, end.found, end.controls, end.examined) / scale
     adjoints = as_array(end.found.adjoints.rows[: problem.n_states]) if costates else None
-    figures = end.found.objective, scale, end.floor, end.iterations, end.residual
-    return Optimum(as_array(end.controls.rows[:n_controls]), *figures, off_grid, adjoints)
+    gain, false_gain = (a / scale for a in landscape.unseen(problem, end.found, end.controls, end.examined))
+    is_misled = ~(end.residual <= aim.late) & ~(false_gain < end.residual / 10)
+    misjudged = gain + jnp.where(is_misled, false_gain, 0)
+    figures = end.found.objective, scale, end.floor, end.iterations, end.residual + gain
+    return Optimum(as_array(end.controls.rows[:n_controls]), *figures, off_grid, adjoints, misjudged)
+
+
+def error_scale(found: Evaluation, size: jax.Array, floor: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """A member's floor, set on first use, and what its errors are relative to.
+
+    That is the objective, unless it is near zero or its terms, whose sizes add up to `size`, cancel.
+    """
+    objective = jnp.abs(found.objective)
+    floor = jnp.where(floor > 0, floor, 1e-6 * objective + jnp.finfo(objective.dtype).tiny)
+    return floor, jnp.maximum(jnp.maximum(objective, 1e-3 * (size + jnp.abs(found.terminal))), floor)
 
 
 def _sums(problem: Problem, found: Evaluation, controls: Packed, examined: Packed) -> _Sums:

@@ -13,6 +13,7 @@ from hivjax.core.model import Model
 from hivjax.engine.progress import Advance, ignore, track
 
 _MOST_NODES, _MOST_REFINEMENTS = 3073, 10
+_SLOWER_AT_JUMPS = 4  # halving an interval only halves what a jump in it loses, and the jump may then move
 _MARGIN = 0.4  # of the tolerance, to leave room for draws that are harder than the pilot's
 _FIRST_DRAWS, _EXTREME_DRAWS = 8, 56
 
@@ -54,8 +55,10 @@ def _with_searches(found: Searches) -> Optimization:
 def _rehearse(job: Optimization, refinements: int, advance: Advance, *, check: bool) -> Searches:
     """Solve a few draws, for the grid and the steps that they need."""
     found = job.search(ignore)
+    if found["jumps"].any():  # or else a jump in a long interval would be taken for a need of shorter steps
+        found = _refine(found, _MARGIN * job.tolerance, refinements)
     if check:
-        job.check(found)
+        found.job.check(found)
     found = _refine(found, _MARGIN * job.tolerance, refinements)
     if found.converged.any():
         typical = np.quantile(found["substeps"][found.converged], 0.5, method="lower")
@@ -70,17 +73,18 @@ def _refine(found: Searches, allowed: float, refinements: int) -> Searches:
     Only those members search again. The others' controls are the same functions on a finer grid.
     """
     start = found
-    for _ in range(refinements):
-        job, losses = found.job, found["grid_errors"][:-1]
-        coarse = np.flatnonzero(found.converged & (losses.sum(axis=0) > allowed))
-        if not len(coarse):
+    for count in range(_SLOWER_AT_JUMPS * refinements):
+        job, losses, jumps = found.job, found["grid_errors"][:-1], found["jumps"]
+        coarse = found.converged & (losses.sum(axis=0) > allowed) & (jumps | (count < refinements))
+        if not coarse.any():
             break
-        split = _worst_intervals(losses[:, coarse].T, allowed / 2, reach=2 if job.draws.columns else 1)
+        split = _worst_intervals(losses[:, coarse & ~jumps].T, allowed / 2, reach=2 if job.draws.columns else 1)
+        split |= _worst_intervals(losses[:, coarse & jumps].T, allowed / 2, reach=0)
         nodes = np.union1d(job.nodes, ((job.nodes[:-1] + job.nodes[1:]) / 2)[split])
         if len(nodes) > _MOST_NODES:
             break
         found = found.moved_to(nodes)
-        found.run(coarse)
+        found.run(np.flatnonzero(coarse))
     # Costates are needed at every node, and the model's own optimum is every draw's first guess.
     if found is not start and (found.job.costates or not found.job.draws.columns):
         found.run(np.flatnonzero(found.converged))
@@ -93,7 +97,7 @@ def _worst_intervals(losses: np.ndarray, allowed: float, *, reach: int) -> np.nd
     ranked = np.sort(losses, axis=1)
     least_split = np.where(ranked.cumsum(axis=1) > allowed, ranked, np.inf).min(axis=1, keepdims=True)
     split = (losses >= least_split).any(axis=0)
-    return np.convolve(split, np.ones(2 * reach + 1))[reach:-reach] > 0
+    return np.convolve(split, np.ones(2 * reach + 1))[reach : reach + len(split)] > 0
 
 
 def _usual_intervals(job: Optimization) -> int:

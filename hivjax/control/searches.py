@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from hivjax.control import driver
+from hivjax.control import driver, needles
 from hivjax.control.problem import MAX_SUBSTEPS, Grid, Problem
 from hivjax.control.strategies import bounds
 from hivjax.core.system import System
@@ -19,15 +19,20 @@ if TYPE_CHECKING:
 
 
 _CALL_BYTES = 2**20  # of controls; a call costs about a millisecond, however little it does
+_MISJUDGED = driver.CONVERGED / 10  # the share of the tolerance that a local search may get wrong
 
 
 @cached_program
-def program(system: System, method: driver.Method, *, costates: bool, wide: bool, on_cpu: bool) -> Any:
+def program(
+    system: System, method: driver.Method, *, jumps: bool, costates: bool, wide: bool, on_cpu: bool
+) -> Any:
     """The compiled search, a function of `((values, bounds, start), (grid, aim, limit, fewest), n_tiles)`."""
 
     def solve(inputs: Any, shared: Any) -> driver.Optimum:
         (values, limits, start), (grid, *until) = inputs, shared
         problem = Problem(system, runner(system, wide=wide, on_cpu=on_cpu), values, grid, limits)
+        if jumps:
+            return needles.search(problem, type(method).step_back, start, *until[:2], costates=costates)
         return driver.search(problem, method, start, *until, costates=costates)
 
     return tuned_jit(over_tiles(solve, wide=wide), on_cpu=on_cpu)
@@ -37,11 +42,14 @@ class Searches(dict[str, np.ndarray]):
     """The fields of `driver.Optimum`. The last axis is the member: strategy by strategy, draw by draw.
 
     A member's `substeps` are 0 if it cannot be run, and `spent` counts its earlier searches' iterations.
+    One that `jumps` has proved to be beyond the method's local steps, and is searched by `needles`.
     """
 
     def __init__(self, job: "Optimization", fields: Mapping[str, np.ndarray]) -> None:
         super().__init__(fields)
         self.job, self.dtype = job, job.hardware.dtype
+        self.setdefault("jumps", np.zeros(len(self["residual"]), bool))
+        self.setdefault("misjudged", np.zeros_like(self["residual"]))
         self.limits = bounds(job.model, job.strategies)
         # Polishing one set of values costs next to nothing.
         early = (2e-2 if job.rough else 1e-3) if job.draws.columns else 1e-6
@@ -97,6 +105,7 @@ class Searches(dict[str, np.ndarray]):
             members = self.shorten_steps(failed)
             self["controls"][..., members] = self._guess()[..., members // len(self.job.draws)]
             self["iterations"][members] = self["spent"][members] = self["floor"][members] = 0
+            self["jumps"][members] = False
 
     def shorten_steps(self, members: np.ndarray) -> np.ndarray:
         """Halve the steps of those members for which that is allowed, and return them."""
@@ -110,13 +119,23 @@ class Searches(dict[str, np.ndarray]):
         return np.broadcast_to(guess, (len(self.job.nodes), *self.limits.shape[1:])).astype(self.dtype)
 
     def _search(self, members: np.ndarray, substeps: int, advance: Advance) -> None:
+        self["spent"][members] += self["iterations"][members]
+        self["iterations"][members] = 0
+        self._descend(members[~self["jumps"][members]], substeps, advance)
+        self._divert(members)
+        self._round(members[self["jumps"][members]], substeps, self.job.max_iterations, advance, jumps=True)
+
+    def _divert(self, members: np.ndarray) -> np.ndarray:
+        """Mark the members that local steps cannot solve, and return the others."""
+        self["jumps"][members] |= self["misjudged"][members] > _MISJUDGED * self.job.tolerance
+        return members[~self["jumps"][members]]
+
+    def _descend(self, members: np.ndarray, substeps: int, advance: Advance) -> None:
         """A tile runs as long as its slowest member, so all pause early and the unfinished are packed anew.
 
         Pauses come at fixed iterations, or before the first, so packing changes no number.
         """
         job = self.job
-        self["spent"][members] += self["iterations"][members]
-        self["iterations"][members] = 0
         first, *later = *(n for n in job.method.pauses if n < job.max_iterations), job.max_iterations
         fewest = TILE // 2 if len(members) > 8 * TILE else 0
         slow = self._round(members, substeps, first, advance, fewest)
@@ -128,14 +147,18 @@ class Searches(dict[str, np.ndarray]):
             self._round(slow, 2 * substeps, 0, ignore)
             drift = np.abs(self["objective"][slow] - before) / self["scale"][slow]
             sound = drift <= job.tolerance
-            self["residual"][slow[~sound]], slow = np.nan, slow[sound]
-            advance(int((~sound).sum()))
+            failed, slow = self._divert(slow[~sound]), slow[sound]
+            self["residual"][failed] = np.nan
+            advance(len(failed))
         for limit in later:
             slow = self._round(slow[np.argsort(-self["residual"][slow])], substeps, limit, advance)
+            slow = self._divert(slow)
 
     def _round(
-        self, members: np.ndarray, substeps: int, limit: int, advance: Advance, fewest: int = 0
+        self, members: np.ndarray, substeps: int, limit: int, advance: Advance, fewest: int = 0, *, jumps: bool = False
     ) -> np.ndarray:
+        if not len(members):
+            return members
         job, dtype, n_nodes = self.job, self.dtype, len(self.job.nodes)
         system, hardware = job.model.system, job.hardware
         nodes = np.minimum(np.arange(job.room), n_nodes - 1)
@@ -143,7 +166,7 @@ class Searches(dict[str, np.ndarray]):
         member_bytes = 8 * job.room * (3 * len(system.states) + 40 * len(system.controls))
         on_cpu = int(np.clip(_CALL_BYTES // (8 * job.room * len(system.controls) * TILE), 1, 16))
         n_tiles = hardware.tiles_per_call(on_cpu, member_bytes)
-        solve = program(system, job.method, costates=job.costates, wide=hardware.wide, on_cpu=hardware.on_cpu)
+        solve = program(system, job.method, jumps=jumps, costates=job.costates, wide=hardware.wide, on_cpu=hardware.on_cpu)
 
         def unfinished(part: np.ndarray) -> np.ndarray:
             iterations = self["iterations"][part]
@@ -167,7 +190,8 @@ class Searches(dict[str, np.ndarray]):
                 tiles = np.asarray(optimum[name])[:count]
                 found = from_tiles(tiles[:, :n_nodes] if tiles.ndim > 2 else tiles)
                 self[name][..., where] = found[..., : len(part)]
-            advance(int((~unfinished(part)).sum()))
+            handed_on = self["misjudged"][part] > _MISJUDGED * job.tolerance
+            advance(len(part) if jumps else int((~unfinished(part) & ~handed_on).sum()))
 
         # Slow members share out evenly among threads only in small parts.
         slow = limit > max(job.method.pauses, default=0) and not hardware.wide
