@@ -45,9 +45,14 @@ def years_in(time_unit: str) -> float:
 
 def known_years_in(time_unit: str) -> float | None:
     """As `years_in`, but None for a unit of no known length, such as "generation"."""
+    return _YEARS_IN.get(unit_name(time_unit))
+
+
+def unit_name(time_unit: str) -> str:
+    """The unit as a word for sentences, such as "day" for "Days". An unknown one is left as it is."""
     word = time_unit.strip().casefold().removesuffix(".").removesuffix("(s)").removesuffix("s")
     word = word.removeprefix("calendar ")
-    return _YEARS_IN.get(_UNIT_OF.get(word, word))
+    return word if word in _YEARS_IN else _UNIT_OF.get(word, time_unit)
 
 
 def plural(time_unit: str) -> str:
