@@ -7,12 +7,19 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from hivjax.report import style
+from hivjax.units import known_years_in, unit_name
 
 _COST = "programme_cost"
 
 
 def _time(plan: Any) -> str:
     return style.label("time", plan.model.time_unit)
+
+
+def _year(plan: Any) -> tuple[str, float]:
+    """The word for a year, and its length. A unit of time of no known length stands in for it."""
+    years = known_years_in(plan.model.time_unit)
+    return ("year", 1 / years) if years else (unit_name(plan.model.time_unit), 1.0)
 
 
 @style.styled
@@ -39,19 +46,31 @@ def spending(plan: Any) -> Figure:
     figure, (axes,) = style.panels()
     *programmes, (_, total) = plan.spending.dropna(subset="cost").groupby("programme", sort=False)
     years, base = total["year"].to_numpy(), np.zeros(len(total))
+    word, length = _year(plan)
+    edges = np.append(float(plan.result["time"][0]), years)
+    # A calendar year is drawn at its number, and any other year over the time that it covers.
+    edges = np.append(years - 0.5, years[-1] + 0.5) if length == 1 else edges
+    years, widths = (edges[:-1] + edges[1:]) / 2, 0.8 * np.diff(edges)
     for index, (name, rows) in enumerate(programmes or [("cost", total)]):
         label = plan.model.descriptions.get(f"spending_{name}", name)
         axes.bar(
-            years, rows["cost"], bottom=base, color=style.line(index)["color"], edgecolor="white", label=label
+            years,
+            rows["cost"],
+            widths,
+            bottom=base,
+            color=style.line(index)["color"],
+            edgecolor="white",
+            label=label,
         )
         base += rows["cost"].to_numpy()
     if (total["upper"] > total["lower"]).any():
         axes.vlines(years, total["lower"], total["upper"], color="black", linewidth=1, label="95 % of draws")
     if len(budget := plan.limits[plan.limits["limit"] == "yearly budget"]):
-        edges = np.append(years - 0.5, years[-1] + 0.5)
         axes.stairs(budget["bound"], edges, baseline=None, color="black", linestyle="--", label="budget")
-    unit = plan.model.time_unit
-    axes.set(xlabel=unit, ylabel=style.label(f"spending a {unit}", plan.model.units.get(_COST)))
+    axes.set(
+        xlabel=unit_name(plan.model.time_unit),
+        ylabel=style.label(f"spending a {word}", plan.model.units.get(_COST)),
+    )
     style.tidy_ticks(axes)
     style.legend(figure)
     return figure
@@ -60,10 +79,13 @@ def spending(plan: Any) -> Figure:
 @style.styled
 def outcomes(plan: Any, names: Sequence[str]) -> Figure:
     figure, panels = style.panels(len(names))
+    (word, length), times = _year(plan), plan.result["time"].values
     for axes, name in zip(panels, names, strict=True):
         variable = plan.result[name]
         units, total = variable.attrs.get("units", ""), variable.attrs.get("kind") == "total"
-        variable = variable.isel(time=slice(int(total), None))  # a total is zero at the start
+        if total:  # zero at the start, and then over intervals that may be shorter than a year
+            variable = variable.isel(time=slice(1, None))
+            variable = variable.copy(data=variable.values * length / np.diff(times))
         for index, strategy in enumerate(("plan", "status quo")):
             values, look = variable.sel(strategy=strategy).values, style.line(index)
             axes.plot(variable["time"], values.mean(axis=0), label=strategy, **look)
@@ -71,10 +93,13 @@ def outcomes(plan: Any, names: Sequence[str]) -> Figure:
             style.band(axes, variable["time"], lower, upper, look["color"])
         aims = plan.limits[np.array([name in each.split(", ") for each in plan.limits["output"]], dtype=bool)]
         if len(aims):
-            axes.plot(aims["year"], aims["bound"], "_", color="black", label="target")
+            part = (
+                (aims["year"] - times[0] - 1e-9) % length / length if total else 1
+            )  # a last year may be short
+            axes.plot(aims["year"], aims["bound"] / part, "_", color="black", label="target")
         if (end := plan.spending["year"].max()) < variable["time"][-1]:
             axes.axvline(end, color=style.GREY, linestyle=":", label="end of the plan")
-        units = f"{units} a {plan.model.time_unit}".strip() if total else units
+        units = f"{units} a {word}".strip() if total else units
         axes.set(xlabel=_time(plan), ylabel=style.label(variable.attrs.get("long_name", name), units, 26))
         style.tidy_ticks(axes)
     style.legend(figure)

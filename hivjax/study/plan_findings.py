@@ -12,6 +12,7 @@ from hivjax.report import plan_figures
 from hivjax.report.text import listing, number, percent
 from hivjax.study.folder import Folder
 from hivjax.study.plan_section import PlanSection
+from hivjax.units import known_years_in, unit_name
 
 _DRAWS = {OWN: "plan's own draws", HELD_OUT: "held-out draws"}
 
@@ -30,14 +31,12 @@ def add_plan(folder: Folder, plan: Plan, section: PlanSection, illustrative: Seq
     _add_figures(folder, plan, words)
     first, last = words.years
     folder.assumption(
-        f"Effort is at today's level before {first} and after {last}. Year Y ends at time Y. "
-        + f"The objective counts from the start of {first} to the end of {number(words.horizon)}."
+        f"Effort is at today's level before {first} and after {last}. {words.calendar} "
+        + f"The objective counts from the start of {first} to the end of {words.horizon}."
         * (section.minimise == "objective")
     )
-    if folder.study.economics is not None and number(words.horizon) != last:
-        folder.assumption(
-            f"The economics count to the end of {number(words.horizon)}, past the plan's years."
-        )
+    if folder.study.economics is not None and words.horizon != last:
+        folder.assumption(f"The economics count to the end of {words.horizon}, past the plan's years.")
     if words.budgets is not None and words.several:
         odds = section.budget_probability
         folder.assumption(
@@ -72,8 +71,16 @@ class _Words:
         self.count = uses[self.use]
         self.several = len(plan.draws) > 1
         self.judged = self.plan.summary().loc[self.use]
-        self.years = [number(year) for year in plan.spending["year"].iloc[[0, -1]]]
-        self.horizon = float(plan.result["time"][-1])
+        unit, years = unit_name(model.time_unit), known_years_in(model.time_unit)
+        (start, horizon), end = plan.result["time"].values[[0, -1]], float(plan.spending["year"].iloc[-1])
+        *self.years, self.horizon = (
+            f"{unit} " * (years != 1) + number(time) for time in (min(start + 1, end), end, horizon)
+        )
+        # A unit of no known length stands in for the year.
+        self.year, self.n_years = "year" if years else unit, (end - start) * (years or 1)
+        self.calendar = f"{unit.capitalize()} Y ends at time Y."
+        if years not in (1, None):
+            self.calendar += f" Years count from the plan's start, and are named by their last {unit}."
         self.currency, name = model.units.get(COST, ""), section.minimise
         self.goal = model.descriptions.get(name, name)
         if name == "objective":
@@ -113,17 +120,18 @@ class _Words:
         if found := [name for name in wanted if (name, PLAN) in totals.index]:
             mean = totals["mean"]
             yield (
-                f"In those years it gives {listing(f'{_amount(mean[n, PLAN])} {wanted[n]}' for n in found)}, "
+                f"In {'those years' if self.year == 'year' and self.n_years >= 1 else 'that time'} "
+                f"it gives {listing(f'{_amount(mean[n, PLAN])} {wanted[n]}' for n in found)}, "
                 f"against {listing(_amount(mean[n, STATUS_QUO]) for n in found)} with the status quo."
             )
 
     def money(self) -> Iterator[str]:
-        spent = self.plan.spending.dropna(subset="cost").groupby("programme", sort=False)["cost"].mean()
+        spent = self.plan.spending.dropna(subset="cost").groupby("programme", sort=False)["cost"].sum()
         if spent.empty:
             return
         own = self.plan.summary()["cost"]
-        today = own[OWN, STATUS_QUO] / self.plan.spending["year"].nunique()
-        sentence = f"It spends {self.cost(spent.iloc[-1])} a year on average (status quo: {self.cost(today)})"
+        mine, today = (self.cost(total / self.n_years) for total in (spent.iloc[-1], own[OWN, STATUS_QUO]))
+        sentence = f"It spends {mine} a {self.year} on average (status quo: {today})"
         if len(spent) > 2 and spent.iloc[-1] > 0:
             names = self.plan.model.descriptions
             sentence += ", with " + listing(
@@ -234,8 +242,8 @@ def _add_tables(folder: Folder, plan: Any, words: _Words) -> None:
     if (cost := by_year["cost"].dropna(axis=1)).size:
         readable[f"cost ({words.currency})" if words.currency else "total cost"] = cost["all"]
     readable = readable.rename_axis(None if "year" in readable else "year").reset_index()
-    folder.table("plan", readable, "The plan: effort and mean cost by year", show="terminal")
-    folder.table("spending", plan.spending, "Each programme's effort and cost by year", show="file")
+    folder.table("plan", readable, f"The plan: effort and mean cost by {words.year}", show="terminal")
+    folder.table("spending", plan.spending, f"Each programme's effort and cost by {words.year}", show="file")
 
     judged = words.judged.reset_index()
     readable = judged.filter(["policy", "objective", "tail", "gain", "cost"]).dropna(axis=1, how="all")
@@ -268,7 +276,7 @@ def _add_figures(folder: Folder, plan: Any, words: _Words) -> None:
     folder.figure("policy", plan_figures.policy(plan), "The plan's effort in each programme.")
     bands = ": means, with 95 % bands." if words.several else "."
     if plan.spending["cost"].notna().any():
-        folder.figure("spending", plan_figures.spending(plan), "Spending in each year" + bands)
+        folder.figure("spending", plan_figures.spending(plan), f"Spending in each {words.year}" + bands)
     aimed_at = [name for names in plan.limits["output"] for name in names.split(", ")]
     usual = ["new_infections", "aids_deaths", "dalys", "plhiv", "diagnosed_percent", "suppressed_percent"]
     names = [n for n in dict.fromkeys([words.section.minimise, *usual, *aimed_at]) if n in plan.result]

@@ -55,7 +55,7 @@ class PlanSection(Section):
     fit: str | None = None
     years: Annotated[list[Number], Field(min_length=2, max_length=2), BeforeValidator(_years)] | None = None
     horizon: Number | None = None
-    period: Number = 1.0
+    period: Number | None = None
     programmes: list[str] | None = None
     minimise: str = "objective"
     tail: Number | None = None

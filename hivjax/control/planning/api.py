@@ -36,7 +36,7 @@ def plan(
     *,
     years: tuple[float, float] | None = None,
     horizon: float | None = None,
-    period: float = 1.0,
+    period: float | None = None,
     programmes: Sequence[str] | None = None,
     minimise: str = "objective",
     tail: float | None = None,
@@ -60,13 +60,15 @@ def plan(
     """The one policy that does best over all the draws, within budgets and targets.
 
     Controls are at baseline, which stands for today's effort, before and after the plan. Limits that
-    cannot be met raise `HivjaxError` with the nearest that can.
+    cannot be met raise `HivjaxError` with the nearest that can. Times are in the model's unit, but budgets,
+    limits on change and bounds on totals are for a year, whatever that unit is.
 
     Args:
         draws: From `sample` or a fit, or a DataFrame or mapping; by default the model's own values.
-        years: The first and last year, both included; by default the span. Year Y ends at time Y.
+        years: The first and last year, both included; by default the span. Year Y ends at time Y. For a
+            model in months, these are the first and last month, and likewise for other units.
         horizon: The last year in which the objective counts; by default the span's, or else the plan's.
-        period: The time between changes of policy.
+        period: The time between changes of policy; by default one unit of time.
         programmes: The controls to plan; by default all.
         minimise: "objective" is the model's, from the plan's start to the horizon. A total's name is its
             sum over the plan's years, so "programme_cost" finds the least money that meets the targets.
@@ -81,7 +83,9 @@ def plan(
         compare: Also judge the central-value plan and perfect knowledge.
         start: A plan, or controls as `simulate` takes them, to search from. The optimum found is a local one.
     """
-    grid = Grid(require_model(model), years, horizon, period, programmes, max_rise, max_fall)
+    asked = budget, total_budget, programme_budgets or None, targets or None, max_rise, max_fall, curve
+    most = MAX_ENTRIES if any(each is not None for each in asked) else None
+    grid = Grid(require_model(model), years, horizon, period, programmes, max_rise, max_fall, most)
     goal, tail, aims = read_goal(grid, minimise), read_share(tail, "tail"), read_targets(grid, targets)
 
     def limits_with(yearly: Any, total: Any) -> Limits:

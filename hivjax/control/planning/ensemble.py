@@ -50,7 +50,7 @@ class Ensemble:
         return replace(self, draws=self.draws[rows])
 
     def run(self, policy: np.ndarray) -> xr.Dataset:
-        """Every state and output, yearly, under one policy or one for each draw."""
+        """Every state and output, at the grid's times, under one policy or one for each draw."""
         grid = self.grid
         keep = (*grid.model.states, *grid.model.system.outputs)
         return _solve(grid.future, self.draws, grid.controls(policy), grid.times, keep, self.hardware)

@@ -10,7 +10,8 @@ from hivjax.core.draws import read_draws
 from hivjax.core.model import Model
 from hivjax.core.parts import finite_number
 from hivjax.engine.schedules import find_stops, read_controls
-from hivjax.errors import HivjaxError, suggest
+from hivjax.errors import HivjaxError, suggest, warn
+from hivjax.units import known_years_in, unit_name, years_in
 
 MAX_PERIODS = 5000
 
@@ -22,7 +23,11 @@ class Grid:
         model: The model, with its span lengthened to the horizon if need be.
         future: The same from the plan's start to the horizon. The objective is this model's.
         knots: The periods' edges.
-        years: The years' edges. Year Y runs from time Y - 1 to time Y, as a result's totals do.
+        year: The length of a year, or 1 if the unit of time has no known length.
+        years: The years' edges, from the plan's start. A year is named by the time at which it ends.
+        dates: The times in the plan that results report: each unit of time, and the years' edges.
+
+    All times are in the model's own unit.
     """
 
     def __init__(
@@ -34,21 +39,26 @@ class Grid:
         programmes: Any,
         max_rise: Any,
         max_fall: Any,
+        most_efforts: int | None = None,
     ) -> None:
-        self.start, self.end = _read_years(model, years)
+        self.year = 1 / (known_years_in(model.time_unit) or 1)
+        self.start, self.end = _read_years(model, years, self.year)
         horizon = max(self.end, model.span[1]) if horizon is None else finite_number(horizon, "horizon")
         if horizon < self.end:
             raise HivjaxError(f"the horizon {horizon:g} is before the plan's end; give {self.end:g} or later")
         self.model = model if horizon <= model.span[1] else model.replace(span=(model.span[0], horizon))
         self.future = model.replace(span=(self.start, horizon))
+        self.programmes = _read_programmes(model, programmes)
+        if period is None:
+            period = self._usual_period(most_efforts // len(self.programmes) if most_efforts else MAX_PERIODS)
         if finite_number(period, "period") <= 0:
             raise HivjaxError(f"period is {period:g}; give the time between changes of policy, above zero")
         self.knots = _edges(self.start, self.end, float(period), "lengthen period, or plan fewer years")
-        self.years = _edges(self.start, self.end, 1.0, "plan fewer years")
-        later = _edges(self.end, horizon, 1.0, "bring the horizon nearer")
-        self.times = np.unique(np.concatenate([self.years, later]))
+        self.years = _edges(self.start, self.end, self.year, "plan fewer years")
+        unit = self._usual_period(MAX_PERIODS, max(self.end - self.start, horizon - self.end))
+        self.dates = np.union1d(self.years, _edges(self.start, self.end, unit, "plan fewer years"))
+        self.times = np.union1d(self.dates, _edges(self.end, horizon, unit, "bring the horizon nearer"))
         self.stops = find_stops(self.future, np.union1d(self.times, self.knots))
-        self.programmes = _read_programmes(model, programmes)
         self.columns = np.array([model.system.controls.index(name) for name in self.programmes])
         self.lower = np.array([model.controls[name].lower for name in self.programmes])
         self.upper = np.array([model.controls[name].upper for name in self.programmes])
@@ -57,6 +67,13 @@ class Grid:
         self.status_quo = np.tile(self._today, self.shape[0])
         self.rise, self.fall = self._read_pace(max_rise, "max_rise"), self._read_pace(max_fall, "max_fall")
         self.n_paced = int(np.isfinite([self.rise, self.fall]).sum()) * self.shape[0]
+
+    def in_years(self, length: float, what: str) -> float:
+        """A length of time, for something that is given by the year."""
+        try:
+            return round(length * years_in(self.model.time_unit), 12)
+        except HivjaxError as error:
+            raise HivjaxError(f"{what} is for a year, but {error}") from None
 
     def efforts(self, policies: np.ndarray) -> np.ndarray:
         """All the model's controls over (..., period, control), with one more period at baseline."""
@@ -104,7 +121,14 @@ class Grid:
         shares = np.broadcast_to((efforts - self.lower) / (self.upper - self.lower), self.shape)
         return self.within_pace(np.clip(shares, 0, 1))
 
+    def _usual_period(self, most: int, length: float | None = None) -> float:
+        """One unit of time; or a month or a year, if the plan would otherwise have too many periods."""
+        length = self.end - self.start if length is None else length
+        choices = [1.0, *(each for each in (self.year / 12, self.year) if each > 1)]
+        return next((each for each in choices if length / each <= most), choices[-1])
+
     def _read_pace(self, given: Any, what: str) -> np.ndarray:
+        """By programme, in shares of its range for each unit of time."""
         if not isinstance(given, Mapping):
             given = {} if given is None else dict.fromkeys(self.programmes, given)
         for name, rate in given.items():
@@ -114,10 +138,12 @@ class Grid:
                 )
             if finite_number(rate, f"{what} of {name!r}") < 0:
                 raise HivjaxError(f"{what} of {name!r} is {rate:g}; give a change of zero or more")
-        return np.array([given.get(name, np.inf) for name in self.programmes]) / (self.upper - self.lower)
+        yearly = np.array([given.get(name, np.inf) for name in self.programmes]) / (self.upper - self.lower)
+        return yearly * self.in_years(1, what) if given else yearly
 
 
-def _read_years(model: Model, years: Any) -> tuple[float, float]:
+def _read_years(model: Model, years: Any, year: float) -> tuple[float, float]:
+    """The first and last unit of time, both included. Each is named by the time at which it ends."""
     if years is None:
         return model.span
     if isinstance(years, str) or not np.iterable(years) or len(years := list(years)) != 2:
@@ -125,10 +151,16 @@ def _read_years(model: Model, years: Any) -> tuple[float, float]:
     first, last = (finite_number(year, "a year of the plan") for year in years)
     if first > last:
         raise HivjaxError(f"the plan's years run backwards, from {first:g} to {last:g}; swap them")
+    unit = unit_name(model.time_unit)
     if first - 1 < model.span[0]:
         raise HivjaxError(
-            f"the plan cannot begin with year {first:g}, since year Y ends at time Y and the model starts "
-            f"at time {model.span[0]:g}; begin with {model.span[0] + 1:g} or later"
+            f"the plan cannot begin with {unit} {first:g}, since {unit} Y ends at time Y and the model "
+            f"starts at time {model.span[0]:g}; begin with {model.span[0] + 1:g} or later"
+        )
+    if last - first + 1 < year and year > 1 and round(last * year) <= model.span[1] + last:
+        warn(
+            f"years are times on the model's clock, so the plan is for {unit} {first:g} to {unit} {last:g}; "
+            f"if you meant whole years, give ({(first - 1) * year + 1:g}, {last * year:g})"
         )
     return first - 1, last
 

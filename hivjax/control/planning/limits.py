@@ -1,5 +1,6 @@
 """What a plan minimises, and the budgets and targets that it must keep to."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
@@ -12,6 +13,7 @@ from hivjax.control.planning import risk
 from hivjax.control.planning.grid import Grid
 from hivjax.core.parts import finite_number
 from hivjax.errors import HivjaxError, suggest
+from hivjax.units import unit_name
 
 COST = "programme_cost"
 _JOINT_WIDTH = 2e-3  # smooths "the worst of several outputs", as a share of the bound
@@ -23,7 +25,7 @@ class Target:
 
     It holds for the mean over draws, or with `probability` in at least that share of them. Several outputs
     must then all meet the bound in the same draws. For a total, the bound is on each year's amount.
-    `by` defaults to the plan's last year.
+    `by` and `until` are times in the model's unit, and `by` defaults to the plan's end.
     """
 
     output: str | Sequence[str]
@@ -200,25 +202,83 @@ def _yearly(grid: Grid, group: str, name: str, given: Any, probability: float | 
     """A mapping gives steps: each amount holds from its year until the next one's."""
     if not hasattr(given, "items"):
         given = {grid.years[1]: given}
-    steps = sorted((_year(grid, year, f"the {group}"), _amount(each, group)) for year, each in given.items())
+    steps = sorted(
+        (_year(grid, year, f"the {group}", or_start=True), _amount(each, group))
+        for year, each in given.items()
+    )
+    if len(dict(steps)) < len(steps):
+        raise HivjaxError(f"the {group} has two amounts for one year; {_year_ends(grid)}")
     if not steps or steps[0][0] != 1:
         raise HivjaxError(f"the {group} has no amount for the first year; add one for {grid.years[1]:g}")
     limits = []
     for index, (since, time) in enumerate(zip(grid.years[:-1], grid.years[1:], strict=True), start=1):
-        amount, length = [each for first, each in steps if first <= index][-1], time - since
+        amount = [each for first, each in steps if first <= index][-1]
+        length = grid.in_years(time - since, f"the {group}")
         limits.append(Limit(group, (Measure(name, time, since),), amount * length, 1, probability, length))
     return limits
 
 
-def _year(grid: Grid, year: Any, what: str) -> int:
-    """The place of a year's end among the grid's."""
-    found = np.flatnonzero(np.abs(grid.years[1:] - finite_number(year, f"a year of {what}")) < 1e-9)
-    if not len(found):
-        raise HivjaxError(
-            f"{what} names the year {year:g}, which is not in the plan; "
-            f"choose one from {grid.years[1]:g} to {grid.years[-1]:g}"
+def _year(grid: Grid, time: Any, what: str, *, or_start: bool = False) -> int:
+    """The place among the grid's years of the one that ends at this time, or else begins with it.
+
+    A year is no whole number of days or weeks, so the nearest will do.
+    """
+    time, slack = finite_number(time, f"a year of {what}"), 1 - 1e-9 if grid.year > 1 else 1e-9
+    gaps = np.abs(grid.years[1:] - time)
+    if gaps.min() >= slack and or_start and grid.year > 1:
+        gaps = np.abs(grid.years[:-1] + 1 - time)
+    if gaps.min() >= slack:
+        problem = (
+            "the year {:g}, which is not in" if grid.year == 1 else "the time {:g}, which ends no year of"
         )
-    return int(found[0]) + 1
+        raise HivjaxError(f"{what} names {problem.format(time)} the plan; {_year_ends(grid)}")
+    return int(gaps.argmin()) + 1
+
+
+def _year_ends(grid: Grid) -> str:
+    if grid.year == 1:
+        return f"choose one from {grid.years[1]:g} to {grid.years[-1]:g}"
+    ends = ", ".join(f"{end:g}" for end in grid.years[1:5]) + " and so on" * (len(grid.years) > 5)
+    return f"name each year by the {unit_name(grid.model.time_unit)} at which it ends: {ends}"
+
+
+def _date(grid: Grid, time: float, what: str) -> float:
+    gaps = np.abs(grid.dates[1:] - time)
+    if gaps.min() >= 1e-9:
+        raise HivjaxError(
+            f"{what} names the {unit_name(grid.model.time_unit)} {time:g}, which is not in the plan; "
+            f"choose one from {grid.dates[1]:g} to {grid.dates[-1]:g}"
+        )
+    return float(grid.dates[1 + gaps.argmin()])
+
+
+def _checks(grid: Grid, target: Target, names: Sequence[str]) -> list[tuple[tuple[Measure, ...], float]]:
+    """What a target bounds at each time, and the share of its bound that applies.
+
+    A total is bounded year by year. A level is also bounded at each date on which the policy changes.
+    """
+    what, totals = f"the target on {names[0]!r}", [name for name in names if name in grid.model.system.totals]
+    until = grid.end if target.until is None else target.until
+    first, last = (
+        grid.years[_year(grid, time, what)] if totals else _date(grid, time, what)
+        for time in (until if target.by is None else target.by, until)
+    )
+    if first > last:
+        raise HivjaxError(f"{what} ends before it begins; make until no earlier than by")
+    if not totals:
+        times = np.unique([first, last, *grid.years, *np.intersect1d(grid.dates, grid.knots)])
+        return [(tuple(Measure(n, time) for n in names), 1.0) for time in times if first <= time <= last]
+    checks = []
+    for since, time in itertools.pairwise(grid.years):
+        if first <= time <= last:
+            length = grid.in_years(time - since, f"the bound on {totals[0]!r}")
+            if len(totals) < len(names) and length < 0.99:
+                raise HivjaxError(
+                    f"{what} bounds totals and levels together in a part of a year; give each its own target"
+                )
+            measures = tuple(Measure(n, time, since if n in totals else None) for n in names)
+            checks.append((measures, length if len(totals) == len(names) else 1.0))
+    return checks
 
 
 def read_targets(grid: Grid, targets: Any) -> list[Limit]:
@@ -230,18 +290,15 @@ def read_targets(grid: Grid, targets: Any) -> list[Limit]:
         for name in target.outputs:
             if name not in (known := [*system.states, *system.outputs]):
                 raise HivjaxError(f"a target names {name!r}, which the model lacks; {suggest(name, known)}")
-        what = f"the target on {target.outputs[0]!r}"
-        last = _year(grid, grid.end if target.until is None else target.until, what)
-        first = last if target.by is None else _year(grid, target.by, what)
-        if first > last:
-            raise HivjaxError(f"{what} ends before it begins; make until no earlier than by")
+        together = [target.outputs] if target.probability else [(name,) for name in target.outputs]
+        checks = [check for names in together for check in _checks(grid, target, names)]
         sign, bound = (1, target.at_most) if target.at_least is None else (-1, target.at_least)
-        kind, when = "ceiling" if sign > 0 else "target", f"by {grid.years[first]:g}"
+        kind, when = "ceiling" if sign > 0 else "target", f"by {checks[0][0][0].time:g}"
         group = f"{kind} ({', '.join(target.outputs)} {when})"
         if any(limit.group == group for limit in limits):
             group += f" number {number}"
-        for names in [target.outputs] if target.probability else [(name,) for name in target.outputs]:
-            for since, time in zip(grid.years[first - 1 : last], grid.years[first : last + 1], strict=True):
-                measures = tuple(Measure(n, time, since if n in system.totals else None) for n in names)
-                limits.append(Limit(group, measures, float(bound or 0), sign, target.probability))
+        for measures, length in checks:
+            limits.append(
+                Limit(group, measures, float(bound or 0) * length, sign, target.probability, length)
+            )
     return limits

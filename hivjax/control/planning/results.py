@@ -36,7 +36,7 @@ class Plan:
         comparison: The plan beside the status quo, the central-value plan and perfect knowledge.
         outcomes: Every total over the plan's years, for the same policies.
         limits: Each limit in each year, what the plan reaches, and what easing it is worth.
-        spending: Each programme's effort and cost in each year.
+        spending: Each programme's effort and cost in each year, which is named by the time at its end.
         curve: The outcome against the budget; empty unless `curve=` was given.
         draws: Each draw's `use` ("own", "held out" or "failed") and `status`.
         result: Paths from the plan's start, over `strategy`, on the held-out draws if there are any.
@@ -136,7 +136,7 @@ def spending(grid: Grid, policy: np.ndarray, run: xr.Dataset) -> pd.DataFrame:
         overlap = np.diff(np.clip(grid.knots, since, time))
         by_control = zip(grid.model.controls, overlap @ efforts / overlap.sum(), strict=True)
         for name, effort, total in [*((n, e, f"spending_{n}") for n, e in by_control), ("all", np.nan, COST)]:
-            costs = run[total].sel(time=time).values if total in run else np.array([np.nan])
+            costs = measure(run, [Measure(total, time, since)])[0] if total in run else np.array([np.nan])
             rows.append(
                 {"year": time, "programme": name, "effort": effort, "cost": costs.mean(), **interval(costs)}
             )
