@@ -78,7 +78,9 @@ def _refine(found: Searches, allowed: float, refinements: int) -> Searches:
         coarse = found.converged & (losses.sum(axis=0) > allowed) & (jumps | (count < refinements))
         if not coarse.any():
             break
-        split = _worst_intervals(losses[:, coarse & ~jumps].T, allowed / 2, reach=2 if job.draws.columns else 1)
+        split = _worst_intervals(
+            losses[:, coarse & ~jumps].T, allowed / 2, reach=2 if job.draws.columns else 1
+        )
         split |= _worst_intervals(losses[:, coarse & jumps].T, allowed / 2, reach=0)
         nodes = np.union1d(job.nodes, ((job.nodes[:-1] + job.nodes[1:]) / 2)[split])
         if len(nodes) > _MOST_NODES:

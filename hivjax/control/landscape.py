@@ -104,7 +104,9 @@ class Landscape:
 
         def at(s: jax.Array | float) -> Instant:
             a, b, c = s * s * (3 - 2 * s), s * (1 - s) ** 2, s * s * (s - 1)
-            return jax.tree.map(lambda y0, y1, r0, r1: y0 + a * (y1 - y0) + b * r0 + c * r1, first, last, *rises)
+            return jax.tree.map(
+                lambda y0, y1, r0, r1: y0 + a * (y1 - y0) + b * r0 + c * r1, first, last, *rises
+            )
 
         return at
 

@@ -155,7 +155,14 @@ class Searches(dict[str, np.ndarray]):
             slow = self._divert(slow)
 
     def _round(
-        self, members: np.ndarray, substeps: int, limit: int, advance: Advance, fewest: int = 0, *, jumps: bool = False
+        self,
+        members: np.ndarray,
+        substeps: int,
+        limit: int,
+        advance: Advance,
+        fewest: int = 0,
+        *,
+        jumps: bool = False,
     ) -> np.ndarray:
         if not len(members):
             return members
@@ -166,7 +173,9 @@ class Searches(dict[str, np.ndarray]):
         member_bytes = 8 * job.room * (3 * len(system.states) + 40 * len(system.controls))
         on_cpu = int(np.clip(_CALL_BYTES // (8 * job.room * len(system.controls) * TILE), 1, 16))
         n_tiles = hardware.tiles_per_call(on_cpu, member_bytes)
-        solve = program(system, job.method, jumps=jumps, costates=job.costates, wide=hardware.wide, on_cpu=hardware.on_cpu)
+        solve = program(
+            system, job.method, jumps=jumps, costates=job.costates, wide=hardware.wide, on_cpu=hardware.on_cpu
+        )
 
         def unfinished(part: np.ndarray) -> np.ndarray:
             iterations = self["iterations"][part]

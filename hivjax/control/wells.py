@@ -156,13 +156,17 @@ def _better(new: Lowest, old: Lowest) -> Lowest:
 
 def _least(many: Lowest) -> Lowest:
     """Along the first axis."""
-    return functools.reduce(lambda old, new: _better(new, old), map(Lowest, many.point, many.height))
+    index = many.height.argmin(axis=0)[None]
+    point = jnp.take_along_axis(many.point, index[..., None, :], axis=0)[0]
+    return Lowest(point, many.height.min(axis=0))
 
 
 @functools.cache
 def _lattice(n: int) -> _Lattice:
     if 2**n > _MOST_CORNERS:
-        corners = np.random.default_rng(0).random((_MOST_CORNERS, n)) < np.linspace(0, 1, _MOST_CORNERS)[:, None]
+        corners = (
+            np.random.default_rng(0).random((_MOST_CORNERS, n)) < np.linspace(0, 1, _MOST_CORNERS)[:, None]
+        )
         return _Lattice(corners.astype(float), np.zeros((0, _MOST_CORNERS), int), np.ones(_MOST_CORNERS))
     levels = np.linspace(0, 1, _LEVELS.get(n, 2))
     if n == 1:  # closer towards the bounds, since a generous range may have all its shape near one

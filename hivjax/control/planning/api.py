@@ -81,7 +81,7 @@ def plan(
         curve: Other budgets to plan for. They are yearly, unless only `total_budget` is given.
         holdout: The share of the draws kept aside, at random by `seed`, to judge the plan; or other draws.
         compare: Also judge the central-value plan and perfect knowledge.
-        start: A plan, or controls as `simulate` takes them, to search from. The optimum found is a local one.
+        start: A plan, or controls as `simulate` takes them, to search from first. Other starts are tried too.
     """
     asked = budget, total_budget, programme_budgets or None, targets or None, max_rise, max_fall, curve
     most = MAX_ENTRIES if any(each is not None for each in asked) else None
@@ -112,7 +112,7 @@ def plan(
             if guarded.out_of_reach is None:
                 rivals[GUARDED] = warm = guarded
         advance(1)
-        found = planner.for_all_draws(warm.policy if start is None else first_guess)
+        found = planner.for_all_draws(warm.policy if start is None else first_guess, rivals[CENTRAL])
         summary = _summary(limits, own, found)
         if found.out_of_reach is not None:
             raise HivjaxError(limits.refusal(found.out_of_reach, summary[1:]))

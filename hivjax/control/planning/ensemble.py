@@ -1,6 +1,6 @@
 """The draws from the plan's start onwards, solved with error control. Plans are judged on these."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +17,7 @@ from hivjax.engine.schedules import read_controls
 from hivjax.engine.tolerance import Tolerance
 
 _TOLERANCE = Tolerance(1e-8)  # well inside the margin that a plan keeps from its limits
+_MOST_VALUES = 2**23  # in the result of one batch of policies
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,17 @@ class Ensemble:
         grid = self.grid
         keep = (*grid.model.states, *grid.model.system.outputs)
         return _solve(grid.future, self.draws, grid.controls(policy), grid.times, keep, self.hardware)
+
+    def try_each(self, policies: np.ndarray, measures: Sequence[Measure]) -> Iterator[np.ndarray]:
+        """For each policy, the measures over (measure, draw)."""
+        model, n = self.grid.model, len(self)
+        size = (
+            n * len(self.grid.stops) * (len(model.states) + len(model.system.outputs) + len(model.controls))
+        )
+        count = max(1, _MOST_VALUES // size)
+        for batch in np.split(policies, range(count, len(policies), count)):
+            repeated = self[np.tile(np.arange(n), len(batch))].run(batch.repeat(n, axis=0))
+            yield from np.split(measure(repeated, measures), len(batch), axis=1)
 
 
 def measure(result: xr.Dataset, measures: Sequence[Measure]) -> np.ndarray:

@@ -104,13 +104,14 @@ class Grid:
         return matrix[np.isfinite(room)], room[np.isfinite(room)]
 
     def within_pace(self, policy: np.ndarray) -> np.ndarray:
-        """The policy, held back wherever it changes too fast."""
+        """The policy, or each of several, held back wherever it changes too fast."""
+        periods = np.moveaxis(policy.reshape(*policy.shape[:-1], *self.shape), -2, 0)
         rows = [self._today]
-        for wanted, length in zip(policy.reshape(self.shape), np.diff(self.knots), strict=True):
+        for wanted, length in zip(periods, np.diff(self.knots), strict=True):
             rows.append(
                 np.clip(wanted, rows[-1] - length * self.fall - 1e-12, rows[-1] + length * self.rise + 1e-12)
             )
-        return np.concatenate(rows[1:])
+        return np.concatenate(rows[1:], axis=-1)
 
     def read_policy(self, controls: Any) -> np.ndarray:
         """From anything that `controls=` takes: the efforts at the start of each period."""
@@ -119,7 +120,7 @@ class Grid:
             raise HivjaxError("start holds several strategies; pick one with .sel(strategy=...)")
         efforts = given.drive(self.knots, 0, np.zeros(1, dtype=int)).start[:, self.columns, 0]
         shares = np.broadcast_to((efforts - self.lower) / (self.upper - self.lower), self.shape)
-        return self.within_pace(np.clip(shares, 0, 1))
+        return self.within_pace(np.clip(shares, 0, 1).ravel())
 
     def _usual_period(self, most: int, length: float | None = None) -> float:
         """One unit of time; or a month or a year, if the plan would otherwise have too many periods."""

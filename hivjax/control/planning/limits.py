@@ -85,6 +85,7 @@ class Limits:
         self.bound = np.array([item.bound for item in items])
         self.unit = np.array([item.sign * (abs(item.bound) or 1.0) for item in items])
         self._probable = [(i, item.probability) for i, item in enumerate(items) if item.probability]
+        self.is_of_means = tail is None and not self._probable
         self._first = np.searchsorted(self.owner, np.arange(len(items)))
 
     def apart(self) -> "Limits":

@@ -5,27 +5,35 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from hivjax.control.planning.cliffs import Cliffs
 from hivjax.control.planning.ensemble import Ensemble, measure
 from hivjax.control.planning.gradients import Evaluator, Request
 from hivjax.control.planning.limits import Limits
 from hivjax.control.planning.lockstep import Ask, in_lockstep
 from hivjax.control.planning.search import MARGIN, TOLERANCE, Found, Scaling, Search, find_scaling
+from hivjax.control.planning.starts import Restarts
 from hivjax.errors import HivjaxError, SolveError
 
 _STEPS = (1, 2, 4, 8, 16, 64, 256)  # fixed steps between two stops, tried in turn
 _STEP_ERROR = 1e-4  # the most that they may differ from the error-controlled solver
 _ROUNDS = 12
+_MOST_STARTED_TWICE = 150  # entries of a policy; SLSQP's work grows with their cube
 
 
 class Planner:
-    """Optimises over `own` draws. The `central` values give the scaling and the starting points."""
+    """Optimises over `own` draws. The `central` values give the scaling and the starting points.
+
+    It `is_rugged` once the problem has shown a cliff, or more than one optimum.
+    """
 
     def __init__(self, limits: Limits, own: Ensemble, central: Ensemble, max_iterations: int) -> None:
         self.limits, self.own, self.central, self.max_iterations = limits, own, central, max_iterations
-        self.grid, self._untried = own.grid, list(_STEPS[1:])
+        self.grid = own.grid
         self.evaluate = Evaluator(self.grid, limits.measures, _STEPS[0], own.hardware)
         self.refine(self.grid.status_quo)
         self.scaling = Scaling(1.0, np.ones(0))
+        self.cliffs = Cliffs(central)
+        self.is_rugged = self.cliffs.present
 
     def refine(self, policy: np.ndarray) -> bool:
         """Shorten the fixed steps until they are accurate under this policy. Says whether they changed."""
@@ -38,14 +46,13 @@ class Planner:
         sizes = np.append(np.abs(exact[0]).mean(), np.abs(self.limits.unit[self.limits.owner]))
         allowed = _STEP_ERROR * np.maximum(np.abs(exact), sizes[:, None]) + 1e-12
         while not (np.abs(self._ask(Request(policy, self.own.draws.values())) - exact) <= allowed).all():
-            if not self._untried:
+            if self.evaluate.steps == _STEPS[-1]:
                 raise SolveError(
                     f"a draw is too stiff for {_STEPS[-1]} fixed steps a period; "
                     "check its fastest rates, or shorten period"
                 )
-            self.evaluate = Evaluator(
-                self.grid, self.limits.measures, self._untried.pop(0), self.own.hardware
-            )
+            steps = _STEPS[_STEPS.index(self.evaluate.steps) + 1]
+            self.evaluate = Evaluator(self.grid, self.limits.measures, steps, self.own.hardware)
         return self.evaluate.steps != before
 
     def for_central_values(self, start: np.ndarray) -> Found:
@@ -60,19 +67,23 @@ class Planner:
         self.refine(first.policy)
         if first.out_of_reach is None and self.limits.items:
             self.scaling = find_scaling(search, self.evaluate, first.policy, first.prices)
-        return self._settle(
+        found = self._settle(
             self.limits, self.central, self.central, first.policy, self._ask, first.iterations
         )
+        utmost = [self.grid.within_pace(np.ones_like(start))] * (len(start) <= _MOST_STARTED_TWICE)
+        return self._restart(self.limits, self.central, found, utmost)
 
     def within_limits(self, start: np.ndarray) -> Found:
         """The plan for the central values, with its limits moved until the real ones hold over the draws."""
         return self._settle(self.limits, self.central, self.own, start, self._ask)
 
-    def for_all_draws(self, start: np.ndarray) -> Found:
-        while True:
-            found = self._settle(self.limits, self.own, self.own, start, self._ask)
-            if not self.refine(start := found.policy):
-                return found
+    def for_all_draws(self, start: np.ndarray, central: Found) -> Found:
+        found = self._accurately(self.limits, self.own, start)
+        # The search for the central values has been restarted already, and its answer may be in a better well.
+        elsewhere = self.is_rugged and not np.array_equal(start, central.policy)
+        if len(self.own) == 1 and not self.is_rugged:
+            return found
+        return self._restart(self.limits, self.own, found, [central.policy] * elsewhere)
 
     def for_each(self, variants: Sequence[Limits], starts: Sequence[np.ndarray]) -> list[Found]:
         """Plans under several sets of limits on the same measures, as one batch."""
@@ -81,7 +92,10 @@ class Planner:
             functools.partial(self._settle, limits, self.own, self.own, start)
             for limits, start in zip(variants, starts, strict=True)
         ]
-        return in_lockstep(tasks, evaluate)
+        batch = in_lockstep(tasks, evaluate)
+        if not self.is_rugged and len(self.own) > 1:
+            return batch
+        return [self._restart(limits, self.own, found) for limits, found in zip(variants, batch, strict=True)]
 
     def with_perfect_knowledge(
         self, ensemble: Ensemble, policy: np.ndarray, advance: Callable[[int], None]
@@ -97,13 +111,58 @@ class Planner:
         allowed = apart.by_measure(values) + room[:, None]
 
         def solve(draw: int, ask: Ask) -> Found:
-            search = Search(self.grid, apart, members[:, [draw]], ask, self.max_iterations)
+            alone = ensemble[np.array([draw])]
+            search = self._search(apart, alone, ask)
             search.shift = -allowed[:, draw] - MARGIN
-            found = search.solve(policy, self.scaling)
+
+            def again(start: np.ndarray) -> Found:
+                search.iterations = 0
+                return search.solve(start, self.scaling)
+
+            found = again(policy)
+            if self.is_rugged:
+                found = Restarts(apart, alone, search.cliffs, again, shift=search.shift).improve(found)
             advance(1)
             return found
 
         return in_lockstep([functools.partial(solve, draw) for draw in range(len(ensemble))], self.evaluate)
+
+    def _restart(
+        self, limits: Limits, ensemble: Ensemble, found: Found, starts: Sequence[np.ndarray] = ()
+    ) -> Found:
+        """The best that other starts lead to. Each has steps and a scaling of its own, kept only if it wins."""
+        if found.iterations >= self.max_iterations:
+            return found
+        states = [(found, self.evaluate, self.scaling)]
+
+        def solve(start: np.ndarray) -> Found | None:
+            _, self.evaluate, self.scaling = states[0]
+            try:
+                if restarts.is_rugged:
+                    self.refine(start)
+                search = self._search(self.limits, self.central, self._ask)
+                self.scaling = find_scaling(search, self.evaluate, start, np.zeros(len(self.limits.items)))
+                rival = self._accurately(limits, ensemble, start)
+            except SolveError:
+                return None  # a start that the model cannot bear says nothing of the plan
+            states.append((rival, self.evaluate, self.scaling))
+            return rival
+
+        restarts = Restarts(limits, ensemble, self.cliffs.of(ensemble.draws.values()), solve, self.is_rugged)
+        best = restarts.improve(found, starts)
+        _, self.evaluate, self.scaling = next(each for each in states if each[0].policy is best.policy)
+        self.is_rugged = restarts.is_rugged
+        return best
+
+    def _accurately(self, limits: Limits, ensemble: Ensemble, start: np.ndarray) -> Found:
+        """A local optimum, by steps that are short enough for it."""
+        while True:
+            evaluate = Evaluator(self.grid, limits.measures, self.evaluate.steps, self.own.hardware)
+            found = self._settle(
+                limits, ensemble, ensemble, start, lambda request, f=evaluate: f([request])[0]
+            )
+            if not self.refine(start := found.policy):
+                return found
 
     def _settle(
         self,
@@ -148,7 +207,8 @@ class Planner:
         return found._replace(converged=False, out_of_reach=found.out_of_reach or worst)  # type: ignore
 
     def _search(self, limits: Limits, ensemble: Ensemble, ask: Ask) -> Search:
-        return Search(self.grid, limits, ensemble.draws.values(), ask, self.max_iterations)
+        members = ensemble.draws.values()
+        return Search(self.grid, limits, members, self.cliffs.of(members), ask, self.max_iterations)
 
     def _ask(self, request: Request) -> np.ndarray:
         return self.evaluate([request])[0]

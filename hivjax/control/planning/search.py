@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
+from hivjax.control.planning.cliffs import between
 from hivjax.control.planning.gradients import Request
 from hivjax.control.planning.grid import Grid
 from hivjax.control.planning.limits import Limits
@@ -14,6 +15,7 @@ from hivjax.control.planning.lockstep import Ask
 TOLERANCE = 1e-8  # an excess this small counts as none
 MARGIN = 3e-6  # kept from each limit where there is room, to cover the error of simulating again
 _ACCURACY = 1e-9
+_INSIDE = 1e-8  # how far from a bound to take a slope that is infinite on it, as a square root's is
 _UNSOLVABLE = 1e12  # stands for a value that is not finite, so that the line search steps back
 
 
@@ -35,13 +37,22 @@ class Found(NamedTuple):
 
 
 class Search:
-    """A goal and limits over some members. `shift` is added to each limit's smooth excess."""
+    """A goal and limits over some members. `shift` is added to each limit's smooth excess.
+
+    No effort crosses one of its programme's `cliffs`.
+    """
 
     def __init__(
-        self, grid: Grid, limits: Limits, members: np.ndarray, ask: Ask, max_iterations: int
+        self,
+        grid: Grid,
+        limits: Limits,
+        members: np.ndarray,
+        cliffs: list[np.ndarray],
+        ask: Ask,
+        max_iterations: int,
     ) -> None:
         self.grid, self.limits, self.members, self.ask = grid, limits, members, ask
-        self.max_iterations, self.iterations = max_iterations, 0
+        self.cliffs, self.max_iterations, self.iterations = cliffs, max_iterations, 0
         self.shift = np.zeros(len(limits.items))
         self._at, self._gradients = None, None
 
@@ -57,13 +68,17 @@ class Search:
     def gradients(self, policy: np.ndarray) -> np.ndarray:
         self.values(policy)
         if self._gradients is None:
-            self._gradients = self.limits.gather(self.ask(Request(policy, self.members, self._weights)))
+            found = self.ask(Request(policy, self.members, self._weights))
+            if not np.isfinite(found).all():
+                found = self.ask(Request(np.clip(policy, _INSIDE, 1 - _INSIDE), self.members, self._weights))
+            self._gradients = self.limits.gather(found)
         return self._gradients
 
     def excess(self, policy: np.ndarray) -> np.ndarray:
         return _solvable(self.values(policy)[1:] + self.shift)
 
     def solve(self, start: np.ndarray, scaling: Scaling, margin: float = MARGIN) -> Found:
+        start = np.clip(start, *between(self.cliffs, start))
         if not self.limits.items and not self.grid.n_paced:
             return self._within_bounds(start, scaling)
         start, group = self._reach(start, scaling)
@@ -79,7 +94,10 @@ class Search:
                 policy, mode = self._reach(policy, scaling)[0], None
             gain = (before - self.values(policy)[0]) / scaling.goal
             prices = multipliers * scaling.goal
-            if gain > -10 * _ACCURACY and (self.excess(policy) <= TOLERANCE).all():
+            if not (self.excess(policy) <= TOLERANCE).all():
+                # It has leapt to where the limits have no slope to lead it back, so it needs shorter steps.
+                scaling = scaling._replace(policy=4 * scaling.policy)
+            elif gain > -10 * _ACCURACY:
                 best = policy
             spent = self.iterations >= self.max_iterations
             converged = (mode == 0 and best is policy) or (abs(gain) < 1e-7 and not spent)
@@ -129,12 +147,16 @@ class Search:
         """Minimise the goal; or, given `eased`, one more variable, by which those limits may be broken."""
         size, stretch, rows = len(start), scaling.policy, np.isfinite(room)
         slack = np.zeros((rows.sum(), 0)) if eased is None else eased[rows, None].astype(float)
-        extra = slack.shape[1]
+        extra, (least, most) = slack.shape[1], between(self.cliffs, start)
         matrix, allowed = self.grid.pace()
         matrix = np.pad(matrix / stretch, ((0, 0), (0, extra)))
 
         def policy(z: np.ndarray) -> np.ndarray:
-            return start if np.array_equal(z[:size], start * stretch) else np.clip(z[:size] / stretch, 0, 1)
+            return (
+                start
+                if np.array_equal(z[:size], start * stretch)
+                else np.clip(z[:size] / stretch, least, most)
+            )
 
         def goal(z: np.ndarray) -> float:
             return z[-1] if extra else float(_solvable(self.values(policy(z))[0] / scaling.goal))
@@ -154,13 +176,17 @@ class Search:
                 [np.hstack([-self.gradients(policy(z))[1:][rows] / stretch, slack]), -matrix]
             )
 
+        if not extra and (least == most).all():  # SciPy then gives no multipliers
+            return start, np.zeros(rows.sum()), 0
         worst = [max(self.excess(start)[eased].max(), -MARGIN)] * extra if extra else []
         result: Any = minimize(
             goal,
             np.append(start * stretch, worst),
             jac=slope,
             method="SLSQP",
-            bounds=Bounds(np.append(0 * stretch, [-MARGIN] * extra), np.append(stretch, [np.inf] * extra)),  # type: ignore
+            bounds=Bounds(
+                np.append(least * stretch, [-MARGIN] * extra), np.append(most * stretch, [np.inf] * extra)
+            ),  # type: ignore
             constraints={"type": "ineq", "fun": spare, "jac": spare_slopes},
             options={"ftol": _ACCURACY, "maxiter": 200 if extra else self.max_iterations - self.iterations},
         )
@@ -168,8 +194,12 @@ class Search:
         return self.grid.within_pace(policy(result.x)), result.multipliers[: rows.sum()], result.status
 
     def _within_bounds(self, start: np.ndarray, scaling: Scaling) -> Found:
+        least, most = between(self.cliffs, start)
+        if (least == most).all():
+            return Found(start, np.zeros(0), 0, True)
+
         def goal(z: np.ndarray) -> tuple[float, np.ndarray]:
-            policy = np.clip(z / scaling.policy, 0, 1)
+            policy = np.clip(z / scaling.policy, least, most)
             slope = np.nan_to_num(self.gradients(policy)[0] / scaling.policy / scaling.goal)
             return float(_solvable(self.values(policy)[0] / scaling.goal)), slope
 
@@ -178,12 +208,12 @@ class Search:
             start * scaling.policy,
             jac=True,
             method="L-BFGS-B",
-            bounds=Bounds(0 * scaling.policy, scaling.policy),  # type: ignore
+            bounds=Bounds(least * scaling.policy, most * scaling.policy),  # type: ignore
             options={"ftol": 1e-13, "gtol": 1e-8, "maxcor": 30, "maxiter": self.max_iterations},
         )
-        step = np.clip(result.x - result.jac, 0, scaling.policy) - result.x
+        step = np.clip(result.x - result.jac, least * scaling.policy, most * scaling.policy) - result.x
         converged = result.status == 0 or (result.status != 1 and step @ step < _ACCURACY)
-        return Found(np.clip(result.x / scaling.policy, 0, 1), np.zeros(0), result.nit, converged)
+        return Found(np.clip(result.x / scaling.policy, least, most), np.zeros(0), result.nit, converged)
 
 
 def find_scaling(

@@ -1,0 +1,196 @@
+"""Other starts for a plan's search, which by itself finds only the nearest optimum.
+
+A probe is the policy with large changes in a few periods. It is judged by the Lagrangian, the goal plus each
+limit's excess at its price. A policy within its limits that has the least Lagrangian is the best of all, so
+a search starts again only where a probe does better. On a convex problem none can.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hivjax.control.planning.ensemble import Ensemble
+from hivjax.control.planning.limits import Limits
+from hivjax.control.planning.search import TOLERANCE, Found
+
+_ROUNDS = 30
+_MOST_BLOCKS, _MOST_CLIFFS = 24, 16
+_COARSE, _FINE, _FINEST = 3, 9, 33  # levels of effort
+_WORTHWHILE = 2e-6  # of the goal
+_NUDGES = np.array([-(2.0**-6), 2.0**-6, -(2.0**-10), 2.0**-10])  # these show a search that stalled at a kink
+_AFFORDABLE = 2e6  # probes × draws × states × stops, which is a fraction of a second's work
+
+
+class _Scores(NamedTuple):
+    """By policy. One that cannot be solved has infinite scores."""
+
+    goal: np.ndarray
+    lagrangian: np.ndarray
+    excess: np.ndarray  # over (policy, limit)
+
+    @property
+    def breach(self) -> np.ndarray:
+        return np.where(self.excess > TOLERANCE, self.excess, 0).sum(axis=1) + np.where(
+            np.isfinite(self.goal), 0, np.inf
+        )
+
+
+@dataclass
+class Restarts:
+    """Improves on a local optimum over one ensemble. `shift` is added to each limit's excess.
+
+    It `is_rugged` once anything has shown that the problem has other optima. Until then, a large ensemble
+    gets only the probes that change much of the plan at once.
+    """
+
+    limits: Limits
+    ensemble: Ensemble
+    cliffs: Sequence[np.ndarray]
+    solve: Callable[[np.ndarray], Found | None]
+    is_rugged: bool = False
+    shift: np.ndarray | float = 0.0
+
+    def improve(self, found: Found, starts: Sequence[np.ndarray] = ()) -> Found:
+        found = self._best_of(found, starts)
+        for _ in range(_ROUNDS):
+            if (better := self._best_of(found, self._starts(found))) is found:
+                return found
+            found = better
+        return found._replace(converged=False)
+
+    def _best_of(self, found: Found, starts: Sequence[np.ndarray]) -> Found:
+        rivals = [found, *filter(None, map(self.solve, starts))]
+        if len(rivals) == 1:
+            return found
+        scores, groups = self._score([each.policy for each in rivals], found), self.limits.groups
+
+        def rank(index: int) -> tuple[int, float]:
+            """By the limits left unmet, which are tried in order; then by the goal, or the nearest miss."""
+            group = rivals[index].out_of_reach
+            if group is None:
+                unmet, value = 0, scores.goal[index]
+            else:
+                unmet, value = (
+                    len(groups) - list(groups).index(group),
+                    scores.excess[index, groups == group].max(),
+                )
+            return unmet, value - (index == 0) * _WORTHWHILE * abs(value)
+
+        best = rivals[min((i for i in range(len(rivals)) if i == 0 or np.isfinite(scores.goal[i])), key=rank)]
+        self.is_rugged |= best is not found
+        return best
+
+    def _starts(self, found: Found) -> list[np.ndarray]:
+        grid, policy = self.ensemble.grid, found.policy
+        periods = np.arange(grid.shape[0])
+        blocks = np.array_split(periods, min(len(periods), _MOST_BLOCKS))
+        thirds = np.array_split(periods, min(len(periods), 3))
+        work = (
+            2
+            * len(blocks)
+            * grid.shape[1]
+            * len(self.ensemble)
+            * (len(grid.model.states) + 2)
+            * len(grid.stops)
+        )
+        if _FINE * work > _AFFORDABLE and not self.is_rugged:
+            coarse = self._score(
+                [policy, *self._probes(policy, periods), *self._probes(policy, thirds[0])], found
+            )
+            if not (self._gains(coarse, found) > 0).any():
+                return []
+        n_levels = _FINE if _FINEST * work > _AFFORDABLE else _FINEST
+        by_block = [self._probes(policy, block, n_levels) for block in blocks]
+        spans = [periods, *thirds, np.concatenate(thirds[:2]), periods[len(thirds[0]) :]]
+        broad = [self._probes(policy, span, _FINE) for span in spans if len(span)]
+        probes = np.concatenate([[policy], *by_block, *broad])
+        scores = self._score(probes, found)
+        if not (self._gains(scores, found) > 0).any():
+            return []
+        self.is_rugged = True
+        edges = np.cumsum([1, *map(len, by_block)])
+        mixed = self._mixtures(
+            probes, scores, [np.arange(*ends) for ends in itertools.pairwise(edges)], found
+        )
+        pool = np.concatenate([probes, mixed])
+        scores = _Scores(*map(np.concatenate, zip(scores, self._score(mixed, found), strict=True)))
+        return list(pool[self._promising(scores, found)])
+
+    def _probes(self, policy: np.ndarray, periods: np.ndarray, n_levels: int = _COARSE) -> np.ndarray:
+        """In these periods: each programme at each level, with the others as they are or off; and several."""
+        grid = self.ensemble.grid
+        now, levels = policy.reshape(grid.shape)[periods], np.linspace(0, 1, n_levels)
+        fine = n_levels > _COARSE
+        changes, each = [np.full_like(now, level) for level in levels], np.eye(grid.shape[1], dtype=bool)
+        for mine, sides in zip(each, self.cliffs, strict=True):
+            edges = sides[:: 1 + len(sides) // _MOST_CLIFFS].ravel()
+            changes += [np.where(mine, level, rest) for level in (*levels, *edges) for rest in (now, 0 * now)]
+            if fine:
+                changes += [np.clip(now + mine * nudge, 0, 1) for nudge in _NUDGES]
+                changes += [np.where(mine, level, now) for level in 2.0 ** -np.arange(4, 11, 2)]
+                if len(sides) > _MOST_CLIFFS:  # each draw has its own, and the nearest matter most
+                    place = np.searchsorted(sides.mean(axis=1), now)
+                    nearby = [sides.take(place + step, axis=0, mode="clip") for step in range(-4, 4)]
+                    changes += [np.where(mine, pair[..., side], now) for pair in nearby for side in (0, 1)]
+        if fine:
+            pairs = [a | b for a, b in itertools.combinations(each, 2)]
+            changes += [np.where(pair, level, now) for pair in pairs for level in (0, 0.5, 1)]
+        probes = np.tile(policy.reshape(grid.shape), (len(changes := np.unique(changes, axis=0)), 1, 1))
+        probes[:, periods] = changes
+        return grid.within_pace(probes.reshape(len(probes), -1))
+
+    def _mixtures(
+        self, probes: np.ndarray, scores: _Scores, blocks: Sequence[np.ndarray], found: Found
+    ) -> np.ndarray:
+        """Policies that take a probe in each of several blocks of periods, as if their effects added up.
+
+        Prices may be zero, or too low for a change so large, so limits are also tried at dearer ones.
+        """
+        merit = self._merit(scores, found)
+        gains, use = merit[0] - merit, (scores.excess - scores.excess[0]).sum(axis=1)
+        ratios = np.abs(gains / np.where(use == 0, np.inf, use))[np.isfinite(gains) & (gains > 0)]
+        surcharges = 0.999 * np.quantile(ratios, [0, 0.25, 0.5, 0.75, 0.9]) if len(ratios) else []
+        use = np.where(np.isfinite(use), use, 0)
+        tables = [gains - surcharge * use for surcharge in surcharges]
+        tables.append(np.where(scores.breach <= scores.breach[0], gains, -np.inf))
+        mixed = [found.policy]
+        for table in tables:
+            picks = np.array([block[table[block].argmax()] for block in blocks])
+            picks = picks[np.argsort(-table[picks])][: (table[picks] > 0).sum()]
+            mixed += list(found.policy + np.cumsum(probes[picks] - found.policy, axis=0))
+        return self.ensemble.grid.within_pace(np.unique(np.clip(mixed, 0, 1), axis=0))
+
+    def _promising(self, scores: _Scores, found: Found) -> list[int]:
+        """The best by the Lagrangian, the best within the limits, and some that are just past them."""
+        hopeful, breach = np.flatnonzero(self._gains(scores, found) > 0), scores.breach
+        merit, chosen = self._merit(scores, found), []
+        over = np.sort(breach[hopeful][breach[hopeful] > 0])
+        for most in (0, *(over[[0, len(over) // 8, len(over) // 2, -1]] if len(over) else ())):
+            allowed = hopeful[breach[hopeful] <= most]
+            chosen += [allowed[merit[allowed].argmin()]] if len(allowed) else []
+        within = np.where(breach == 0, scores.goal, np.inf)
+        return list(dict.fromkeys([*chosen, *[int(within.argmin())] * bool(within.min() < within[0])]))
+
+    def _merit(self, scores: _Scores, found: Found) -> np.ndarray:
+        return scores.lagrangian if found.out_of_reach is None else scores.breach
+
+    def _gains(self, scores: _Scores, found: Found) -> np.ndarray:
+        """On the first policy, beyond what is too little to pursue."""
+        merit = self._merit(scores, found)
+        size = max(abs(merit[0]), 1e-3 * float(np.median(np.abs(merit[np.isfinite(merit)]))))
+        return merit[0] - merit - _WORTHWHILE * size
+
+    def _score(self, policies: Sequence[np.ndarray] | np.ndarray, found: Found) -> _Scores:
+        """With error control, since fixed steps that suit one policy may be unstable under another."""
+        limits = self.limits
+        exact, smooth = np.full((2, len(policies), 1 + len(limits.items)), np.inf)
+        for index, values in enumerate(self.ensemble.try_each(np.asarray(policies), limits.measures)):
+            if np.isfinite(values).all():
+                exact[index] = smooth[index] = limits.exact(values)
+                if len(self.ensemble) > 1 and not limits.is_of_means:  # prices belong to the smooth problem
+                    smooth[index] = limits.smooth(values)[0]
+        lagrangian = smooth[:, 0] + np.where(np.isfinite(smooth), smooth, 0)[:, 1:] @ found.prices
+        return _Scores(exact[:, 0], lagrangian, exact[:, 1:] + self.shift)
