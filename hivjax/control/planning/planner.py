@@ -81,7 +81,7 @@ class Planner:
         found = self._accurately(self.limits, self.own, start)
         # The search for the central values has been restarted already, and its answer may be in a better well.
         elsewhere = self.is_rugged and not np.array_equal(start, central.policy)
-        if len(self.own) == 1 and not self.is_rugged:
+        if len(self.own) == 1 and (not self.is_rugged or np.array_equal(start, central.policy)):
             return found
         return self._restart(self.limits, self.own, found, [central.policy] * elsewhere)
 
@@ -131,7 +131,7 @@ class Planner:
         self, limits: Limits, ensemble: Ensemble, found: Found, starts: Sequence[np.ndarray] = ()
     ) -> Found:
         """The best that other starts lead to. Each has steps and a scaling of its own, kept only if it wins."""
-        if found.iterations >= self.max_iterations:
+        if found.iterations >= self.max_iterations and not self.is_rugged:
             return found
         states = [(found, self.evaluate, self.scaling)]
 

@@ -15,6 +15,7 @@ from hivjax.control.planning.lockstep import Ask
 TOLERANCE = 1e-8  # an excess this small counts as none
 MARGIN = 3e-6  # kept from each limit where there is room, to cover the error of simulating again
 _ACCURACY = 1e-9
+_SHORTEST_STRIDE = 0.01
 _INSIDE = 1e-8  # how far from a bound to take a slope that is infinite on it, as a square root's is
 _UNSOLVABLE = 1e12  # stands for a value that is not finite, so that the line search steps back
 
@@ -85,24 +86,29 @@ class Search:
         if group is not None:
             return Found(start, np.zeros_like(self.shift), self.iterations, False, group)
         room = np.maximum(-margin, self.excess(start) + TOLERANCE / 10)
-        best, prices, converged = start, np.zeros_like(self.shift), False
+        best, prices, converged, stride, tries = start, np.zeros_like(self.shift), False, 1.0, 4.0
         # Near a kink, or an optimum that it cannot resolve, SLSQP gives up. A fresh start tells which it was.
-        for _ in range(4):
-            before = self.values(best)[0]
-            policy, multipliers, mode = self._slsqp(best, scaling, room)
+        while tries > 0 and stride > _SHORTEST_STRIDE:
+            before, origin = self.values(best)[0], best
+            policy, multipliers, mode = self._slsqp(best, scaling, room, stride=stride)
             if (self.excess(policy) > room + TOLERANCE / 2).any():
                 policy, mode = self._reach(policy, scaling)[0], None
             gain = (before - self.values(policy)[0]) / scaling.goal
-            prices = multipliers * scaling.goal
-            if not (self.excess(policy) <= TOLERANCE).all():
-                # It has leapt to where the limits have no slope to lead it back, so it needs shorter steps.
-                scaling = scaling._replace(policy=4 * scaling.policy)
-            elif gain > -10 * _ACCURACY:
+            is_within, spent = (
+                (self.excess(policy) <= TOLERANCE).all(),
+                self.iterations >= self.max_iterations,
+            )
+            if not (is_within or spent):  # it has leapt to where the limits have no slope to lead it back
+                stride /= 4
+                continue
+            prices = multipliers * scaling.goal * is_within
+            if gain > -10 * _ACCURACY and is_within:
                 best = policy
-            spent = self.iterations >= self.max_iterations
-            converged = (mode == 0 and best is policy) or (abs(gain) < 1e-7 and not spent)
+            held_back = stride < 1 and np.abs(best - origin).max() > 0.99 * stride
+            converged = (mode == 0 and best is policy and not held_back) or (abs(gain) < 1e-7 and not spent)
             if converged or spent:
                 break
+            tries -= stride if held_back else 1
         return Found(best, prices, self.iterations, converged)
 
     def _reach(self, policy: np.ndarray, scaling: Scaling) -> tuple[np.ndarray, str | None]:
@@ -142,12 +148,21 @@ class Search:
         return policy
 
     def _slsqp(
-        self, start: np.ndarray, scaling: Scaling, room: np.ndarray, eased: np.ndarray | None = None
+        self,
+        start: np.ndarray,
+        scaling: Scaling,
+        room: np.ndarray,
+        eased: np.ndarray | None = None,
+        stride: float = 1.0,
     ) -> tuple[np.ndarray, np.ndarray, int]:
-        """Minimise the goal; or, given `eased`, one more variable, by which those limits may be broken."""
+        """Minimise the goal; or, given `eased`, one more variable, by which those limits may be broken.
+
+        No entry of the policy moves further than `stride`.
+        """
         size, stretch, rows = len(start), scaling.policy, np.isfinite(room)
         slack = np.zeros((rows.sum(), 0)) if eased is None else eased[rows, None].astype(float)
         extra, (least, most) = slack.shape[1], between(self.cliffs, start)
+        least, most = np.maximum(least, start - stride), np.minimum(most, start + stride)
         matrix, allowed = self.grid.pace()
         matrix = np.pad(matrix / stretch, ((0, 0), (0, extra)))
 
@@ -176,6 +191,14 @@ class Search:
                 [np.hstack([-self.gradients(policy(z))[1:][rows] / stretch, slack]), -matrix]
             )
 
+        def stop_if_lost(z: np.ndarray) -> None:
+            """Past a limit that has no slope there, SLSQP would wander until its iterations ran out."""
+            over = self.excess(policy(z)) - room
+            if extra or over.max(initial=0) < 1e-3:
+                return
+            if (over > 1e-3 + 10 * np.abs(self.gradients(policy(z))[1:]).sum(axis=1)).any():
+                raise StopIteration
+
         if not extra and (least == most).all():  # SciPy then gives no multipliers
             return start, np.zeros(rows.sum()), 0
         worst = [max(self.excess(start)[eased].max(), -MARGIN)] * extra if extra else []
@@ -184,6 +207,7 @@ class Search:
             np.append(start * stretch, worst),
             jac=slope,
             method="SLSQP",
+            callback=stop_if_lost,
             bounds=Bounds(
                 np.append(least * stretch, [-MARGIN] * extra), np.append(most * stretch, [np.inf] * extra)
             ),  # type: ignore

@@ -6,7 +6,7 @@ a search starts again only where a probe does better. On a convex problem none c
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -117,7 +117,7 @@ class Restarts:
         )
         pool = np.concatenate([probes, mixed])
         scores = _Scores(*map(np.concatenate, zip(scores, self._score(mixed, found), strict=True)))
-        return list(pool[self._promising(scores, found)])
+        return list(pool[self._promising(scores, found, len(probes))])
 
     def _probes(self, policy: np.ndarray, periods: np.ndarray, n_levels: int = _COARSE) -> np.ndarray:
         """In these periods: each programme at each level, with the others as they are or off; and several."""
@@ -145,34 +145,35 @@ class Restarts:
     def _mixtures(
         self, probes: np.ndarray, scores: _Scores, blocks: Sequence[np.ndarray], found: Found
     ) -> np.ndarray:
-        """Policies that take a probe in each of several blocks of periods, as if their effects added up.
-
-        Prices may be zero, or too low for a change so large, so limits are also tried at dearer ones.
-        """
-        merit = self._merit(scores, found)
-        gains, use = merit[0] - merit, (scores.excess - scores.excess[0]).sum(axis=1)
-        ratios = np.abs(gains / np.where(use == 0, np.inf, use))[np.isfinite(gains) & (gains > 0)]
-        surcharges = 0.999 * np.quantile(ratios, [0, 0.25, 0.5, 0.75, 0.9]) if len(ratios) else []
-        use = np.where(np.isfinite(use), use, 0)
-        tables = [gains - surcharge * use for surcharge in surcharges]
-        tables.append(np.where(scores.breach <= scores.breach[0], gains, -np.inf))
-        mixed = [found.policy]
-        for table in tables:
+        """Policies that take a probe in each of several blocks of periods, as if their effects added up."""
+        changes, merit, mixed = probes - found.policy, self._merit(scores, found), [0 * found.policy]
+        gains = merit[0] - merit
+        for table in (gains, np.where(scores.breach <= scores.breach[0], gains, -np.inf)):
             picks = np.array([block[table[block].argmax()] for block in blocks])
             picks = picks[np.argsort(-table[picks])][: (table[picks] > 0).sum()]
-            mixed += list(found.policy + np.cumsum(probes[picks] - found.policy, axis=0))
-        return self.ensemble.grid.within_pace(np.unique(np.clip(mixed, 0, 1), axis=0))
+            mixed += list(np.cumsum(changes[picks], axis=0))
+        if self.limits.items:  # prices may be zero, or wrong for changes so large
+            solved = [block[np.isfinite(scores.goal[block])] for block in blocks]
+            frontier = _frontier(scores.goal, scores.excess.sum(axis=1), [b for b in solved if len(b)])
+            mixed += [changes[picks].sum(axis=0) for picks in frontier]
+        return self.ensemble.grid.within_pace(np.unique(np.clip(found.policy + mixed, 0, 1), axis=0))
 
-    def _promising(self, scores: _Scores, found: Found) -> list[int]:
-        """The best by the Lagrangian, the best within the limits, and some that are just past them."""
-        hopeful, breach = np.flatnonzero(self._gains(scores, found) > 0), scores.breach
-        merit, chosen = self._merit(scores, found), []
-        over = np.sort(breach[hopeful][breach[hopeful] > 0])
-        for most in (0, *(over[[0, len(over) // 8, len(over) // 2, -1]] if len(over) else ())):
-            allowed = hopeful[breach[hopeful] <= most]
-            chosen += [allowed[merit[allowed].argmin()]] if len(allowed) else []
-        within = np.where(breach == 0, scores.goal, np.inf)
-        return list(dict.fromkeys([*chosen, *[int(within.argmin())] * bool(within.min() < within[0])]))
+    def _promising(self, scores: _Scores, found: Found, n_probes: int) -> list[int]:
+        """The best by the Lagrangian, and those on either side of the limits that are best by the goal."""
+        merit, breach, index = self._merit(scores, found), scores.breach, np.arange(len(scores.goal))
+        hopeful, is_mixed = self._gains(scores, found) > 0, index >= n_probes
+        is_past = (breach > 0) & (scores.goal < scores.goal[0])
+        contests = [
+            (merit, hopeful),
+            (merit, hopeful & ~is_mixed & (breach == 0)),
+            (scores.goal, (breach == 0) & (hopeful | (scores.goal < scores.goal[0]))),
+            (scores.goal, (breach == 0) & hopeful & is_mixed),
+            (breach, is_past & hopeful & is_mixed),
+            (merit, is_past & hopeful & (breach <= np.median(breach[hopeful]) if hopeful.any() else False)),
+        ]
+        return list(
+            dict.fromkeys(int(index[among][by[among].argmin()]) for by, among in contests if among.any())
+        )
 
     def _merit(self, scores: _Scores, found: Found) -> np.ndarray:
         return scores.lagrangian if found.out_of_reach is None else scores.breach
@@ -181,7 +182,10 @@ class Restarts:
         """On the first policy, beyond what is too little to pursue."""
         merit = self._merit(scores, found)
         size = max(abs(merit[0]), 1e-3 * float(np.median(np.abs(merit[np.isfinite(merit)]))))
-        return merit[0] - merit - _WORTHWHILE * size
+        gains = merit[0] - merit
+        if not found.converged and found.out_of_reach is None:  # its prices cannot be trusted
+            gains = np.where(scores.breach == 0, np.fmax(gains, scores.goal[0] - scores.goal), gains)
+        return gains - _WORTHWHILE * size
 
     def _score(self, policies: Sequence[np.ndarray] | np.ndarray, found: Found) -> _Scores:
         """With error control, since fixed steps that suit one policy may be unstable under another."""
@@ -194,3 +198,24 @@ class Restarts:
                     smooth[index] = limits.smooth(values)[0]
         lagrangian = smooth[:, 0] + np.where(np.isfinite(smooth), smooth, 0)[:, 1:] @ found.prices
         return _Scores(exact[:, 0], lagrangian, exact[:, 1:] + self.shift)
+
+
+def _frontier(goal: np.ndarray, use: np.ndarray, blocks: Sequence[np.ndarray]) -> Iterator[list[int]]:
+    """Choices of one probe a block, from the least use of the limits upwards, best value first."""
+    picks = [int(block[np.lexsort((goal[block], use[block]))[0]]) for block in blocks]
+
+    def upgrade(pick: int, block: np.ndarray) -> tuple[float, int]:
+        more = np.maximum(use[block] - use[pick], 1e-12)
+        value = np.where(use[block] >= use[pick], (goal[pick] - goal[block]) / more, 0)
+        # Of probes in line with each other, the furthest.
+        best = np.where(value >= value.max() * (1 - 1e-6), more, 0).argmax()
+        return float(value.max()), int(block[best])
+
+    offers = [upgrade(pick, block) for pick, block in zip(picks, blocks, strict=True)]
+    while offers:
+        yield list(picks)
+        place = max(range(len(offers)), key=lambda i: offers[i][0])
+        if offers[place][0] <= 0:
+            return
+        picks[place] = offers[place][1]
+        offers[place] = upgrade(picks[place], blocks[place])
