@@ -79,7 +79,7 @@ class Planner:
 
     def for_all_draws(self, start: np.ndarray, central: Found) -> Found:
         found = self._accurately(self.limits, self.own, start)
-        # The search for the central values has been restarted already, and its answer may be in a better well.
+        # The central values have had their restarts, which may have led to a better well than the start.
         elsewhere = self.is_rugged and not np.array_equal(start, central.policy)
         if len(self.own) == 1 and (not self.is_rugged or np.array_equal(start, central.policy)):
             return found
@@ -130,7 +130,7 @@ class Planner:
     def _restart(
         self, limits: Limits, ensemble: Ensemble, found: Found, starts: Sequence[np.ndarray] = ()
     ) -> Found:
-        """The best that other starts lead to. Each has steps and a scaling of its own, kept only if it wins."""
+        """The best that other starts lead to. Each has its own steps and scaling, kept only if it wins."""
         if found.iterations >= self.max_iterations and not self.is_rugged:
             return found
         states = [(found, self.evaluate, self.scaling)]
