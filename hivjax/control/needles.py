@@ -81,8 +81,8 @@ def search(
         found = problem.evaluate(problem.series(old.trial), step_back, old.found)
         landscape = Landscape(problem, found)
         survey = _survey(landscape, old.trial, old.kept)
-        loss = landscape.losses(old.trial, survey.best, search=False).sum(axis=0)
-        new = _Point(old.trial, survey, found.objective, integral(survey.gain), loss)
+        losses = landscape.losses(old.trial, survey.best, search=False)
+        new = _Point(old.trial, survey, found.objective, integral(survey.gain), losses.sum(axis=0))
         costs = found.states.rows[-1]
         size = jnp.where(in_use[1:], jnp.abs(jnp.diff(costs, axis=0)), 0).sum(axis=0)
         floor, scale = error_scale(found, size, old.floor)
@@ -90,12 +90,13 @@ def search(
         # Moving a jump changes what its ramp loses, which hides small gains in the objective. So a step is
         # judged by the mean of the Hamiltonian's falls before and after it, and the objective only guards.
         fall = -integral(survey.rise)
-        allowed = old.kept.objective + _SAFETY * new.loss + 16 * jnp.finfo(zero.dtype).eps * scale
+        slack = _SAFETY * losses.max(axis=0)  # one ramp's, so that a step cannot scatter jumps about
+        allowed = old.kept.objective + slack + 16 * jnp.finfo(zero.dtype).eps * scale
         improved = (old.promise + fall > 0.1 * old.promise) & (new.objective <= allowed)
         keep = staying | (improved & jnp.isfinite(new.objective + new.gain))
         kept, scale = _where(keep, new, old.kept), jnp.where(keep, scale, old.scale)
         iterations, wanted = old.iterations + ~staying, aim.at(old.iterations) * scale
-        record = _record(old.record, kept, wanted)
+        record = _record(old.record, kept, jnp.maximum(wanted, kept.loss / 100))
 
         limited = kept.gain <= kept.loss
         settled = ~(kept.gain > wanted) | (limited & (record.age > 3))
