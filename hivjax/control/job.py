@@ -23,6 +23,7 @@ from hivjax.engine.tolerance import Tolerance
 INTEGRATION = 0.25  # the share of the tolerance that the search's fixed steps may use up
 _NOT_CONVERGED = "not converged; raise max_iterations, or try the other method"
 _TOO_COARSE = "grid too coarse; raise intervals, or loosen tolerance"
+_NO_BEST = "not converged; raise max_iterations, or use plan if the control switches on and off ever faster"
 _NOT_FINITE = "too stiff, or a derivative is not finite; raise intervals, and check the rates"
 
 
@@ -157,6 +158,7 @@ class Optimization:
         grid_error = found.by_strategy("grid_errors").sum(axis=-1) + drift.reshape(status.shape)
         status[simulated & (residual + grid_error > self.tolerance)] = _TOO_COARSE
         status[simulated & (residual > CONVERGED * self.tolerance)] = _NOT_CONVERGED
+        status[(status == _NOT_CONVERGED) & found.by_strategy("jumps")] = _NO_BEST
         status[np.isnan(residual) & (found.by_strategy("substeps") > 0)] = _NOT_FINITE
         iterations = found.by_strategy("iterations") + found.by_strategy("spent")
         return {"status": status, "iterations": iterations, "residual": residual, "grid_error": grid_error}
