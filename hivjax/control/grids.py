@@ -75,7 +75,10 @@ def _refine(found: Searches, allowed: float, refinements: int) -> Searches:
     start = found
     for count in range(_SLOWER_AT_JUMPS * refinements):
         job, losses, jumps = found.job, found["grid_errors"][:-1], found["jumps"]
-        coarse = found.converged & (losses.sum(axis=0) > allowed) & (jumps | (count < refinements))
+        stalled = jumps & (found["iterations"] < job.max_iterations) & np.isfinite(found["residual"])
+        coarse = (losses.sum(axis=0) > allowed) & (
+            stalled | (found.converged & (jumps | (count < refinements)))
+        )
         if not coarse.any():
             break
         split = _worst_intervals(

@@ -81,7 +81,7 @@ def search(
         found = problem.evaluate(problem.series(old.trial), step_back, old.found)
         landscape = Landscape(problem, found)
         survey = _survey(landscape, old.trial, old.kept)
-        losses = landscape.losses(old.trial, survey.best, search=False)
+        losses = _ramp_losses(landscape, old.trial, survey, search=False)
         new = _Point(old.trial, survey, found.objective, integral(survey.gain), losses.sum(axis=0))
         costs = found.states.rows[-1]
         size = jnp.where(in_use[1:], jnp.abs(jnp.diff(costs, axis=0)), 0).sum(axis=0)
@@ -98,7 +98,7 @@ def search(
         iterations, wanted = old.iterations + ~staying, aim.at(old.iterations) * scale
         record = _record(old.record, kept, jnp.maximum(wanted, kept.loss / 100))
 
-        limited = kept.gain <= kept.loss
+        limited = kept.gain <= _SAFETY * kept.loss
         settled = ~(kept.gain > wanted) | (limited & (record.age > 3))
         stopping = settled | (iterations >= max_iterations) | (record.age > _PATIENCE)
         # A member that gives up goes back to its best controls. One more round then describes its answer.
@@ -129,10 +129,12 @@ def search(
     )
     end = lax.while_loop(lambda carry: ~carry.done.all(), iterate, first)
     kept, landscape = end.kept, Landscape(problem, end.found)
-    losses = landscape.losses(kept.controls, kept.survey.best, search=True)
+    losses = _SAFETY * _ramp_losses(landscape, kept.controls, kept.survey, search=True)
     # A jump cannot fall between two nodes, so a gain within the grid's own loss waits on a finer grid.
-    waits = (kept.gain <= kept.loss) & (kept.gain > aim.late * end.scale)
-    losses = _SAFETY * losses + jnp.where(waits, losses * kept.gain / losses.sum(axis=0), 0)
+    # A larger one may too, if moving a single node is too long a step. It shows where to refine.
+    is_short = kept.gain > aim.late * end.scale
+    waits = is_short & (kept.gain <= _SAFETY * kept.loss)
+    losses += jnp.where(is_short, _gains(problem, kept.survey), 0)
     residual = jnp.where(jnp.isfinite(kept.objective + kept.gain), jnp.where(waits, 0, kept.gain), jnp.nan)
     return Optimum(
         controls=kept.controls,
@@ -157,6 +159,17 @@ def _survey(landscape: Landscape, controls: jax.Array, before: _Point) -> _Surve
         return set_row(survey, k, _Survey(best.point, gain, is_gradual, here - earlier))
 
     return lax.fori_loop(0, landscape.problem.grid.n + 1, at_node, before.survey)
+
+
+def _ramp_losses(landscape: Landscape, controls: jax.Array, survey: _Survey, *, search: bool) -> jax.Array:
+    """What each interval loses beyond what its two nodes could gain."""
+    whole = landscape.losses(controls, survey.best, search=search)
+    return jnp.maximum(whole - _gains(landscape.problem, survey), 0)
+
+
+def _gains(problem: Problem, survey: _Survey) -> jax.Array:
+    """What the nodes could gain, by interval."""
+    return problem.widths[:, None] * (survey.gain + jnp.roll(survey.gain, -1, axis=0)) / 2
 
 
 def _step(point: _Point, length: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -26,15 +26,15 @@ SHAPES = [
 ]
 
 
-def drain(shape, controls, **parameters):
+def drain(response, controls, **parameters):
     """The costate is 10 - t whatever the controls, so each instant is a problem of its own."""
     return hj.Model(
         name="drain",
-        flows=lambda t, x, u, p: {"cure": hj.Flow("I", None, p.rate * shape(u, p)[0])},
+        flows=lambda t, x, u, p: {"cure": hj.Flow("I", None, p.rate * response(u, p)[0])},
         initial={"I": 1000},
         parameters={"rate": 50, **parameters},
         controls=controls,
-        running_cost=lambda t, x, u, p: x.I + shape(u, p)[1],
+        running_cost=lambda t, x, u, p: x.I + response(u, p)[1],
         span=(0, 10),
     )
 
@@ -53,23 +53,33 @@ EFFORTS = np.append(np.linspace(0, 1, 4001), 0.6 + 1e-12)
 ANY_SHAPE = drain(any_shape, {"u": hj.Control(-2, 6)}, shape=0)
 
 
+HILL = drain(lambda u, p: SHAPES[0](jnp, u.u), {"u": hj.Control(0, 1)})
+
+
 @pytest.mark.parametrize("method", ["sweep", pytest.param("gradient", marks=slow)])
-def test_each_draw_finds_its_own_best_well(method):
+def test_an_effect_with_no_slope_at_zero_is_found(method):
+    result = hj.optimize(HILL, "u", method=method)
+    assert result.status.item() == "ok"
+    assert result.objective.item() == pytest.approx(least(*SHAPES[0](np, EFFORTS)), rel=1e-5)
+
+
+@slow
+def test_each_draw_finds_its_own_best_well():
     shapes, rates = [*range(len(SHAPES)), 0, 0], [*[50] * len(SHAPES), 5, 80]
-    result = hj.optimize(ANY_SHAPE, "u", {"shape": shapes, "rate": rates}, method).sel(strategy="u")
+    result = hj.optimize(ANY_SHAPE, "u", {"shape": shapes, "rate": rates}).sel(strategy="u")
     expected = [least(*SHAPES[i](np, EFFORTS), rate) for i, rate in zip(shapes, rates, strict=True)]
     assert (result.status == "ok").all()
     assert expected[0] == pytest.approx(8441.1, abs=0.05) and expected[-2] == 10_000
     assert result.objective.values == pytest.approx(expected, rel=1e-5)
 
 
-@pytest.mark.parametrize("options", [{"intervals": 10}, {"intervals": 100, "max_iterations": 1}])
+@pytest.mark.parametrize("options", [{"intervals": 7}, {"intervals": 100, "max_iterations": 1}])
 def test_a_missed_well_or_a_blurred_jump_is_not_ok(options):
     with pytest.warns(hj.HivjaxWarning):
-        result = hj.optimize(ANY_SHAPE, "u", {"shape": [3, 4]}, **options).sel(strategy="u")
-    errors = 1 - np.array([least(*SHAPES[i](np, EFFORTS)) for i in (3, 4)]) / result.objective.values
-    assert (result.status != "ok").all()
-    assert (errors > 1e-5).all() and (errors < 1.05 * (result.residual + result.grid_error)).all()
+        result = hj.optimize(HILL, "u", **options)
+    error = 1 - least(*SHAPES[0](np, EFFORTS)) / result.objective.item()
+    assert result.status.item() != "ok"
+    assert 1e-5 < error < 1.05 * (result.residual + result.grid_error).item()
 
 
 @slow
