@@ -65,7 +65,7 @@ class Cases:
             status[faults.reshape(self.shape) == code] = reason
         for strategy in range(len(status)):
             status[strategy, self.controls.gaps(strategy)] = "its controls are missing"
-        for draw, reason in self.draws.faults(self.model.states).items():
+        for draw, reason in self.draws.faults(self.model.system.unsigned).items():
             status[:, draw] = reason
         return status.reshape(-1)
 

@@ -15,8 +15,8 @@ import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from hivjax.analysis.interpreter import apply, interpret, operations
 from hivjax.analysis.linear import identity, jacobian, times
+from hivjax.compiler.interpreter import bind, interpret, operations
 from hivjax.core import tracing
 from hivjax.core.system import System
 
@@ -46,14 +46,14 @@ def has_guards(system: System) -> bool:
     met: set[str] = set()
     trace = tracing.trace("flows", lambda *txup: system.rates(*txup), *system.example())
     is_state = [1 <= index <= len(system.states) for index in range(len(trace.in_avals))]
-    interpret(trace, is_state, lambda _: False, rule)
+    interpret(trace, is_state, rule, lambda _: False)
     return bool(met & _GUARDS)
 
 
 def towards(function: Function, x: jax.Array, direction: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The value and the slope at `x`, with each tied guard on the side that `direction` moves it to."""
     trace = jax.make_jaxpr(function)(x)
-    ((value, slope),) = interpret(trace, [_Moving(x, direction)], lambda c: _Moving(c, None), _move)
+    ((value, slope),) = interpret(trace, [_Moving(x, direction)], _move, lambda c: _Moving(c, None))
     return value, jnp.zeros_like(value) if slope is None else slope
 
 
@@ -91,16 +91,16 @@ def _move(equation: JaxprEqn, arguments: list[_Moving]) -> list[_Moving]:
     name, values = equation.primitive.name, [each.value for each in arguments]
     slopes = {index: each.slope for index, each in enumerate(arguments) if each.slope is not None}
     if not slopes:
-        return [_Moving(value, None) for value in apply(equation, values)]
+        return [_Moving(value, None) for value in bind(equation, values)]
     if name in _COMPARISONS:
         a, b = values
-        moved = apply(equation, [_slope(each) for each in arguments])[0]
-        return [_Moving(jnp.where(a == b, moved, apply(equation, values)[0]), None)]
+        moved = bind(equation, [_slope(each) for each in arguments])[0]
+        return [_Moving(jnp.where(a == b, moved, bind(equation, values)[0]), None)]
     if name in _CORNERS:
         return [_round_corner(name, *arguments)]
 
     def operation(changed: dict[int, jax.Array]) -> list[jax.Array]:
-        return apply(equation, [changed.get(index, value) for index, value in enumerate(values)])
+        return list(bind(equation, [changed.get(index, value) for index, value in enumerate(values)]))
 
     results, changes = jax.jvp(operation, ({index: values[index] for index in slopes},), (slopes,))
     return [

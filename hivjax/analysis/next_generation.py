@@ -200,7 +200,7 @@ def _at_disease_free(
     arising = roles.new_and_other(rates(system, t, free.x, u, p))[0]
     entered = free.x[roles.rows(roles.targets)]
     faults = {
-        NEGATIVE_START: jnp.any(jnp.stack(x0) < 0, axis=0),
+        NEGATIVE_START: system.starts_negative(x0),
         NO_STEADY_STATE: ~free.found,
         IMPORTED: jnp.any((arising > 0) | (entered > 0), axis=0),
         NO_STEADY_SIZE: lax.cond(jnp.any(free.growing), depends_on_size, lambda: free.growing),

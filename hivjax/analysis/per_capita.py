@@ -14,9 +14,9 @@ from jax import lax
 from jax.extend.core import JaxprEqn
 
 from hivjax.analysis import guards
-from hivjax.analysis.interpreter import apply, interpret
 from hivjax.analysis.linear import identity, jacobian
 from hivjax.analysis.roles import Roles, rates
+from hivjax.compiler.interpreter import bind, interpret
 
 Pair = tuple[jax.Array, jax.Array]  # a value now, and what it would be with no carriers
 
@@ -41,9 +41,9 @@ def per_carrier(
     trace, carriers = jax.make_jaxpr(one_sided if roles.guarded else plain)(x), x[roles.rows(roles.carriers)]
 
     def held(carriers: jax.Array) -> jax.Array:
-        return interpret(trace, [(roles.put(x, roles.carriers, carriers), empty)], lambda c: (c, c), _hold)[
-            0
-        ][0]
+        pair = roles.put(x, roles.carriers, carriers), empty
+        ((amounts, _),) = interpret(trace, [pair], _hold, lambda c: (c, c))
+        return amounts
 
     # An infection of a carrier is the doing of whoever passes it on, and a loss to the state that it leaves.
     caused, moved = {}, {}
@@ -70,7 +70,7 @@ def per_carrier(
 def _hold(equation: JaxprEqn, pairs: list[Pair]) -> list[Pair]:
     now, empty = zip(*pairs, strict=True) if pairs else ((), ())
     now = _hold_factors(equation.primitive.name, now, empty)
-    return list(zip(apply(equation, now), apply(equation, empty), strict=True))
+    return list(zip(bind(equation, list(now)), bind(equation, list(empty)), strict=True))
 
 
 def _hold_factors(operation: str, now: Sequence[Any], empty: Sequence[Any]) -> Sequence[Any]:

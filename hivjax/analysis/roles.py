@@ -13,6 +13,7 @@ from hivjax.analysis import guards
 from hivjax.analysis.drivers import find_infection
 from hivjax.analysis.linear import jacobian
 from hivjax.analysis.strains import Strain, find_strains
+from hivjax.compiler.interpreter import inputs_used
 from hivjax.core import tracing
 from hivjax.core.infection import infected_states, moves, reachable
 from hivjax.core.model import Model
@@ -124,7 +125,7 @@ def rates(system: System, t: jax.Array, x: jax.Array, u: jax.Array, p: Any) -> d
 
 def values_read(system: System, function: Callable[..., Any]) -> set[str]:
     """The states and parameters that a function of `(t, x, u, p)` reads."""
-    used = tracing.inputs_used(tracing.trace("the model", lambda *txup: function(*txup), *system.example()))
+    used = inputs_used(tracing.trace("the model", lambda *txup: function(*txup), *system.example()))
     names = ("", *system.states, *[""] * len(system.controls), *system.parameters)
     return {name for name, is_used in zip(names, used, strict=True) if name and is_used}
 
@@ -173,7 +174,7 @@ def _find_roles(
         infected=ordered(infection.infected),
         carriers=ordered(infection.carriers),
         people=ordered(reachable(targets | sources, inner + [(b, a) for a, b in inner])),
-        idle=ordered(set(system.states) - values_read(system, system.rates)),
+        idle=ordered(set(system.states) - system.functions.rates.reads),
         free=ordered(reachable({None, *system.states} - infection.infected, links)),
         new=tuple(new),
         drivers=frozenset((name, state) for name in new for state in infection.drivers[name]),

@@ -11,6 +11,7 @@ from jax.core import ShapedArray, Tracer
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 Rule = Callable[[JaxprEqn, list[Any]], Sequence[Any]]  # an equation and its inputs -> its outputs
+Lift = Callable[[Any], Any]  # a constant -> the kind of value that a rule works on
 
 _CALLS = {"jit": "jaxpr", "remat2": "jaxpr", "checkpoint": "jaxpr", "closed_call": "call_jaxpr"}
 CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
@@ -24,21 +25,32 @@ def bind(equation: JaxprEqn, inputs: list[Any], **changed: Any) -> Sequence[Any]
     return result if primitive.multiple_results else [result]
 
 
-def evaluate(traced: Any, inputs: Sequence[Any], rule: Rule = bind) -> list[Any]:
+def evaluate(traced: Any, inputs: Sequence[Any], rule: Rule = bind, lift: Lift = lambda c: c) -> list[Any]:
     jaxpr = _open(traced)
     known = dict(zip(jaxpr.invars, inputs, strict=True))
-    known.update(zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=True))
+    known.update(zip(jaxpr.constvars, map(lift, getattr(traced, "consts", ())), strict=True))
 
     def read(atom: Any) -> Any:
-        return atom.val if isinstance(atom, Literal) else known[atom]
+        return lift(atom.val) if isinstance(atom, Literal) else known[atom]
 
     for equation in jaxpr.eqns:
         known.update(zip(equation.outvars, rule(equation, list(map(read, equation.invars))), strict=True))
     return list(map(read, jaxpr.outvars))
 
 
-def rewrite(traced: ClosedJaxpr, rule: Rule) -> ClosedJaxpr:
-    return jax.make_jaxpr(lambda *inputs: evaluate(traced, inputs, rule))(*traced.in_avals)
+def interpret(traced: Any, inputs: Sequence[Any], rule: Rule, lift: Lift) -> list[Any]:
+    """As `evaluate`, with calls entered so that `rule` sees the operations inside them."""
+
+    def entering(equation: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
+        name = equation.primitive.name
+        # A loop or a callback has no derivative but the one that it was given.
+        if name in _CALLS or (
+            name in CUSTOM_DERIVATIVES and not (calls_back(equation) or "while" in operations(equation))
+        ):
+            return evaluate(next(inner_jaxprs(equation)), inputs, entering, lift)
+        return rule(equation, inputs)
+
+    return evaluate(traced, inputs, entering, lift)
 
 
 def part(traced: ClosedJaxpr, atoms: Sequence[Any] | None = None) -> ClosedJaxpr:
@@ -72,6 +84,12 @@ def inner_jaxprs(equation: JaxprEqn) -> Iterator[Any]:
         for item in parameter if isinstance(parameter, tuple | list) else (parameter,):
             if hasattr(item, "eqns"):
                 yield item
+
+
+def operations(equation: JaxprEqn) -> set[str]:
+    """The name of an operation, and those of all inside it."""
+    inner = (each for jaxpr in inner_jaxprs(equation) for each in jaxpr.eqns)
+    return {equation.primitive.name}.union(*map(operations, inner))
 
 
 def calls_back(equation: JaxprEqn) -> bool:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import JaxprEqn, Literal
 
-from hivjax.core import tracing
+from hivjax.compiler.interpreter import interpret
 from hivjax.core.system import System
 
 # A value as a sum of terms: the controls that each reads, and its degree in them (infinite if no polynomial).
@@ -21,7 +21,6 @@ _LINEAR = {
     *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "split", "unstack"),
     *("concatenate", "stack", "pad"),
 }
-_CALLS = {"jit", "closed_call", "remat2", "checkpoint", "custom_jvp_call"}
 
 
 class Coupling(NamedTuple):
@@ -40,7 +39,7 @@ def coupling(system: System) -> Coupling:
     traced = jax.make_jaxpr(functools.partial(system.integrands, totals=()))(*system.example())
     controls: list[Terms] = [{frozenset([i]): 1} for i in range(len(system.controls))]
     inputs = [*[{}] * (1 + len(system.states)), *controls, *[{}] * len(system.parameters)]
-    terms = _sum(_walk(traced.jaxpr, inputs))
+    terms = _sum(interpret(traced, inputs, _rule, lambda _: {}))
     groups = [frozenset([i]) for i in range(len(controls))]
     for read in terms:
         joined = read.union(*(group for group in groups if group & read))
@@ -51,20 +50,8 @@ def coupling(system: System) -> Coupling:
     )
 
 
-def _walk(jaxpr: Jaxpr, inputs: Sequence[Terms]) -> list[Terms]:
-    known = dict(zip(jaxpr.invars, inputs, strict=True))
-
-    def read(atoms: Sequence[object]) -> list[Terms]:
-        return [{} if isinstance(atom, Literal) else known.get(atom, {}) for atom in atoms]  # type: ignore
-
-    for equation in jaxpr.eqns:
-        operands = read(equation.invars)
-        if equation.primitive.name in _CALLS:
-            inner = next(iter(tracing.inner_jaxprs(equation)))
-            known.update(zip(equation.outvars, _walk(getattr(inner, "jaxpr", inner), operands), strict=True))
-        else:
-            known.update(dict.fromkeys(equation.outvars, _apply(equation, operands)))
-    return read(jaxpr.outvars)
+def _rule(equation: JaxprEqn, operands: list[Terms]) -> list[Terms]:
+    return [_apply(equation, operands)] * len(equation.outvars)
 
 
 def _apply(equation: JaxprEqn, operands: list[Terms]) -> Terms:

@@ -66,7 +66,7 @@ class Searches(dict[str, np.ndarray]):
         found = cls(
             job, {name: np.full((*shape, n), np.nan, job.hardware.dtype) for name, shape in shapes.items()}
         )
-        usable = ~np.isin(np.arange(len(job.draws)), list(job.draws.faults(model.states)))
+        usable = ~np.isin(np.arange(len(job.draws)), list(job.draws.faults(model.system.unsigned)))
         usable = np.tile(usable, len(job.strategies))
         found.update(iterations=np.zeros(n, int), spent=np.zeros(n, int), substeps=job.substeps * usable)
         found["controls"] = found._guess().repeat(len(job.draws), axis=-1)

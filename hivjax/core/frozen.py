@@ -39,7 +39,8 @@ class Frozen:
     def __init__(self, source: Source, names: Names) -> None:
         self.source, self._names = source, names
         self._trace, self.note, self._looped = self._take_trace()
-        used = iter(inputs_used(self._trace)[1:])
+        used = iter(inputs_used(self._trace))
+        self.reads_time = next(used)
         self.reads = {name for group in names.values() for name in group if next(used)}
         self._digest = digest(names, self._trace, self.note)
         self.calls_back = any(map(calls_back, self._trace.eqns))

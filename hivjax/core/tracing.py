@@ -6,8 +6,6 @@ from typing import Any
 
 import jax
 
-from hivjax.compiler.interpreter import inner_jaxprs as inner_jaxprs
-from hivjax.compiler.interpreter import inputs_used as inputs_used
 from hivjax.errors import HivjaxError
 
 # Python's words for a common slip, and its fix.

@@ -65,5 +65,9 @@ def _contents(value: Any) -> list[Any] | None:
         return [value.func, value.args, value.keywords]
     if isinstance(value, types.FunctionType):  # an optax optimiser keeps its settings in closures
         cells = [cell.cell_contents for cell in value.__closure__ or ()]
-        return [value.__qualname__, value.__code__.co_consts, value.__defaults__, cells]
+        return [value.__qualname__, value.__code__, value.__defaults__, cells]
+    if isinstance(value, types.CodeType):
+        return [value.co_code, value.co_names, value.co_consts]
+    if type(value).__repr__ is object.__repr__ and hasattr(value, "__dict__"):  # its repr is only an address
+        return [type(value).__qualname__, vars(value)]
     return None

@@ -22,11 +22,12 @@ class NegativeStateWarning(HivjaxWarning):
     """A state that counts people fell below zero."""
 
 
-def report(attrs: Mapping[Any, Any]) -> bool:
-    """Warn if a result's attributes hold an explanation."""
-    if NEGATIVE in attrs:
-        warn(attrs[NEGATIVE], NegativeStateWarning)
-    return NEGATIVE in attrs
+def report(*attributes: Mapping[Any, Any]) -> bool:
+    """Warn, once, if any of these results' attributes hold an explanation."""
+    found = [attrs[NEGATIVE] for attrs in attributes if NEGATIVE in attrs]
+    if found:
+        warn(found[0], NegativeStateWarning)
+    return bool(found)
 
 
 def explain(job: "Simulation", marks: np.ndarray) -> dict[str, str]:

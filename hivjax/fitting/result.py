@@ -104,12 +104,13 @@ class Fit:
         time, until = finite_number(time, "time"), model.span[1] if until is None else until
         then = simulate(model, draws, times=[time], keep=model.states).isel(time=0, drop=True)
         centre = simulate(model, times=[time], keep=model.states).isel(time=0)
+        least = {state: 0.0 if state in model.system.unsigned else -np.inf for state in model.states}
         later = model.replace(
             span=(time, until),
-            initial={s: max(float(centre[s]), 0.0) for s in model.states},
+            initial={s: max(float(centre[s]), least[s]) for s in model.states},
             sources=dict.fromkeys(model.states, f"the best fit at time {time:g}"),
         )
-        return later, draws.assign({state: then[state].clip(min=0) for state in model.states})
+        return later, draws.assign({state: then[state].clip(min=least[state]) for state in model.states})
 
     def summary(self) -> pd.DataFrame:
         """The estimates, by name."""

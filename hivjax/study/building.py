@@ -1,6 +1,5 @@
 """A study's model and draws."""
 
-import dataclasses
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +7,7 @@ import xarray as xr
 
 from hivjax import models
 from hivjax.core.draws import read_draws
-from hivjax.core.model import Model
+from hivjax.core.model import Model, rebuilt
 from hivjax.core.parts import Control, Spread
 from hivjax.core.sampling import sample
 from hivjax.errors import HivjaxError, suggest, warn
@@ -35,17 +34,17 @@ def build_model(study: Study, model: Model | None = None) -> Model:
         return model
     controls = {name: _control(model, name, bounds) for name, bounds in study.controls.items()}
     changed = [*study.values, *controls, *["span"] * bool(study.span)]
-    return dataclasses.replace(
-        model,
-        parameters={name: study.values.get(name, value) for name, value in model.parameters.items()},
-        initial={name: study.values.get(name, value) for name, value in model.initial.items()},
-        controls={**model.controls, **controls},
-        span=study.span or model.span,
-        uncertainty={name: distribution(name, spec) for name, spec in study.uncertainty.items()}
-        or model.uncertainty,
-        sources={**model.sources, **dict.fromkeys(changed, "set in the study")},
-        assumed=tuple(name for name in model.assumed if name not in changed),
-    )
+    uncertainty = {name: distribution(name, spec) for name, spec in study.uncertainty.items()}
+    fields = {
+        "parameters": {name: study.values.get(name, value) for name, value in model.parameters.items()},
+        "initial": {name: study.values.get(name, value) for name, value in model.initial.items()},
+        "controls": {**model.controls, **controls},
+        "span": study.span or model.span,
+        "uncertainty": uncertainty or model.uncertainty,
+        "sources": {**model.sources, **dict.fromkeys(changed, "set in the study")},
+        "assumed": tuple(name for name in model.assumed if name not in changed),
+    }
+    return rebuilt(model, fields)
 
 
 def build_draws(study: Study, model: Model) -> xr.Dataset | None:

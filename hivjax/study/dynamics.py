@@ -10,7 +10,6 @@ from hivjax.analysis.equilibria import equilibria
 from hivjax.analysis.reproduction import effective_r, r0
 from hivjax.analysis.roles import find_roles, values_read
 from hivjax.analysis.sensitivity import sensitivity
-from hivjax.core import tracing
 from hivjax.core.model import Model
 from hivjax.errors import HivjaxError, SolveError
 from hivjax.report import analysis_tables as tables
@@ -27,7 +26,7 @@ def add_dynamics(folder: Folder, section: AnalysisSection, draws: xr.Dataset | N
     model = folder.model
     several = len(find_roles(model).strains) > 1
     time = model.span[0] if section.time is None else section.time
-    when = f" with the rates of time {time:g}" if _rates_change(model) else ""
+    when = f" with the rates of time {time:g}" if model.system.functions.rates.reads_time else ""
     if model.controls:
         folder.assumption("R0, the equilibria and the outputs are for the controls at their baselines.")
     some = draws
@@ -54,13 +53,6 @@ def add_dynamics(folder: Folder, section: AnalysisSection, draws: xr.Dataset | N
     if along := section.diagram or (_usual_axis(model, time) if has_r0 and settles else None):
         _add_diagram(folder, along, time)
     return has_r0
-
-
-def _rates_change(model: Model) -> bool:
-    system = model.system
-    return tracing.inputs_used(tracing.trace("flows", lambda *txup: system.rates(*txup), *system.example()))[
-        0
-    ]
 
 
 def _add_r0(folder: Folder, draws: Any, time: float, when: str) -> None:

@@ -48,5 +48,5 @@ def plan_study(
             folder.model = centred(study, model, draws)
             illustrative = [name for name in policy_parameters(model) if name in folder.model.assumed]
             add_plan(folder, found, section, illustrative)
-            flag_negative(folder, summarise(found.result), draws)
+            flag_negative(folder, summarise(found.result))
             add_economics(folder, found.result.sel(strategy=_COMPARED), comparator=_COMPARED[0])

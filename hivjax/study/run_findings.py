@@ -6,8 +6,6 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from hivjax.analysis.positivity import warn_if_negative
-from hivjax.core.draws import read_draws
 from hivjax.core.model import Model
 from hivjax.errors import HivjaxError
 from hivjax.report import summaries
@@ -22,7 +20,7 @@ def add_run(folder: Folder, result: xr.Dataset, draws: Any) -> None:
     members, order = summaries.members(result), [NONE]
     _add_diagnostics(folder, members)
     summary = summaries.summarise(result)
-    flag_negative(folder, summary, draws)
+    flag_negative(folder, summary)
     if folder.model.system.has_cost:
         order = _add_ranking(folder, summaries.rank(result))
     optimised = "strategy" in result.dims
@@ -83,13 +81,14 @@ def _add_diagnostics(folder: Folder, members: pd.DataFrame) -> None:
         )
 
 
-def flag_negative(folder: Folder, summary: summaries.Summary, draws: Any) -> None:
-    """A slip in a flow, or a negative rate, solves as well as any other model, so nothing else reports it."""
+def flag_negative(folder: Folder, summary: summaries.Summary) -> None:
+    """A slip in a flow, or a negative rate, solves as well as any other model, so it fails a check here."""
     model, paths = folder.model, summary.paths
     marked = [name for name in ("new_infections", "aids_deaths") if name in model.system.totals]
     if not marked:  # its states need not be people
         return
-    counts: Any = paths[paths["variable"].isin([*model.states, *marked])].groupby("variable", sort=False)
+    of_people = paths["variable"].isin([*model.system.unsigned, *marked])
+    counts: Any = paths[of_people].groupby("variable", sort=False)
     lows, peaks = counts["lower"].min(), counts["upper"].max()
     everyone = max(peaks.max(), sum(start for start in model.initial.values() if not callable(start)))
     # A solver may dip a little below zero where a state empties.
@@ -99,7 +98,6 @@ def flag_negative(folder: Folder, summary: summaries.Summary, draws: Any) -> Non
             "each outflow vanishes with its source, and that no rate is set or drawn below zero.",
             ok=False,
         )
-        warn_if_negative(model, read_draws(model, draws))
 
 
 def _add_ranking(folder: Folder, table: pd.DataFrame) -> list[str]:

@@ -20,6 +20,7 @@ from hivjax.control.planning.search import TOLERANCE, Found
 from hivjax.core.draws import Draws, read_draws
 from hivjax.core.model import Model, require_model
 from hivjax.core.parts import finite_number, whole_number
+from hivjax.engine import negativity
 from hivjax.engine.hardware import Hardware
 from hivjax.engine.progress import track
 from hivjax.engine.results import OK, commonest
@@ -132,6 +133,7 @@ def plan(
             if short := sum(not each.converged for each in best):
                 notes[PERFECT] = f"{short} draws did not converge, so it could do better still"
 
+    negativity.report(*(run.attrs for by_policy in runs.values() for run in by_policy.values()))
     comparison = results.comparison(grid, limits, runs, notes)
     if np.isnan(comparison["objective"].to_numpy()).any():
         warn("some draws could not be solved under a policy, which has no figures; see comparison's status")

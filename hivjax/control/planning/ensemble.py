@@ -10,6 +10,7 @@ from hivjax.control.planning.grid import Grid
 from hivjax.control.planning.limits import Measure
 from hivjax.core.draws import Draws
 from hivjax.core.model import Model
+from hivjax.engine import negativity
 from hivjax.engine.ensemble import Simulation
 from hivjax.engine.hardware import Hardware
 from hivjax.engine.results import OK
@@ -38,8 +39,10 @@ class Ensemble:
             past = model.replace(span=(model.span[0], grid.start))
             history = _solve(past, draws, None, np.array([grid.start]), model.states, hardware)
             # A solver may dip a rounding error below zero, which is refused as a starting value.
+            dip = 1e-6 if negativity.report(history.attrs) else np.inf
             states = {name: history[name].values[:, -1] for name in model.states}
-            states = {name: np.where((x < 0) & (x > -1e-6), 0, x) for name, x in states.items()}
+            for name in model.system.unsigned:
+                states[name] = np.where((states[name] < 0) & (states[name] > -dip), 0, states[name])
             draws, status = replace(draws, columns=draws.columns | states), history["status"].values
         ensemble = cls(grid, draws, hardware)
         return ensemble, np.where(status == OK, ensemble.run(grid.status_quo)["status"].values, status)
