@@ -74,7 +74,8 @@ def linearise(
     here, basis = function(x), jnp.broadcast_to(identity(len(x))[rows], (len(rows), *x.shape))
     filling = jnp.where((x[rows] == 0) & fillable[rows], 1.0, 0)
     directions = jnp.concatenate([basis, jnp.zeros_like(x).at[rows].set(filling)[None]])
-    found, jumps = jax.vmap(along, out_axes=(1, 0))(directions, STEP * np.append(np.ones(len(rows)), 1e-10))
+    steps = jnp.asarray(STEP * np.append(np.ones(len(rows)), 1e-10))
+    found, jumps = jax.vmap(along, out_axes=(1, 0))(directions, steps)
     plain = jacobian(lambda y: function(x.at[rows].set(y)), x[rows])
     slopes, together = without_traces(jnp.where(jumps[:-1], plain, found[:, :-1])), found[:, -1]
     size = times(jnp.abs(slopes), filling)

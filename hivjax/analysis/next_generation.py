@@ -163,7 +163,7 @@ def _threshold(roles: Roles, t: jax.Array, x: jax.Array, u: jax.Array, p: Any) -
             return guards.towards(sides, x + size * rising, rising)
         return jax.jvp(sides, (x + size * rising,), (rising,))
 
-    rising, largest = roles.mask(roles.carriers) * jnp.ones_like(x), jnp.max(x, axis=0)
+    rising, largest = jnp.ones_like(x) * roles.mask(roles.carriers), jnp.max(x, axis=0)
     if roles.guarded:
         rising *= roles.fillable(x, rates(roles.system, t, x, u, p))
     sizes = jnp.stack([jnp.full_like(largest, guards.STEP), jnp.minimum(1e-4, 1e-8 * largest)])

@@ -46,7 +46,7 @@ class SteadyStates:
             endemic, self.jumps[rows] = find_endemic(field, disease_free)
             points = np.concatenate([disease_free[:, None], endemic], axis=1)
             points[self.status[rows] != OK] = np.nan
-            nothing = rows[~np.isfinite(points).all(axis=2).any(axis=1) & (self.status[rows] == OK)]
+            nothing = rows[~np.any(np.isfinite(points).all(axis=2), axis=1) & (self.status[rows] == OK)]
             self.status[nothing] = np.where(self.basic["growing"][nothing], _ONLY_SHARES, _NONE)
             yield Batch(rows, field, points)
 

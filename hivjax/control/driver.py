@@ -88,6 +88,7 @@ class Optimum(NamedTuple):
     grid_errors: jax.Array  # by interval
     costates: jax.Array | None
     misjudged: jax.Array  # how much of the residual is beyond a local search, or is false
+    leap: jax.Array  # see `Problem.leap_at_thresholds`
 
 
 class _Search(NamedTuple):
@@ -187,7 +188,8 @@ def search(
     is_misled = ~(end.residual <= aim.late) & ~(false_gain < end.residual / 10)
     misjudged = gain + jnp.where(is_misled, false_gain, 0)
     figures = end.found.objective, scale, end.floor, end.iterations, end.residual + gain
-    return Optimum(as_array(end.controls.rows[:n_controls]), *figures, off_grid, adjoints, misjudged)
+    u = as_array(end.controls.rows[:n_controls])
+    return Optimum(u, *figures, off_grid, adjoints, misjudged, problem.leap_at_thresholds(end.found, u))
 
 
 def error_scale(found: Evaluation, size: jax.Array, floor: jax.Array) -> tuple[jax.Array, jax.Array]:

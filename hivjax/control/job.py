@@ -21,9 +21,11 @@ from hivjax.engine.schedules import Controls, Schedule
 from hivjax.engine.tolerance import Tolerance
 
 INTEGRATION = 0.25  # the share of the tolerance that the search's fixed steps may use up
+_FREE_LEAP = 0.1  # what a pinned leap can lose goes with the fourth power of its size
 _NOT_CONVERGED = "not converged; raise max_iterations, or try the other method"
 _TOO_COARSE = "grid too coarse; raise intervals, or loosen tolerance"
 _NO_BEST = "not converged; raise max_iterations, or use plan if the control switches on and off ever faster"
+_PINNED = "perhaps not the best, for a control jumps where a state crosses a threshold; smooth that test"
 _NOT_FINITE = "too stiff, or a derivative is not finite; raise intervals, and check the rates"
 
 
@@ -157,6 +159,7 @@ class Optimization:
         residual, simulated = found.by_strategy("residual"), status == OK
         grid_error = found.by_strategy("grid_errors").sum(axis=-1) + drift.reshape(status.shape)
         status[simulated & (residual + grid_error > self.tolerance)] = _TOO_COARSE
+        status[simulated & (found.by_strategy("leap") > _FREE_LEAP)] = _PINNED
         status[simulated & (residual > CONVERGED * self.tolerance)] = _NOT_CONVERGED
         status[(status == _NOT_CONVERGED) & found.by_strategy("jumps")] = _NO_BEST
         status[np.isnan(residual) & (found.by_strategy("substeps") > 0)] = _NOT_FINITE

@@ -146,6 +146,7 @@ def search(
         grid_errors=losses / end.scale,
         costates=landscape.nodes.costates if costates else None,
         misjudged=zero,
+        leap=problem.leap_at_thresholds(end.found, kept.controls),
     )
 
 

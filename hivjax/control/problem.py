@@ -148,6 +148,19 @@ class Problem:
         adjoints = lax.fori_loop(0, n, backwards, (last, inside, set_row(into.adjoints, n, last)))[2]
         return Evaluation(cost + terminal, terminal, states, adjoints)
 
+    def leap_at_thresholds(self, found: Evaluation, u: jax.Array) -> jax.Array:
+        """The most that a control changes, as a share of its range, about the crossing of a threshold.
+
+        A search cannot move such a leap, for moving either it or the crossing alone makes things worse.
+        """
+        origins, n = self.system.switches.thresholds.origins, self.grid.n
+        if not (rows := [self.n_states + i for i, origin in enumerate(origins) if origin.states]):
+            return self.tile.zero
+        modes, k = jnp.stack([found.states.rows[i] for i in rows], axis=1), jnp.arange(len(u) - 1)
+        crossed = (jnp.abs(jnp.diff(modes, axis=0)) > 0).any(axis=1) & (k < n)[:, None]
+        leaps = jnp.abs(u[jnp.minimum(k + 2, n)] - u[jnp.maximum(k - 1, 0)]) / self.range
+        return jnp.where(crossed, leaps.max(axis=1), 0).max(axis=0)
+
     def _advance(self, step: Step, y: Packed) -> Packed:
         if self.tile.no_modes:
             return self.run.pack(step.over_thresholds(self.system, y.rows))

@@ -49,7 +49,8 @@ class Searches(dict[str, np.ndarray]):
         super().__init__(fields)
         self.job, self.dtype = job, job.hardware.dtype
         self.setdefault("jumps", np.zeros(len(self["residual"]), bool))
-        self.setdefault("misjudged", np.zeros_like(self["residual"]))
+        for name in ("misjudged", "leap"):
+            self.setdefault(name, np.zeros_like(self["residual"]))
         self.limits = bounds(job.model, job.strategies)
         # Polishing one set of values costs next to nothing.
         early = (2e-2 if job.rough else 1e-3) if job.draws.columns else 1e-6

@@ -56,7 +56,7 @@ def lowest(
 
         def within(points: jax.Array, group: Sequence[int] = group, others: list = others) -> jax.Array:
             moved = dict(zip(group, jnp.unstack(points, axis=-2), strict=True))
-            found = height([moved.get(i, other) for i, other in enumerate(others)])
+            found = height([*(dict(enumerate(others)) | moved).values()])
             return jnp.where(jnp.isfinite(found), found, jnp.inf)
 
         part = _search(within, Lowest(best.point[rows], best.height), lower[rows], upper[rows], polish)

@@ -160,20 +160,32 @@ def test_guards_that_cannot_be_crossed_cost_nothing():
     assert count(lambda x: (x.S > 5) * x.S + (x.S <= 5) * x.I) == 1
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("method", ["sweep", "gradient"])
-def test_the_optimum_weighs_reaching_a_threshold_sooner(method):
-    """A queue costs 1 a year, and effort u², at least 0.16. Emptying it at u = √0.84 is best."""
-    model = model_of(
+def queue(cost):
+    return model_of(
         lambda t, x, u, p: {"out": hj.Flow("S", None, jnp.where(x.S > 0, u.u, 0))},
         {"S": 1.3},
         {},
         (0, 4),
         controls={"u": hj.Control(0.4, 3)},
-        running_cost=lambda t, x, u, p: 1.0 * (x.S > 0) + u.u**2,
+        running_cost=lambda t, x, u, p: cost(x.S > 0, u.u),
     )
-    best = hj.optimize(model, "u", method=method, tolerance=1e-3)
-    assert best.objective.item() == pytest.approx(2.6 * np.sqrt(0.84) + 0.64, rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["sweep", "gradient"])
+def test_the_optimum_weighs_reaching_a_threshold_sooner(method):
+    """While it lasts, a queue costs 1 + u² a year, so (1 + u²) 1.3 / u in all."""
+    best = hj.optimize(queue(lambda waiting, u: waiting * (1 + u**2)), "u", method=method, tolerance=1e-3)
+    assert best.status.item() == "ok"
+    assert best.objective.item() == pytest.approx(2.6, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_an_optimum_that_jumps_at_a_threshold_is_not_called_the_best():
+    """Effort also costs afterwards, so it should drop from √0.84 to 0.4 as the queue empties."""
+    with pytest.warns(hj.HivjaxWarning, match="a control jumps where a state crosses a threshold"):
+        best = hj.optimize(queue(lambda waiting, u: waiting + u**2), "u", tolerance=1e-3)
+    assert best.objective.item() == pytest.approx(2.6 * np.sqrt(0.84) + 0.64, rel=3e-3)
 
 
 @pytest.mark.slow

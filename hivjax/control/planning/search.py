@@ -202,15 +202,14 @@ class Search:
         if not extra and (least == most).all():  # SciPy then gives no multipliers
             return start, np.zeros(rows.sum()), 0
         worst = [max(self.excess(start)[eased].max(), -MARGIN)] * extra if extra else []
+        ends: Any = np.append(least * stretch, [-MARGIN] * extra), np.append(most * stretch, [np.inf] * extra)
         result: Any = minimize(
             goal,
             np.append(start * stretch, worst),
             jac=slope,
             method="SLSQP",
             callback=stop_if_lost,
-            bounds=Bounds(
-                np.append(least * stretch, [-MARGIN] * extra), np.append(most * stretch, [np.inf] * extra)
-            ),  # type: ignore
+            bounds=Bounds(*ends),
             constraints={"type": "ineq", "fun": spare, "jac": spare_slopes},
             options={"ftol": _ACCURACY, "maxiter": 200 if extra else self.max_iterations - self.iterations},
         )
