@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import jax
 import xarray as xr
 
 from hivjax.engine.hardware import Hardware
@@ -103,7 +104,8 @@ def solve_chunk(parcel: bytes, senders_versions: str) -> xr.Dataset:
         ) from None
     with _SOLVING:
         hardware = _share_of_machine(job.hardware, get_worker())
-        return dataclasses.replace(job, hardware=hardware).solve(lambda count: None)
+        with jax.default_device(hardware.devices[0]):
+            return dataclasses.replace(job, hardware=hardware).solve(lambda count: None)
 
 
 def _share_of_machine(hardware: Hardware, worker: Any) -> Hardware:

@@ -38,7 +38,7 @@ def test_an_epidemic_from_no_cases_in_a_huge_population(times, unit):
 
 def test_atol_loosens_the_states_that_it_names():
     def error(atol):
-        return abs(hj.simulate(SIR, times=[8], atol=atol).I.item() / 1_936_794 - 1)
+        return abs(hj.simulate(SIR, times=[8], keep=["I"], atol=atol).I.item() / 1_936_794 - 1)
 
     assert error(1e-12) < 2e-5 and error({"S": 1.0}) < 2e-5
     assert error(1e3) > 1e-2 and error({"I": 1e3, "R": 1e3}) > 1e-2

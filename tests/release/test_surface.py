@@ -11,6 +11,8 @@ RELEASED = json.loads((HERE / "stored" / "surface.json").read_text())
 # The one default that gave wrong results: a count covers the time between its rows, which need not be 1.
 for series in ("Series", "fitting.Series"):
     RELEASED[series]["arguments"]["period"]["default"] = "None"
+# A plan's period is still 1, except where that was refused as too many periods.
+RELEASED["plan"]["arguments"]["period"]["default"] = "None"
 
 
 def breaks(released, today):

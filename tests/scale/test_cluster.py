@@ -15,10 +15,12 @@ WATCH_COMPILES = """
 import sys, hivjax, jax
 
 def note(event, seconds, **about):
-    if event.endswith("backend_compile_duration") and about["fun_name"] == "jit(in_turn)":
-        sys.compiled_on.append(jax.config.values["jax_default_device"].id)
+    if event.endswith("backend_compile_duration"):
+        device = getattr(jax.config.values["jax_default_device"], "id", 0)
+        sys.devices_used.add(device)
+        sys.compiled_on += [device] * (about["fun_name"] == "jit(in_turn)")
 
-sys.compiled_on = []
+sys.compiled_on, sys.devices_used = [], set()
 jax.monitoring.register_event_duration_secs_listener(note)
 """
 
@@ -51,6 +53,21 @@ def test_each_worker_compiles_a_users_model_once_on_a_device_of_its_own(client, 
     exec((Path(__file__).parent / "own_model.py").read_text(), notebook)
     xr.testing.assert_identical(hj.simulate(notebook["model"], draws, client=client.scheduler.address), local)
     assert sorted(client.run(eval, "__import__('sys').compiled_on", {}).values()) == [[0], [1]]
+
+
+@pytest.mark.slow
+def test_a_worker_finds_switch_times_and_negative_states_on_its_own_device(client):
+    seasonal = hj.Model(
+        name="seasonal",
+        flows=lambda t, x, u, p: {"out": hj.Flow("S", None, p.rate * (t % 1 < 0.25))},
+        initial={"S": 1},
+        parameters={"rate": 1},
+        span=(0, 10),
+    )
+    with pytest.warns(hj.HivjaxWarning, match="goes negative"):
+        hj.simulate(seasonal, hj.sample(seasonal, 20_000), client=client)
+    used = client.run(eval, "sorted(__import__('sys').devices_used)", {})
+    assert sorted(used.values()) == [[0], [1]]
 
 
 @pytest.mark.slow
