@@ -76,8 +76,6 @@ def is_linear(equation: JaxprEqn, operands: Origin) -> bool:
 
 
 def _regime(name: str, *values: jax.Array) -> jax.Array:
-    if name in TESTS:
-        return functools.reduce(jnp.subtract, values[:-1]) > 0
     return jnp.floor(values[0] / values[1]) if name == "rem" else values[-1]
 
 

@@ -13,7 +13,7 @@ Fact = TypeVar("Fact")
 
 _MOVES = {"broadcast_in_dim", "reshape", "squeeze", "copy", "concatenate", "stack", "convert_element_type"}
 _SUMS = {*_MOVES, "add", "reduce_sum"}
-_KEEP_LINEAR = {*_SUMS, "sub", "neg", "slice"}
+KEEP_LINEAR = {*_SUMS, "sub", "neg", "slice"}
 
 
 class Origin(NamedTuple):
@@ -71,7 +71,7 @@ def joint(origins: Sequence[Origin]) -> Origin:
 
 def _origin(equation: JaxprEqn, operands: list[Origin]) -> Origin:
     name, found = equation.primitive.name, joint(operands)
-    linear = name in _KEEP_LINEAR or (name == "mul" and sum(each.degree for each in operands) == 1)
+    linear = name in KEEP_LINEAR or (name == "mul" and sum(each.degree for each in operands) == 1)
     linear = (linear or (name == "div" and operands[1].degree == 0)) and not truncates(equation)
     return found._replace(
         degree=found.degree if linear or not found.degree else 2,
@@ -93,7 +93,7 @@ def orders(traced: ClosedJaxpr, vanishing: Mapping[Any, float]) -> Callable[[Any
             return operands[0] * equation.params.get("y", 2)
         if name == "select_n":
             return min(operands[1:])
-        if name in ("stop_gradient", "abs", "max", "min", "clamp") or name in _KEEP_LINEAR:
+        if name in ("stop_gradient", "abs", "max", "min", "clamp") or name in KEEP_LINEAR:
             return min(operands)
         return min([0, *operands])
 

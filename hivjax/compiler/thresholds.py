@@ -3,6 +3,9 @@
 Each such test or rounding has a `level`, and its outcome is a whole number, its mode: a rounding's is the
 floor of its level, and a test's is 0 above a level of zero and -1 below. With the modes held, the trace
 is smooth. A mode of NaN is not held.
+
+A capped level, as in `maximum(I - places, 0) > 0`, rests at zero and would never be seen to cross. There it
+is continued as it would be with no cap.
 """
 
 from collections.abc import Callable, Sequence
@@ -16,10 +19,10 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from hivjax.compiler.forcing import TESTS, is_jump, is_linear
-from hivjax.compiler.interpreter import aval_of, bind, cast, evaluate, in_precision
-from hivjax.compiler.origins import Origin, deduce, is_zero, joint, orders
+from hivjax.compiler.interpreter import aval_of, bind, cast, evaluate, in_precision, part
+from hivjax.compiler.origins import KEEP_LINEAR, Origin, deduce, is_zero, joint, orders
 
-FINE_ROUNDING = 1000  # past this level a rounding's steps are too small and too many to follow
+_FINE_ROUNDING = 1000  # past this level the steps in a rounded state are too small and too many to follow
 
 
 class Held(NamedTuple):
@@ -56,6 +59,7 @@ class Thresholds:
         shared: dict[tuple[Any, ...], slice] = {}
         self.origins: list[Origin] = []
         is_test: list[bool] = []
+        self._uncapped = _uncapped_operands(traced, origin)
         for equation in filter(_can_hold, traced.eqns):
             found, name = joint([*map(origin, equation.invars)]), equation.primitive.name
             unsolved = timed and found.degree and found.on_parameters and not is_linear(equation, found)
@@ -63,7 +67,8 @@ class Thresholds:
                 continue
             if _is_guard(traced, equation, origin, drains):
                 continue
-            key = (*map(_identity, equation.invars), 0.0)[:2] if name in TESTS else (equation.outvars[0],)
+            shares = name in TESTS and not self._is_capped(equation)  # on a cap, `<` and `<=` differ
+            key = (*map(_identity, equation.invars), 0.0)[:2] if shares else (equation.outvars[0],)
             if key not in shared and key[::-1] not in shared:
                 size = aval_of(equation.outvars[0]).size
                 shared[key] = slice(len(is_test), len(is_test) + size)
@@ -71,6 +76,8 @@ class Thresholds:
                 self.origins += [found] * size
             self._sites[equation.outvars[0]] = _Site(shared.get(key) or shared[key[::-1]], key not in shared)
         self.is_test = np.array(is_test, dtype=bool)
+        rounds_freely = ~self.is_test & np.array([not each.is_forcing for each in self.origins], dtype=bool)
+        self.finest = np.where(rounds_freely, _FINE_ROUNDING, np.inf)  # the greatest level that is followed
         self.nested = np.zeros((len(self), len(self)), dtype=bool)  # over (mode, level that reads it)
 
         def modes_read(equation: JaxprEqn, operands: list[frozenset[int]]) -> frozenset[int]:
@@ -87,22 +94,51 @@ class Thresholds:
         return len(self.is_test)
 
     def run(self, inputs: Sequence[jax.Array], modes: jax.Array) -> Held:
-        dtype, found = modes.dtype, dict[int, tuple[jax.Array, jax.Array]]()
+        dtype, found, uncapped = modes.dtype, dict[int, tuple[jax.Array, jax.Array]](), dict[int, Any]()
 
         def rule(equation: JaxprEqn, operands: list[Any]) -> Sequence[Any]:
-            outputs = bind(equation, operands)
-            if not outputs or (site := self._sites.get(equation.outvars[0])) is None:
+            if not (outputs := bind(equation, operands)):
+                return outputs
+            loose = [uncapped.get(id(a), each) for a, each in zip(equation.invars, operands, strict=True)]
+            if (result := id(equation.outvars[0])) in self._uncapped:
+                kept = self._uncapped[result]
+                uncapped[result] = bind(equation, loose if kept is None else [loose[kept]] * 2)[0]
+            if (site := self._sites.get(equation.outvars[0])) is None:
                 return outputs
             mode, free = modes[site.rows].reshape(outputs[0].shape), outputs[0]
             level, size, held = _hold(equation.primitive.name, operands, -1 - mode if site.reversed else mode)
+            if self._is_capped(equation):
+                beyond, above = jnp.subtract(*loose), free == (equation.primitive.name[0] == "g")
+                level = jnp.where(level == 0, jnp.where(above == (beyond >= 0), beyond, -beyond), level)
             found.setdefault(site.rows.start, (jnp.ravel(level), jnp.broadcast_to(size, level.shape).ravel()))
             if equation.primitive.name in ("floor", "ceil", "round"):  # on average it follows its argument
-                free += jnp.where(jnp.abs(level) > FINE_ROUNDING, level - lax.stop_gradient(level), 0)
+                too_fine = jnp.abs(level) > float(self.finest[site.rows.start])
+                free += jnp.where(too_fine, level - lax.stop_gradient(level), 0)
             return [jnp.where(jnp.isnan(mode), free, held.astype(free.dtype))]
 
         results = evaluate(self._traced, inputs, in_precision(dtype, rule))
         levels, sizes = (jnp.concatenate(each) for each in zip(*found.values(), strict=True))
         return Held([jnp.asarray(cast(each, dtype)) for each in results], levels, sizes)
+
+    def _is_capped(self, test: JaxprEqn) -> bool:
+        compares = test.primitive.name in TESTS - {"sign"}
+        return compares and any(id(atom) in self._uncapped for atom in test.invars)
+
+
+def _uncapped_operands(traced: ClosedJaxpr, origin: Callable[[Any], Origin]) -> dict[int, int | None]:
+    """By id, the caps that tests read, each with its operand that varies; and the values in between."""
+    tested = [atom for each in traced.eqns if each.primitive.name in TESTS for atom in each.invars]
+    found: dict[int, int | None] = {}
+    for equation in part(traced, tested).eqns:
+        name, origins = equation.primitive.name, map(origin, equation.invars)
+        varying = [i for i, each in enumerate(origins) if each.degree or each.states or each.on_controls]
+        capped = [id(atom) in found for atom in equation.invars]
+        if name in ("max", "min") and len(varying) == 1:
+            if aval_of(equation.invars[varying[0]]).shape == aval_of(equation.outvars[0]).shape:
+                found[id(equation.outvars[0])] = varying[0]
+        elif any(capped) and (name in {*KEEP_LINEAR, "mul"} or (name == "div" and not capped[1])):
+            found[id(equation.outvars[0])] = None
+    return found
 
 
 def _hold(name: str, operands: list[Any], mode: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:

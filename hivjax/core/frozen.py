@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jax.extend.core import ClosedJaxpr
 
 from hivjax.compiler.digest import digest
@@ -17,6 +18,8 @@ from hivjax.core.parts import Named
 from hivjax.errors import HivjaxError
 
 Names = Mapping[str, tuple[str, ...]]  # of the states, the controls and the parameters, by kind
+# JAX reuses its trace of a jitted helper or a branch, with the variables that it read then, unless this differs.
+_occasion = jax.make_user_context()
 
 
 @dataclass(frozen=True)
@@ -99,7 +102,14 @@ class Frozen:
             return [jnp.asarray(result, scalar.dtype) for result in results]
 
         examples = ([scalar] * len(group) for group in self._names.values())
-        return flatten(tracing.trace(self.source.what, numbers, scalar, *examples)), notes[0], looped
+        with _occasion(uuid.uuid4().int):
+            traced = tracing.trace(self.source.what, numbers, scalar, *examples)
+        if any(isinstance(constant, Tracer) for constant in traced.consts):
+            raise HivjaxError(
+                f"{self.source.what} reads a value that jit, grad or vmap is tracing; make the model outside "
+                "them with that value as a parameter, and pass it to pure(model)"
+            )
+        return flatten(traced), notes[0], looped
 
 
 def changed(what: str) -> HivjaxError:

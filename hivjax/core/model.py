@@ -130,7 +130,7 @@ class Model:
         """
         known = [each.name for each in dataclasses.fields(self) if each.init]
         new_equations = {"flows", "running_cost", "terminal_cost", "outputs", "spending"} & set(changes)
-        afresh = list(_functions_in({key: each for key, each in changes.items() if key != "initial"}))
+        afresh = list(_functions_in(changes))
         own_sources = checks.mapping(changes.get("sources"), "sources")
         for key, change in changes.items():
             if key not in known:
@@ -182,7 +182,7 @@ def rebuilt(model: Model, fields: Mapping[str, Any], afresh: Collection[Any] = (
         start is model.initial.get(name) or not (callable(start) or callable(model.initial.get(name)))
         for name, start in starts.items()
     )
-    if same_rules and fields.keys() <= _OUTSIDE_EQUATIONS:
+    if same_rules and not afresh and fields.keys() <= _OUTSIDE_EQUATIONS:
         changed._settle(model.system)
     else:
         stale = set(map(id, afresh))

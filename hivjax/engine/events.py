@@ -43,7 +43,8 @@ class ErrorControl(NamedTuple):
 class _Walk(NamedTuple):
     s: jax.Array
     aim: jax.Array  # the longest that the next trial may be, to end on a crossing
-    unheld: jax.Array  # the next trial holds no mode, since a rate is not finite beyond its threshold
+    unheld: jax.Array  # the next trial holds no mode: a held rate was not finite, or a level came to rest
+    fresh: jax.Array  # no trial has been made in this piece
     found: Crossed
 
 
@@ -57,7 +58,7 @@ def cross(
     def going(walk: _Walk) -> jax.Array:
         return (walk.found.outcome == SOLVED) & jnp.any(walk.s < last)
 
-    walk = _Walk(zero + first, zero + jnp.inf, zero > 0, start)
+    walk = _Walk(zero + first, zero + jnp.inf, zero > 0, jnp.asarray(True), start)
     if isinstance(control, int):
         most = control + _SPARE_TRIALS
         loop = functools.partial(eqxi.while_loop, kind="bounded", base=most)
@@ -66,7 +67,7 @@ def cross(
         loop = functools.partial(
             eqxi.while_loop, kind="checkpointed" if control.reverse else "lax", checkpoints=16
         )
-    s, _, _, found = loop(going, functools.partial(_try_step, system, control, span), walk, max_steps=most)
+    s, *_, found = loop(going, functools.partial(_try_step, system, control, span), walk, max_steps=most)
     if not isinstance(control, int):
         spent = (found.outcome == SOLVED) & jnp.any(s < last)
         found = found._replace(outcome=jnp.where(spent, TOO_MANY_STEPS, found.outcome))
@@ -85,10 +86,10 @@ def fixed_steps(
 
 
 def _try_step(system: Hybrid, control: ErrorControl | int, span: tuple[Any, Any], walk: _Walk) -> _Walk:
-    (s, aim, unheld, (y, modes, step, lowest, outcome, trials)), (first, last) = walk, span
+    (s, aim, unheld, fresh, (y, modes, step, lowest, outcome, trials)), (first, last) = walk, span
     limits, length, still = jnp.finfo(y.dtype), system.length, system.without_derivatives()
     here = still.view(s, lax.stop_gradient(y), modes)
-    modes, unsettled = hybrid.settle(system.thresholds, modes, here, step)
+    modes, unsettled = hybrid.settle(system.thresholds, modes, here, step, fresh)
 
     if isinstance(control, int):
         spacing = (last - first) / control
@@ -108,7 +109,8 @@ def _try_step(system: Hybrid, control: ErrorControl | int, span: tuple[Any, Any]
     slack = jnp.sqrt(limits.eps) * step + crossing.doubt + system.resolution
     overshot = (1 - crossing.at) * share * length > slack
     finite = jnp.isfinite(y1).all(axis=0)
-    unhold = ~finite & ~unheld & (isinstance(control, int) | (share < 1e-6))
+    comes_to_rest = hybrid.is_resting(system.thresholds, held, there) & (here.levels != 0)
+    unhold = ~unheld & (comes_to_rest.any(axis=0) | (~finite & (isinstance(control, int) | (share < 1e-6))))
     tried = (s < last) & ~unsettled
     accurate = (error <= 1) & ~unhold
     keep = tried & accurate & ~overshot
@@ -132,7 +134,7 @@ def _try_step(system: Hybrid, control: ErrorControl | int, span: tuple[Any, Any]
     lowest = jnp.minimum(lowest, lax.stop_gradient(y))
     found = Crossed(y, jnp.where(keep, after, modes), step, lowest, outcome, trials + 1)
     aim = jnp.where(tried & accurate & overshot, aim, jnp.inf)
-    return _Walk(jnp.where(keep, end, s), lax.stop_gradient(aim), tried & unhold, found)
+    return _Walk(jnp.where(keep, end, s), lax.stop_gradient(aim), tried & unhold, jnp.asarray(False), found)
 
 
 def _longer(step: jax.Array, proposed: jax.Array, error: jax.Array) -> jax.Array:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from hivjax.compiler.thresholds import FINE_ROUNDING, Thresholds
+from hivjax.compiler.thresholds import Thresholds
 from hivjax.core.system import System
 from hivjax.engine.pieces import Piece, Ramp
 from hivjax.engine.rows import open_rows
@@ -16,6 +16,7 @@ from hivjax.engine.rows import open_rows
 _BAND = 1e-4  # of the distance that a level moves in a step: within it, a member is on the threshold
 _SWEEPS = 8
 _HALVINGS = 40
+_NEAR = 0.05  # twenty times the cubic's error over a radian of a sine
 
 
 class View(NamedTuple):
@@ -99,7 +100,7 @@ class Hybrid(eqx.Module):
         """Mix in each far side's slopes by the weight in [0, 1] that keeps its level still, if one does."""
         base, units = self._smooth(s, y, modes, sliding), np.eye(len(modes), dtype=y.dtype)
         far = jax.vmap(lambda unit: self._held(s, y, modes + unit * sliding)[0])(units)
-        jumps = jnp.where(sliding[:, None], far - base.slopes, 0)
+        jumps = jnp.where(sliding[:, None] & jnp.isfinite(far), far - base.slopes, 0)
         effects = jax.vmap(lambda jump: self._rises(s, y, modes, 0.0, jump))(jumps)  # over (jump, level)
         effects = jnp.where(sliding[:, None] & jnp.isfinite(effects), effects, 0)
         own = jnp.sum(effects * units, axis=0)
@@ -155,15 +156,24 @@ def leave(modes: jax.Array, view: View) -> jax.Array:
     return modes + jnp.where(_slides(modes), side, 0).astype(modes.dtype)
 
 
+def is_resting(thresholds: Thresholds, modes: jax.Array, view: View) -> jax.Array:
+    """The held tests whose level lies still at zero, where only the test itself knows its outcome."""
+    return thresholds.is_test[:, None] & (modes == jnp.floor(modes)) & (view.levels == 0) & (view.rises == 0)
+
+
 def settle(
-    thresholds: Thresholds, modes: jax.Array, view: View, step: jax.Array
+    thresholds: Thresholds, modes: jax.Array, view: View, step: jax.Array, fresh: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The modes that suit the levels, which may have jumped; and the members whose view that outdates."""
+    """The modes that suit the levels, which may have jumped; and the members whose view that outdates.
+
+    In a `fresh` piece a level may have jumped onto its threshold, as a control does when it is set to zero.
+    """
     levels, is_test = view.levels, thresholds.is_test[:, None]
     lower, upper = _bounds(thresholds, modes)
     band = _BAND * step * jnp.maximum(jnp.abs(view.below), jnp.abs(view.above)) + 16 * view.rounding
-    too_fine = ~is_test & (jnp.abs(levels) > FINE_ROUNDING)
+    too_fine = jnp.abs(levels) > thresholds.finest[:, None].astype(levels.dtype)
     lost = (levels < lower - band) | (levels > upper + band) | (too_fine & ~jnp.isnan(modes))
+    lost |= fresh & is_resting(thresholds, modes, view)
     actual = jnp.where(is_test, jnp.where(levels >= 0, 0, -1), jnp.floor(levels))
     # Exactly on a threshold, it takes the side that it is heading for. At rest there, it takes none.
     on_it = levels == jnp.where(is_test, 0, actual)
@@ -190,8 +200,11 @@ def first_crossing(thresholds: Thresholds, modes: jax.Array, here: View, there: 
     limit = jnp.minimum(first, 0) - jnp.maximum(here.rounding, there.rounding)
     smooth = jnp.isfinite(a + d)
 
+    def room(z: jax.Array) -> jax.Array:
+        return jnp.where(smooth, first + z * (a + z * (b + z * c)), first + z * (last - first))
+
     def is_beyond(z: jax.Array) -> jax.Array:
-        return jnp.where(smooth, first + z * (a + z * (b + z * c)), first + z * (last - first)) < limit
+        return room(z) < limit
 
     root = jnp.sqrt(b * b - 3 * a * c)
     least = jnp.where(b > 0, -a / (b + root), (root - b) / (3 * c))  # where the cubic has its minimum
@@ -202,7 +215,10 @@ def first_crossing(thresholds: Thresholds, modes: jax.Array, here: View, there: 
         return jnp.where(beyond, ends[0], middle), jnp.where(beyond, middle, ends[1])
 
     crosses, ends = dips | ends_beyond, (jnp.zeros_like(first), jnp.where(dips, least, 1))
-    at = jnp.where(crosses, lax.fori_loop(0, jnp.where(crosses.any(), _HALVINGS, 0), halve, ends)[1], jnp.inf)
+    at = lax.fori_loop(0, jnp.where(crosses.any(), _HALVINGS, 0), halve, ends)[1]
+    # The cubic is least sure in the middle, so a step ends on a near miss to have a closer look.
+    grazes = (jnp.abs(least - 0.5) < 0.48) & (room(least) < _NEAR * (jnp.abs(a) + jnp.abs(d)))
+    at = jnp.where(crosses, at, jnp.where(grazes & (-a > 1e3 * here.rounding), least, jnp.inf))
     flat = at.reshape(-1, at.shape[-1])
     earliest = (jnp.arange(len(flat))[:, None] == jnp.argmin(flat, axis=0)).reshape(at.shape) & crosses
     speed = jnp.abs(last - first) + jnp.abs(d)

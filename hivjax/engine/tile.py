@@ -194,7 +194,7 @@ def _went_negative(tile: Tile, lowest: Any, final: Any, floors: Any, rtol: jax.A
         tile.system.states, tile.x0, lowest, final, floors, strict=False
     ):
         if state in tile.system.unsigned:
-            error = 10 * rtol * (jnp.maximum(first, last) + 10 * floor) + rounding
+            error = 10 * rtol * (first + 10 * floor) + rounding
             found |= jnp.minimum(least, last) < -error
     return found
 

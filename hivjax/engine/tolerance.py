@@ -15,6 +15,7 @@ from hivjax.errors import HivjaxError, suggest
 
 _RTOL = {"float64": (1e-6, 1e-13), "float32": (1e-4, 1e-5)}  # the default, and the least that can be met
 _TROUGH = 1e-100  # of its start: an epidemic that falls so far can still come back, at a time that this sets
+_EMPTY_TROUGH = 1e-20  # of the usual floor: deeper would slow a smooth start from nobody
 
 
 class Tolerance(NamedTuple):
@@ -57,10 +58,13 @@ def find_floors(
     fine = jnp.minimum(coarse, 4 * limits.eps * largest)
     entered = {flow.target for flow in system.flows.values()}
     returning = entered.intersection(system.infected or system.states, system.unsigned)
+    newly_infected = {flow.target for flow in system.flows.values() if flow.infection}
     chosen = jnp.broadcast_to(tolerance.atol / tolerance.rtol, len(x0)).astype(sizes.dtype)
     floors = []
     for state, size, own in zip(system.states, sizes, chosen, strict=True):
-        usual = jnp.where(size > 0, _TROUGH * size, fine) if state in returning else fine
+        # In a trough all stages of infection keep step, so of the empty ones only the first is followed.
+        from_empty = _EMPTY_TROUGH * fine if state in newly_infected else fine
+        usual = jnp.where(size > 0, _TROUGH * size, from_empty) if state in returning else fine
         floors.append(jnp.maximum(jnp.where(jnp.isnan(own), usual, own), limits.tiny / limits.eps))
     # A total may be a difference of large rates, whose rounding error must not be chased.
     of_total = jnp.minimum(coarse, 1e6 * fine)
