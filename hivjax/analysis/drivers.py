@@ -27,18 +27,25 @@ class Infection:
         carriers: The infected, and whatever else passes infection on, such as used needles.
         drivers: For each flow, the carriers that set it going.
         doubtful: States that act as infectious but are also filled with no infection.
+        stopped: Flows whose rate is always zero.
     """
 
     infected: set[str]
     carriers: set[str]
     drivers: Mapping[str, set[str]]
     doubtful: set[str]
+    stopped: set[str]
 
 
 def find_infection(
-    system: System, declared: Sequence[str] | None, span: tuple[float, float], parameters: Sequence[float]
+    system: System,
+    declared: Sequence[str] | None,
+    span: tuple[float, float],
+    parameters: Sequence[float],
+    zeros: Collection[str] = (),
 ) -> Infection:
-    flows, probe = system.flows, _Probe(system, span, parameters)
+    """A parameter that is zero need not be in every draw, so it is taken to be only if named in `zeros`."""
+    flows, probe = system.flows, _Probe(system, span, parameters, zeros)
     infections = {name: flow for name, flow in flows.items() if flow.infection}
     targets = {flow.target for flow in infections.values() if flow.target}
     sources = {flow.source for flow in infections.values() if flow.source}
@@ -81,23 +88,28 @@ def find_infection(
     carriers = infected | found
     drivers = {name: states & carriers for name, states in raised.items()}
     unclear = found & again if sources <= infected else found & again & uninfected
-    return Infection(infected, carriers, drivers, unclear if declared is None else set())
+    stopped = probe.stopped() if zeros else set()
+    return Infection(infected, carriers, drivers, unclear if declared is None else set(), stopped)
 
 
 class _Probe:
     """The rates at random times, controls, parameters near the model's, and populations of every size."""
 
-    def __init__(self, system: System, span: tuple[float, float], parameters: Sequence[float]) -> None:
+    def __init__(
+        self, system: System, span: tuple[float, float], parameters: Sequence[float], zeros: Collection[str]
+    ) -> None:
         random, self.system = np.random.default_rng(0), system
         sizes = random.permutation(np.geomspace(1e-3, 1e9, _PROBES))
         self.x = sizes * random.uniform(1, 2, (len(system.states), _PROBES))
-        # A parameter that is zero here need not be in every draw.
-        p = np.where(parameters, parameters, 0.5)[:, None] * random.uniform(
-            0.8, 1, (len(parameters), _PROBES)
-        )
+        usual = np.where(parameters, parameters, 0.5 * ~np.isin(system.parameters, list(zeros)))
+        p = usual[:, None] * random.uniform(0.8, 1, (len(parameters), _PROBES))
         p[:, ::2] = np.reshape(parameters, (-1, 1))  # and one may be a switch that must have its exact value
         u = random.uniform(0, 1, (len(system.controls), _PROBES))
         self.rest = np.linspace(span[0], span[1], _PROBES), u, p
+
+    def stopped(self) -> set[str]:
+        everyone = np.broadcast_to(self.x, (1 + _STATES_AT_ONCE, *self.x.shape))
+        return {name for name, rate in _program(self.system)(everyone, *self.rest).items() if not rate.any()}
 
     def raised(self, filled: Collection[str], tried: Iterable[str]) -> dict[str, set[str]]:
         """For each flow, the states in `tried` that raise it when added to the states in `filled`."""

@@ -9,10 +9,10 @@ import xarray as xr
 from hivjax.analysis import next_generation
 from hivjax.analysis.cases import Cases, cross, read_along, read_time, report, uncross
 from hivjax.analysis.endemic import strains_present
-from hivjax.analysis.field import Field
+from hivjax.analysis.guards import STEP
 from hivjax.analysis.positivity import warn_if_negative
-from hivjax.analysis.roles import find_roles
-from hivjax.analysis.steady import SteadyStates, spectrum
+from hivjax.analysis.roles import Roles, find_roles
+from hivjax.analysis.steady import Batch, SteadyStates, spectrum
 from hivjax.core.draws import read_draws
 from hivjax.core.model import Model, require_model
 from hivjax.engine.results import OK
@@ -37,23 +37,23 @@ def equilibria(
         time, controls: Where to freeze rates that change, and the controls, as for `r0`.
     """
     members = read_draws(require_model(model), draws)
-    several = len(find_roles(model).strains) > 1
-    for name in {*_NAMES, *["strains"] * several} & set(model.states):
-        raise HivjaxError(f"state {name!r} has a name that equilibria needs for its result; rename it")
     grids = {} if along is None else read_along(model, along, members, most=1)
     batch = cross(members, grids) if grids else members
+    roles = find_roles(model, batch)
+    for name in {*_NAMES, *["strains"] * (len(roles.strains) > 1)} & set(model.states):
+        raise HivjaxError(f"state {name!r} has a name that equilibria needs for its result; rename it")
     cases = Cases(model, batch, read_controls(model, controls, batch), read_time(model, time))
-    result = _equilibria(cases)
+    result = _equilibria(cases, roles)
     result = uncross(result, model, members, grids) if grids else result
     result.attrs["failed"] = report(model, "equilibrium", result["status"].values)
     return result
 
 
-def _equilibria(cases: Cases) -> xr.Dataset:
-    model, roles = cases.model, find_roles(cases.model)
+def _equilibria(cases: Cases, roles: Roles) -> xr.Dataset:
+    model = cases.model
     warn_if_negative(model, cases.draws)
     steady = SteadyStates(cases, roles)
-    parts = [_describe(batch.field, batch.points) for batch in steady.batches()]
+    parts = [_describe(batch) for batch in steady.batches()]
     count = max(2, *(part[0].shape[1] for part in parts))
     x, eigenvalues, stability, strains = (
         np.concatenate([_widen(part[index], count, absent) for part in parts])
@@ -71,7 +71,7 @@ def _equilibria(cases: Cases) -> xr.Dataset:
     if ((stability == "neutral") & np.isnan(eigenvalues).any(axis=2)).any():
         warn(
             f"model {model.name!r} has an equilibrium with no eigenvalues, which is called neutral: a rate "
-            "has no slope there, as with sign(I), I ** 0.5 or minimum(I1, I2); smooth it"
+            "has no slope there, as with sign(I) or I ** 0.5; smooth it"
         )
 
     variables = {}
@@ -95,8 +95,9 @@ def _equilibria(cases: Cases) -> xr.Dataset:
     return xr.Dataset(variables, {"equilibrium": names}, attrs)
 
 
-def _describe(field: Field, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+def _describe(batch: Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The states, eigenvalues, stability and strains of points over (member, equilibrium, state)."""
+    field, points = batch.field, batch.points
     eigenvalues = np.full((*points.shape[:2], field.active.sum()), np.nan, dtype=complex)
     stability = np.full(points.shape[:2], "absent", dtype=object)
     strains = np.full(points.shape[:2], "", dtype=object)
@@ -106,6 +107,11 @@ def _describe(field: Field, points: np.ndarray) -> tuple[np.ndarray, np.ndarray,
     x, names = points[members, which], [strain.name for strain in field.roles.strains]
     strains[members, which] = [", ".join(itertools.compress(names, row)) for row in strains_present(field, x)]
     jacobian, linear = field.one_sided(members, x)
+    # On a corner between two mixes of cases, the side that the first cases take decides.
+    if (cornered := ~linear & (which == 0) & np.isfinite(batch.seed[members]).all(axis=1)).any():
+        inside = x[cornered] + STEP * batch.seed[members[cornered]]
+        jacobian[cornered] = field.at(members[cornered], inside)[2][:, field.active][..., field.active]
+        linear = linear | (cornered & np.isfinite(jacobian).all(axis=(1, 2)))
     found, kinds = spectrum(np.where(linear[:, None, None], jacobian, 0), field.n_conserved[members])
     stability[members, which] = np.where(linear, kinds, "neutral")
     eigenvalues[members, which] = np.where(linear[:, None], found, np.nan)

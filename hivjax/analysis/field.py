@@ -139,6 +139,8 @@ class Field:
             pull = fastest * (y / largest + 1e-6)
             net, slopes = net - pull * drift, slopes - pull[..., None] * conserved
         fillable = found["fillable"][:, active] if self.roles.guarded else np.ones((len(y), 1), bool)
+        # A group with no cases and none arriving keeps none, though a first case would spread.
+        fillable = fillable & ((y > 0) | (gross > 0) | ~self.roles.mask(self.roles.carriers)[active, 0])
         return Linearised(y, net, slopes, fastest, error, found["infections"][:, active], fillable)
 
     def _evaluate(

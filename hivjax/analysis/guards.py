@@ -6,7 +6,7 @@ there, as in `clip(1 - exp(-I), 0, 1)`, goes to the side that the step moves it 
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -82,6 +82,21 @@ def linearise(
     slack = 1e-8 * size + 1e-12 * jnp.max(size, axis=0) + _TRACE
     adds_up = jnp.all(jnp.abs(together - times(slopes, filling)) <= slack, axis=0)
     return slopes, adds_up & ~jumps[-1] & ~jnp.any(jumps[:-1] & fillable[rows], axis=0)
+
+
+def sides_taken(function: Function, x: jax.Array) -> jax.Array:
+    """Over (guard, member): the side of each guard on which `x` lies."""
+
+    def rule(equation: JaxprEqn, operands: list[jax.Array]) -> Sequence[jax.Array]:
+        results = bind(equation, operands)
+        if (name := equation.primitive.name) in _GUARDS and results[0].shape[-1:] == x.shape[-1:]:
+            side = results[0] == operands[name == "clamp"] if name in _CORNERS - {"sign"} else results[0]
+            sides.append(jnp.reshape(side, (-1, x.shape[-1])).astype(x.dtype))
+        return results
+
+    sides = [x[:0]]
+    interpret(jax.make_jaxpr(function)(x), [x], rule, lambda constant: constant)
+    return jnp.concatenate(sides)
 
 
 def without_traces(slopes: jax.Array) -> jax.Array:

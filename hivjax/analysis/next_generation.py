@@ -4,6 +4,7 @@ With `F` the new infections and `V` the net losses of each carrier, R0 is the sp
 Only the rows and columns of states that infections enter can matter, so only those are formed.
 """
 
+import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from jax import lax
 
 from hivjax.analysis import guards
 from hivjax.analysis.disease_free import DiseaseFree, disease_free
-from hivjax.analysis.linear import identity, invert, perron, product, times, transpose
+from hivjax.analysis.linear import identity, invert, jacobian, perron, product, times, transpose
 from hivjax.analysis.per_capita import per_carrier
 from hivjax.analysis.roles import Roles, rates
 from hivjax.core.model import Model
@@ -22,6 +23,7 @@ from hivjax.errors import warn
 
 FINE, NOT_FINITE, NO_STEADY_STATE, NEGATIVE_START, IMPORTED, NO_STEADY_SIZE, NEGATIVE, ENDLESS = range(8)
 NOT_LINEAR = 8
+_MOST_MIXES, _A_FEW_CASES = 8, 2
 REASONS = {
     NOT_FINITE: "a rate or its slope is not finite with nobody infected; look for division by zero",
     NO_STEADY_STATE: "it has no disease-free equilibrium, for the population never settles; "
@@ -33,8 +35,8 @@ REASONS = {
     "and transmission depends on its size; balance births and deaths, or use effective_r",
     NEGATIVE: "a rate is negative, or the infected multiply through a flow that lacks infection=True",
     ENDLESS: "somebody stays infectious for ever, so the number is infinite; give that state an outflow",
-    NOT_LINEAR: "a rate is not in proportion to the first few cases, as with sign(I), I ** 0.5 or "
-    "minimum(I1, I2), so no one number describes their growth; use one that is, such as I / (k + I)",
+    NOT_LINEAR: "a rate is not in proportion to the first few cases, as with sign(I) or I ** 0.5, "
+    "so no one number describes their growth; use one that is, such as I / (k + I)",
 }
 
 
@@ -53,7 +55,9 @@ def basic(roles: Roles, t: jax.Array, values: jax.Array, u: jax.Array) -> dict[s
     free = disease_free(roles, t, values, u)
     generation = _at_disease_free(roles, t, values, u, free, 1.0)
     threshold = _threshold(roles, t, free.x, u, values[: len(roles.system.parameters)])
-    return {"value": generation.number, "fault": generation.fault, "threshold": threshold, **free._asdict()}
+    seed = roles.put(jnp.zeros_like(free.x), roles.carriers, typical_mix(generation.stay))
+    found = {"value": generation.number, "fault": generation.fault, "threshold": threshold, "seed": seed}
+    return found | free._asdict()
 
 
 def basic_by_strain(roles: Roles, t: jax.Array, values: jax.Array, u: jax.Array) -> dict[str, jax.Array]:
@@ -149,7 +153,44 @@ def _at_state(
     """The next generation of a few carriers added to `x`, and `F`."""
     (new, lost), linear = roles.slopes(roles.new_and_other, t, x, u, p, roles.carriers)
     found = _generation(roles, new * favour, lost)
-    return found._replace(fault=jnp.where(linear, found.fault, NOT_LINEAR)), new
+    found = found._replace(fault=jnp.where(linear, found.fault, NOT_LINEAR)), new
+    if not roles.guarded:
+        return found
+    cornered = lax.cond(linear.all(), lambda: found, lambda: _in_typical_mix(roles, t, x, u, p, favour))
+    return jax.tree.map(functools.partial(jnp.where, linear), found, cornered)
+
+
+def _in_typical_mix(
+    roles: Roles, t: jax.Array, x: jax.Array, u: jax.Array, p: Any, favour: Any
+) -> tuple[Generation, jax.Array]:
+    """For rates that are in proportion to the cases but turn on their mix, as with a target for coverage.
+
+    The slopes are taken at a mix of carriers, which gives a typical case's stays as the next, until it holds.
+    """
+
+    def sides(carriers: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return roles.new_and_other(rates(roles.system, t, roles.put(x, roles.carriers, carriers), u, p))
+
+    def generation(mix: jax.Array) -> tuple[Generation, jax.Array]:
+        new, lost = map(guards.without_traces, jacobian(sides, guards.STEP * mix))
+        found = _generation(roles, new * favour, lost)
+        slopes, amounts = jnp.concatenate([new, lost]), jnp.concatenate(sides(guards.STEP * mix))
+        slack = 1e-8 * jnp.max(times(jnp.abs(slopes), mix), axis=0)
+        holds = jnp.abs(amounts / guards.STEP - times(slopes, mix)) <= slack  # by Euler's theorem
+        holds = holds.all(axis=0) & (jnp.abs(typical_mix(found.stay) - mix) <= 1e-8).all(axis=0)
+        return found._replace(fault=jnp.where(holds, found.fault, NOT_LINEAR)), new
+
+    def improve(mix: jax.Array, _: None) -> tuple[jax.Array, Any]:
+        found = generation(mix)
+        return typical_mix(found[0].stay), found
+
+    each = lax.scan(improve, jnp.ones_like(x[roles.rows(roles.carriers)]), length=_MOST_MIXES)[1]
+    return jax.tree.map(lambda every: every[-1], each)
+
+
+def typical_mix(stay: jax.Array) -> jax.Array:
+    """Of the carriers, with a trace of each so that none lies on a guard's corner."""
+    return stay / jnp.max(stay, axis=0) + 1e-6
 
 
 def _threshold(roles: Roles, t: jax.Array, x: jax.Array, u: jax.Array, p: Any) -> jax.Array:
@@ -168,10 +209,16 @@ def _threshold(roles: Roles, t: jax.Array, x: jax.Array, u: jax.Array, p: Any) -
         rising *= roles.fillable(x, rates(roles.system, t, x, u, p))
     sizes = jnp.stack([jnp.full_like(largest, guards.STEP), jnp.minimum(1e-4, 1e-8 * largest)])
     (value, _), (slope, further) = jax.vmap(seeded)(sizes)
-    bends = jnp.abs(further - slope) > 0.05 * jnp.max(jnp.abs(slope), axis=0)
+    steepest = jnp.max(jnp.abs(slope), axis=0)
+    bends = jnp.abs(further - slope) > 0.05 * steepest
     if not roles.guarded:
         return jnp.any(bends, axis=0)
     dormant = (value == 0) & (slope == 0) & (sides(x + largest * rising) > 0)
+    # Where the states count people, a guard such as `maximum(I, 1)` turns before there is an epidemic.
+    first, few = x + sizes[1] * rising, x + _A_FEW_CASES * rising
+    turns = jnp.any(guards.sides_taken(sides, first) != guards.sides_taken(sides, few), axis=0)
+    turns &= largest >= 25 * _A_FEW_CASES * jnp.maximum(jnp.sum(rising, axis=0), 2)
+    bends |= turns & (jnp.abs((sides(few) - value) / _A_FEW_CASES - slope) > 0.05 * steepest)
     return jnp.any(bends, axis=0) | jnp.any(dormant[: len(roles.targets)], axis=0)
 
 
@@ -179,9 +226,9 @@ def warn_of_threshold(model: Model, found: Mapping[str, np.ndarray]) -> None:
     """For a result of one of the `basic` kernels."""
     if (found["threshold"] & (found["fault"] == FINE)).any():
         warn(
-            f"a rate of model {model.name!r} changes once the infected pass a threshold, as with I > 1 or "
-            "I / (I + 1e-9), so R0 and the disease-free state's stability hold only for fewer cases than "
-            "that; to guard a rate, write jnp.where(I > 0, ..., 0)"
+            f"a rate of model {model.name!r} changes once the infected pass a threshold, as with I > 1, "
+            "maximum(I, 1) or I / (I + 1e-9), so R0 and the disease-free state's stability hold only for "
+            "fewer cases than that; to guard a rate, write jnp.where(I > 0, ..., 0)"
         )
 
 

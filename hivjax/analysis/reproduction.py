@@ -15,6 +15,7 @@ from hivjax.core.model import Model, require_model
 from hivjax.engine.results import OK
 from hivjax.engine.schedules import read_controls, read_times
 from hivjax.engine.simulate import simulate
+from hivjax.errors import warn
 
 _FAVOUR = 1e-7  # enough to break a tie, too little to change a derivative
 
@@ -44,8 +45,13 @@ def r0(
     """
     members = read_draws(require_model(model), draws)
     cases = Cases(model, members, read_controls(model, controls, members), read_time(model, time))
-    roles = find_roles(model)
+    roles = find_roles(model, members)
     if invasion:
+        if len(roles.strains) == 1:
+            warn(
+                f"model {model.name!r} has one strain, {roles.strains[0].name}, so its invasion number is "
+                "R0; variants that turn into each other count as one, unless a rate of that is zero"
+            )
         return _number(cases, "invasion", "invasion number", *invasion_numbers(cases, roles), roles)
     if by_strain:
         found = run_tiles(next_generation.basic_by_strain, roles, len(cases), cases.inputs)
@@ -65,7 +71,8 @@ def effective_r(
     Of several strains, it is the largest number among those that have cases. `by_strain` adds a `strain`
     axis instead, on which a strain with no cases has the number that its first case would have.
     """
-    roles, members = find_roles(require_model(model)), read_draws(model, draws)
+    members = read_draws(require_model(model), draws)
+    roles = find_roles(model, members)
     cases = Cases(model, members, read_controls(model, controls, members), read_times(model, times))
     path = simulate(model, members, controls, cases.times, keep=model.states)
     states = [path[state].values.reshape(-1) for state in model.states]

@@ -15,6 +15,7 @@ from hivjax.analysis.linear import jacobian
 from hivjax.analysis.strains import Strain, find_strains
 from hivjax.compiler.interpreter import inputs_used
 from hivjax.core import tracing
+from hivjax.core.draws import Draws
 from hivjax.core.infection import infected_states, moves, reachable
 from hivjax.core.model import Model
 from hivjax.core.system import System
@@ -130,7 +131,8 @@ def values_read(system: System, function: Callable[..., Any]) -> set[str]:
     return {name for name, is_used in zip(names, used, strict=True) if name and is_used}
 
 
-def find_roles(model: Model) -> Roles:
+def find_roles(model: Model, draws: Draws | None = None) -> Roles:
+    """With `draws`, a parameter that is zero in all of them, such as a rate of mutation, joins no strains."""
     system = model.system
     if not any(flow.infection and flow.target for flow in system.flows.values()):
         raise HivjaxError(
@@ -138,7 +140,9 @@ def find_roles(model: Model) -> Roles:
             "Flow(source, target, rate, infection=True)"
         )
     declared = None if model.infected is None else tuple(model.infected)
-    roles, doubtful = _find_roles(system, declared, model.span, tuple(model.parameters.values()))
+    values = {**model.parameters, **draws.columns} if draws is not None else {}
+    zeros = tuple(name for name, own in model.parameters.items() if not (own or np.any(values.get(name, 1))))
+    roles, doubtful = _find_roles(system, declared, model.span, tuple(model.parameters.values()), zeros)
     if declared is None and not any(
         flow.source is None and flow.target in roles.people for flow in system.flows.values()
     ):
@@ -157,7 +161,11 @@ def find_roles(model: Model) -> Roles:
 
 @functools.lru_cache(maxsize=64)
 def _find_roles(
-    system: System, declared: tuple[str, ...] | None, span: tuple[float, float], parameters: tuple[float, ...]
+    system: System,
+    declared: tuple[str, ...] | None,
+    span: tuple[float, float],
+    parameters: tuple[float, ...],
+    zeros: tuple[str, ...],
 ) -> tuple[Roles, frozenset[str]]:
     """The roles, and the states whose role is in doubt."""
     infection, links = find_infection(system, declared, span, parameters), moves(system.flows)
@@ -168,6 +176,10 @@ def _find_roles(
     def ordered(states: Collection[str | None]) -> tuple[str, ...]:
         return tuple(state for state in system.states if state in states)
 
+    strains = find_strains(system, infection)
+    if zeros:
+        apart = find_strains(system, find_infection(system, declared, span, parameters, zeros))
+        strains = max(strains, apart, key=len)  # a strain that cannot spread is still a strain
     roles = Roles(
         system,
         targets=ordered(targets),
@@ -178,7 +190,7 @@ def _find_roles(
         free=ordered(reachable({None, *system.states} - infection.infected, links)),
         new=tuple(new),
         drivers=frozenset((name, state) for name in new for state in infection.drivers[name]),
-        strains=find_strains(system, infection),
+        strains=strains,
         guarded=guards.has_guards(system),
     )
     return roles, frozenset(infection.doubtful)

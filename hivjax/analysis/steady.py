@@ -23,6 +23,7 @@ class Batch(NamedTuple):
     rows: np.ndarray
     field: Field
     points: np.ndarray
+    seed: np.ndarray  # over (member, state): the mix of the first cases, or NaN if R0 is not defined
 
 
 class SteadyStates:
@@ -48,7 +49,8 @@ class SteadyStates:
             points[self.status[rows] != OK] = np.nan
             nothing = rows[~np.any(np.isfinite(points).all(axis=2), axis=1) & (self.status[rows] == OK)]
             self.status[nothing] = np.where(self.basic["growing"][nothing], _ONLY_SHARES, _NONE)
-            yield Batch(rows, field, points)
+            has_r0 = self.basic["fault"][rows] == next_generation.FINE
+            yield Batch(rows, field, points, np.where(has_r0, self.basic["seed"][:, rows], np.nan).T)
 
 
 def spectrum(jacobian: np.ndarray, n_conserved: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

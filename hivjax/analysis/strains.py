@@ -53,7 +53,8 @@ class _Transmission:
         flows, drivers = system.flows, infection.drivers
         self.infections = {name: flow for name, flow in flows.items() if flow.infection and flow.target}
         # A case moves on, or sheds into something else that carries infection.
-        self.onward: list[Link] = [(a, b) for a, b in moves(flows) if a in carriers and b in carriers]
+        running = moves({name: flow for name, flow in flows.items() if name not in infection.stopped})
+        self.onward: list[Link] = [(a, b) for a, b in running if a in carriers and b in carriers]
         for name, flow in flows.items():
             if not flow.infection and flow.target in carriers and flow.source not in carriers:
                 self.onward += [(state, flow.target) for state in drivers[name]]

@@ -18,7 +18,7 @@ from hivjax.core.parts import Named
 from hivjax.errors import HivjaxError
 
 Names = Mapping[str, tuple[str, ...]]  # of the states, the controls and the parameters, by kind
-# JAX reuses its trace of a jitted helper or a branch, with the variables that it read then, unless this differs.
+# Unless this differs, JAX reuses its trace of a jitted helper or a branch, with the variables it read then.
 _occasion = jax.make_user_context()
 
 

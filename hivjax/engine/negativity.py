@@ -68,7 +68,9 @@ def explain(job: "Simulation", marks: np.ndarray) -> dict[str, str]:
 
 def _first_to_fall(paths: Mapping[str, np.ndarray]) -> tuple[str, int]:
     """Others may follow it down. A dip too brief to show here is in the state that comes nearest to zero."""
-    shares = np.nan_to_num([path[1:] / (np.abs(path).max() or np.nan) for path in paths.values()], nan=np.inf)
+    values = np.array(list(paths.values()))
+    so_far = np.maximum.accumulate(np.abs(values), axis=1) + 1e-6 * (np.abs(values[:, 0]).max() or 1)
+    shares = np.nan_to_num(values / so_far, nan=np.inf)[:, 1:]
     below = shares < max(-1e-6, shares.min() / 2) if shares.min() < 0 else shares == shares.min()
-    when = int(below.any(axis=0).argmax())
-    return list(paths)[int(shares[:, when].argmin())], when + 1
+    when = 1 + int(below.any(axis=0).argmax())
+    return list(paths)[int(np.where(below[:, when - 1], values[:, when], np.inf).argmin())], when

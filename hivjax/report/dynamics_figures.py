@@ -33,7 +33,8 @@ def reproduction(number: xr.DataArray) -> Figure:
         elif "draw" in one.dims:
             axes.hist(one.dropna("draw"), bins=40, color=colour, alpha=0.7, label=label)
         else:
-            axes.bar_label(axes.barh(label or name, float(one), height=0.3, color=colour), padding=3)
+            bar = axes.barh(label or name, float(one), height=0.3, color=colour)
+            axes.bar_label(bar, fmt="%.3g", padding=3)
     if "time" in number.dims:
         axes.set(xlabel=style.label("time", number["time"].attrs.get("units")), ylabel=style.label(name))
         style.tidy_ticks(axes)
@@ -89,15 +90,17 @@ def _diagram(result: xr.Dataset, along: str) -> Figure:
     stability, endemic = columns(result["stability"]), result["equilibrium"].values != "disease_free"
     points = np.stack([columns(result[state]) for state in states], axis=-1)
     strains = columns(result["strains"]) if _has_strains(result) else np.full(stability.shape, "endemic")
-    following = _joins(points, stability != "absent", np.where(endemic, strains, ""))
+    strains = np.where(endemic, strains, "")
+    following = _joins(points, stability != "absent", strains)
+    held = ["", *sorted(set(strains.ravel()) - {""})]
     for index, (state, axes) in enumerate(zip(states, panels, strict=True)):
-        for is_endemic, (kind, dashes) in itertools.product((False, True), _STABILITY.items()):
-            if not (shown := (stability == kind) & (endemic == is_endemic)).any():
+        for (colour, present), (kind, dashes) in itertools.product(enumerate(held), _STABILITY.items()):
+            if not (shown := (stability == kind) & (strains == present)).any():
                 continue
-            look: dict[str, Any] = {"color": style.COLOURS[is_endemic], "linestyle": dashes}
+            look: dict[str, Any] = {"color": style.line(colour)["color"], "linestyle": dashes}
             look |= {"linewidth": 0.6, "alpha": 0.6} if stability.shape[1] > 1 else {}
             look |= {"marker": "o" if kind == "stable" else "x"} if len(grid) < 10 else {}
-            label = f"{'endemic' if is_endemic else 'disease-free'}, {kind}"
+            label = f"{present.replace(', ', ' and ') or 'disease-free'}, {kind}"
             for line in _lines(shown, following):
                 own = [bool(shown[each]) for each in line]
                 values = [points[each][index] for each in line]

@@ -28,9 +28,9 @@ def read_draws_file(path: Path) -> pd.DataFrame:
         labels = read_csv(path, usecols=[column], dtype=str, keep_default_na=False, **options).iloc[:, 0]
         labels = labels.str.strip()
         for label in labels.tail(1):
-            if label.lower() in ("total", "grand total", "sum"):
+            if label.lower() in ("total", "grand total", "sum", "mean", "average", "median"):
                 raise HivjaxError(f"{path} ends with a row named {label!r}, which is no draw; remove it")
-        # Labels such as 007 and NA are text, though pandas would take them for a number and a gap.
-        if table["draw"].dtype.kind not in "iuf" or labels.str.match(r"0\d|[^\W\d]").any():
+        # Labels such as 007, 1.10 and NA are text, though pandas would take them for numbers and a gap.
+        if table["draw"].dtype.kind not in "iuf" or labels.tolist() != [*map(str, table["draw"].tolist())]:
             table["draw"] = labels.map(from_text)
     return table

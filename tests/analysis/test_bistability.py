@@ -114,3 +114,19 @@ def test_an_unstable_state_of_coexistence_lies_between_two_strains_that_exclude_
     found = hj.equilibria(model, {"S": sizes})
     assert found.stability.values.tolist() == [["unstable", "stable", "stable", "unstable"]] * 2
     assert found.S.values == pytest.approx(np.outer(sizes, [1, 1 / 4, 1 / 3, 4 / 9]))
+
+
+@pytest.mark.slow
+def test_a_group_can_be_endemic_while_the_group_that_infects_it_is_free():
+    def flows(t, x, u, p):
+        return {
+            "core": Flow("Sa", "Ia", 0.3 * x.Sa * x.Ia / 1000, infection=True),
+            "general": Flow("Sb", "Ib", x.Sb * (0.2 * x.Ib + 0.01 * x.Ia) / 1000, infection=True),
+            **{f"cure_{g}": Flow(f"I{g}", f"S{g}", 0.1 * x[f"I{g}"]) for g in "ab"},
+        }
+
+    model = hj.Model(
+        name="core", flows=flows, initial={"Sa": 1000, "Ia": 0, "Sb": 990, "Ib": 10}, span=(0, 1)
+    )
+    found = hj.equilibria(model).sel(equilibrium="endemic_2")
+    assert (found.Ia, found.Ib, found.stability) == (0, pytest.approx(500), "unstable")

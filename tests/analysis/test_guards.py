@@ -30,12 +30,11 @@ GUARDS = [
     lambda v: 1e7 * jnp.clip(1 - jnp.exp(-v / 1e7), 0, 1),
 ]
 NOT_LINEAR = [
-    lambda a, b: jnp.minimum(a, b),
-    lambda a, b: jnp.abs(a - b),
     lambda a, b: jnp.sign(a),
     lambda a, b: jnp.maximum(a, 0) ** 0.5,
     lambda a, b: jnp.where(a > 0, a**0.95, 0),
 ]
+BY_THE_MIX = [jnp.minimum, lambda a, b: jnp.abs(a - b)]
 
 
 def choose(index, options):
@@ -67,8 +66,8 @@ EVERY = {"first": np.arange(len(GUARDS)), "second": np.arange(len(GUARDS)) % 3}
 def two_stages():
     def flows(t, x, u, p):
         both = x.I1 + x.I2
-        linear = [jnp.maximum(both, 0), jnp.maximum(x.I1, 0) ** 2, jnp.where(both > 1, both, 0)]
-        infectious = choose(p.form, linear + [form(x.I1, x.I2) for form in NOT_LINEAR])
+        linear = [jnp.maximum(both, 0), jnp.maximum(x.I1, 0) ** 2, jnp.where(both > p.least, both, 0)]
+        infectious = choose(p.form, linear + [form(x.I1, x.I2) for form in (*NOT_LINEAR, *BY_THE_MIX)])
         treated = jnp.where(both > 0, jnp.minimum(0.2 * both, 5) / both, 0)
         return {
             "infection": Flow("S", "I1", 0.6 * x.S * infectious / 1000, infection=True),
@@ -78,7 +77,8 @@ def two_stages():
         }
 
     initial = {"S": 1000, "I1": 0, "I2": 0}
-    return hj.Model(name="stages", flows=flows, initial=initial, parameters={"form": 0}, span=(0, 1))
+    parameters = {"form": 0, "least": 0}
+    return hj.Model(name="stages", flows=flows, initial=initial, parameters=parameters, span=(0, 1))
 
 
 def test_the_usual_guards_on_a_closed_sir_model():
@@ -132,13 +132,51 @@ def test_a_guard_on_a_sum_and_a_capacity_that_is_shared(two_stages):
 def test_a_square_gives_zero_and_a_threshold_a_warning(two_stages):
     assert float(hj.r0(two_stages, {"form": [1]})[0]) == 0
     with pytest.warns(hj.HivjaxWarning, match="pass a threshold"):
-        assert float(hj.r0(two_stages, {"form": [2]})[0]) == 0
+        assert float(hj.r0(two_stages, {"form": [2], "least": [1]})[0]) == 0
 
 
 @pytest.mark.parametrize("form", range(3, 3 + len(NOT_LINEAR)))
 def test_a_rate_with_no_linearisation_is_refused(two_stages, form):
     with pytest.raises(hj.SolveError, match="not in proportion to the first few cases"):
         hj.r0(two_stages.replace(parameters={"form": form}))
+
+
+def test_a_rate_that_turns_on_the_mix_of_cases_has_the_typical_mix(two_stages):
+    first, second = 1 / 0.7, 0.5 / 0.7 / 0.2  # the time that a case spends in each stage
+    found = hj.r0(two_stages, {"form": 3 + len(NOT_LINEAR) + np.arange(2)})
+    assert found.values == pytest.approx([0.6 * first, 0.6 * (second - first)])
+
+
+@pytest.mark.slow
+def test_treatment_towards_a_target_for_coverage():
+    def flows(t, x, u, p):
+        return {
+            "infection": Flow("S", "I", p.beta * x.S * (x.I + 0.1 * x.T) / 1000, infection=True),
+            "treatment": Flow("I", "T", 2 * jnp.maximum(0.8 * (x.I + x.T) - x.T, 0)),
+            "end_I": Flow("I", "S", 0.12 * x.I),
+            "end_T": Flow("T", "S", 0.02 * x.T),
+        }
+
+    initial = {"S": 1000, "I": 0, "T": 0}
+    model = hj.Model(name="target", flows=flows, initial=initial, parameters={"beta": 1}, span=(0, 1))
+    short_of_target = np.linalg.solve([[1.72, -0.4], [-1.6, 0.42]], [1, 0]) @ [1, 0.1]
+    found = hj.equilibria(model, {"beta": np.array([0.9, 1.1]) / short_of_target})
+    assert found.r0.values == pytest.approx([0.9, 1.1])
+    assert found.stability.sel(equilibrium="disease_free").values.tolist() == ["stable", "unstable"]
+
+
+@pytest.mark.slow
+def test_a_guard_that_turns_at_one_case_is_warned_of():
+    def flows(t, x, u, p):
+        treated = jnp.minimum(0.3 * x.I, 20) * x.I / jnp.maximum(x.I, p.least)
+        return {
+            "infection": Flow("S", "I", 0.3 * x.S * x.I / 1000, infection=True),
+            "recovery": Flow("I", "S", 0.1 * x.I + treated),
+        }
+
+    model = hj.Model(name="m", flows=flows, initial={"S": 990, "I": 10}, parameters={"least": 0}, span=(0, 1))
+    with pytest.warns(hj.HivjaxWarning, match="pass a threshold"):
+        hj.r0(model, {"least": [1]})
 
 
 @pytest.mark.slow

@@ -161,3 +161,11 @@ def test_a_state_in_doubt_is_asked_about(model):
     with pytest.raises(hj.HivjaxError, match=r"people in 'A' are infected.*Model\(infected=\["):
         hj.r0(model())
     assert "A" in find_roles(model(infected=["H", "A", "B", "HB", "AB"])).infected
+
+
+def test_mutation_that_is_switched_off_joins_no_strains():
+    model = build("S>W:W S>R:R", "W>S R>S W>R R>W", births="", start={"S": 500, "W": 500})
+    model = model.replace(parameters={"S_W": 0.2, "S_R": 0.3, "W_R": 0, "R_W": 0})
+    assert hj.r0(model, invasion=True).values == pytest.approx([2 / 3, 1.5])
+    with pytest.warns(hj.HivjaxWarning, match="has one strain, W\\+R"):
+        hj.r0(model, {"W_R": [0.01], "R_W": [0.01]}, invasion=True)

@@ -65,7 +65,7 @@ def test_any_area_comes_back_from_a_file_of_data(tmp_path, area):
     assert (found["area"].tolist(), found["value"].tolist()) == ([area] * 2, [-1.5, 2])
 
 
-@pytest.mark.parametrize("labels", [["=1+1", "-x"], ["007", "8"], ["NA", "2"], ["-1", "2"]])
+@pytest.mark.parametrize("labels", [["=1+1", "-x"], ["007", "8"], ["NA", "2"], ["-1", "2"], ["1.10", "1.1"]])
 def test_the_labels_of_draws_outlast_a_run_and_its_rerun(hivjax, labels):
     Path("mine.csv").write_text(f"draw,rate\n{labels[0]},0.1\n{labels[1]},0.2\n")
     hivjax("run decay.py --set draws=mine.csv")

@@ -124,3 +124,32 @@ def test_callbacks_are_each_their_own_and_may_not_change():
 def test_a_yearly_discount_in_a_model_of_days_is_warned_of():
     with pytest.warns(hj.HivjaxWarning, match="3 % a day.*discount=8.093e-05"):
         decay(lambda t: 0.1, time_unit="day", discount=0.03)
+
+
+def test_helpers_that_jax_has_traced_before_are_traced_afresh():
+    rate = {}
+    jitted = jax.jit(lambda t: rate["k"] + 0 * t)
+
+    def branch(t):
+        return rate["k"] + 0 * t
+
+    for rate["k"] in (0.1, 0.3):
+        for helper in (jitted, lambda t: jax.lax.cond(t >= 0, branch, jnp.zeros_like, t)):
+            assert slope(decay(helper)) == -rate["k"]
+
+
+def test_a_starting_rule_that_is_given_again_is_traced_again():
+    size = {"I": 1000}
+
+    def start(p):
+        return size["I"]
+
+    model = decay(lambda t: 0.1, initial={"I": start})
+    size["I"] = 2000
+    models = model, model.replace(initial={"I": start})
+    assert [each.system.start(each.values)[1][0] for each in models] == [1000, 2000]
+
+
+def test_a_model_cannot_hold_a_value_that_is_being_traced():
+    with pytest.raises(hj.HivjaxError, match="with that value as a parameter"):
+        jax.grad(lambda k: slope(decay(lambda t: k)))(0.1)

@@ -138,3 +138,16 @@ def test_a_corner_is_not_hidden_from_error_control():
     corners = np.arange(1, 96) / 96
     found = [hj.simulate(model, {"a": [1 + a]}, times=[1])["T"].item() for a in corners]
     assert found == pytest.approx(1 + (1 - corners) ** 2 / 2, rel=3e-6)
+
+
+@pytest.mark.slow
+def test_an_epidemic_that_starts_from_no_cases_comes_back_from_a_trough():
+    def flows(t, x, u, p):
+        return {
+            "imported": hj.Flow(None, "I", 1.0 * (t < 1)),
+            "infection": hj.Flow("S", "I", 2 * (t > 40) * x.I, infection=True),
+            "recovery": hj.Flow("I", None, x.I),
+        }
+
+    model = hj.Model(name="trough", flows=flows, initial={"S": 1.4e9, "I": 0}, span=(0, 80))
+    assert hj.simulate(model, times=[80]).I.item() == pytest.approx(np.e - 1, rel=1e-4)

@@ -67,3 +67,8 @@ def test_every_function_warns(use, tmp_path):
         .message.args[0]
         .count("'vaccination' drains 'S'")
     )
+
+
+def test_a_dip_is_not_excused_by_what_the_state_grows_to():
+    with pytest.warns(hj.HivjaxWarning, match=NAMED):
+        hj.simulate(DRAINED, {"S": [0], "doses": [1000], "births": [1e5]})

@@ -195,3 +195,68 @@ def test_a_fit_finds_a_threshold():
     data, series = pd.DataFrame({"time": times, "I": exact}), {"I": hj.Series("I", sd=0.001)}
     fit = hj.fit(GROWTH, data, free={"cap": (30, 300)}, series=series, method="laplace", starts=2)
     assert fit.model.parameters["cap"] == pytest.approx(100, rel=1e-3)
+
+
+def test_a_control_that_lands_on_its_threshold():
+    model = model_of(
+        lambda t, x, u, p: {"out": hj.Flow("I", None, jnp.where(u.c >= 0.9, 0.3, 0.1) * x.I)},
+        {"I": 1000},
+        {},
+        controls={"c": hj.Control(0, 1)},
+        running_cost=lambda t, x, u, p: jnp.where(u.c > 0, 100, 0),
+    )
+    found = hj.simulate(model, controls={"c": {0: 0.5, 2: 0.9, 5: 0}})
+    assert (found.I[-1], found.objective) == pytest.approx((1000 * np.exp(-1.6), 500), rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "is_short",
+    [
+        lambda cases, places: 2 * jnp.maximum(cases - places, 0) > 0,
+        lambda cases, places: ~(jnp.clip(cases / places, 1, 5) <= 1),
+        lambda cases, places: jnp.minimum(places / cases, 1) < 1,
+    ],
+)
+def test_a_test_of_a_capped_value(is_short):
+    """The cost is the years with more cases than places, as cases fall to them or rise past them."""
+    model = model_of(
+        lambda t, x, u, p: {"change": hj.Flow(None, "I", p.rate * x.I)},
+        {"I": 1000},
+        {"rate": -0.2, "places": 500},
+        running_cost=lambda t, x, u, p: 1.0 * is_short(x.I, p.places),
+    )
+    found = hj.sensitivity(model, "objective", draws={"rate": [-0.2, 0.2], "places": [500, 2000]})
+    assert found.value.values == pytest.approx([5 * np.log(2), 10 - 5 * np.log(2)], rel=1e-5)
+    assert found.derivative.sel(parameter="places").values == pytest.approx([-5 / 500, -5 / 2000], rel=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("extra", "area"),
+    [
+        (lambda t, a: (t - a) % 1 < 1 / 12, 10 / 12),
+        (lambda t, a: 5 * (jnp.cos(2 * jnp.pi * (t - a)) > np.cos(0.02 * np.pi)), 1),
+        (lambda t, a: 0.2 * (jnp.floor(t) >= jnp.round(2025 + a / 4)), 1),
+        (lambda t, a: 0.2 * (jax.nn.relu(2025 + 0 * a - t) > 0), 1),
+        (lambda t, a: 0.2 * (jnp.clip((t - 2022) / 3, 0, 1) < 1), 1),
+    ],
+)
+def test_seasons_and_dates_on_the_calendar(extra, area):
+    model = model_of(
+        lambda t, x, u, p: {"out": hj.Flow("U", None, (0.05 + extra(t, p.a)) * x.U)},
+        {"U": 1},
+        {"a": 0.3},
+        (2020, 2030),
+    )
+    found = hj.simulate(model, {"a": np.linspace(0.013, 0.9, 40)}, times=[2030])
+    assert found.U.values == pytest.approx(np.exp(-0.5 - area), rel=2e-5)
+
+
+@pytest.mark.slow
+def test_places_that_two_queues_share_until_both_are_empty():
+    def flows(t, x, u, p):
+        return {s: hj.Flow(s, "C", jnp.where(x.A + x.B > 0, 150 * x[s] / (x.A + x.B), 0)) for s in "AB"}
+
+    found = hj.simulate(model_of(flows, {"A": 700, "B": 300, "C": 0}, {}))
+    assert found.C.values == pytest.approx(np.minimum(150 * found.time.values, 1000), rel=1e-6)
