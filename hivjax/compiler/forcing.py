@@ -20,6 +20,7 @@ _PERIODIC = {"sin", "cos", "tan"}
 _POWERS = {"pow", "integer_pow"}
 _HIGH_POWER = 5  # a lower power of a smooth curve is as easy to see as the curve is
 _E_FOLDS = 2.0  # that a step may always cover
+_SHORTFALL = 1e-4  # of the way to a corner, which a parabola only estimates
 
 
 def operands_of(traced: ClosedJaxpr, equations: Sequence[JaxprEqn]) -> Callable[..., list[list[jax.Array]]]:
@@ -96,18 +97,31 @@ class Turns:
 
         self._equations = list(filter(is_sharp, traced.eqns))
         self._operands = operands_of(traced, self._equations)
+        self._movable = [
+            each.primitive.name in CORNERS and origin(each.outvars[0]).on_parameters
+            for each in self._equations
+        ]
 
     def __bool__(self) -> bool:
         return bool(self._equations)
 
-    def reach(self, t: jax.Array, p: Sequence[Any]) -> jax.Array:
-        """The longest safe step from `t`."""
+    def reach(self, t: jax.Array, p: Sequence[Any], sliver: jax.Array) -> jax.Array:
+        """The longest safe step from `t`.
+
+        A rate's derivative by a parameter jumps at a corner that the parameter moves, and error control
+        cannot see that. So steps end just short of such a corner, and one of a few `sliver`s crosses it.
+        """
+
+        def across(reach: jax.Array) -> jax.Array:
+            short = reach - jnp.maximum(_SHORTFALL * reach, sliver)
+            return jnp.where(reach > 4 * sliver, short, jnp.where(reach > 0, reach + sliver, reach))
 
         def with_slopes(t: jax.Array) -> Any:
             return jax.jvp(lambda t: self._operands(t, p), (t,), (jnp.ones_like(t),))
 
         (values, slopes), (_, bends) = jax.jvp(with_slopes, (t,), (jnp.ones_like(t),))
-        reaches = _joined([*map(_reach, self._equations, values, slopes, bends)], t.dtype)
+        pairs = zip(map(_reach, self._equations, values, slopes, bends), self._movable, strict=True)
+        reaches = _joined([across(reach) if movable else reach for reach, movable in pairs], t.dtype)
         return jnp.min(jnp.where(reaches > 0, reaches, jnp.inf), initial=jnp.inf)
 
 

@@ -73,9 +73,10 @@ class Piece(NamedTuple):
         zero = jnp.zeros(jnp.broadcast_shapes(*map(jnp.shape, (s, self.start, *p)), (1,)), self.start.dtype)
         if not (turns := system.switches.turns):
             return zero + 1
-        nudge = jnp.maximum(1e-9 * self.length, self.resolution)  # past the corner that the last step met
+        # Past the corner that the last step met.
+        nudge = lax.stop_gradient(jnp.maximum(1e-9 * self.length, self.resolution))
         t, p = lax.stop_gradient((zero + self.start + s * self.length + nudge, tuple(p)))
-        ahead = s + (nudge + jax.vmap(turns.reach)(t, p)) / self.length
+        ahead = s + (nudge + jax.vmap(turns.reach)(t, p, zero + 4 * nudge)) / self.length
         return lax.stop_gradient(jnp.where(ahead < 1 - 2 * nudge / self.length, ahead, 1))
 
 

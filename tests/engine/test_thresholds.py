@@ -175,7 +175,8 @@ def queue(cost):
 @pytest.mark.parametrize("method", ["sweep", "gradient"])
 def test_the_optimum_weighs_reaching_a_threshold_sooner(method):
     """While it lasts, a queue costs 1 + u² a year, so (1 + u²) 1.3 / u in all."""
-    best = hj.optimize(queue(lambda waiting, u: waiting * (1 + u**2)), "u", method=method, tolerance=1e-3)
+    model = queue(lambda waiting, u: jnp.where(waiting, 1 + u**2, (u - 1) ** 2))
+    best = hj.optimize(model, "u", method=method, tolerance=1e-3)
     assert best.status.item() == "ok"
     assert best.objective.item() == pytest.approx(2.6, rel=1e-3)
 

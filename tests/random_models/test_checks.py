@@ -47,7 +47,8 @@ def test_random_model(seed, check):
 )
 def test_a_check_notices_a_slightly_wrong_rate(monkeypatch, seed, check, factor):
     def spoilt(model):
-        return build(model.with_values({"k_exit_A1": factor * model.values["k_exit_A1"]}))
+        exits = {name: factor * rate for name, rate in model.values.items() if name.startswith("k_exit")}
+        return build(model.with_values(exits))
 
     monkeypatch.setattr(checks, "build", spoilt)
     assert checks.judge(check, seed).outcome == "wrong"
