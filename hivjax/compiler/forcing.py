@@ -1,6 +1,7 @@
 """Reading from a trace how its results change with time alone: when they jump, and how soon they can turn."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,11 +11,10 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from hivjax.compiler.interpreter import evaluate, in_precision, part
-from hivjax.compiler.origins import Origin, joint, reads_floats, truncates
+from hivjax.compiler.origins import CORNERS, Origin, joint, reads_floats, truncates
 
 TESTS = {"lt", "le", "gt", "ge", "lt_to", "le_to", "sign"}
 ROUNDINGS = {"floor", "ceil", "round", "rem"}
-CORNERS = {"abs", "max", "min", "clamp"}
 _SATURATING = {"exp", "exp2", "expm1", "logistic", "tanh", "erf", "erfc", "cosh", "sinh", "atan"}
 _PERIODIC = {"sin", "cos", "tan"}
 _POWERS = {"pow", "integer_pow"}
@@ -97,10 +97,7 @@ class Turns:
 
         self._equations = list(filter(is_sharp, traced.eqns))
         self._operands = operands_of(traced, self._equations)
-        self._movable = [
-            each.primitive.name in CORNERS and origin(each.outvars[0]).on_parameters
-            for each in self._equations
-        ]
+        self._origins = [joint([*map(origin, each.invars)]) for each in self._equations]
 
     def __bool__(self) -> bool:
         return bool(self._equations)
@@ -112,28 +109,36 @@ class Turns:
         cannot see that. So steps end just short of such a corner, and one of a few `sliver`s crosses it.
         """
 
-        def across(reach: jax.Array) -> jax.Array:
-            short = reach - jnp.maximum(_SHORTFALL * reach, sliver)
-            return jnp.where(reach > 4 * sliver, short, jnp.where(reach > 0, reach + sliver, reach))
-
         def with_slopes(t: jax.Array) -> Any:
             return jax.jvp(lambda t: self._operands(t, p), (t,), (jnp.ones_like(t),))
 
         (values, slopes), (_, bends) = jax.jvp(with_slopes, (t,), (jnp.ones_like(t),))
-        pairs = zip(map(_reach, self._equations, values, slopes, bends), self._movable, strict=True)
-        reaches = _joined([across(reach) if movable else reach for reach, movable in pairs], t.dtype)
-        return jnp.min(jnp.where(reaches > 0, reaches, jnp.inf), initial=jnp.inf)
+        unequal = tuple(jnp.full_like(each, np.sqrt(2 + i)) for i, each in enumerate(p))  # so none cancel
+        shifts = jax.jvp(lambda *p: self._operands(t, p), tuple(p), unequal)[1]
+        reaches = []
+        for equation, origin, *taylor in zip(
+            self._equations, self._origins, values, slopes, bends, shifts, strict=True
+        ):
+            if equation.primitive.name not in CORNERS:
+                reaches.append(_reach(equation, *taylor[:2]))
+                continue
+            for value, slope, bend, shift in zip(*map(_gaps, taylor), strict=True):
+                for reach in _zeros(value, slope, bend) if origin.curved else [-value / slope]:
+                    short = reach - jnp.maximum(_SHORTFALL * reach, sliver)
+                    across = jnp.where(reach > 4 * sliver, short, reach + sliver)
+                    reaches.append(jnp.where((shift != 0) & (reach > 0), across, reach))
+        limits = (jnp.min(jnp.where(each > 0, each, jnp.inf), initial=jnp.inf) for each in reaches)
+        return functools.reduce(jnp.minimum, limits).astype(t.dtype)  # what is not positive sets none
 
 
-def _reach(equation: JaxprEqn, *taylor: list[jax.Array]) -> jax.Array:
-    """From its operands' values and two derivatives. What is not positive, NaN too, sets no limit."""
-    name, (values, slopes, _) = equation.primitive.name, taylor
-    level, slope = values[0], slopes[0]
-    if name in CORNERS:
-        gaps = [[each[i] - each[i + 1] for each in taylor] for i in range(len(values) - 2)]
-        return _joined(
-            [t for gap in gaps or [[each[0] for each in taylor]] for t in _zeros(*gap)], level.dtype
-        )
+def _gaps(operands: list[jax.Array]) -> list[jax.Array]:
+    """What is zero at a corner, from its operands and then its result."""
+    return [a - b for a, b in itertools.pairwise(operands[:-1])] or operands[:1]
+
+
+def _reach(equation: JaxprEqn, values: list[jax.Array], slopes: list[jax.Array]) -> jax.Array:
+    """Of a smooth function, from its operands."""
+    name, level, slope = equation.primitive.name, values[0], slopes[0]
     if name in _PERIODIC:
         return 1 / jnp.abs(slope)
     if name in _POWERS:  # as the exponential of its logarithm

@@ -11,6 +11,7 @@ from hivjax.compiler.interpreter import aval_of, calls_back, is_float
 
 Fact = TypeVar("Fact")
 
+CORNERS = {"abs", "max", "min", "clamp"}
 _MOVES = {"broadcast_in_dim", "reshape", "squeeze", "copy", "concatenate", "stack", "convert_element_type"}
 _SUMS = {*_MOVES, "add", "reduce_sum"}
 KEEP_LINEAR = {*_SUMS, "sub", "neg", "slice"}
@@ -24,6 +25,7 @@ class Origin(NamedTuple):
     on_controls: bool = False
     on_parameters: bool = False
     hidden: bool = False  # it has been through a callback, so it has no slope
+    curved: bool = False  # in time, between its corners
     headcount: bool = False  # it is a plain sum of its states
 
     @property
@@ -66,15 +68,17 @@ def joint(origins: Sequence[Origin]) -> Origin:
         any(each.on_controls for each in origins),
         any(each.on_parameters for each in origins),
         any(each.hidden for each in origins),
+        any(each.curved for each in origins),
     )
 
 
 def _origin(equation: JaxprEqn, operands: list[Origin]) -> Origin:
     name, found = equation.primitive.name, joint(operands)
-    linear = name in KEEP_LINEAR or (name == "mul" and sum(each.degree for each in operands) == 1)
+    linear = name in KEEP_LINEAR or (name == "mul" and sum(each.degree > 0 for each in operands) == 1)
     linear = (linear or (name == "div" and operands[1].degree == 0)) and not truncates(equation)
     return found._replace(
         degree=found.degree if linear or not found.degree else 2,
+        curved=found.curved or bool(found.degree and not linear and name not in CORNERS),
         hidden=found.hidden or calls_back(equation),
         headcount=name in _SUMS and not truncates(equation) and all(each.headcount for each in operands),
     )

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hivjax.compiler.forcing import CORNERS, Jumps, Turns, is_jump
+from hivjax.compiler.forcing import Jumps, Turns, is_jump
 from hivjax.compiler.interpreter import calls_back, flatten, inner_jaxprs, inputs_used, part
-from hivjax.compiler.origins import find_origins, reads_floats
+from hivjax.compiler.origins import CORNERS, find_origins, reads_floats
 from hivjax.compiler.thresholds import Thresholds
 from hivjax.core.frozen import Frozen
 from hivjax.errors import HivjaxError

@@ -264,7 +264,8 @@ class WorstMember(diffrax.AbstractStepSizeController):
             arrived = (start >= horizon) & (start < 1)
             step = jnp.where(arrived, jnp.maximum(step, last_step), step)  # that step was cut short
             horizon = lax.cond(arrived, lambda: jnp.min(look_ahead(start)), lambda: horizon)
-        lowest = jax.tree.map(lambda a, b: lax.select(b < a, b, a), lowest, lax.stop_gradient(y0))
+        reached = lax.stop_gradient(y1_candidate)  # to read y0 here would make XLA copy it at every step
+        lowest = jax.tree.map(lambda a, b: jnp.minimum(a, jnp.where(keep, b, a)), lowest, reached)
         stuck = (start + step == start) | (step < 1e-30)
         result = diffrax.RESULTS.where(stuck, diffrax.RESULTS.dt_min_reached, diffrax.RESULTS.successful)
         return keep, start, _next_time(start, step, horizon), False, Watch(step, horizon, lowest), result

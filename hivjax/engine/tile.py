@@ -142,7 +142,7 @@ def integrate(
     objective = cost + tile.terminal_cost(row(stops, count), final)
     series = dict(zip((*system.states, *totals), saved.rows, strict=False))
     series |= _levels(tile, stops, drive, series, [name for name in keep if name not in series], count)
-    negative = _went_negative(tile, *lax.stop_gradient((carry.lowest.rows, final)), floors, rtol)
+    negative = _went_negative(tile, carry.lowest.rows, floors, rtol)
     return Path({name: series[name] for name in keep}, objective, carry.outcome, carry.steps, negative)
 
 
@@ -188,14 +188,12 @@ def _cross_thresholds(hybrid: Hybrid, carry: _Carry, control: events.ErrorContro
     return _Carry(y, found.step, lowest, found.outcome, found.trials)
 
 
-def _went_negative(tile: Tile, lowest: Any, final: Any, floors: Any, rtol: jax.Array) -> jax.Array:
+def _went_negative(tile: Tile, lowest: Any, floors: Any, rtol: jax.Array) -> jax.Array:
     rounding, found = 1e4 * jnp.finfo(rtol.dtype).eps * population(tile.x0), tile.zero > 0
-    for state, first, least, last, floor in zip(
-        tile.system.states, tile.x0, lowest, final, floors, strict=False
-    ):
+    for state, first, least, floor in zip(tile.system.states, tile.x0, lowest, floors, strict=False):
         if state in tile.system.unsigned:
             error = 10 * rtol * (first + 10 * floor) + rounding
-            found |= jnp.minimum(least, last) < -error
+            found |= least < -error
     return found
 
 
