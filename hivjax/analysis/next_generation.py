@@ -209,17 +209,22 @@ def _threshold(roles: Roles, t: jax.Array, x: jax.Array, u: jax.Array, p: Any) -
         rising *= roles.fillable(x, rates(roles.system, t, x, u, p))
     sizes = jnp.stack([jnp.full_like(largest, guards.STEP), jnp.minimum(1e-4, 1e-8 * largest)])
     (value, _), (slope, further) = jax.vmap(seeded)(sizes)
-    steepest = jnp.max(jnp.abs(slope), axis=0)
-    bends = jnp.abs(further - slope) > 0.05 * steepest
+    bends = jnp.abs(further - slope) > 0.05 * jnp.max(jnp.abs(slope), axis=0)
     if not roles.guarded:
         return jnp.any(bends, axis=0)
     dormant = (value == 0) & (slope == 0) & (sides(x + largest * rising) > 0)
-    # Where the states count people, a guard such as `maximum(I, 1)` turns before there is an epidemic.
-    first, few = x + sizes[1] * rising, x + _A_FEW_CASES * rising
-    turns = jnp.any(guards.sides_taken(sides, first) != guards.sides_taken(sides, few), axis=0)
-    turns &= largest >= 25 * _A_FEW_CASES * jnp.maximum(jnp.sum(rising, axis=0), 2)
-    bends |= turns & (jnp.abs((sides(few) - value) / _A_FEW_CASES - slope) > 0.05 * steepest)
-    return jnp.any(bends, axis=0) | jnp.any(dormant[: len(roles.targets)], axis=0)
+    late = _sets_in_at_first_case(lambda x: jnp.stack([*rates(roles.system, t, x, u, p).values()]), x, rising)
+    return jnp.any(bends, axis=0) | jnp.any(dormant[: len(roles.targets)], axis=0) | late
+
+
+def _sets_in_at_first_case(flows: guards.Function, x: jax.Array, rising: jax.Array) -> jax.Array:
+    """Whether a guard such as `maximum(I, 1)` holds a flow back, in a model whose states count people."""
+    first, few = x + 1e-4 * rising, x + _A_FEW_CASES * rising
+    turns = jnp.any(guards.sides_taken(flows, first) != guards.sides_taken(flows, few), axis=0)
+    value, slope = guards.towards(flows, first, rising)
+    gains = (flows(few) - value) / _A_FEW_CASES - slope > 0.05 * jnp.max(jnp.abs(slope), axis=0)
+    are_few = jnp.max(x, axis=0) >= 25 * _A_FEW_CASES * jnp.maximum(jnp.sum(rising, axis=0), 2)
+    return turns & are_few & jnp.any(gains, axis=0)
 
 
 def warn_of_threshold(model: Model, found: Mapping[str, np.ndarray]) -> None:

@@ -69,7 +69,7 @@ def test_each_draw_finds_its_own_best_well():
     result = hj.optimize(ANY_SHAPE, "u", {"shape": shapes, "rate": rates}).sel(strategy="u")
     expected = [least(*SHAPES[i](np, EFFORTS), rate) for i, rate in zip(shapes, rates, strict=True)]
     assert (result.status == "ok").all()
-    assert expected[0] == pytest.approx(8441.1, abs=0.05) and expected[-2] == 10_000
+    assert expected[0] == pytest.approx(8501.06, abs=0.01) and expected[-2] == 10_000
     assert result.objective.values == pytest.approx(expected, rel=1e-5)
 
 
