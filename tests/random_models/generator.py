@@ -18,6 +18,7 @@ from .transformations import UNITS_A_YEAR, in_people_unit, in_time_unit, shifted
 GUARDS = ("maximum({0}, 0.0)", "where({0} > 0, {0}, 0.0)", "clip({0}, 0.0, 1e30)", "relu({0})")
 GUARDS += ("minimum({0}, 3 * {0})",)
 SPELLINGS = ("{total} > {level}", "{total} >= {level}", "{level} < {total}", "{total} / {level} - 1 > 0")
+SPELLINGS += ("maximum({total} - {level}, 0.0) > 0",)
 
 
 class Dice:
