@@ -10,7 +10,7 @@ from hivjax import settings
 
 settings.apply()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 if TYPE_CHECKING:
     from hivjax import economics as economics
