@@ -115,9 +115,10 @@ def _try_step(system: Hybrid, control: ErrorControl | int, span: tuple[Any, Any]
     accurate = (error <= 1) & ~unhold
     keep = tried & accurate & ~overshot
     switching = keep & crossing.direction.any(axis=0)
+    since = share * length + len(modes) * slack  # thresholds that are crossed together switch in turn
     y1, after = lax.cond(
         switching.any(),
-        lambda: _switch(system, end, y1, held, there, switching * crossing.direction, share * length),
+        lambda: _switch(system, end, y1, held, there, switching * crossing.direction, since),
         lambda: (y1, held),
     )
 
@@ -153,12 +154,13 @@ def _step(
         y1, errors = implicit_step(rise, y, control.rtol, control.floors)
     else:
         y1, errors = looped_stages(lambda at, y: y + rise(at, y) / 6, y, rough=True)
+    # While a state slides, its slope is a difference of large rates.
+    rounding = 64 * jnp.finfo(y.dtype).eps * share * system.length * here.jumps
+    y1 = _emptied(y1, rounding)
     if isinstance(control, int):
         return y1, jnp.zeros_like(share)
-    # While a state slides, its slope is a difference of large rates.
-    rounding = 64 * jnp.finfo(y.dtype).eps / control.rtol * share * system.length * here.jumps
     floors = [
-        *(floor + each for floor, each in zip(control.floors, rounding, strict=False)),
+        *(floor + each / control.rtol for floor, each in zip(control.floors, rounding, strict=False)),
         control.floors[-1],
     ]
     errors, before, after = map(jnp.unstack, lax.stop_gradient((errors, y, y1)))
@@ -167,18 +169,27 @@ def _step(
 
 
 def _switch(
-    system: Hybrid, s: jax.Array, y: jax.Array, modes: jax.Array, before: View, direction: Any, taken: Any
+    system: Hybrid, s: jax.Array, y: jax.Array, modes: jax.Array, before: View, direction: Any, since: Any
 ) -> tuple[jax.Array, jax.Array]:
-    """The state and modes on the far side of the threshold that `direction` marks, or sliding along it."""
+    """The state and modes on the far side of the threshold that `direction` marks, or sliding along it.
+
+    It was crossed no longer ago than `since`.
+    """
     crossed = direction != 0
     on_it = hybrid.free_nested(system.thresholds, modes + direction / 2, crossed)
     after = system.without_derivatives().view(s, lax.stop_gradient(y), on_it)
     arriving = crossed & (direction * before.rises > 0)
     gap = jnp.where(arriving, system.levels(s, y, modes) - jnp.ceil(on_it), 0)
     tau = -jnp.sum(gap / jnp.where(arriving, before.rises, 1), axis=0)
-    tau += lax.stop_gradient(jnp.clip(tau, -taken, 0) - tau)
+    tau += lax.stop_gradient(jnp.clip(tau, -since, 0) - tau)
     jump = jnp.where(arriving.any(axis=0), before.slopes - after.slopes, 0)
-    return y + jump * tau, jnp.where(crossed, hybrid.leave(on_it, after), on_it)
+    y = _emptied(y + jump * tau, 1e-3 * jnp.abs(y))
+    return y, jnp.where(crossed, hybrid.leave(on_it, after), on_it)
+
+
+def _emptied(y: jax.Array, residue: jax.Array) -> jax.Array:
+    """Exactly zero where no more than `residue` is left, for infection would make even that grow."""
+    return y - lax.stop_gradient(jnp.where(jnp.abs(y) <= residue, y, 0))
 
 
 def unpack(system: Hybrid, rows: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:

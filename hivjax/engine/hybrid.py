@@ -112,7 +112,8 @@ class Hybrid(eqx.Module):
         def gauss_seidel(weights: jax.Array, unit: jax.Array) -> tuple[jax.Array, None]:
             _, below, above = sides(weights)
             balanced = jnp.where(sliding, below, 0) / -jnp.where(own < 0, own, -1)
-            found = jnp.where(below <= 0, 0, jnp.where(above >= 0, 1, balanced))
+            # At rest the weight is zero, but its derivative still holds the level.
+            found = jnp.where((below >= 0) & (above < 0), balanced, (below > 0).astype(below.dtype))
             return jnp.where(unit & sliding, found, weights), None
 
         order = jnp.tile(units > 0, (min(len(modes), _SWEEPS), 1))

@@ -261,3 +261,18 @@ def test_places_that_two_queues_share_until_both_are_empty():
 
     found = hj.simulate(model_of(flows, {"A": 700, "B": 300, "C": 0}, {}))
     assert found.C.values == pytest.approx(np.minimum(150 * found.time.values, 1000), rel=1e-6)
+
+
+@pytest.mark.slow
+def test_an_epidemic_that_a_quota_ends_does_not_come_back():
+    def flows(t, x, u, p):
+        return {
+            "infection": hj.Flow(None, "I", 2 * x.I, infection=True),
+            "imported": hj.Flow(None, "I", 7.3 * jnp.maximum(0, 1 - jnp.abs(t - 5))),
+            "cure": hj.Flow("I", None, jnp.where(x.I > 0, p.quota, 0)),
+        }
+
+    model, draws = model_of(flows, {"I": 10}, {"quota": 30}, (0, 40)), {"quota": np.linspace(21, 90, 32)}
+    with pytest.warns(hj.HivjaxWarning, match="it is zero there"):
+        found = hj.sensitivity(model, "I", draws=draws, parameters=["quota"], times=[40])
+    assert (found.value == 0).all() and np.abs(found.derivative).max() < 1e-5

@@ -325,6 +325,9 @@ def optimum(seed):
 def _with_disease_free_state(seed):
     """The model with no importation or quota, and a time at which to freeze it, perhaps within a pulse."""
     model = generate(seed, without=("importation", "drains"))
+    if any(0 < model.values[each.level] < 2 * len(each.states) for each in model.thresholds.values()):
+        # A threshold among the first cases is rightly warned of.
+        model = generate(seed, without=("importation", "drains", "thresholds"))
     inside = [
         model.values[pulse.date] + model.values[pulse.width] / 2
         for pulse in model.pulses.values()
