@@ -132,7 +132,8 @@ def _try_step(system: Hybrid, control: ErrorControl | int, span: tuple[Any, Any]
         stuck = tried & ~accurate & ~unhold & ((s + step / length == s) | ~(step / length > 1e-30))
         outcome = jnp.where(stuck.any(), NOT_FINITE, outcome)
     y = jnp.where(keep, y1, y)
-    lowest = jnp.minimum(lowest, lax.stop_gradient(y))
+    # Until all the thresholds that it crossed have switched, a state may still lie a trace beyond one.
+    lowest = jnp.where(keep & ~switching, jnp.minimum(lowest, lax.stop_gradient(y)), lowest)
     found = Crossed(y, jnp.where(keep, after, modes), step, lowest, outcome, trials + 1)
     aim = jnp.where(tried & accurate & overshot, aim, jnp.inf)
     return _Walk(jnp.where(keep, end, s), lax.stop_gradient(aim), tried & unhold, jnp.asarray(False), found)
