@@ -133,7 +133,8 @@ def _try_step(system: Hybrid, control: ErrorControl | int, span: tuple[Any, Any]
         outcome = jnp.where(stuck.any(), NOT_FINITE, outcome)
     y = jnp.where(keep, y1, y)
     # Until all the thresholds that it crossed have switched, a state may still lie a trace beyond one.
-    lowest = jnp.where(keep & ~switching, jnp.minimum(lowest, lax.stop_gradient(y)), lowest)
+    clear = keep & ~switching & (crossing.at == 1)
+    lowest = jnp.where(clear, jnp.minimum(lowest, lax.stop_gradient(y)), lowest)
     found = Crossed(y, jnp.where(keep, after, modes), step, lowest, outcome, trials + 1)
     aim = jnp.where(tried & accurate & overshot, aim, jnp.inf)
     return _Walk(jnp.where(keep, end, s), lax.stop_gradient(aim), tried & unhold, jnp.asarray(False), found)
@@ -184,8 +185,10 @@ def _switch(
     tau = -jnp.sum(gap / jnp.where(arriving, before.rises, 1), axis=0)
     tau += lax.stop_gradient(jnp.clip(tau, -since, 0) - tau)
     jump = jnp.where(arriving.any(axis=0), before.slopes - after.slopes, 0)
-    y = _emptied(y + jump * tau, 1e-3 * jnp.abs(y))
-    return y, jnp.where(crossed, hybrid.leave(on_it, after), on_it)
+    corrected = _emptied(y + jump * tau, 1e-3 * jnp.abs(y))
+    # An emptied state was seen from below zero, so whether it stays on its threshold is judged afresh.
+    leaves = crossed & ~jnp.any((corrected == 0) & (y != 0), axis=0)
+    return corrected, jnp.where(leaves, hybrid.leave(on_it, after), on_it)
 
 
 def _emptied(y: jax.Array, residue: jax.Array) -> jax.Array:

@@ -23,7 +23,7 @@ SLOW = {
     11: ("elasticities",),  # crosses a threshold
     16: ("paths", "reverse"),
     22: ("paths", "r0", "stability", "elasticities"),  # co-infection; a capacity; two pulses
-    295: ("paths",),  # a quota ends an epidemic that could grow again
+    295: ("paths", "forward"),  # a quota ends an epidemic that could grow again
     475: ("paths",),  # a guard and a quota meet zero together
 }
 
