@@ -159,7 +159,7 @@ def leave(modes: jax.Array, view: View) -> jax.Array:
 
 def is_resting(thresholds: Thresholds, modes: jax.Array, view: View) -> jax.Array:
     """The held tests whose level lies still at zero, where only the test itself knows its outcome."""
-    return thresholds.is_test[:, None] & (modes == jnp.floor(modes)) & (view.levels == 0) & (view.rises == 0)
+    return (modes == jnp.floor(modes)) & (view.levels == 0) & (view.rises == 0) & thresholds.is_test[:, None]
 
 
 def settle(
