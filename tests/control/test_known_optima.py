@@ -65,6 +65,7 @@ def test_discounting_starts_at_the_spans_start():
     assert float(hj.simulate(model).objective) == pytest.approx(expected, rel=3e-6)
 
 
+@pytest.mark.slow
 @both_methods
 def test_a_coupled_cost_with_a_terminal_reward_and_a_switch(method):
     draws = {"cross": [1.5, 0.0], "tau": [2027.3, 2026.62]}

@@ -36,7 +36,8 @@ def test_nationals_own_dalys_are_those_of_its_weights(national, rate):
     assert mean(national, "dalys_averted", **common) == pytest.approx(weighted, rel=3e-4)
 
 
-@pytest.mark.parametrize("rate", [0.03, pytest.param(0.08, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("rate", [0.03, 0.08])
 def test_nationals_objective_is_its_dalys_at_its_own_rate(rate):
     results = scenarios(hj.models.national.replace(discount=rate, parameters={"years_lost": 22}))
     weighted = mean(results, "dalys", disability_weights=WEIGHTS, years_lost_per_death=22, discount=rate)

@@ -21,7 +21,7 @@ def nearest(error):
     return float(re.search(r"is ([\d,.]+)$", str(error.value))[1].replace(",", ""))
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (2, 3))])
 def test_limits_hold_when_simulated_again(three, seed):
     rng, draws = np.random.default_rng(seed), hj.sample(three, 30, seed=seed)
     budget, rise, fall, odds = (
