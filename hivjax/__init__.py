@@ -6,11 +6,18 @@ Names are imported on first use, so that reading data or asking the command for 
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from hivjax import settings
+from hivjax import services, settings
 
 settings.apply()
+services.provide(
+    model_page="hivjax.report.page:render_model",
+    plan_figure="hivjax.report.plan_figures:policy",
+    fit_figures="hivjax.report.fit_figures",
+    catalogue="hivjax.models",
+    read_data="hivjax.data:read_data",
+)
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 if TYPE_CHECKING:
     from hivjax import economics as economics
@@ -22,9 +29,10 @@ if TYPE_CHECKING:
     from hivjax.analysis.sensitivity import sensitivity as sensitivity
     from hivjax.control.compare import compare as compare
     from hivjax.control.optimize import optimize as optimize
-    from hivjax.control.planning import Plan as Plan
-    from hivjax.control.planning import Target as Target
-    from hivjax.control.planning import plan as plan
+    from hivjax.planning import Plan as Plan
+    from hivjax.planning import Target as Target
+    from hivjax.planning import plan as plan
+    from hivjax.core.axes import axes as axes
     from hivjax.core.calibration import Series as Series
     from hivjax.core.model import Model as Model
     from hivjax.core.parts import Control as Control
@@ -34,10 +42,10 @@ if TYPE_CHECKING:
     from hivjax.core.sampling import sample as sample
     from hivjax.data import read_data as read_data
     from hivjax.economics import frontier as frontier
-    from hivjax.engine.pure import pure as pure
-    from hivjax.engine.results import period_totals as period_totals
-    from hivjax.engine.simulate import simulate as simulate
-    from hivjax.engine.store import open_store as open_store
+    from hivjax.execution.pure import pure as pure
+    from hivjax.execution.results import period_totals as period_totals
+    from hivjax.execution.simulate import simulate as simulate
+    from hivjax.execution.store import open_store as open_store
     from hivjax.errors import HivjaxError as HivjaxError
     from hivjax.errors import HivjaxWarning as HivjaxWarning
     from hivjax.errors import SolveError as SolveError
@@ -48,14 +56,15 @@ if TYPE_CHECKING:
 
 _PACKAGES = ("economics", "fitting", "models")
 _HOMES = {
+    "axes": "core.axes",
     "Series": "core.calibration",
     "fit": "fitting",
     "open_fit": "fitting",
     "compare": "control.compare",
     "optimize": "control.optimize",
-    "plan": "control.planning",
-    "Plan": "control.planning",
-    "Target": "control.planning",
+    "plan": "planning",
+    "Plan": "planning",
+    "Target": "planning",
     "Model": "core.model",
     "Control": "core.parts",
     "Flow": "core.parts",
@@ -64,10 +73,10 @@ _HOMES = {
     "sample": "core.sampling",
     "read_data": "data",
     "frontier": "economics",
-    "pure": "engine.pure",
-    "period_totals": "engine.results",
-    "simulate": "engine.simulate",
-    "open_store": "engine.store",
+    "pure": "execution.pure",
+    "period_totals": "execution.results",
+    "simulate": "execution.simulate",
+    "open_store": "execution.store",
     "r0": "analysis.reproduction",
     "effective_r": "analysis.reproduction",
     "equilibria": "analysis.equilibria",

@@ -5,7 +5,7 @@ from unittest import mock
 from timing import row, seconds
 
 import hivjax as hj
-from hivjax.engine.ensemble import Simulation
+from hivjax.execution.simulation import Simulation
 
 DRAWS = 100_000
 SOBOL_SAMPLES = 2**14

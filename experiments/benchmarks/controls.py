@@ -13,7 +13,7 @@ from timing import processes, race, row, seconds
 
 import hivjax as hj
 from hivjax.core.draws import read_draws
-from hivjax.engine.hardware import available_cores
+from hivjax.execution.hardware import available_cores
 
 N, N_CHECKED, ERROR, REPEATS = 1000, 12, 1e-5, 10
 STRATEGIES = ["u1", "u2", "u3", "u1+u2", "u1+u3", "u2+u3", "u1+u2+u3"]

@@ -15,10 +15,10 @@ from accuracy import N_CHECKED, N, Task
 from timing import race, row, seconds
 
 import hivjax as hj
-from hivjax.engine.hardware import TILE
-from hivjax.engine.pieces import Drive
-from hivjax.engine.tile import Stepping, integrate
-from hivjax.engine.tolerance import Tolerance
+from hivjax.execution.hardware import TILE
+from hivjax.solvers.pieces import Drive
+from hivjax.solvers.integrate import Stepping, integrate
+from hivjax.solvers.tolerance import Tolerance
 
 REPEATS, STEPS_A_YEAR = 30, range(6, 100)
 

@@ -13,9 +13,10 @@ import xarray as xr
 from hivjax.analysis.roles import Roles
 from hivjax.core.draws import Draws
 from hivjax.core.model import Model
-from hivjax.engine.hardware import Hardware, cached_program, tuned_jit
-from hivjax.engine.results import OK, all_ok, commonest
-from hivjax.engine.schedules import MAX_TIMES, Controls
+from hivjax.compiler.programs import cached_program, tuned_jit
+from hivjax.execution.hardware import Hardware
+from hivjax.execution.results import OK, all_ok, commonest
+from hivjax.execution.schedules import MAX_TIMES, Controls
 from hivjax.errors import HivjaxError, SolveError, suggest, warn
 
 MAX_CASES = 50_000_000

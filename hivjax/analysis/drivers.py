@@ -12,7 +12,7 @@ import numpy as np
 
 from hivjax.core.infection import moves, reachable, surely_infected
 from hivjax.core.system import System
-from hivjax.engine.hardware import cached_program
+from hivjax.compiler.programs import cached_program
 
 _PROBES = 32
 _STATES_AT_ONCE = 16

@@ -15,8 +15,8 @@ from hivjax.analysis.roles import Roles, find_roles
 from hivjax.analysis.steady import Batch, SteadyStates, spectrum
 from hivjax.core.draws import read_draws
 from hivjax.core.model import Model, require_model
-from hivjax.engine.results import OK
-from hivjax.engine.schedules import read_controls
+from hivjax.execution.results import OK
+from hivjax.execution.schedules import read_controls
 from hivjax.errors import HivjaxError, warn
 
 _NAMES = ("equilibrium", "mode", "eigenvalues", "stability", "r0")

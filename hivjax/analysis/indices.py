@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hivjax.engine.hardware import TILE
+from hivjax.execution.hardware import TILE
 from hivjax.errors import SolveError
 
 _ROUNDING = 1e-12

@@ -9,7 +9,7 @@ from hivjax.analysis.roles import rates
 from hivjax.core.draws import Draws
 from hivjax.core.model import Model
 from hivjax.core.system import System
-from hivjax.engine.hardware import cached_program
+from hivjax.compiler.programs import cached_program
 from hivjax.errors import warn
 
 _TRIALS = 128  # for each state

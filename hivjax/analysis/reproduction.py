@@ -12,9 +12,9 @@ from hivjax.analysis.next_generation import warn_of_threshold
 from hivjax.analysis.roles import Roles, find_roles
 from hivjax.core.draws import read_draws
 from hivjax.core.model import Model, require_model
-from hivjax.engine.results import OK
-from hivjax.engine.schedules import read_controls, read_times
-from hivjax.engine.simulate import simulate
+from hivjax.execution.results import OK
+from hivjax.execution.schedules import read_controls, read_times
+from hivjax.execution.simulate import simulate
 from hivjax.errors import warn
 
 _FAVOUR = 1e-7  # enough to break a tie, too little to change a derivative

@@ -16,7 +16,7 @@ from hivjax.core.draws import Draws, read_draws
 from hivjax.core.model import Model, require_model
 from hivjax.core.parts import finite_number, whole_number
 from hivjax.core.sampling import MAX_DRAWS, describe, quantiles, resolve_uncertainty, sample
-from hivjax.engine.results import OK
+from hivjax.execution.results import OK
 from hivjax.errors import HivjaxError, SolveError, suggest, warn
 
 METHODS = ("elasticity", "sweep", "prcc", "sobol")

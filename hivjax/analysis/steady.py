@@ -10,7 +10,7 @@ from hivjax.analysis.cases import Cases, run_tiles
 from hivjax.analysis.endemic import find_endemic
 from hivjax.analysis.field import Field
 from hivjax.analysis.roles import Roles
-from hivjax.engine.results import OK
+from hivjax.execution.results import OK
 
 _BATCH_NUMBERS = 2**17  # members times the size of a Jacobian, searched at once
 _ONLY_SHARES = "the population grows or shrinks without end; balance births and deaths, or model shares"

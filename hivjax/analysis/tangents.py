@@ -11,16 +11,17 @@ import numpy as np
 from hivjax.analysis.cases import require_few
 from hivjax.analysis.next_generation import NEGATIVE_START, REASONS
 from hivjax.core.system import System
-from hivjax.engine import negativity
-from hivjax.engine.ensemble import Simulation
-from hivjax.engine.hardware import TILE, cached_program, tuned_jit
-from hivjax.engine.pieces import Tile
-from hivjax.engine.progress import Advance
-from hivjax.engine.results import OK, all_ok
-from hivjax.engine.schedules import find_stops
-from hivjax.engine.solver import SOLVED, TOO_MANY_STEPS
-from hivjax.engine.tile import Stepping, integrate
-from hivjax.engine.tolerance import Tolerance
+from hivjax.execution import negativity
+from hivjax.execution.simulation import Simulation
+from hivjax.compiler.programs import cached_program, tuned_jit
+from hivjax.execution.hardware import TILE
+from hivjax.solvers.pieces import Tile
+from hivjax.execution.progress import Advance
+from hivjax.execution.results import OK, all_ok
+from hivjax.execution.schedules import find_stops
+from hivjax.solvers.solver import SOLVED, TOO_MANY_STEPS
+from hivjax.solvers.integrate import Stepping, integrate
+from hivjax.solvers.tolerance import Tolerance
 
 _TOLERANCE = Tolerance(1e-9)
 _NUDGE = 0.01

@@ -14,13 +14,13 @@ from hivjax.analysis.roles import find_roles, values_read
 from hivjax.analysis.tangents import path_derivatives
 from hivjax.core.draws import Draws
 from hivjax.core.model import Model
-from hivjax.engine import negativity
-from hivjax.engine.ensemble import Simulation
-from hivjax.engine.hardware import Hardware
-from hivjax.engine.progress import track
-from hivjax.engine.results import OK
-from hivjax.engine.schedules import Controls, read_controls, read_times
-from hivjax.engine.tolerance import read_tolerance
+from hivjax.execution import negativity
+from hivjax.execution.simulation import Simulation
+from hivjax.execution.hardware import Hardware
+from hivjax.execution.progress import track
+from hivjax.execution.results import OK
+from hivjax.execution.schedules import Controls, read_controls, read_times
+from hivjax.solvers.tolerance import read_tolerance
 from hivjax.errors import HivjaxError, HivjaxWarning, suggest
 
 

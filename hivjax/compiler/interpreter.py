@@ -8,8 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.core import ShapedArray, Tracer
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
+Traced = ClosedJaxpr | Jaxpr
+Atom = Var | Literal
 Rule = Callable[[JaxprEqn, list[Any]], Sequence[Any]]  # an equation and its inputs -> its outputs
 Lift = Callable[[Any], Any]  # a constant -> the kind of value that a rule works on
 
@@ -25,7 +27,7 @@ def bind(equation: JaxprEqn, inputs: list[Any], **changed: Any) -> Sequence[Any]
     return result if primitive.multiple_results else [result]
 
 
-def evaluate(traced: Any, inputs: Sequence[Any], rule: Rule = bind, lift: Lift = lambda c: c) -> list[Any]:
+def evaluate(traced: Traced, inputs: Sequence[Any], rule: Rule = bind, lift: Lift = lambda c: c) -> list[Any]:
     jaxpr = _open(traced)
     known = dict(zip(jaxpr.invars, inputs, strict=True))
     known.update(zip(jaxpr.constvars, map(lift, getattr(traced, "consts", ())), strict=True))
@@ -38,34 +40,45 @@ def evaluate(traced: Any, inputs: Sequence[Any], rule: Rule = bind, lift: Lift =
     return list(map(read, jaxpr.outvars))
 
 
-def interpret(traced: Any, inputs: Sequence[Any], rule: Rule, lift: Lift) -> list[Any]:
-    """As `evaluate`, with calls entered so that `rule` sees the operations inside them."""
+def interpret(
+    traced: Traced, inputs: Sequence[Any], rule: Rule, lift: Lift, *, derivatives: bool = False
+) -> list[Any]:
+    """As `evaluate`, with calls entered so that `rule` sees the operations inside them.
+
+    With `derivatives`, a function that defines its own is left whole.
+    """
 
     def entering(equation: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
         name = equation.primitive.name
         # A loop or a callback has no derivative but the one that it was given.
-        if name in _CALLS or (
-            name in CUSTOM_DERIVATIVES and not (calls_back(equation) or "while" in operations(equation))
-        ):
+        is_plain = name in CUSTOM_DERIVATIVES and not (calls_back(equation) or "while" in operations(equation))
+        if name in _CALLS or (is_plain and not derivatives):
             return evaluate(next(inner_jaxprs(equation)), inputs, entering, lift)
         return rule(equation, inputs)
 
     return evaluate(traced, inputs, entering, lift)
 
 
-def part(traced: ClosedJaxpr, atoms: Sequence[Any] | None = None) -> ClosedJaxpr:
-    """The trace that gives these of its values, by default its own results, and does no more."""
+def part(traced: ClosedJaxpr, atoms: Sequence[Atom] | None = None, given: Sequence[Var] = ()) -> ClosedJaxpr:
+    """The trace that gives these of its values, by default its own results, and does no more.
+
+    The values that are `given` become further inputs.
+    """
     jaxpr = traced.jaxpr
     atoms = list(jaxpr.outvars if atoms is None else atoms)
-    needed, equations = {id(atom) for atom in atoms}, []
+    needed, known, equations = set(map(id, atoms)), set(map(id, given)), []
     for equation in reversed(jaxpr.eqns):
-        if any(id(variable) in needed for variable in equation.outvars):
-            needed.update(id(atom) for atom in equation.invars)
+        if any(id(variable) in needed and id(variable) not in known for variable in equation.outvars):
+            needed.update(map(id, equation.invars))
             equations.append(equation)
-    debug_info = jaxpr.debug_info._replace(result_paths=None)
-    effects = {effect for equation in equations for effect in equation.effects}
-    jaxpr = jaxpr.replace(eqns=equations[::-1], outvars=atoms, debug_info=debug_info, effects=effects)
-    return ClosedJaxpr(jaxpr, traced.consts)
+    constants = {v: value for v, value in zip(jaxpr.constvars, traced.consts, strict=True) if id(v) in needed}
+    changes = {
+        "constvars": list(constants),
+        "invars": [*jaxpr.invars, *given],
+        "debug_info": jaxpr.debug_info._replace(arg_names=None, result_paths=None),
+        "effects": {effect for equation in equations for effect in equation.effects},
+    }
+    return ClosedJaxpr(jaxpr.replace(eqns=equations[::-1], outvars=atoms, **changes), [*constants.values()])
 
 
 def inputs_used(traced: ClosedJaxpr) -> list[bool]:
@@ -75,8 +88,8 @@ def inputs_used(traced: ClosedJaxpr) -> list[bool]:
     return [id(variable) in read for variable in jaxpr.invars]
 
 
-def aval_of(atom: Any) -> ShapedArray:
-    return atom.aval
+def aval_of(atom: Atom) -> ShapedArray:
+    return atom.aval  # type: ignore
 
 
 def inner_jaxprs(equation: JaxprEqn) -> Iterator[Any]:
@@ -86,23 +99,30 @@ def inner_jaxprs(equation: JaxprEqn) -> Iterator[Any]:
                 yield item
 
 
+def nested(equation: JaxprEqn) -> Iterator[JaxprEqn]:
+    """An equation, and all inside it."""
+    yield equation
+    for jaxpr in inner_jaxprs(equation):
+        for each in jaxpr.eqns:
+            yield from nested(each)
+
+
 def operations(equation: JaxprEqn) -> set[str]:
-    """The name of an operation, and those of all inside it."""
-    inner = (each for jaxpr in inner_jaxprs(equation) for each in jaxpr.eqns)
-    return {equation.primitive.name}.union(*map(operations, inner))
+    return {each.primitive.name for each in nested(equation)}
 
 
 def calls_back(equation: JaxprEqn) -> bool:
     """Whether it runs Python, which no trace can see into."""
-    inner = (each for jaxpr in inner_jaxprs(equation) for each in jaxpr.eqns)
-    return "callback" in equation.params or any(map(calls_back, inner))
+    return any("callback" in each.params for each in nested(equation))
 
 
-def flatten(traced: ClosedJaxpr, *, branches: bool = False, derivatives: bool = True) -> ClosedJaxpr:
+def flatten(
+    traced: ClosedJaxpr, *, branches: bool = False, searches: bool = False, derivatives: bool = True
+) -> ClosedJaxpr:
     """The same function with its calls written out, repeats done once, and its own copy of each array.
 
     Args:
-        branches: Also write out choices and table searches, so that each test is an equation of its own.
+        branches, searches: Also write out choices, and table searches, so that each test stands alone.
         derivatives: Keep derivatives as they are, which leaves functions that define their own as calls.
     """
     done: dict[Any, tuple[list[Any], Sequence[Any]]] = {}
@@ -116,7 +136,7 @@ def flatten(traced: ClosedJaxpr, *, branches: bool = False, derivatives: bool = 
 
     def rule(equation: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
         name, params, inputs = equation.primitive.name, equation.params, list(map(own, inputs))
-        if branches and _is_search(equation):
+        if searches and _is_search(equation):
             return evaluate(_search_by_tests(equation), inputs, rule)
         if name in _CALLS and not _is_search(equation):
             return evaluate(params[_CALLS[name]], inputs, rule)
@@ -167,8 +187,8 @@ def is_float(dtype: Any) -> bool:
     return isinstance(dtype, np.dtype) and dtype.kind == "f"
 
 
-def _open(traced: Any) -> Any:
-    return getattr(traced, "jaxpr", traced)
+def _open(traced: Traced) -> Jaxpr:
+    return getattr(traced, "jaxpr", traced)  # type: ignore
 
 
 def _held(unused: jax.Array, value: Any) -> Any:

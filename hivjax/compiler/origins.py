@@ -14,7 +14,7 @@ Fact = TypeVar("Fact")
 CORNERS = {"abs", "max", "min", "clamp"}
 _MOVES = {"broadcast_in_dim", "reshape", "squeeze", "copy", "concatenate", "stack", "convert_element_type"}
 _SUMS = {*_MOVES, "add", "reduce_sum"}
-KEEP_LINEAR = {*_SUMS, "sub", "neg", "slice"}
+KEEP_LINEAR = {*_SUMS, "sub", "neg", "slice", "transpose"}
 
 
 class Origin(NamedTuple):
@@ -97,12 +97,27 @@ def orders(traced: ClosedJaxpr, vanishing: Mapping[Any, float]) -> Callable[[Any
             return operands[0] * equation.params.get("y", 2)
         if name == "select_n":
             return min(operands[1:])
-        if name in ("stop_gradient", "abs", "max", "min", "clamp") or name in KEEP_LINEAR:
+        if name in {"stop_gradient", *CORNERS, *KEEP_LINEAR}:
             return min(operands)
         return min([0, *operands])
 
     inputs = [vanishing.get(variable, 0) for variable in traced.jaxpr.invars]
     return deduce(traced, inputs, lambda value: math.inf if is_zero(value) else 0, order)
+
+
+def is_linear_in(traced: ClosedJaxpr, inputs: Sequence[bool]) -> bool:
+    """Whether each result is a weighted sum of the marked inputs."""
+
+    def degree(equation: JaxprEqn, operands: list[float]) -> float:
+        name = equation.primitive.name
+        if name in ("mul", "dot_general"):
+            return sum(operands)
+        if (name == "div" and not operands[1]) or (name in KEEP_LINEAR and len(set(operands)) == 1):
+            return operands[0]
+        return math.inf if any(operands) else 0
+
+    found = deduce(traced, list(map(float, inputs)), lambda _: 0.0, degree)
+    return all(found(atom) == 1 for atom in traced.jaxpr.outvars)
 
 
 def is_zero(value: Any) -> bool:

@@ -1,1 +1,1 @@
-"""Optimal control: for each draw (`optimize`), or one policy for all of them (`plan`)."""
+"""Optimal control for each draw, by the forward-backward sweep and by gradients."""

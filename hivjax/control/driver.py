@@ -13,7 +13,7 @@ from jax import lax
 from hivjax.control import hamiltonian, landscape
 from hivjax.control.hamiltonian import clip, read_gain, read_shape
 from hivjax.control.problem import Evaluation, Problem
-from hivjax.engine.rows import Packed, as_array, row, set_row, split
+from hivjax.compiler.runner import Packed, as_array, row, set_row, split
 
 CONVERGED = 0.1  # the share of the tolerance that a residual must be below
 _SHORTEST_STEP = 1e-9

@@ -10,7 +10,7 @@ from jax import lax
 from hivjax.control.driver import Point
 from hivjax.control.hamiltonian import best_step
 from hivjax.control.problem import Problem, autodiff_step
-from hivjax.engine.rows import Packed, row, set_row
+from hivjax.compiler.runner import Packed, row, set_row
 from hivjax.errors import HivjaxError
 
 _PAIRS = 8

@@ -10,7 +10,7 @@ from hivjax.control.searches import Searches
 from hivjax.control.strategies import bounds
 from hivjax.core.draws import Draws, read_draws
 from hivjax.core.model import Model
-from hivjax.engine.progress import Advance, ignore, track
+from hivjax.execution.progress import Advance, ignore, track
 
 _MOST_NODES, _MOST_REFINEMENTS = 3073, 10
 _SLOWER_AT_JUMPS = 4  # halving an interval only halves what a jump in it loses, and the jump may then move

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from hivjax.control.problem import Evaluation, Problem
-from hivjax.engine.rows import Packed, row, set_row, split
+from hivjax.compiler.runner import Packed, row, set_row, split
 
 _COUPLED_PASSES = 40
 _MAX_NEWTON_STEPS = 400

@@ -12,13 +12,13 @@ from hivjax.control.searches import Searches
 from hivjax.control.strategies import bounds
 from hivjax.core.draws import Draws
 from hivjax.core.model import Model
-from hivjax.engine import negativity
-from hivjax.engine.ensemble import Simulation
-from hivjax.engine.hardware import Hardware
-from hivjax.engine.progress import Advance, ignore
-from hivjax.engine.results import OK, all_ok, build_dataset
-from hivjax.engine.schedules import Controls, Schedule
-from hivjax.engine.tolerance import Tolerance
+from hivjax.execution import negativity
+from hivjax.execution.simulation import Simulation
+from hivjax.execution.hardware import Hardware
+from hivjax.execution.progress import Advance, ignore
+from hivjax.execution.results import OK, all_ok, build_dataset
+from hivjax.execution.schedules import Controls, Schedule
+from hivjax.solvers.tolerance import Tolerance
 
 INTEGRATION = 0.25  # the share of the tolerance that the search's fixed steps may use up
 _FREE_LEAP = 0.1  # what a pinned leap can lose goes with the fourth power of its size

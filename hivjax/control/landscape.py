@@ -14,7 +14,7 @@ from hivjax.control import wells
 from hivjax.control.coupling import coupling
 from hivjax.control.hamiltonian import best_step, read_gain, read_shape
 from hivjax.control.problem import Evaluation, Problem
-from hivjax.engine.rows import Packed, as_array, row, set_row
+from hivjax.compiler.runner import Packed, as_array, row, set_row
 
 _SHARES = (1 / 2, 1 / 4, 1 / 16, 1 / 64)  # of a step, at which to see whether it leads steadily down
 _POINTS_BETWEEN_NODES = 8

@@ -15,7 +15,7 @@ from jax import lax
 from hivjax.control.driver import Aim, Optimum, Start, error_scale
 from hivjax.control.landscape import Landscape
 from hivjax.control.problem import Evaluation, Problem
-from hivjax.engine.rows import Packed, row, set_row
+from hivjax.compiler.runner import Packed, row, set_row
 
 _SAFETY = 2  # on the loss between nodes, which is of first order only
 _PATIENCE = 30  # steps that lower neither the objective nor the gain, before a member gives up

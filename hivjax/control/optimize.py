@@ -17,11 +17,11 @@ from hivjax.control.sweep import Sweep
 from hivjax.core.draws import read_draws
 from hivjax.core.model import Model, require_model
 from hivjax.core.parts import finite_number, whole_number
-from hivjax.engine.execute import execute
-from hivjax.engine.hardware import Hardware
-from hivjax.engine.results import read_keep, report_failures, with_totals
-from hivjax.engine.store import first_stage
-from hivjax.engine.tolerance import read_tolerance
+from hivjax.execution.execute import execute
+from hivjax.execution.hardware import Hardware
+from hivjax.execution.results import read_keep, report_failures, with_totals
+from hivjax.execution.store import first_stage
+from hivjax.solvers.tolerance import read_tolerance
 from hivjax.errors import HivjaxError, SolveError, suggest
 
 METHODS = ("sweep", "gradient")

@@ -12,11 +12,11 @@ import jax.numpy as jnp
 from jax import lax
 
 from hivjax.core.system import System
-from hivjax.engine import events
-from hivjax.engine.hybrid import Hybrid
-from hivjax.engine.pieces import Piece, Ramp, Tile, ode
-from hivjax.engine.rows import Packed, Runner, blank_rows, open_rows, row, set_row
-from hivjax.engine.solver import Stretched, fixed_step, member_step
+from hivjax.solvers import events
+from hivjax.solvers.hybrid import Hybrid
+from hivjax.solvers.pieces import Piece, Ramp, Tile, ode
+from hivjax.compiler.runner import Packed, Runner, blank_rows, open_rows, row, set_row
+from hivjax.solvers.solver import Stretched, fixed_step, member_step
 
 MAX_SUBSTEPS = 64
 

@@ -11,8 +11,9 @@ from hivjax.control import driver, needles
 from hivjax.control.problem import MAX_SUBSTEPS, Grid, Problem
 from hivjax.control.strategies import bounds
 from hivjax.core.system import System
-from hivjax.engine.hardware import TILE, as_tiles, cached_program, from_tiles, over_tiles, runner, tuned_jit
-from hivjax.engine.progress import Advance, ignore
+from hivjax.compiler.programs import cached_program, tuned_jit
+from hivjax.execution.hardware import TILE, as_tiles, from_tiles, over_tiles, runner
+from hivjax.execution.progress import Advance, ignore
 
 if TYPE_CHECKING:
     from hivjax.control.job import Optimization

@@ -8,7 +8,7 @@ import jax
 from hivjax.control import hamiltonian
 from hivjax.control.driver import Point
 from hivjax.control.problem import Problem, costate_step
-from hivjax.engine.rows import Packed
+from hivjax.compiler.runner import Packed
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from hivjax.engine.rows import row
+from hivjax.compiler.runner import row
 
 Height = Callable[[Sequence[jax.Array]], jax.Array]  # of coordinates that broadcast, with members last
 

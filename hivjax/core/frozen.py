@@ -3,7 +3,7 @@
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,18 +13,26 @@ from jax.extend.core import ClosedJaxpr
 
 from hivjax.compiler.digest import digest
 from hivjax.compiler.interpreter import calls_back, cast, evaluate, flatten, in_precision, inputs_used
+from hivjax.compiler.origins import is_linear_in
 from hivjax.core import tracing
+from hivjax.core.axes import Axis, in_force
 from hivjax.core.parts import Named
 from hivjax.errors import HivjaxError
 
-Names = Mapping[str, tuple[str, ...]]  # of the states, the controls and the parameters, by kind
 # Unless this differs, JAX reuses its trace of a jitted helper or a branch, with the variables it read then.
 _occasion = jax.make_user_context()
 
 
+class Signature(NamedTuple):
+    """What a model's functions are given. `shapes` are by kind (state, control, parameter), then by name."""
+
+    axes: tuple[Axis, ...]
+    shapes: Mapping[str, Mapping[str, tuple[int, ...]]]
+
+
 @dataclass(frozen=True)
 class Source:
-    """The user's `function`, and `read(function, t, x, u, p)`, which gives a list of numbers and a note."""
+    """The user's `function`, and `read(function, signature, t, x, u, p)`, which gives arrays and a note."""
 
     role: str
     model: str
@@ -39,13 +47,14 @@ class Source:
 class Frozen:
     """A function of `(t, x, u, p)` that reads no variable of the user's, so nothing can change it."""
 
-    def __init__(self, source: Source, names: Names) -> None:
-        self.source, self._names = source, names
+    def __init__(self, source: Source, signature: Signature) -> None:
+        self.source, self._signature = source, signature
         self._trace, self.note, self._looped = self._take_trace()
         used = iter(inputs_used(self._trace))
         self.reads_time = next(used)
-        self.reads = {name for group in names.values() for name in group if next(used)}
-        self._digest = digest(names, self._trace, self.note)
+        self.reads = {name for group in signature.shapes.values() for name in group if next(used)}
+        self.shape = self._trace.out_avals[0].shape
+        self._digest = digest(signature, self._trace, self.note)
         self.calls_back = any(map(calls_back, self._trace.eqns))
         # Nothing can tell whether two callbacks compute the same, so one that has any equals only itself.
         self.fingerprint = self._digest + uuid.uuid4().hex * self.calls_back
@@ -56,20 +65,27 @@ class Frozen:
     def results(self, t: Any, x: Named, u: Named, p: Named) -> list[jax.Array]:
         """In the precision of the states, or with none of those in that of the parameters."""
         dtype = jnp.result_type(next((given[name] for given in (x, p) for name in given), 0.0), float)
-        pairs = zip((x, u, p), self._names.values(), strict=True)
-        values = [t, *(given[name] if name in self.reads else 0 for given, names in pairs for name in names)]
+        pairs = zip((x, u, p), self._signature.shapes.values(), strict=True)
+        values = [t]
+        for given, shapes in pairs:
+            values += (given[name] if name in self.reads else np.zeros(shape) for name, shape in shapes.items())
         inputs = [value if _is_ready(value, dtype) else _convert(value, dtype) for value in values]
         return [jnp.asarray(cast(each, dtype)) for each in evaluate(self._trace, inputs, in_precision(dtype))]
 
-    def under(self, names: Names) -> "Frozen":
-        """For a model with these names. Only a function that loops over names must be traced for them."""
-        if all(
-            names[kind] == old or (kind not in self._looped and set(old) <= set(names[kind]))
-            for kind, old in self._names.items()
+    def under(self, signature: Signature) -> "Frozen":
+        """For a model with these names. A function that loops over none needs no new trace for more of them."""
+        if signature.axes == self._signature.axes and all(
+            list(new.items()) == list(old.items()) or (kind not in self._looped and old.items() <= new.items())
+            for (kind, old), new in zip(self._signature.shapes.items(), signature.shapes.values(), strict=True)
         ):
             return self
         self._trace_again()
-        return Frozen(self.source, names)
+        return Frozen(self.source, signature)
+
+    def adds_up(self) -> bool:
+        """Whether it is a weighted sum of states, as a count of people is and a prevalence is not."""
+        kinds = [kind for kind, group in self._signature.shapes.items() for _ in group]
+        return is_linear_in(self._trace, [False, *(kind == "state" for kind in kinds)])
 
     def __getstate__(self) -> dict[str, Any]:
         """A trace cannot be pickled. The function can, and is checked against the digest when it is used."""
@@ -86,24 +102,25 @@ class Frozen:
 
     def _trace_again(self) -> ClosedJaxpr:
         traced, note, _ = self._take_trace()
-        if digest(self._names, traced, note) != self._digest:
+        if digest(self._signature, traced, note) != self._digest:
             raise changed(self.source.what)
         return traced
 
     def _take_trace(self) -> tuple[ClosedJaxpr, Any, set[str]]:
-        kinds = {name: kind for kind, group in self._names.items() for name in group}
+        axes, shapes = self._signature
+        kinds = {name: kind for kind, group in shapes.items() for name in group}
         scalar, notes, looped = jax.ShapeDtypeStruct((), jnp.result_type(float)), [], set[str]()
 
         def numbers(t: jax.Array, *groups: Sequence[jax.Array]) -> list[jax.Array]:
-            pairs = zip(self._names.items(), groups, strict=True)
-            named = [Named(kind, names, values, kinds, looped.add) for (kind, names), values in pairs]
-            results, note = self.source.read(self.source.function, t, *named)
+            pairs = zip(shapes.items(), groups, strict=True)
+            named = [Named(kind, list(names), values, kinds, looped.add) for (kind, names), values in pairs]
+            results, note = self.source.read(self.source.function, self._signature, t, *named)
             notes.append(note)
             return [jnp.asarray(result, scalar.dtype) for result in results]
 
-        examples = ([scalar] * len(group) for group in self._names.values())
-        with _occasion(uuid.uuid4().int):
-            traced = tracing.trace(self.source.what, numbers, scalar, *examples)
+        examples = ([jax.ShapeDtypeStruct(each, scalar.dtype) for each in group.values()] for group in shapes.values())
+        with _occasion(uuid.uuid4().int), in_force(axes):
+            traced = tracing.trace(self.source.what, numbers, scalar, *examples, axes=axes)
         if any(isinstance(constant, Tracer) for constant in traced.consts):
             raise HivjaxError(
                 f"{self.source.what} reads a value that jit, grad or vmap is tracing; make the model outside "

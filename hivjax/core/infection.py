@@ -9,9 +9,25 @@ Link = tuple[str | None, str | None]
 
 def reachable(start: Iterable[str | None], links: Iterable[Link]) -> set[str]:
     """The states in `start`, and all that the links lead to from there. None is the outside world."""
-    found, links = set(start), [link for link in links if link[1] is not None]
-    while more := {target for source, target in links if source in found} - found:
-        found |= more
+    return spread(start, onward(links))
+
+
+def onward(links: Iterable[Link]) -> dict[str | None, list[str]]:
+    """Where each state leads."""
+    found: dict[str | None, list[str]] = {}
+    for source, target in links:
+        if target is not None:
+            found.setdefault(source, []).append(target)
+    return found
+
+
+def spread(start: Iterable[str | None], leads_to: Mapping[str | None, list[str]]) -> set[str]:
+    """`reachable`, for many searches of one graph."""
+    found = set(waiting := list(start))
+    while waiting:
+        fresh = set(leads_to.get(waiting.pop(), ())) - found
+        found |= fresh
+        waiting += fresh
     return {state for state in found if state is not None}
 
 

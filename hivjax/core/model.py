@@ -2,18 +2,22 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NoReturn
 
 import numpy as np
 
 from hivjax.core import checks
-from hivjax.core.calibration import Calibration
+from hivjax.core.axes import listed, read_axes
+from hivjax.core.definition import Definition
 from hivjax.core.frozen import Frozen
-from hivjax.core.parts import Control, Flow, Rate, Total
+from hivjax.core.parts import Control, Total
 from hivjax.core.system import System
+from hivjax.core.values import cells_of, changed_values, variable_for
+from hivjax.core.variables import variable_of
 from hivjax.errors import HivjaxError, suggest
+from hivjax.services import service
 
 
 class FrozenDict(dict[str, Any]):
@@ -37,7 +41,7 @@ _OUTSIDE_EQUATIONS = {"parameters", "initial", "uncertainty", "units", "descript
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Model:
+class Model(Definition):
     """A model, written once as named flows. Everything else is derived from them.
 
     Args:
@@ -46,6 +50,7 @@ class Model:
         initial: Each state's starting value: a number, or a function of `p`.
         parameters: Each parameter's value.
         span: The first and last time.
+        axes: From `hj.axes`. Starting values and parameters that are DataArrays over them have those axes.
         controls: Each intervention's `Control`.
         running_cost: `running_cost(t, x, u, p)`, integrated over the span to give the objective.
         terminal_cost: `terminal_cost(x, p)`, added to the objective at the last time.
@@ -63,30 +68,6 @@ class Model:
         assumed: The names whose values have no source. They are marked wherever they are shown.
     """
 
-    name: str
-    flows: Callable[[Any, Any, Any, Any], Mapping[str, Flow]]
-    initial: Mapping[str, Any]
-    parameters: Mapping[str, float] = field(default_factory=dict)
-    span: tuple[float, float]
-    controls: Mapping[str, Control] = field(default_factory=dict)
-    running_cost: Rate | None = None
-    terminal_cost: Callable[[Any, Any], Any] | None = None
-    discount: float = 0.0
-    outputs: Mapping[str, Rate | Total] = field(default_factory=dict)
-    spending: Mapping[str, Rate] = field(default_factory=dict)
-    switch_times: Sequence[float | str | Callable[[Any], Any]] | None = None
-    uncertainty: Mapping[str, Any] = field(default_factory=dict)
-    infected: Sequence[str] | None = None
-    may_be_negative: Sequence[str] = ()
-    calibration: Callable[["Model", Any], Calibration] | None = None
-    time_unit: str = "year"
-    description: str = ""
-    source: str = ""
-    notes: Sequence[str] = ()
-    units: Mapping[str, str] = field(default_factory=dict)
-    descriptions: Mapping[str, str] = field(default_factory=dict)
-    sources: Mapping[str, str] = field(default_factory=dict)
-    assumed: Collection[str] = ()
     system: System = field(init=False)
 
     def __post_init__(self) -> None:
@@ -96,12 +77,19 @@ class Model:
     def _settle(self, system: System | None = None, earlier: Sequence[Frozen] = ()) -> None:
         fields = vars(self)
         fields.update({name: checks.mapping(fields[name], name) for name in _MAPPINGS})
+        fields["axes"] = read_axes(self.axes, "axes")
         fields.update(checks.lists(self))
         fields.update(checks.numbers(self))
         fields.update({name: FrozenDict(fields[name]) for name in _MAPPINGS})
         checks.names(self)
-        fields["system"] = system or System(self, earlier)
-        checks.annotations(self)
+        fields["system"] = system if system and self._has_shapes_of(system) else System(self, earlier)
+        checks.annotations(self, self.system)
+
+    def _has_shapes_of(self, system: System) -> bool:
+        given = {**self.parameters, **self.initial}
+        return not self.axes or all(
+            callable(value) or variable_for(name, value, self.axes) == system.values[name] for name, value in given.items()
+        )
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -109,28 +97,29 @@ class Model:
 
     @property
     def values(self) -> np.ndarray:
-        """Parameters, then starting values, as `system.value_names` orders them.
+        """The cells of the parameters, then of the starting values, as `system.value_names` orders them.
 
         NaN stands for a starting value that is worked out from the parameters.
         """
-        starts = [np.nan if callable(start) else start for start in self.initial.values()]
-        return np.array([*self.parameters.values(), *starts])
+        given = {**self.parameters, **self.initial}
+        return np.concatenate([cells_of(given[name], each) for name, each in self.system.values.items()])
 
     @property
     def baseline(self) -> np.ndarray:
-        """The controls' values when none is in use."""
-        return np.array([control.baseline for control in self.controls.values()])
+        """The values of the controls' cells when none is in use."""
+        return self.system.baseline.copy()
 
     def replace(self, **changes: Any) -> "Model":
         """A changed copy. Mappings are merged, so `parameters={"beta": 0.003}` changes one value.
 
+        So does `parameters={"treat[FSW]": 0.5}`, and one number for a name with axes goes to all its cells.
         A new parameter, state or control is accepted only together with new `flows`, costs or outputs,
         so that a misspelt name cannot pass for a change. A changed value is marked so in `sources`.
         The functions that are not given stay as they were when the model was made.
         """
         known = [each.name for each in dataclasses.fields(self) if each.init]
         new_equations = {"flows", "running_cost", "terminal_cost", "outputs", "spending"} & set(changes)
-        afresh = list(_functions_in(changes))
+        afresh = list(_functions_in([value for key, value in changes.items() if key != "uncertainty"]))
         own_sources = checks.mapping(changes.get("sources"), "sources")
         for key, change in changes.items():
             if key not in known:
@@ -140,9 +129,12 @@ class Model:
             if key not in _MAPPINGS:
                 continue
             old, change = getattr(self, key), checks.mapping(change, key)
+            if key in ("parameters", "initial") and "axes" not in changes:
+                change = changed_values(old, change, self.system.values, self.axes)
             if key in ("parameters", "initial", "controls") and not new_equations:
                 for name in change.keys() - old.keys():
-                    raise HivjaxError(f"{key} of model {self.name!r} has no {name!r}; {suggest(name, old)}")
+                    hint = suggest(variable_of(str(name)), old)
+                    raise HivjaxError(f"{key} of model {self.name!r} has no {name!r}; {hint}")
             changes[key] = {**old, **change}
         # A source must not be credited with a value that it never gave.
         if stale := [name for name in self._changed(changes) if self.sources.get(name)]:
@@ -163,14 +155,13 @@ class Model:
 
     def _repr_html_(self) -> str:
         """In a notebook: the flows as a diagram, and the values as tables."""
-        from hivjax.report.page import render_model  # only when shown: core never needs the report
-
-        return render_model(self)
+        return service("model_page")(self)
 
     def __repr__(self) -> str:
         return (
             f"<Model {self.name!r}: states {', '.join(self.states)}; {len(self.parameters)} parameters; "
-            f"controls {', '.join(self.controls) or 'none'}; span {self.span[0]:g} to {self.span[1]:g}>"
+            + f"axes {listed(self.axes)}; " * bool(self.axes)
+            + f"controls {', '.join(self.controls) or 'none'}; span {self.span[0]:g} to {self.span[1]:g}>"
         )
 
 
@@ -182,12 +173,15 @@ def rebuilt(model: Model, fields: Mapping[str, Any], afresh: Collection[Any] = (
         start is model.initial.get(name) or not (callable(start) or callable(model.initial.get(name)))
         for name, start in starts.items()
     )
-    if same_rules and not afresh and fields.keys() <= _OUTSIDE_EQUATIONS:
-        changed._settle(model.system)
-    else:
-        stale = set(map(id, afresh))
-        changed._settle(None, [f for f in model.system.functions.all if id(f.source.function) not in stale])
+    stale = set(map(id, afresh))
+    earlier = [f for f in model.system.functions.all if id(f.source.function) not in stale]
+    changed._settle(model.system if same_rules and fields.keys() <= _OUTSIDE_EQUATIONS and not afresh else None, earlier)
     return changed
+
+
+def control_cells(model: Model) -> dict[str, Control]:
+    """The bounds of each of the controls' cells."""
+    return {cell: model.controls[name] for name, each in model.system.controls.items() for cell in each.cells}
 
 
 def _functions_in(value: Any) -> Iterator[Any]:

@@ -8,9 +8,10 @@ from dataclasses import KW_ONLY, dataclass
 from types import CodeType
 from typing import Any
 
+from hivjax.core.axes import Axis, Move, read_axes
 from hivjax.errors import HivjaxError, suggest
 
-Rate = Callable[[Any, Any, Any, Any], Any]  # (t, x, u, p) -> a scalar
+Rate = Callable[[Any, Any, Any, Any], Any]  # (t, x, u, p) -> a number, or an array over axes
 # While a model is checked: each Flow that is made, with the code that made it.
 _MADE: ContextVar[list[tuple["Flow", CodeType]] | None] = ContextVar("flows_made", default=None)
 
@@ -21,6 +22,8 @@ class Flow:
 
     `None` is the outside world. `infection=True` marks new infections, which R0 and the output
     `new_infections` are derived from; `death=True` marks deaths from the disease, for `aids_deaths`.
+    The rate is summed over any axis that one of the ends lacks. `move=axis.next` or `move=axis.to(...)` also
+    takes people along an axis, and then both ends may be one state.
     """
 
     source: str | None
@@ -29,6 +32,7 @@ class Flow:
     _: KW_ONLY
     infection: bool = False
     death: bool = False
+    move: Move | None = None
 
     def __post_init__(self) -> None:
         if (made := _MADE.get()) is not None:
@@ -49,13 +53,17 @@ def call_flows(flows: Callable[..., Any], *arguments: Any) -> tuple[Any, list[Fl
 
 @dataclass(frozen=True, init=False)
 class Control:
-    """An intervention's bounds, and its `baseline`: the value when it is not in use (default `lower`)."""
+    """An intervention's bounds, and its `baseline`: the value when it is not in use (default `lower`).
+
+    With `by`, an axis or several, it has a value of its own for each of their labels.
+    """
 
     lower: float
     upper: float
     baseline: float
+    by: tuple[Axis, ...]
 
-    def __init__(self, lower: float = 0.0, upper: float = 1.0, baseline: float | None = None) -> None:
+    def __init__(self, lower: float = 0.0, upper: float = 1.0, baseline: float | None = None, *, by: Axis | Sequence[Axis] = ()) -> None:
         lower = finite_number(lower, "a control's lower bound")
         upper = finite_number(upper, "a control's upper bound")
         baseline = lower if baseline is None else finite_number(baseline, "a control's baseline")
@@ -65,7 +73,7 @@ class Control:
             raise HivjaxError(
                 f"control baseline {baseline:g} is outside its bounds; choose one in [{lower:g}, {upper:g}]"
             )
-        vars(self).update(lower=lower, upper=upper, baseline=baseline)
+        vars(self).update(lower=lower, upper=upper, baseline=baseline, by=read_axes(by, "a control's by"))
 
 
 @dataclass(frozen=True, init=False)

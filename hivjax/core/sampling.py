@@ -11,10 +11,13 @@ import xarray as xr
 from hivjax.core import checks
 from hivjax.core.model import Model, require_model
 from hivjax.core.parts import Spread, finite_number, whole_number
+from hivjax.core.values import cells_of
+from hivjax.core.variables import variable_of
 from hivjax.errors import HivjaxError, suggest
 
 DESIGNS = ("lhs", "sobol", "random")
 MAX_DRAWS = 20_000_000
+_MOST_NUMBERS = 2_000_000_000
 DEFAULT_SPREAD = Spread(0.25)
 
 
@@ -32,7 +35,7 @@ def sample(
         design: "lhs" (Latin hypercube), "sobol" (best with `n` a power of two) or "random".
         uncertainty: By parameter or state: a NumPyro distribution (continuous or discrete), `(low, high)` or
             `Spread`. It replaces the model's own. With neither, each parameter in the flows is assumed
-            uniform within ±25 %.
+            uniform within ±25 %. Each cell of a name with axes is drawn by itself; `treat[FSW]` names one.
 
     A name's draws depend on the seed and that name alone, so making one more uncertain changes no other.
     """
@@ -40,20 +43,28 @@ def sample(
     if design not in DESIGNS:
         raise HivjaxError(f"unknown design {design!r}; {suggest(design, DESIGNS)}")
     uncertain = resolve_uncertainty(require_model(model), uncertainty)
-    names = model.system.value_names
-    points = _sobol(len(names), n, seed) if design == "sobol" else None
-    variables = {}
+    known = model.system.values
+    if n * len(uncertain) > _MOST_NUMBERS:
+        raise HivjaxError(
+            f"{n:,} draws of {len(uncertain):,} values are past the limit of {_MOST_NUMBERS:,} numbers; "
+            "ask for fewer draws, or name fewer values in uncertainty"
+        )
+    points = _sobol(known.size, n, seed) if design == "sobol" else None
+    columns = {}
     for name, distribution in uncertain.items():
-        levels = _levels(name, n, seed, design) if points is None else points[:, names.index(name)]
-        values = quantiles(model, name, distribution, levels)
-        attrs = {"distribution": describe(distribution), "units": model.units.get(name, "")}
-        variables[name] = ("draw", values, attrs)
+        levels = _levels(name, n, seed, design) if points is None else points[:, known.index[name]]
+        columns[name] = quantiles(model, name, distribution, levels)
+    variables = known.gather(columns, ["draw"])
+    for name, array in variables.items():
+        priors = {id(uncertain[cell]): uncertain[cell] for cell in (known[name].cells if name in known else [name])}
+        described = "; ".join(dict.fromkeys(map(describe, priors.values())))
+        array.attrs = {"distribution": described, "units": model.units.get(variable_of(name), "")}
     attrs = {"model": model.name, "seed": seed, "design": design}
     return xr.Dataset(variables, {"draw": np.arange(n)}, attrs)
 
 
 def resolve_uncertainty(model: Model, given: Mapping[str, Any] | None = None) -> dict[str, Any]:
-    """The uncertainty in force: the one given, or else the model's, or else the assumed default."""
+    """The uncertainty in force, by cell: the one given, or else the model's, or else the assumed default."""
     system = model.system
     uncertain = dict(model.uncertainty) if given is None else checks.mapping(given, "uncertainty")
     if given is None and not uncertain:
@@ -61,21 +72,23 @@ def resolve_uncertainty(model: Model, given: Mapping[str, Any] | None = None) ->
         read = [name for name in system.parameters if name in system.functions.rates.reads]
         uncertain = {name: DEFAULT_SPREAD for name in read if name not in system.switches.moved_by}
     for name in uncertain:
-        if name not in system.value_names:
+        if system.values.select(name) is None:
             raise HivjaxError(
-                f"uncertainty names unknown parameter or state {name!r}; {suggest(name, system.value_names)}"
+                f"uncertainty names unknown parameter or state {name!r}; {suggest(name, system.values)}"
             )
     if not uncertain:
         raise HivjaxError(
             f"nothing in model {model.name!r} is uncertain; pass uncertainty={{name: (low, high)}}"
         )
-    return uncertain
+    return system.values.expand(uncertain, "uncertainty", "parameter or state")
 
 
 def quantiles(model: Model, name: str, distribution: Any, levels: np.ndarray) -> np.ndarray:
     """The values of `name` at probability `levels`."""
     if isinstance(distribution, Spread):
-        centre = model.values[model.system.value_names.index(name)]
+        known, variable = model.system.values, variable_of(name)
+        own = cells_of(model.parameters.get(variable, model.initial.get(variable)), known[variable])
+        centre = own[known.index[name] - known.rows(variable).start]
         if np.isnan(centre):
             raise HivjaxError(f"the start of {name!r} is a function, so it has no spread; give (low, high)")
         return centre * (1 + distribution.fraction * (2 * levels - 1))
@@ -130,6 +143,8 @@ def _levels(name: str, n: int, seed: int, design: str) -> np.ndarray:
 def _sobol(dimensions: int, n: int, seed: int) -> np.ndarray:
     from scipy.stats import qmc
 
+    if dimensions > qmc.Sobol.MAXDIM:
+        raise HivjaxError(f"a Sobol design takes {qmc.Sobol.MAXDIM:,} values, not {dimensions:,}; use 'lhs'")
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The balance properties")  # the docstring gives that advice
         return qmc.Sobol(dimensions, rng=seed).random(n)

@@ -6,21 +6,21 @@ solver stops at each jump in time, and locates each one that depends on the stat
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from hivjax.compiler.forcing import Jumps, Turns, is_jump
-from hivjax.compiler.interpreter import calls_back, flatten, inner_jaxprs, inputs_used, part
+from hivjax.compiler.interpreter import calls_back, flatten, inner_jaxprs, inputs_used, nested, part
 from hivjax.compiler.origins import CORNERS, find_origins, reads_floats
 from hivjax.compiler.thresholds import Thresholds
 from hivjax.core.frozen import Frozen
+from hivjax.core.functions import Functions
+from hivjax.core.parts import Named
 from hivjax.errors import HivjaxError
-
-if TYPE_CHECKING:
-    from hivjax.core.system import System
 
 MAX_SWITCHES = 5000
 _SEARCH_POINTS = 2**15 + 1
@@ -33,13 +33,14 @@ class Switches:
     if it has a corner, or anything else that error control must find for itself.
     """
 
-    def __init__(self, system: "System") -> None:
-        self._system, declared = system, system.functions.switch_times
+    def __init__(self, traced: ClosedJaxpr, functions: Functions, totals: Sequence[str], *, listed: bool) -> None:
+        self._functions, declared = functions, functions.switch_times
+        self._results = [f"flow {name!r}" for name in functions.network.owners]
+        self._results += [*(f"total {name!r}" for name in totals), "the running cost"]
         self._numbers = [item for item in declared if isinstance(item, float)]
         self._rules = [item for item in declared if isinstance(item, str | Frozen)]
-        n_states, n_controls = len(system.states), len(system.controls)
-        traced = jax.make_jaxpr(self._integrated)(*system.example())
-        opened = part(flatten(traced, branches=True, derivatives=False))
+        n_states, n_controls = len(functions.states), len(functions.controls)
+        opened = part(flatten(traced, branches=True, searches=True, derivatives=False))
         origin = find_origins(opened, n_states, n_controls)
         self._jumps, self.turns = Jumps(opened, origin), Turns(opened, origin)
         self.present = bool(self._jumps.present or declared)
@@ -49,57 +50,49 @@ class Switches:
             for found in map(origin, each.outvars[:1])
         )
         if self.rough or self._jumps.present:
-            traced = part(flatten(traced, branches=True))
+            traced = part(flatten(traced, branches=True, searches=True))
             origin = find_origins(traced, n_states, n_controls)
         else:
             traced = opened
-        self.thresholds = Thresholds(traced, origin, self._drains, timed=not system.lists_switches)
-        moving = jax.make_jaxpr(lambda p: self.moving(p))(system.example()[3])
+        self.thresholds = Thresholds(traced, origin, self._drains, timed=not listed)
+        moving = jax.make_jaxpr(lambda p: self.moving(p))(traced.in_avals[1 + n_states + n_controls :])
         self.n_moving: int = moving.out_avals[0].size
-        self.moved_by = tuple(np.compress(inputs_used(moving), system.parameters).tolist())
+        self.moved_by = tuple(np.compress(inputs_used(moving), list(functions.parameters)).tolist())
 
     def moving(self, p: Sequence[Any]) -> jax.Array:
         """One member's switch times that depend on its parameters; differentiable."""
-        named = self._system.named((), (), p)
+        named = Named("state", (), ()), Named("control", (), ()), Named("parameter", list(self._functions.parameters), p)
         listed = (rule(0, *named) if isinstance(rule, Frozen) else named[2][rule] for rule in self._rules)
         return jnp.concatenate([*map(jnp.ravel, listed), self._jumps.roots(list(p), moving=True)])
 
     def fixed(self, span: tuple[float, float]) -> np.ndarray:
         """The switch times inside the span that are the same for every member."""
-        found = _fixed_times(self._system, span) if self._jumps.present else []
+        found = _fixed_times(self._jumps, span) if self._jumps.present else []
         times = np.unique([*self._numbers, *found])
         return times[(times > span[0]) & (times < span[1])]
 
     def describe_thresholds(self) -> str:
         """Such as "flow 'treatment' jumps with I"."""
-        system, thresholds = self._system, self.thresholds
-        names = [*(f"flow {name!r}" for name in system.flows), *(f"total {name!r}" for name in system.totals)]
-        pairs = zip([*names, "the running cost"], thresholds.read_by, strict=True)
-        name, modes = next((name, modes) for name, modes in pairs if modes)
+        thresholds, names = self.thresholds, list(self._functions.states)
+        name, modes = next(pair for pair in zip(self._results, thresholds.read_by, strict=True) if pair[1])
         states = sorted({state for mode in modes for state in thresholds.origins[mode].states})
-        return f"{name} jumps with {', '.join(system.states[i] for i in states) or 'time or a control'}"
-
-    def _integrated(self, *txup: Any) -> list[jax.Array]:
-        system = self._system
-        totals = (system.output(name, *txup) for name in system.totals)
-        return [*system.rates(*txup).values(), *totals, system.running_cost(*txup, discounted=False)]
+        return f"{name} jumps with {', '.join(names[i] for i in states) or 'time or a control'}"
 
     def _drains(self, states: frozenset[int]) -> list[int]:
-        names = {self._system.states[i] for i in states}
-        flows = enumerate(self._system.flows.values())
-        return [i for i, flow in flows if flow.source in names and flow.target not in names]
+        names = {name for i, name in enumerate(self._functions.states) if i in states}
+        flows = enumerate(self._functions.network.flows.values())
+        return [i for i, flow in flows if flow.source in names and (flow.move or flow.target not in names)]
 
 
-def _is_rough(equation: Any) -> bool:
-    corner = equation.primitive.name in {*CORNERS, "sort", "reduce_max", "reduce_min"}
-    inner = (each for jaxpr in inner_jaxprs(equation) for each in jaxpr.eqns)
-    plain = is_jump(equation) or (corner and reads_floats(equation))
-    return plain or calls_back(equation) or any(map(_is_rough, inner))
+def _is_rough(equation: JaxprEqn) -> bool:
+    corners = {*CORNERS, "sort", "reduce_max", "reduce_min"}
+    return calls_back(equation) or any(
+        is_jump(each) or (each.primitive.name in corners and reads_floats(each)) for each in nested(equation)
+    )
 
 
 @functools.lru_cache(maxsize=64)
-def _fixed_times(system: "System", span: tuple[float, float]) -> list[float]:
-    jumps = system.switches._jumps
+def _fixed_times(jumps: Jumps, span: tuple[float, float]) -> list[float]:
     with jax.ensure_compile_time_eval():
         times = np.asarray(jax.jit(lambda: jumps.roots((), moving=False))()).tolist()
         return times + (_bisect(jax.jit(jax.vmap(jumps.regime)), span) if jumps.curved else [])

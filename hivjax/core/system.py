@@ -1,30 +1,35 @@
 """A model's equations, derived from its flows, as pure functions of one member.
 
-`x`, `u` and `p` are sequences of scalars in the model's order (tuples, or 1-D arrays).
+`x`, `u` and `p` are lists in the model's order, with a scalar or an array for each name.
 """
 
+import copy
 import functools
-import operator
-from collections.abc import Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Collection, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.core import eval_context
+from jax.extend.core import ClosedJaxpr
+from jax.typing import ArrayLike
 
 from hivjax.compiler.digest import digest
+from hivjax.core.cells import Cells
+from hivjax.core.definition import Definition
 from hivjax.core.frozen import Frozen, changed
 from hivjax.core.functions import Functions
-from hivjax.core.infection import infected_states
+from hivjax.core.network import added, summed_to
 from hivjax.core.parts import Named, Rate, Total
 from hivjax.core.switches import Switches
+from hivjax.core.values import cells_of
+from hivjax.core.variables import Selection, Variable, Variables, variable_of
+from hivjax.errors import HivjaxError
 
-if TYPE_CHECKING:
-    from hivjax.core.model import Model
-
-Scalars = Sequence[Any] | jax.Array | np.ndarray
+Arrays = Sequence[Any]
 _PROBES = 37  # times at which callbacks are tried
+_LARGE = 256  # cells of a parameter
 
 
 class System:
@@ -33,32 +38,43 @@ class System:
     Systems that compute the same are equal. So compiled programs are shared by changed copies of a model, by
     a notebook cell that is run again, and by the copies that a Dask worker is sent. Whatever a program reads
     from a system must therefore be in its `fingerprint`.
+
+    Attributes:
+        states, parameters, controls: Their names and axes. `values` are the parameters and then the states.
+        reported: The same for the states and the outputs.
+        shared: The large parameters that are the same for all members, and so are read once for a tile.
+        typical: The values of the model as it was made, for trials that change no result.
     """
 
-    def __init__(self, model: "Model", earlier: Sequence[Frozen] = ()) -> None:
-        self.states = tuple(model.initial)
-        self.parameters = tuple(model.parameters)
-        self.controls = tuple(model.controls)
-        self.value_names = self.parameters + self.states
+    def __init__(self, model: Definition, earlier: Sequence[Frozen] = ()) -> None:
         self.functions = functions = Functions(model, earlier)
-        self.flows = functions.flows
+        self.axes, self.network, self.flows = tuple(model.axes), functions.network, functions.network.flows
+        self.states, self.parameters, self.controls = functions.states, functions.parameters, functions.controls
+        self.values = self.parameters + self.states
         self.has_cost = functions.running_cost is not None or functions.terminal_cost is not None
-        self.infected = infected_states(self.states, self.flows, model.infected)
         self.unsigned = tuple(state for state in self.states if state not in model.may_be_negative)
         self.lists_switches = model.switch_times is not None
+        self.declared_infected = None if model.infected is None else tuple(model.infected)
+        self.states.expand(dict.fromkeys(self.declared_infected or ()), "infected", "state")
         self._discount = (model.discount, model.span[0]) if model.discount else None
-        self._idle = tuple(model.baseline.tolist())
+        sizes = [each.size for each in self.controls.values()]
+        self.baseline = np.repeat([each.baseline for each in model.controls.values()], sizes) if sizes else np.zeros(0)
         self.outputs = self._with_derived_outputs()
         self.totals = tuple(name for name, output in self.outputs.items() if isinstance(output, Total))
         self.effort = tuple(name for name in self.totals if self.outputs[name] == Total(self._cost_of_effort))
+        self.reported = self.states + Variables(map(self._variable_of, self.outputs))
+        self.shared: tuple[str, ...] = ()
         self.fingerprint = digest(
-            (self.states, self.parameters, self.controls, self.infected, self.unsigned),
+            [[(name, each.dims) for name, each in group.items()] for group in (self.values, self.controls)],
+            (len(self.states), self.declared_infected, self.unsigned),
             [(each.source.role, each.fingerprint) for each in functions.all],
             [(name, _outline(output)) for name, output in self.outputs.items()],
             (self.lists_switches, [each for each in functions.switch_times if not callable(each)]),
-            (self._discount, self._idle if self.effort else None),
+            (self._discount, self.baseline if self.effort else None),
         )
-        self._probe = (np.linspace(*model.span, _PROBES), model.values)
+        given = {**model.parameters, **model.initial}
+        self.typical = np.concatenate([cells_of(given[name], each) for name, each in self.values.items()])
+        self._probe_times = np.linspace(*model.span, _PROBES)
         self._answers = self._ask_callbacks()
 
     def confirm(self) -> None:
@@ -68,12 +84,13 @@ class System:
 
     def _ask_callbacks(self) -> list[bytes]:
         def at(function: Frozen, t: jax.Array) -> list[jax.Array]:
-            p, x = self.start(self._probe[1])
-            return function.results(t, *self.named([each + 1 for each in x], self._idle, p))
+            p, x = self.start(self.typical)
+            return function.results(t, *self.named([each + 1 for each in x], self._idle(), p))
 
         def answer(function: Frozen) -> bytes:
             try:
-                return np.asarray(jax.lax.map(functools.partial(at, function), self._probe[0])).tobytes()
+                found = jax.lax.map(functools.partial(at, function), self._probe_times)
+                return b"".join(np.asarray(each).tobytes() for each in found)
             except (jax.errors.JaxRuntimeError, ValueError):  # it may rightly refuse such values
                 return b""
 
@@ -81,57 +98,87 @@ class System:
             return [answer(each) for each in self.functions.all if each.calls_back]
 
     @property
+    def value_names(self) -> tuple[str, ...]:
+        return self.values.cells
+
+    @property
     def switches(self) -> Switches:
         return _switches(self)
+
+    @property
+    def cells(self) -> Cells:
+        return _cells(self)
+
+    @property
+    def infected(self) -> tuple[str, ...]:
+        """The states that have infected people in any of their cells."""
+        return tuple(dict.fromkeys(map(variable_of, self.cells.infected)))
 
     def __hash__(self) -> int:
         return hash(self.fingerprint)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, System) and self.fingerprint == other.fingerprint
+        return isinstance(other, System) and (self.fingerprint, self.shared) == (other.fingerprint, other.shared)
 
-    def start(self, values: Scalars) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    def varying(self, cells: Collection[str]) -> "System":
+        """For members that differ in these cells alone."""
+        if not (large := [name for name, each in self.parameters.items() if each.size > _LARGE]):
+            return self
+        system, varied = copy.copy(self), set(map(variable_of, cells))
+        system.shared = tuple(name for name in large if name not in varied)
+        return system
+
+    def adds_up(self, name: str) -> bool:
+        """Whether the sum of a state's or an output's cells means anything, as that of prevalences does not."""
+        output = self.outputs.get(name)
+        return not isinstance(output, Frozen) or output.adds_up()
+
+    def measured(self, text: object, what: str) -> Selection | None:
+        """The cells whose sum is the one number that a name such as `I` or `I[FSW]` stands for."""
+        selection = self.reported.select(text)
+        if selection and len(selection.rows) > 1 and not self.adds_up(selection.variable.name):
+            raise HivjaxError(
+                f"{what} names {text!r}, which has several cells and is no count to add up; "
+                f"name one, as in {selection.cells[0]!r}, or give the model an output for the whole"
+            )
+        return selection
+
+    def start(self, values: ArrayLike | Arrays) -> tuple[list[jax.Array], list[jax.Array]]:
         """Split a member's values (see `Model.values`) into its parameters and its starting state."""
-        scalars, rules = tuple(values), self.functions.starts
-        p, given = scalars[: len(self.parameters)], scalars[len(self.parameters) :]
-        x = tuple(
-            jnp.where(jnp.isnan(value), rules[name](0, *self.named(given, (), p)), value)
-            if name in rules
-            else value
+        arrays = self.values.split(values)
+        p = arrays[: len(self.parameters)]
+        return p, self.initial_state(p, arrays[len(p) :])
+
+    def initial_state(self, p: Arrays, given: Arrays) -> list[jax.Array]:
+        """With each NaN that is `given` worked out from the parameters."""
+        rules, named = self.functions.starts, self.named(given, (), p)
+        return [
+            jnp.where(jnp.isnan(value), rules[name](0, *named), value) if name in rules else value
             for name, value in zip(self.states, given, strict=True)
-        )
-        return p, x
+        ]
 
-    def starts_negative(self, x0: Scalars) -> jax.Array:
-        below = (x < 0 for state, x in zip(self.states, x0, strict=True) if state in self.unsigned)
-        return functools.reduce(operator.or_, below, jnp.zeros_like(x0[0], bool))
+    def starts_negative(self, x0: Arrays) -> jax.Array:
+        """For one member, or for a tile with members last."""
+        pairs = zip(self.states.values(), x0, strict=True)
+        below = [((x < 0) & (s.name in self.unsigned)).any(range(len(s.shape))) for s, x in pairs]
+        return functools.reduce(jnp.logical_or, below)
 
-    def rates(self, t: Any, x: Scalars, u: Scalars, p: Scalars) -> dict[str, jax.Array]:
-        """Each flow's rate."""
-        return dict(zip(self.flows, self.functions.rates.results(t, *self.named(x, u, p)), strict=True))
+    def rates(self, t: ArrayLike, x: Arrays, u: Arrays, p: Arrays) -> list[jax.Array]:
+        """What `network` and `cells` make their sums from. With no axes, it is each flow's rate."""
+        return self.functions.rates.results(t, *self.named(x, u, p))
 
-    def derivative(self, t: Any, x: Scalars, u: Scalars, p: Scalars) -> list[jax.Array]:
+    def derivative(self, t: ArrayLike, x: Arrays, u: Arrays, p: Arrays) -> list[jax.Array]:
         """Each state's rate of change."""
-        return self.balance(self.rates(t, x, u, p))
+        return self.network.balance(self.rates(t, x, u, p))
 
-    def balance(self, amounts: Mapping[str, jax.Array]) -> list[jax.Array]:
-        """Each state's inflow less its outflow, given an amount for each flow."""
-        zero = jnp.zeros_like(next(iter(amounts.values())))
-        net = []
-        for state in self.states:
-            gains = [amounts[name] for name, flow in self.flows.items() if flow.target == state]
-            losses = [amounts[name] for name, flow in self.flows.items() if flow.source == state]
-            net.append(functools.reduce(operator.sub, losses, _add(gains) if gains else zero))
-        return net
-
-    def running_cost(self, t: Any, x: Scalars, u: Scalars, p: Scalars, discounted: bool = True) -> jax.Array:
+    def running_cost(self, t: ArrayLike, x: Arrays, u: Arrays, p: Arrays, discounted: bool = True) -> jax.Array:
         cost = self.functions.running_cost
-        value = cost(t, *self.named(x, u, p)) if cost else jnp.zeros_like(x[0], jnp.result_type(x[0], float))
+        value = cost(t, *self.named(x, u, p)) if cost else _zero(x)
         return self.discounted(t, value) if discounted else value
 
-    def terminal_cost(self, t: Any, x: Scalars, p: Scalars) -> jax.Array:
+    def terminal_cost(self, t: ArrayLike, x: Arrays, p: Arrays) -> jax.Array:
         cost = self.functions.terminal_cost
-        return self.discounted(t, cost(t, *self.named(x, (), p))) if cost else jnp.zeros_like(x[0])
+        return self.discounted(t, cost(t, *self.named(x, (), p))) if cost else _zero(x)
 
     def discounted(self, t: Any, cost: jax.Array) -> jax.Array:
         if self._discount is None:
@@ -139,29 +186,24 @@ class System:
         rate, start = self._discount
         return cost * (1 + rate) ** (start - t)
 
-    def output(self, name: str, t: Any, x: Scalars, u: Scalars, p: Scalars) -> jax.Array:
+    def output(self, name: str, t: ArrayLike, x: Arrays, u: Arrays, p: Arrays) -> jax.Array:
         """An output's value, or for a total its rate."""
-        output = self.outputs[name]
-        parts = output.parts if isinstance(output, Total) else (output,)
-        rates = self.rates(t, x, u, p) if any(isinstance(part, str) for part in parts) else {}
-        named = self.named(x, u, p)
-        return _add(rates[part] if isinstance(part, str) else part(t, *named) for part in parts)
+        parts, named = self._parts(name), self.named(x, u, p)
+        flows = [part for part in parts if isinstance(part, str)]
+        amounts = self.network.amounts(self.rates(t, x, u, p), flows) if flows else {}
+        found = (amounts[part] if isinstance(part, str) else part(t, *named) for part in parts)
+        return added(summed_to(each, self.reported[name].shape) for each in found)
 
-    def integrands(self, t: Any, x: Scalars, u: Scalars, p: Scalars, totals: Sequence[str]) -> list[Any]:
-        """All that is integrated over time: the states, the named totals, and last the running cost."""
-        amounts = [self.output(name, t, x, u, p) for name in totals]
-        return [*self.derivative(t, x, u, p), *amounts, self.running_cost(t, x, u, p)]
-
-    def example(self) -> tuple[Any, tuple[Any, ...], tuple[Any, ...], tuple[Any, ...]]:
+    def example(self) -> tuple[Any, Arrays, Arrays, Arrays]:
         """Abstract `t, x, u, p` to trace with."""
-        scalar = jax.ShapeDtypeStruct((), jnp.result_type(float))
-        x, u, p = ((scalar,) * len(names) for names in (self.states, self.controls, self.parameters))
-        return scalar, x, u, p
+        abstract = functools.partial(jax.ShapeDtypeStruct, dtype=jnp.result_type(float))
+        x, u, p = (list(map(abstract, group.shapes)) for group in (self.states, self.controls, self.parameters))
+        return abstract(()), x, u, p
 
-    def named(self, x: Scalars, u: Scalars, p: Scalars) -> tuple[Named, Named, Named]:
+    def named(self, x: Arrays, u: Arrays, p: Arrays) -> tuple[Named, Named, Named]:
         """An empty `x` or `u` suits a function that cannot read it."""
         groups = ("state", self.states, x), ("control", self.controls, u), ("parameter", self.parameters, p)
-        states, controls, parameters = (Named(kind, names[: len(v)], v) for kind, names, v in groups)
+        states, controls, parameters = (Named(kind, list(names)[: len(v)], v) for kind, names, v in groups)
         return states, controls, parameters
 
     def _with_derived_outputs(self) -> dict[str, Rate | Total]:
@@ -174,20 +216,52 @@ class System:
         }
         if self.controls and functions.running_cost and not functions.spending:
             parts["programme_cost"] = [self._cost_of_effort]
-        taken = {*self.value_names, *self.controls, *functions.outputs}
+        taken = {*self.values, *self.controls, *functions.outputs}
         derived = {name: Total(*each) for name, each in parts.items() if each and name not in taken}
         return {**functions.outputs, **derived}
+
+    def _parts(self, name: str) -> Sequence[str | Rate]:
+        output = self.outputs[name]
+        return output.parts if isinstance(output, Total) else (output,)
+
+    def _variable_of(self, output: str) -> Variable:
+        """It has the axes that all its parts have. The cost of all programmes is one number."""
+        dims = {axis.name for axis in self.axes if output != "programme_cost"}
+        for part in self._parts(output):
+            shape = self.network.counted(part).shape if isinstance(part, str) else getattr(part, "shape", ())
+            dims &= set(Variable.shaped(output, shape, self.axes).dims)
+        return Variable.over(output, dims, self.axes)
+
+    def _idle(self) -> list[np.ndarray]:
+        return [self.baseline[self.controls.rows(name)].reshape(each.shape) for name, each in self.controls.items()]
 
     def _cost_of_effort(self, t: Any, x: Named, u: Named, p: Named) -> Any:
         """The part of the running cost that the controls add, with the disease burden left out."""
         cost: Any = self.functions.running_cost
-        return cost(t, x, u, p) - cost(t, x, Named("control", self.controls, self._idle), p)
+        return cost(t, x, u, p) - cost(t, x, Named("control", list(self.controls), self._idle()), p)
 
 
-@functools.lru_cache(maxsize=64)  # not on the system, which must pickle
+# These are kept apart from the system, which must pickle.
+@functools.lru_cache(maxsize=64)
 def _switches(system: System) -> Switches:
+    def integrated(*txup: Any) -> list[jax.Array]:
+        totals = (system.output(name, *txup) for name in system.totals)
+        return [*system.rates(*txup), *totals, system.running_cost(*txup, discounted=False)]
+
     with eval_context():
-        return Switches(system)
+        traced = jax.make_jaxpr(integrated)(*system.example())
+        return Switches(traced, system.functions, system.totals, listed=system.lists_switches)
+
+
+@functools.lru_cache(maxsize=64)
+def _cells(system: System) -> Cells:
+    with eval_context():
+        rates: ClosedJaxpr | None = jax.make_jaxpr(system.rates)(*system.example()) if system.axes else None
+        return Cells(system.network, rates, system.declared_infected, system.unsigned)
+
+
+def _zero(x: Arrays) -> jax.Array:
+    return jnp.zeros((), jnp.result_type(x[0], float))
 
 
 def _outline(output: Rate | Total) -> list[str | None] | None:
@@ -196,7 +270,3 @@ def _outline(output: Rate | Total) -> list[str | None] | None:
         if isinstance(output, Total)
         else None
     )
-
-
-def _add(terms: Iterable[jax.Array]) -> jax.Array:
-    return functools.reduce(operator.add, terms)

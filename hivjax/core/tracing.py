@@ -1,11 +1,17 @@
 """Tracing users' functions without compiling them."""
 
+import ast
+import linecache
 import re
-from collections.abc import Callable
+import traceback
+from collections.abc import Callable, Sequence
+from types import FrameType
 from typing import Any
 
 import jax
+from jax.extend.core import ClosedJaxpr
 
+from hivjax.core.axes import LABELLED_INSIDE, Axis, listed
 from hivjax.errors import HivjaxError
 
 # Python's words for a common slip, and its fix.
@@ -18,11 +24,13 @@ _FIXES = {
 }
 
 
-def trace(what: str, function: Callable[..., Any], *arguments: Any) -> Any:
+def trace(what: str, function: Callable[..., Any], *arguments: Any, axes: Sequence[Axis] = ()) -> ClosedJaxpr:
     """The function's jaxpr, with JAX's complaints put in a modeller's terms."""
     try:
         return jax.make_jaxpr(function)(*arguments)
-    except HivjaxError:
+    except HivjaxError as error:
+        if "axis" in str(error) and (flow := _flow_at(error)) is not None:
+            raise HivjaxError(f"in flow {flow!r}, {error}") from error
         raise
     except jax.errors.TracerBoolConversionError as error:
         raise HivjaxError(
@@ -36,4 +44,50 @@ def trace(what: str, function: Callable[..., Any], *arguments: Any) -> Any:
     except Exception as error:
         reason = str(error).partition("\n")[0]
         fix = next((f"; {fix}" for words, fix in _FIXES.items() if re.search(words, reason)), "")
+        if axes and re.search(r"shapes|dimensions|DataArray|Series", reason):
+            what = what if (flow := _flow_at(error)) is None else f"flow {flow!r} in the {what}"
+            fix = LABELLED_INSIDE if "shapes" not in reason else "write constants with their axis, as in age([...])"
+            fix = f"; every array has the axes {listed(axes)}, in that order, so {fix}"
         raise HivjaxError(f"{what} raised {type(error).__name__}: {reason.rstrip('.')}{fix}") from error
+
+
+def _flow_at(error: Exception) -> str | None:
+    """The flow whose line raised the error. It is not yet made, so only the source can give its name."""
+    stack = traceback.extract_tb(error.__traceback__)
+    for (frame, _), place in reversed(list(zip(traceback.walk_tb(error.__traceback__), stack, strict=True))):
+        if frame.f_globals.get("__name__", "").partition(".")[0] in ("hivjax", "jax", "xarray", "numpy"):
+            continue
+        try:
+            tree = ast.parse("".join(linecache.getlines(place.filename, frame.f_globals)))
+        except SyntaxError:
+            continue
+        for key, value in (pair for node in ast.walk(tree) for pair in _entries(node)):
+            is_flow = isinstance(value, ast.Call) and ast.unparse(value.func).endswith("Flow")
+            start, end = (value.lineno, value.col_offset), (value.end_lineno, value.end_col_offset)
+            if key and is_flow and start <= (place.lineno, place.colno or value.col_offset) <= end:  # type: ignore
+                return _text(key, frame)
+    return None
+
+
+def _entries(node: ast.AST) -> list[tuple[ast.expr | None, ast.expr]]:
+    match node:
+        case ast.Dict(keys, values):
+            return list(zip(keys, values, strict=True))
+        case ast.DictComp(key, value) | ast.Assign([ast.Subscript(slice=key)], value):
+            return [(key, value)]
+        case ast.keyword(str(name), value):
+            return [(ast.Constant(name), value)]
+    return []
+
+
+def _text(key: ast.expr, frame: FrameType) -> str:
+    match key:
+        case ast.Constant(value):
+            return str(value)
+        case ast.JoinedStr(parts):
+            return "".join(_text(part, frame) for part in parts)
+        case ast.FormattedValue(value):
+            return _text(value, frame)
+        case ast.Name(name) if name in frame.f_locals:
+            return str(frame.f_locals[name])
+    return ast.unparse(key)

@@ -11,8 +11,8 @@ from hivjax.core.calibration import Series
 from hivjax.core.model import Model
 from hivjax.core.parts import finite_number, whole_number
 from hivjax.core.sampling import describe, quantiles
-from hivjax.engine import negativity
-from hivjax.engine.hardware import Hardware
+from hivjax.execution import negativity
+from hivjax.execution.hardware import Hardware
 from hivjax.errors import HivjaxError, suggest, warn
 from hivjax.fitting import diagnostics, laplace, prediction
 from hivjax.fitting.identifiability import find_unfixed

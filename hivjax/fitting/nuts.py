@@ -11,8 +11,9 @@ from jax import lax
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
 
-from hivjax.engine.hardware import Hardware, compiled
-from hivjax.engine.progress import track
+from hivjax.compiler.programs import compiled
+from hivjax.execution.hardware import Hardware
+from hivjax.execution.progress import track
 from hivjax.fitting.laplace import covariance_root
 from hivjax.fitting.posterior import Expansion, Posterior
 

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from hivjax.core.system import System
-from hivjax.engine.hardware import TILE, compiled
+from hivjax.compiler.programs import compiled
+from hivjax.execution.hardware import TILE
 from hivjax.fitting.observed import Observed
 from hivjax.fitting.priors import Priors
 from hivjax.fitting.stages import solve

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from hivjax.engine.hardware import Hardware
-from hivjax.engine.simulate import simulate
+from hivjax.execution.hardware import Hardware
+from hivjax.execution.simulate import simulate
 from hivjax.errors import HivjaxWarning
 from hivjax.fitting.periods import spoken
 from hivjax.fitting.priors import Priors

@@ -14,8 +14,8 @@ from hivjax.core.calibration import Calibration, Series
 from hivjax.core.model import Model, require_model
 from hivjax.core.parts import whole_number
 from hivjax.core.sampling import quantiles
-from hivjax.engine.results import with_totals
-from hivjax.engine.schedules import find_stops
+from hivjax.execution.results import with_totals
+from hivjax.execution.schedules import find_stops
 from hivjax.errors import HivjaxError, suggest, warn
 from hivjax.fitting.observed import check_rows, observe
 from hivjax.fitting.periods import period_starts, spoken

@@ -15,7 +15,7 @@ import xarray as xr
 
 from hivjax.core.model import Model, require_model
 from hivjax.core.parts import Control, finite_number, whole_number
-from hivjax.engine.simulate import simulate
+from hivjax.execution.simulate import simulate
 from hivjax.errors import HivjaxError, HivjaxWarning, import_extra
 from hivjax.fitting.diagnostics import Check
 

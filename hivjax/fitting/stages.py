@@ -17,9 +17,9 @@ from jax import lax
 from jax.extend.core import ClosedJaxpr, Var, jaxpr_as_fun
 
 from hivjax.core.system import System
-from hivjax.engine.pieces import Drive, Tile
-from hivjax.engine.rows import Runner
-from hivjax.engine.tile import Stepping, integrate
+from hivjax.solvers.pieces import Drive, Tile
+from hivjax.compiler.runner import Runner
+from hivjax.solvers.integrate import Stepping, integrate
 
 # The method in two registers. Each stage takes an Euler step of a sixth in the first, then mixes the two.
 _STAGE_TIMES = np.array([0, 1, 2, 3, 4, 2, 3, 4, 5, 6]) / 6

@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
-from hivjax.control.planning import Target, plan
-from hivjax.engine.hardware import Hardware
-from hivjax.engine.results import with_totals
+from hivjax.planning import Target, plan
+from hivjax.execution.hardware import Hardware
+from hivjax.execution.results import with_totals
 from hivjax.errors import HivjaxError
 from hivjax.report.summaries import summarise
 from hivjax.study.building import (

@@ -6,8 +6,8 @@ from typing import Any
 
 import pandas as pd
 
-from hivjax.control.planning.limits import COST
-from hivjax.control.planning.results import CENTRAL, GUARDED, HELD_OUT, OWN, PERFECT, PLAN, STATUS_QUO, Plan
+from hivjax.planning.limits import COST
+from hivjax.planning.results import CENTRAL, GUARDED, HELD_OUT, OWN, PERFECT, PLAN, STATUS_QUO, Plan
 from hivjax.report import plan_figures
 from hivjax.report.text import listing, number, percent
 from hivjax.study.folder import Folder

@@ -7,9 +7,9 @@ from typing import Any
 from hivjax.control.optimize import optimize
 from hivjax.control.strategies import read_strategies
 from hivjax.core.model import Model
-from hivjax.engine.hardware import Hardware
-from hivjax.engine.results import with_totals
-from hivjax.engine.simulate import simulate
+from hivjax.execution.hardware import Hardware
+from hivjax.execution.results import with_totals
+from hivjax.execution.simulate import simulate
 from hivjax.errors import HivjaxError
 from hivjax.report import summaries
 from hivjax.report.summaries import NONE

@@ -11,13 +11,14 @@ from jax import lax
 from jax.experimental.compilation_cache import compilation_cache
 
 import hivjax as hj
-from hivjax.engine.hardware import TILE, cpu_options, runner, tuned_jit
-from hivjax.engine.kernel import Fused
-from hivjax.engine.pieces import Ramp, Tile, ode
-from hivjax.engine.rows import Runner
-from hivjax.engine.scalars import exp
-from hivjax.engine.solver import fixed_step
-from hivjax.engine.terms import collect
+from hivjax.compiler.programs import cpu_options, tuned_jit
+from hivjax.execution.hardware import TILE, runner
+from hivjax.compiler.kernels import Fused
+from hivjax.solvers.pieces import Ramp, Tile, ode
+from hivjax.compiler.runner import Runner
+from hivjax.compiler.scalarize import exp
+from hivjax.solvers.solver import fixed_step
+from hivjax.compiler.simplify import collect
 
 pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="kernels are for CPUs")
 MIXING = np.arange(12.0).reshape(3, 4)

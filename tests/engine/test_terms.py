@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import hivjax as hj
-from hivjax.engine.scalars import Straightened
-from hivjax.engine.terms import collect
+from hivjax.compiler.scalarize import Straightened
+from hivjax.compiler.simplify import collect
 
 OPERATIONS = [
     *[operator.add, operator.sub, operator.mul] * 3,

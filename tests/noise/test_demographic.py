@@ -5,7 +5,7 @@ import xarray as xr
 from scipy import linalg, stats
 
 import hivjax as hj
-from hivjax.engine import counts
+from hivjax.solvers import counts
 
 
 def branching_flows(t, x, u, p):

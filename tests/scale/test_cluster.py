@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import hivjax as hj
-from hivjax.engine.store import Store
+from hivjax.execution.store import Store
 
 WATCH_COMPILES = """
 import sys, hivjax, jax

@@ -9,7 +9,7 @@ import xarray as xr
 import hivjax as hj
 from hivjax.control import searches
 from hivjax.engine import ensemble, fluctuation, leaping
-from hivjax.engine.hardware import TILE, Hardware
+from hivjax.execution.hardware import TILE, Hardware
 from hivjax.fitting.problem import log_likelihood
 
 
@@ -57,7 +57,7 @@ def test_programs_lower_for_cuda_with_no_host_callback(model, monkeypatch, modul
 
 GPU_LAYOUT = """
 import sys, hivjax as hj, jax
-from hivjax.engine.hardware import Hardware
+from hivjax.execution.hardware import Hardware
 from own_model import model
 
 used, each = set(), Hardware.each

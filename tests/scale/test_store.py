@@ -8,8 +8,8 @@ import xarray as xr
 
 import hivjax as hj
 from hivjax.control.job import Scouting
-from hivjax.engine import capacity, execute
-from hivjax.engine.identity import digest
+from hivjax.execution import capacity, execute
+from hivjax.execution.identity import digest
 
 
 @pytest.fixture(scope="module")

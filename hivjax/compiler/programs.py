@@ -1,0 +1,103 @@
+"""Compiling with our options, keeping what was compiled, and finding out whether kernels work here."""
+
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+from hivjax import settings
+from hivjax.compiler.runner import Runner
+
+P, T = ParamSpec("P"), TypeVar("T")
+
+_USUAL_OPERANDS = 90  # from JAX 0.12, XLA fuses nothing that reads many more arrays than this
+_TRIAL_WIDTH = 32
+
+
+def tuned_jit(function: Callable[..., Any], *, on_cpu: bool | None = None, **options: Any) -> Any:
+    """`jax.jit` with our compiler options. JAX accepts those on an outermost `jit` only."""
+    on_cpu = jax.default_backend() == "cpu" if on_cpu is None else on_cpu
+    return jax.jit(function, compiler_options=cpu_options() if on_cpu else None, **options)
+
+
+def cached_program(make: Callable[P, T]) -> Callable[P, T]:
+    """A cache with a lock, or threads that miss it together would each make and compile their own."""
+    lock = threading.RLock()
+
+    @functools.lru_cache(maxsize=64)
+    def cached(kernels_wanted: bool, /, *arguments: Any, **named: Any) -> T:
+        return make(*arguments, **named)
+
+    @functools.wraps(make)
+    def look_up(*arguments: P.args, **named: P.kwargs) -> T:
+        with lock:
+            return cached(settings.kernels_wanted(), *arguments, **named)
+
+    return look_up
+
+
+@cached_program
+def compiled(function: Callable[..., Any]) -> Any:
+    """A module-level function's `tuned_jit`, made on first use so that importing starts no backend."""
+    return tuned_jit(function)
+
+
+@functools.cache
+def cpu_options() -> dict[str, Any]:
+    """Those of our options that this XLA knows. They change the speed alone."""
+    options = settings.CPU_COMPILER_OPTIONS
+    if _compiles_with(options):
+        return options
+    return {name: value for name, value in options.items() if _compiles_with({name: value})}
+
+
+def _compiles_with(options: dict[str, Any]) -> bool:
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except (RuntimeError, ValueError):
+        return False
+    return True
+
+
+def kernels_if_able(n_operands: int) -> Runner:
+    """Unless XLA would not make them, at all or for functions that read so many values."""
+    able = not why_no_kernels() and (n_operands < _USUAL_OPERANDS or _fuses_many_operands())
+    return _kernels() if able else Runner()
+
+
+def why_no_kernels() -> str | None:
+    return _kernel_fault() if settings.kernels_wanted() else "HIVJAX_KERNELS is off"
+
+
+def _kernels() -> Runner:
+    from hivjax.compiler.kernels import Fused  # here, since even its imports may fail in a later JAX
+
+    return Fused()
+
+
+@functools.cache
+def _kernel_fault() -> str | None:
+    """Kernels rest on parts of JAX and XLA that may go, so a small one is tried before any is trusted."""
+
+    def sample(x: Any, y: Any) -> list[Any]:
+        return [x * y, x - y]
+
+    rows = np.arange(2 * _TRIAL_WIDTH, dtype=np.float32).reshape(2, _TRIAL_WIDTH)
+    try:
+        program = tuned_jit(lambda x, y: _kernels()(sample, x, y).value, on_cpu=True)
+        found = program.lower(*rows).compile()(*rows)
+    except Exception as error:
+        reason = str(error).partition("\n")[0][:200]
+        return f"JAX {jax.__version__} cannot compile them ({type(error).__name__}: {reason})"
+    return None if np.array_equal(found, sample(*rows)) else f"JAX {jax.__version__} compiles them wrongly"
+
+
+@functools.cache
+def _fuses_many_operands() -> bool:
+    """`settings` lifts XLA's limit, but not if JAX had already started or the user has set such options."""
+    rows = [jax.ShapeDtypeStruct((_TRIAL_WIDTH,), np.float32)] * (2 * _USUAL_OPERANDS)
+    program = tuned_jit(lambda rows: _kernels()(lambda rows: [sum(rows)], rows), on_cpu=True)
+    return program.lower(rows).compile().as_text().count(" fusion(") < _USUAL_OPERANDS

@@ -1,0 +1,91 @@
+"""Reading a model's parameters and starting values, which may have axes."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hivjax.core.axes import MAX_CELLS, PARTNER, Axis
+from hivjax.core.parts import finite_number
+from hivjax.core.variables import Variable, Variables, as_labelled, variable_of
+from hivjax.errors import HivjaxError, suggest
+
+Value = float | xr.DataArray
+MOST = {"states": MAX_CELLS, "parameters": 300_000, "controls": 1_000}  # cells
+
+
+def read_value(name: str, given: Any, axes: Sequence[Axis], what: str, *, pairs: bool) -> Value:
+    """A number, or a copy that has the model's axes and labels in the model's order."""
+    array = as_labelled(given, axes, what) if axes or isinstance(given, xr.DataArray) else None
+    if array is None:
+        if axes and np.iterable(given) and not isinstance(given, str):
+            raise HivjaxError(f"{what} has no labels; write it with its axis, as in {axes[0].name}(values)")
+        return finite_number(given, what)
+    known = [axis.name + suffix for axis in axes for suffix in ("", PARTNER)[: 1 + pairs]]
+    for dim in set(array.dims) - set(known):
+        fix = suggest(dim, known) if known else "give one number, or give the model that axis with axes=(...)"
+        raise HivjaxError(f"{what} is over {dim!r}, which is no axis that it can have; {fix}")
+    variable = Variable.over(name, array.dims, axes)
+    if sum(dim.endswith(PARTNER) for dim in variable.dims) > 1:
+        raise HivjaxError(f"{what} has partners on two axes; give a matrix for each, and mix twice")
+    require_few("parameters" if pairs else "states", variable.size)
+    try:
+        cells = variable.aligned(array, what).astype(float)
+    except (TypeError, ValueError) as error:
+        raise error if isinstance(error, HivjaxError) else HivjaxError(f"{what} is not all numbers") from None
+    for row in np.flatnonzero(~np.isfinite(cells))[:1]:
+        raise HivjaxError(f"{what} is {cells[row]} at {variable.cells[row]}; give a finite number")
+    return variable.labelled(cells)
+
+
+def variable_for(name: str, value: Any, axes: Sequence[Axis]) -> Variable:
+    return Variable.over(name, getattr(value, "dims", ()), axes)
+
+
+def require_few(kind: str, count: int) -> None:
+    if count > MOST[kind]:
+        raise HivjaxError(
+            f"the model's {kind} have {count:,} cells, past the limit of {MOST[kind]:,}; use fewer labels or axes"
+        )
+
+
+def cells_of(value: Any, variable: Variable) -> np.ndarray:
+    """NaN stands for a starting value that is worked out from the parameters."""
+    return np.full(variable.size, math.nan) if callable(value) else np.ravel(getattr(value, "values", value))
+
+
+def changed_values(old: Mapping[str, Any], changes: Mapping[str, Any], known: Variables, axes: Sequence[Axis]) -> dict[str, Any]:
+    """By variable, from changes to whole variables and to cells. A variable keeps the axes that it has."""
+    new = {}
+    for name, given in sorted(changes.items(), key=lambda item: ("[" in str(item[0]), str(item[0]).count(","))):
+        if (selection := known.select(name) if variable_of(str(name)) in old else None) is None:
+            new[name] = given
+            continue
+        variable, what = selection.variable, f"the value of {name!r}"
+        if selection.places:
+            if callable(current := new.get(variable.name, old[variable.name])):
+                raise HivjaxError(f"{variable.name!r} starts as a function, so {name!r} cannot be set; change all of it")
+            current = read_value(variable.name, current, axes, what, pairs=True)
+            (chosen, cells) = Variables([variable_for(variable.name, current, axes)]).select(name), cells_of(current, variable).copy()
+            assert chosen is not None
+            cells[chosen.rows] = finite_number(given, what)
+            new[variable.name] = chosen.variable.labelled(cells)
+        elif variable.axes and not callable(given) and as_labelled(given, axes, what) is None:
+            new[name] = variable.labelled(_filled(given, variable, what))
+        else:
+            new[name] = given
+    return new
+
+
+def _filled(given: Any, variable: Variable, what: str) -> np.ndarray:
+    try:
+        array = np.array(given, dtype=float) if np.iterable(given) else np.array(finite_number(given, what))
+    except (TypeError, ValueError) as error:
+        raise error if isinstance(error, HivjaxError) else HivjaxError(f"{what} is not all numbers") from None
+    if array.shape not in ((), variable.sizes):
+        raise HivjaxError(
+            f"{what} has shape {array.shape}; give one number, or shape {variable.sizes} for {', '.join(variable.dims)}"
+        )
+    return np.broadcast_to(array, variable.sizes)

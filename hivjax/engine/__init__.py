@@ -1,1 +1,0 @@
-"""Integration: diffrax on tiles of members, spread over threads, devices and machines."""

@@ -1,0 +1,1 @@
+"""Running jobs: tiles and retries, threads, devices, Dask and stores."""

@@ -1,0 +1,186 @@
+"""Reading `controls=` and `times=`, and laying them out as stops and drives."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from hivjax.core.draws import Draws
+from hivjax.core.model import Model
+from hivjax.solvers.pieces import Drive
+from hivjax.errors import HivjaxError, suggest
+
+MAX_TIMES = 100_000
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """One control's `values` over (strategy, draw, time); an axis of length one stands for all.
+
+    The control is at `baseline` before the first time, and keeps its last value after the last.
+    """
+
+    times: np.ndarray
+    values: np.ndarray
+    linear: bool
+    baseline: float
+
+    def for_draws(self, rows: slice) -> "Schedule":
+        return self if self.values.shape[1] == 1 else replace(self, values=self.values[:, rows])
+
+    def between(self, stops: np.ndarray, strategy: int, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Its value at the start and end of each interval, over (interval, member or 1)."""
+        values = self.values[strategy if len(self.values) > 1 else 0]
+        values = values.T.take(rows, axis=1) if len(values) > 1 else values.T
+        knot = np.searchsorted(self.times, stops[:-1], side="right") - 1
+        after = np.minimum(knot + self.linear, len(self.times) - 1)
+        gap = self.times[after] - self.times[knot]
+
+        def at(times: np.ndarray) -> np.ndarray:
+            passed = (times - self.times[knot]) / np.where(gap > 0, gap, np.inf)
+            found, inside = values[np.where(passed == 1, after, knot)], (passed > 0) & (passed < 1)
+            found[inside] += passed[inside, None] * (values[after[inside]] - found[inside])
+            return found
+
+        start, end = at(stops[:-1]), at(stops[1:])
+        start[knot < 0] = end[knot < 0] = self.baseline
+        return start, end
+
+
+@dataclass(frozen=True)
+class Controls:
+    """A schedule for each of the model's controls, and the strategies' names if there are several sets."""
+
+    schedules: tuple[Schedule, ...]
+    strategies: tuple[str, ...] | None = None
+
+    @property
+    def by_draw(self) -> bool:
+        return any(schedule.values.shape[1] > 1 for schedule in self.schedules)
+
+    def for_draws(self, rows: slice) -> "Controls":
+        return replace(self, schedules=tuple(schedule.for_draws(rows) for schedule in self.schedules))
+
+    def drive(self, stops: np.ndarray, strategy: int, rows: np.ndarray) -> Drive:
+        if all(len(each.times) == 1 and each.times[0] <= stops[0] for each in self.schedules):
+            stops = stops[[0, -1]]
+        linear = any(schedule.linear for schedule in self.schedules)
+        ends = np.empty((2, len(stops) - 1, len(self.schedules), len(rows)))
+        for index, schedule in enumerate(self.schedules):
+            ends[0, :, index], ends[1, :, index] = schedule.between(stops, strategy, rows)
+        return Drive(ends[0], ends[1] if linear else None)
+
+    def gaps(self, strategy: int) -> list[int]:
+        """The draws whose controls are missing, as a failed member's are in a result of `optimize`."""
+        by_draw = [each.values[strategy if len(each.values) > 1 else 0] for each in self.schedules]
+        return sorted({i for values in by_draw for i in np.flatnonzero(np.isnan(values[:, 0])).tolist()})
+
+
+def read_times(model: Model, times: Any) -> np.ndarray:
+    """By default every whole unit of time, so that totals are yearly; failing that, 101 even times."""
+    first, last = model.span
+    if times is None:
+        length = last - first
+        return np.linspace(first, last, int(length) + 1 if length % 1 == 0 and 5 <= length <= 1000 else 101)
+    try:
+        times = np.atleast_1d(np.asarray(times, dtype=float))
+    except (TypeError, ValueError):
+        raise HivjaxError("times are not numbers; give a list of times within the model's span") from None
+    if times.ndim > 1 or not 0 < len(times) <= MAX_TIMES:
+        raise HivjaxError(f"times have shape {times.shape}; give a flat list of 1 to {MAX_TIMES:,} times")
+    _require_rising(times, "times")
+    # np.arange can overshoot an end by a rounding error.
+    slack = 1e-9 * (last - first)
+    if times[0] < first - slack or times[-1] > last + slack:
+        raise HivjaxError(
+            f"times run from {times[0]:g} to {times[-1]:g}, outside the span {first:g} to {last:g}; "
+            "shorten them, or use model.replace(span=...)"
+        )
+    return np.clip(times, first, last)
+
+
+def find_stops(model: Model, times: np.ndarray, controls: Controls | None = None) -> np.ndarray:
+    """Every time at which the solver stops: the ends, outputs, fixed switches and changes of control."""
+    knots = [schedule.times for schedule in controls.schedules] if controls else []
+    stops = np.unique(np.concatenate([model.span, times, model.system.switches.fixed(model.span), *knots]))
+    return stops[(stops >= model.span[0]) & (stops <= model.span[1])]
+
+
+def read_controls(model: Model, controls: Any, draws: Draws) -> Controls:
+    if not hasattr(controls, "keys"):
+        controls = getattr(controls, "policy", controls)  # a plan
+    if isinstance(controls, xr.Dataset):
+        given = {name: controls[name] for name in model.controls if name in controls}
+        if not given:
+            raise HivjaxError(f"controls holds none of the model's controls ({', '.join(model.controls)})")
+    elif controls is None or hasattr(controls, "keys"):
+        given = {} if controls is None else dict(controls)
+    else:
+        raise HivjaxError("controls must be a dict such as {'u1': 0.5}, or a result of optimize or plan")
+    for name in given.keys() - model.controls.keys():
+        raise HivjaxError(f"model {model.name!r} has no control {name!r}; {suggest(name, model.controls)}")
+    arrays = {name: _as_array(name, given.get(name, each.baseline)) for name, each in model.controls.items()}
+    named = {tuple(map(str, a["strategy"].values)) for a in arrays.values() if "strategy" in a.dims}
+    if len(named) > 1:
+        raise HivjaxError("the controls are given for different strategies; give each the same ones")
+    schedules = tuple(_schedule(model, name, array, draws) for name, array in arrays.items())
+    return Controls(schedules, next(iter(named), None))
+
+
+def _as_array(name: str, given: Any) -> xr.DataArray:
+    if isinstance(given, xr.DataArray):
+        return given
+    try:
+        if isinstance(given, Mapping | pd.Series):
+            times, values = np.array(sorted(given.items()), dtype=float).T
+            return xr.DataArray(values, {"time": times}, "time", attrs={"interpolation": "step"})
+        if not isinstance(given, Sequence) and np.ndim(given) == 0:
+            return xr.DataArray(float(given))
+    except (TypeError, ValueError):
+        pass
+    raise HivjaxError(
+        f"control {name!r} cannot be read; give a number, steps such as {{2025: 0.1, 2030: 0.5}}, "
+        "or a DataArray over time or draw"
+    )
+
+
+def _schedule(model: Model, name: str, array: xr.DataArray, draws: Draws) -> Schedule:
+    control, axes = model.controls[name], ("strategy", "draw", "time")
+    if set(array.dims) - set(axes) or ("time" in array.dims and "time" not in array.coords):
+        raise HivjaxError(
+            f"control {name!r} is over {array.dims}; use strategy, draw, and time with its values"
+        )
+    if "draw" in array.dims:
+        same = draws.labels is not None and array.sizes["draw"] == len(draws)
+        if not same or ("draw" in array.coords and (array["draw"].values != draws.labels).any()):
+            raise HivjaxError(
+                f"control {name!r} is given for {array.sizes['draw']} draws that are not those in draws=; "
+                "pass the same draws, or pick one control with .sel(draw=...)"
+            )
+    times = array["time"].values.astype(float) if "time" in array.dims else np.array(model.span[:1])
+    _require_rising(times, f"the times of control {name!r}")
+    if times[0] > model.span[1]:
+        raise HivjaxError(
+            f"control {name!r} starts at {times[0]:g}, after the span; use the model's own times"
+        )
+    present = array.transpose(*[axis for axis in axes if axis in array.dims]).values.astype(float, copy=False)
+    values = present.reshape([array.sizes.get(axis, 1) for axis in axes])
+    slack = 1e-6 * max(abs(control.lower), abs(control.upper))  # float32 results round the bounds
+    outside = ~((values >= control.lower - slack) & (values <= control.upper + slack))
+    if "draw" in array.dims:
+        outside &= ~np.isnan(values).all(axis=2, keepdims=True)
+    if outside.any():
+        raise HivjaxError(
+            f"control {name!r} is given as {values[outside][0]:g}; "
+            f"keep it within its bounds, {control.lower:g} to {control.upper:g}"
+        )
+    linear = len(times) > 1 and array.attrs.get("interpolation", "linear") != "step"
+    return Schedule(times, values, linear, control.baseline)
+
+
+def _require_rising(times: np.ndarray, what: str) -> None:
+    if not np.isfinite(times).all() or (np.diff(times) <= 0).any():
+        raise HivjaxError(f"{what} are not finite and rising; sort them and remove repeats")

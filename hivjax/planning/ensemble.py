@@ -1,0 +1,98 @@
+"""The draws from the plan's start onwards, solved with error control. Plans are judged on these."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+
+from hivjax.planning.grid import Grid
+from hivjax.planning.limits import Measure
+from hivjax.core.draws import Draws
+from hivjax.core.model import Model
+from hivjax.execution import negativity
+from hivjax.execution.simulation import Simulation
+from hivjax.execution.hardware import Hardware
+from hivjax.execution.results import OK
+from hivjax.execution.schedules import read_controls
+from hivjax.solvers.tolerance import Tolerance
+
+_TOLERANCE = Tolerance(1e-8)  # well inside the margin that a plan keeps from its limits
+_MOST_VALUES = 2**23  # in the result of one batch of policies
+
+
+@dataclass(frozen=True)
+class Ensemble:
+    """Draws whose starting values are their states at the plan's start."""
+
+    grid: Grid
+    draws: Draws
+    hardware: Hardware
+
+    @classmethod
+    def after_history(cls, grid: Grid, draws: Draws, hardware: Hardware) -> tuple["Ensemble", np.ndarray]:
+        """Solve the years before the plan, once. Also returns each draw's status at today's effort."""
+        model, status = grid.model, np.full(len(draws), OK, dtype=object)
+        if draws.labels is None:
+            draws = replace(draws, labels=np.zeros(1, dtype=int))
+        if grid.start > model.span[0]:
+            past = model.replace(span=(model.span[0], grid.start))
+            history = _solve(past, draws, None, np.array([grid.start]), model.states, hardware)
+            # A solver may dip a rounding error below zero, which is refused as a starting value.
+            dip = 1e-6 if negativity.report(history.attrs) else np.inf
+            states = {name: history[name].values[:, -1] for name in model.states}
+            for name in model.system.unsigned:
+                states[name] = np.where((states[name] < 0) & (states[name] > -dip), 0, states[name])
+            draws, status = replace(draws, columns=draws.columns | states), history["status"].values
+        ensemble = cls(grid, draws, hardware)
+        return ensemble, np.where(status == OK, ensemble.run(grid.status_quo)["status"].values, status)
+
+    def __len__(self) -> int:
+        return len(self.draws)
+
+    def __getitem__(self, rows: np.ndarray) -> "Ensemble":
+        return replace(self, draws=self.draws[rows])
+
+    def run(self, policy: np.ndarray) -> xr.Dataset:
+        """Every state and output, at the grid's times, under one policy or one for each draw."""
+        grid = self.grid
+        keep = (*grid.model.states, *grid.model.system.outputs)
+        return _solve(grid.future, self.draws, grid.controls(policy), grid.times, keep, self.hardware)
+
+    def try_each(self, policies: np.ndarray, measures: Sequence[Measure]) -> Iterator[np.ndarray]:
+        """For each policy, the measures over (measure, draw)."""
+        model, n = self.grid.model, len(self)
+        size = (
+            n * len(self.grid.stops) * (len(model.states) + len(model.system.outputs) + len(model.controls))
+        )
+        count = max(1, _MOST_VALUES // size)
+        for batch in np.split(policies, range(count, len(policies), count)):
+            repeated = self[np.tile(np.arange(n), len(batch))].run(batch.repeat(n, axis=0))
+            yield from np.split(measure(repeated, measures), len(batch), axis=1)
+
+
+def measure(result: xr.Dataset, measures: Sequence[Measure]) -> np.ndarray:
+    """The measures' values over (measure, draw)."""
+    times, rows = result["time"].values, []
+    for name, time, since in measures:
+        values = result[name].values
+        if name == "objective":
+            rows.append(values)
+        elif since is None:
+            rows.append(values[:, np.searchsorted(times, time)])
+        else:
+            rows.append(values[:, (times > since) & (times <= time)].sum(axis=1))
+    return np.stack(rows)
+
+
+def _solve(
+    model: Model,
+    draws: Draws,
+    controls: xr.Dataset | None,
+    times: np.ndarray,
+    keep: tuple[str, ...],
+    hardware: Hardware,
+) -> xr.Dataset:
+    """`simulate`, with failures left for the caller to report."""
+    job = Simulation(model, draws, read_controls(model, controls, draws), times, keep, _TOLERANCE, hardware)
+    return job.solve(lambda count: None)

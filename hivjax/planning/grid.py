@@ -1,0 +1,187 @@
+"""The shape of a policy: its years, its periods, its programmes and how fast they may change."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from hivjax.core.draws import read_draws
+from hivjax.core.model import Model
+from hivjax.core.parts import finite_number
+from hivjax.execution.schedules import find_stops, read_controls
+from hivjax.errors import HivjaxError, suggest, warn
+from hivjax.units import known_years_in, unit_name, years_in
+
+MAX_PERIODS = 5000
+
+
+class Grid:
+    """A policy is a flat array over (period, programme), with 0 at a lower bound and 1 at an upper.
+
+    Attributes:
+        model: The model, with its span lengthened to the horizon if need be.
+        future: The same from the plan's start to the horizon. The objective is this model's.
+        knots: The periods' edges.
+        year: The length of a year, or 1 if the unit of time has no known length.
+        years: The years' edges, from the plan's start. A year is named by the time at which it ends.
+        dates: The times in the plan that results report: each unit of time, and the years' edges.
+
+    All times are in the model's own unit.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        years: Any,
+        horizon: Any,
+        period: Any,
+        programmes: Any,
+        max_rise: Any,
+        max_fall: Any,
+        most_efforts: int | None = None,
+    ) -> None:
+        self.year = 1 / (known_years_in(model.time_unit) or 1)
+        self.start, self.end = _read_years(model, years, self.year)
+        horizon = max(self.end, model.span[1]) if horizon is None else finite_number(horizon, "horizon")
+        if horizon < self.end:
+            raise HivjaxError(f"the horizon {horizon:g} is before the plan's end; give {self.end:g} or later")
+        self.model = model if horizon <= model.span[1] else model.replace(span=(model.span[0], horizon))
+        self.future = model.replace(span=(self.start, horizon))
+        self.programmes = _read_programmes(model, programmes)
+        if period is None:
+            period = self._usual_period(most_efforts // len(self.programmes) if most_efforts else MAX_PERIODS)
+        if finite_number(period, "period") <= 0:
+            raise HivjaxError(f"period is {period:g}; give the time between changes of policy, above zero")
+        self.knots = _edges(self.start, self.end, float(period), "lengthen period, or plan fewer years")
+        self.years = _edges(self.start, self.end, self.year, "plan fewer years")
+        unit = self._usual_period(MAX_PERIODS, max(self.end - self.start, horizon - self.end))
+        self.dates = np.union1d(self.years, _edges(self.start, self.end, unit, "plan fewer years"))
+        self.times = np.union1d(self.dates, _edges(self.end, horizon, unit, "bring the horizon nearer"))
+        self.stops = find_stops(self.future, np.union1d(self.times, self.knots))
+        self.columns = np.array([model.system.controls.index(name) for name in self.programmes])
+        self.lower = np.array([model.controls[name].lower for name in self.programmes])
+        self.upper = np.array([model.controls[name].upper for name in self.programmes])
+        self.shape = len(self.knots) - 1, len(self.programmes)
+        self._today = (model.baseline[self.columns] - self.lower) / (self.upper - self.lower)
+        self.status_quo = np.tile(self._today, self.shape[0])
+        self.rise, self.fall = self._read_pace(max_rise, "max_rise"), self._read_pace(max_fall, "max_fall")
+        self.n_paced = int(np.isfinite([self.rise, self.fall]).sum()) * self.shape[0]
+
+    def in_years(self, length: float, what: str) -> float:
+        """A length of time, for something that is given by the year."""
+        try:
+            return round(length * years_in(self.model.time_unit), 12)
+        except HivjaxError as error:
+            raise HivjaxError(f"{what} is for a year, but {error}") from None
+
+    def efforts(self, policies: np.ndarray) -> np.ndarray:
+        """All the model's controls over (..., period, control), with one more period at baseline."""
+        shares = np.clip(policies.reshape(*policies.shape[:-1], *self.shape), 0, 1)
+        efforts = np.tile(self.model.baseline, (*policies.shape[:-1], self.shape[0] + 1, 1))
+        efforts[..., :-1, self.columns] = self.lower * (1 - shares) + self.upper * shares
+        return efforts
+
+    def controls(self, policies: np.ndarray) -> xr.Dataset:
+        """A policy, or one for each draw, as `controls=` takes it."""
+        count = self.shape[0] + (self.end < self.model.span[1])
+        efforts, axes = self.efforts(policies)[..., :count, :], ("draw", "time")[-policies.ndim :]
+        variables = {}
+        for index, (name, control) in enumerate(self.model.controls.items()):
+            attrs: dict[str, Any] = {"kind": "control", "interpolation": "step", **vars(control)}
+            texts = {"units": self.model.units, "long_name": self.model.descriptions}
+            attrs |= {key: text[name] for key, text in texts.items() if name in text}
+            variables[name] = (axes, efforts[..., index], attrs)
+        return xr.Dataset(variables, {"time": ("time", self.knots[:count], {"units": self.model.time_unit})})
+
+    def pace(self) -> tuple[np.ndarray, np.ndarray]:
+        """The limits on change, as `matrix @ policy <= room`. The first change is from today's effort."""
+        size, width = len(self.status_quo), self.shape[1]
+        change = np.eye(size) - np.eye(size, k=-width)
+        today = np.pad(self._today, (0, size - width))
+        rise, fall = (np.outer(np.diff(self.knots), rate).ravel() for rate in (self.rise, self.fall))
+        matrix, room = np.concatenate([change, -change]), np.concatenate([rise + today, fall - today])
+        return matrix[np.isfinite(room)], room[np.isfinite(room)]
+
+    def within_pace(self, policy: np.ndarray) -> np.ndarray:
+        """The policy, or each of several, held back wherever it changes too fast."""
+        periods = np.moveaxis(policy.reshape(*policy.shape[:-1], *self.shape), -2, 0)
+        rows = [self._today]
+        for wanted, length in zip(periods, np.diff(self.knots), strict=True):
+            rows.append(
+                np.clip(wanted, rows[-1] - length * self.fall - 1e-12, rows[-1] + length * self.rise + 1e-12)
+            )
+        return np.concatenate(rows[1:], axis=-1)
+
+    def read_policy(self, controls: Any) -> np.ndarray:
+        """From anything that `controls=` takes: the efforts at the start of each period."""
+        given = read_controls(self.model, controls, read_draws(self.model, None))
+        if given.strategies is not None:
+            raise HivjaxError("start holds several strategies; pick one with .sel(strategy=...)")
+        efforts = given.drive(self.knots, 0, np.zeros(1, dtype=int)).start[:, self.columns, 0]
+        shares = np.broadcast_to((efforts - self.lower) / (self.upper - self.lower), self.shape)
+        return self.within_pace(np.clip(shares, 0, 1).ravel())
+
+    def _usual_period(self, most: int, length: float | None = None) -> float:
+        """One unit of time; or a month or a year, if the plan would otherwise have too many periods."""
+        length = self.end - self.start if length is None else length
+        choices = [1.0, *(each for each in (self.year / 12, self.year) if each > 1)]
+        return next((each for each in choices if length / each <= most), choices[-1])
+
+    def _read_pace(self, given: Any, what: str) -> np.ndarray:
+        """By programme, in shares of its range for each unit of time."""
+        if not isinstance(given, Mapping):
+            given = {} if given is None else dict.fromkeys(self.programmes, given)
+        for name, rate in given.items():
+            if name not in self.programmes:
+                raise HivjaxError(
+                    f"{what} names {name!r}, which is not planned; {suggest(name, self.programmes)}"
+                )
+            if finite_number(rate, f"{what} of {name!r}") < 0:
+                raise HivjaxError(f"{what} of {name!r} is {rate:g}; give a change of zero or more")
+        yearly = np.array([given.get(name, np.inf) for name in self.programmes]) / (self.upper - self.lower)
+        return yearly * self.in_years(1, what) if given else yearly
+
+
+def _read_years(model: Model, years: Any, year: float) -> tuple[float, float]:
+    """The first and last unit of time, both included. Each is named by the time at which it ends."""
+    if years is None:
+        return model.span
+    if isinstance(years, str) or not np.iterable(years) or len(years := list(years)) != 2:
+        raise HivjaxError("years must be the plan's first and last year, as in (2026, 2040)")
+    first, last = (finite_number(year, "a year of the plan") for year in years)
+    if first > last:
+        raise HivjaxError(f"the plan's years run backwards, from {first:g} to {last:g}; swap them")
+    unit = unit_name(model.time_unit)
+    if first - 1 < model.span[0]:
+        raise HivjaxError(
+            f"the plan cannot begin with {unit} {first:g}, since {unit} Y ends at time Y and the model "
+            f"starts at time {model.span[0]:g}; begin with {model.span[0] + 1:g} or later"
+        )
+    if last - first + 1 < year and year > 1 and round(last * year) <= model.span[1] + last:
+        warn(
+            f"years are times on the model's clock, so the plan is for {unit} {first:g} to {unit} {last:g}; "
+            f"if you meant whole years, give ({(first - 1) * year + 1:g}, {last * year:g})"
+        )
+    return first - 1, last
+
+
+def _edges(start: float, end: float, length: float, remedy: str) -> np.ndarray:
+    """Rounded, so that ten periods of 0.1 end exactly where a year does."""
+    count = np.ceil((end - start) / length - 1e-9)
+    if count > MAX_PERIODS:
+        raise HivjaxError(f"a plan of {count:,.0f} steps is past the limit of {MAX_PERIODS:,}; {remedy}")
+    return np.append(start + np.round(np.arange(count) * length, 10), end)
+
+
+def _read_programmes(model: Model, given: Sequence[str] | str | None) -> tuple[str, ...]:
+    wanted = list(model.controls) if given is None else [given] if isinstance(given, str) else list(given)
+    for name in wanted:
+        if name not in model.controls:
+            raise HivjaxError(
+                f"model {model.name!r} has no control {name!r} to plan; {suggest(name, model.controls)}"
+            )
+    free = tuple(name for name, each in model.controls.items() if name in wanted and each.lower < each.upper)
+    if not free:
+        raise HivjaxError(f"model {model.name!r} has nothing to plan; give it a control with room to change")
+    return free

@@ -1,0 +1,305 @@
+"""What a plan minimises, and the budgets and targets that it must keep to."""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from hivjax.planning import risk
+from hivjax.planning.grid import Grid
+from hivjax.core.parts import finite_number
+from hivjax.errors import HivjaxError, suggest
+from hivjax.units import unit_name
+
+COST = "programme_cost"
+_JOINT_WIDTH = 2e-3  # smooths "the worst of several outputs", as a share of the bound
+
+
+@dataclass(frozen=True)
+class Target:
+    """A bound on a state or output, from the end of year `by` to the end of the plan, or of year `until`.
+
+    It holds for the mean over draws, or with `probability` in at least that share of them. Several outputs
+    must then all meet the bound in the same draws. For a total, the bound is on each year's amount.
+    `by` and `until` are times in the model's unit, and `by` defaults to the plan's end.
+    """
+
+    output: str | Sequence[str]
+    _: KW_ONLY
+    at_least: float | None = None
+    at_most: float | None = None
+    by: float | None = None
+    until: float | None = None
+    probability: float | None = None
+
+    def __post_init__(self) -> None:
+        if not self.outputs or not all(isinstance(name, str) for name in self.outputs):
+            raise HivjaxError(f"a target's output is {self.output!r}; give a name or a list of names")
+        if (self.at_least is None) == (self.at_most is None):
+            raise HivjaxError(f"the target on {self.outputs[0]!r} needs one bound; give at_least or at_most")
+        for name in ("at_least", "at_most", "by", "until"):
+            if (value := getattr(self, name)) is not None:
+                finite_number(value, f"{name} of the target on {self.outputs[0]!r}")
+        read_share(self.probability, f"the probability of the target on {self.outputs[0]!r}")
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        several = np.iterable(self.output) and not isinstance(self.output, str)
+        return tuple(self.output) if several else (self.output,)  # type: ignore
+
+
+class Measure(NamedTuple):
+    """One number for each draw: a total from `since` to `time`, or else a level at `time`."""
+
+    name: str
+    time: float
+    since: float | None = None
+
+
+class Limit(NamedTuple):
+    """One constraint. Limits of one `group` were asked for together, and are refused together."""
+
+    group: str
+    measures: tuple[Measure, ...]
+    bound: float
+    sign: int  # 1 for at most, -1 for at least
+    probability: float | None
+    length: float = 1.0  # the bound is `length` times what was asked for, since a last year may be short
+
+
+class Limits:
+    """A goal and its limits. Values are over (measure, draw), with the goal's measure first.
+
+    An excess is how far a limit is broken, as a share of its bound; it is negative where there is room.
+    """
+
+    def __init__(self, goal: Measure, tail: float | None, items: Sequence[Limit]) -> None:
+        self.goal, self.tail, self.items = goal, tail, tuple(items)
+        self.measures = (goal, *(measure for item in items for measure in item.measures))
+        self.owner = np.repeat(np.arange(len(items)), [len(item.measures) for item in items]).astype(int)
+        self.groups = np.array([item.group for item in items], dtype=object)
+        self.bound = np.array([item.bound for item in items])
+        self.unit = np.array([item.sign * (abs(item.bound) or 1.0) for item in items])
+        self._probable = [(i, item.probability) for i, item in enumerate(items) if item.probability]
+        self.is_of_means = tail is None and not self._probable
+        self._first = np.searchsorted(self.owner, np.arange(len(items)))
+
+    def apart(self) -> "Limits":
+        """One limit for each measure, as suits a single draw."""
+        items = [item._replace(measures=(m,), probability=None) for item in self.items for m in item.measures]
+        return Limits(self.goal, None, items)
+
+    def by_measure(self, values: np.ndarray) -> np.ndarray:
+        return (values[1:] - self.bound[self.owner, None]) / self.unit[self.owner, None]
+
+    def by_draw(self, values: np.ndarray) -> np.ndarray:
+        """Each limit's excess in each draw."""
+        excess = self.by_measure(values)
+        return np.maximum.reduceat(excess, self._first) if self.items else excess
+
+    def exact(self, values: np.ndarray) -> np.ndarray:
+        """The goal, then each limit's excess."""
+        by_draw = self.by_draw(values)
+        excess = by_draw.mean(axis=1)
+        for index, probability in self._probable:
+            excess[index] = risk.quantile(by_draw[index], probability)
+        return np.append(risk.tail_mean(values[0], self.tail or 1), excess)
+
+    def smooth(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A differentiable stand-in for `exact`, and each entry's derivative by its own measures' values."""
+        by_measure, weights = self.by_measure(values), np.full(values.shape, 1 / values.shape[1])
+        goal, weights[0] = risk.smooth_tail_mean(values[0], self.tail or 1)
+        excess = by_measure[self._first].mean(axis=1)
+        for index, probability in self._probable:
+            rows = np.flatnonzero(self.owner == index)
+            worst = _JOINT_WIDTH * np.asarray(logsumexp(by_measure[rows] / _JOINT_WIDTH, axis=0))
+            excess[index], by_draw = risk.smooth_quantile(worst, probability)
+            weights[1 + rows] = by_draw * softmax(by_measure[rows] / _JOINT_WIDTH, axis=0)
+        weights[1:] /= self.unit[self.owner, None]
+        return np.append(goal, excess), weights
+
+    def gather(self, gradients: np.ndarray) -> np.ndarray:
+        """From a row for each measure to a row for the goal and each limit."""
+        return np.add.reduceat(gradients, np.append(0, 1 + self._first))
+
+    def refusal(self, group: str, excess: np.ndarray) -> str:
+        """What to say of a group that is out of reach, given the excesses of the policy that is nearest."""
+        members = np.flatnonzero(self.groups == group)
+        worst = int(members[np.argmax(excess[members])])
+        item, others = self.items[worst], list(dict.fromkeys(self.groups[: members[0]]))
+        nearest = item.sign * _round_up(
+            item.sign * (item.bound + excess[worst] * self.unit[worst]) / item.length
+        )
+        if np.ptp([self.items[i].bound / self.items[i].length for i in members]) > 1e-9 * abs(item.bound):
+            asked, offer = "", f"{_round_up(100 * excess[worst]):g} % more in every year"
+        else:
+            asked, offer = f" of {item.bound / item.length:,.10g}", f"{nearest:,.10g}"
+        within = f" together with the {' and the '.join(others)}" if others else ""
+        odds = f" with probability {item.probability:g}" if item.probability else ""
+        return f"the {group}{asked} cannot be met{odds}{within}; the nearest that can be reached is {offer}"
+
+
+def _round_up(value: float) -> float:
+    """To four figures, upwards, so that the figure offered can be reached."""
+    step = 10.0 ** (math.floor(math.log10(abs(value))) - 3) if value else 1.0
+    return math.ceil(value / step - 1e-6) * step
+
+
+def read_share(value: Any, what: str) -> float | None:
+    if value is not None and not 0 < finite_number(value, what) <= 1:
+        raise HivjaxError(f"{what} is {value:g}; give a share above 0 and at most 1, as 0.9 for 90 %")
+    return None if value is None else float(value)
+
+
+def read_goal(grid: Grid, minimise: str) -> Measure:
+    system = grid.model.system
+    choices = [*["objective"] * system.has_cost, *system.totals]
+    if minimise == "objective" and not system.has_cost:
+        raise HivjaxError(
+            f"model {grid.model.name!r} has no objective; give it a running_cost, or minimise a total"
+        )
+    if minimise not in choices:
+        raise HivjaxError(f"cannot minimise {minimise!r}, which is no total; {suggest(minimise, choices)}")
+    return Measure(minimise, grid.end, grid.start)
+
+
+def read_budgets(
+    grid: Grid, budget: Any, total_budget: Any, programme_budgets: Any, probability: Any
+) -> list[Limit]:
+    probability, model = read_share(probability, "budget_probability"), grid.model
+    if programme_budgets is not None and not isinstance(programme_budgets, Mapping):
+        raise HivjaxError("programme_budgets must be a dict from control to the most that it spends a year")
+    limits = []
+    for name, amount in (programme_budgets or {}).items():
+        if name not in model.spending:
+            raise HivjaxError(
+                f"programme_budgets names {name!r}, which has no cost in the model's spending; "
+                + suggest(name, model.spending)
+            )
+        limits += _yearly(grid, f"yearly budget for {name}", f"spending_{name}", amount, probability)
+    if budget is not None:
+        limits += _yearly(grid, "yearly budget", COST, budget, probability)
+    if total_budget is not None:
+        whole, amount = Measure(COST, grid.end, grid.start), _amount(total_budget, "total budget")
+        limits.append(Limit("total budget", (whole,), amount, 1, probability))
+    if limits and COST not in model.system.totals:
+        raise HivjaxError(f"model {model.name!r} has no costs to budget; give it spending={{control: cost}}")
+    if probability and not limits:
+        raise HivjaxError("budget_probability has no budget to apply to; give one, or leave it out")
+    return limits
+
+
+def _amount(value: Any, group: str) -> float:
+    if (amount := finite_number(value, f"the {group}")) < 0:
+        raise HivjaxError(f"the {group} is {amount:g}; give an amount of zero or more")
+    return amount
+
+
+def _yearly(grid: Grid, group: str, name: str, given: Any, probability: float | None) -> list[Limit]:
+    """A mapping gives steps: each amount holds from its year until the next one's."""
+    if not hasattr(given, "items"):
+        given = {grid.years[1]: given}
+    steps = sorted(
+        (_year(grid, year, f"the {group}", or_start=True), _amount(each, group))
+        for year, each in given.items()
+    )
+    if len(dict(steps)) < len(steps):
+        raise HivjaxError(f"the {group} has two amounts for one year; {_year_ends(grid)}")
+    if not steps or steps[0][0] != 1:
+        raise HivjaxError(f"the {group} has no amount for the first year; add one for {grid.years[1]:g}")
+    limits = []
+    for index, (since, time) in enumerate(zip(grid.years[:-1], grid.years[1:], strict=True), start=1):
+        amount = [each for first, each in steps if first <= index][-1]
+        length = grid.in_years(time - since, f"the {group}")
+        limits.append(Limit(group, (Measure(name, time, since),), amount * length, 1, probability, length))
+    return limits
+
+
+def _year(grid: Grid, time: Any, what: str, *, or_start: bool = False) -> int:
+    """The place among the grid's years of the one that ends at this time, or else begins with it.
+
+    A year is no whole number of days or weeks, so the nearest will do.
+    """
+    time, slack = finite_number(time, f"a year of {what}"), 1 - 1e-9 if grid.year > 1 else 1e-9
+    gaps = np.abs(grid.years[1:] - time)
+    if gaps.min() >= slack and or_start and grid.year > 1:
+        gaps = np.abs(grid.years[:-1] + 1 - time)
+    if gaps.min() >= slack:
+        problem = (
+            "the year {:g}, which is not in" if grid.year == 1 else "the time {:g}, which ends no year of"
+        )
+        raise HivjaxError(f"{what} names {problem.format(time)} the plan; {_year_ends(grid)}")
+    return int(gaps.argmin()) + 1
+
+
+def _year_ends(grid: Grid) -> str:
+    if grid.year == 1:
+        return f"choose one from {grid.years[1]:g} to {grid.years[-1]:g}"
+    ends = ", ".join(f"{end:g}" for end in grid.years[1:5]) + " and so on" * (len(grid.years) > 5)
+    return f"name each year by the {unit_name(grid.model.time_unit)} at which it ends: {ends}"
+
+
+def _date(grid: Grid, time: float, what: str) -> float:
+    gaps = np.abs(grid.dates[1:] - time)
+    if gaps.min() >= 1e-9:
+        raise HivjaxError(
+            f"{what} names the {unit_name(grid.model.time_unit)} {time:g}, which is not in the plan; "
+            f"choose one from {grid.dates[1]:g} to {grid.dates[-1]:g}"
+        )
+    return float(grid.dates[1 + gaps.argmin()])
+
+
+def _checks(grid: Grid, target: Target, names: Sequence[str]) -> list[tuple[tuple[Measure, ...], float]]:
+    """What a target bounds at each time, and the share of its bound that applies.
+
+    A total is bounded year by year. A level is also bounded at each date on which the policy changes.
+    """
+    what, totals = f"the target on {names[0]!r}", [name for name in names if name in grid.model.system.totals]
+    until = grid.end if target.until is None else target.until
+    first, last = (
+        grid.years[_year(grid, time, what)] if totals else _date(grid, time, what)
+        for time in (until if target.by is None else target.by, until)
+    )
+    if first > last:
+        raise HivjaxError(f"{what} ends before it begins; make until no earlier than by")
+    if not totals:
+        times = np.unique([first, last, *grid.years, *np.intersect1d(grid.dates, grid.knots)])
+        return [(tuple(Measure(n, time) for n in names), 1.0) for time in times if first <= time <= last]
+    checks = []
+    for since, time in itertools.pairwise(grid.years):
+        if first <= time <= last:
+            length = grid.in_years(time - since, f"the bound on {totals[0]!r}")
+            if len(totals) < len(names) and length < 0.99:
+                raise HivjaxError(
+                    f"{what} bounds totals and levels together in a part of a year; give each its own target"
+                )
+            measures = tuple(Measure(n, time, since if n in totals else None) for n in names)
+            checks.append((measures, length if len(totals) == len(names) else 1.0))
+    return checks
+
+
+def read_targets(grid: Grid, targets: Any) -> list[Limit]:
+    targets = [] if targets is None else targets if isinstance(targets, list | tuple) else [targets]
+    system, limits = grid.model.system, []
+    for number, target in enumerate(targets, start=1):
+        if not isinstance(target, Target):
+            raise HivjaxError(f"{target!r} is no target; write hj.Target('output', at_least=95, by=2030)")
+        for name in target.outputs:
+            if name not in (known := [*system.states, *system.outputs]):
+                raise HivjaxError(f"a target names {name!r}, which the model lacks; {suggest(name, known)}")
+        together = [target.outputs] if target.probability else [(name,) for name in target.outputs]
+        checks = [check for names in together for check in _checks(grid, target, names)]
+        sign, bound = (1, target.at_most) if target.at_least is None else (-1, target.at_least)
+        kind, when = "ceiling" if sign > 0 else "target", f"by {checks[0][0][0].time:g}"
+        group = f"{kind} ({', '.join(target.outputs)} {when})"
+        if any(limit.group == group for limit in limits):
+            group += f" number {number}"
+        for measures, length in checks:
+            limits.append(
+                Limit(group, measures, float(bound or 0) * length, sign, target.probability, length)
+            )
+    return limits

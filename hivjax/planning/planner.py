@@ -1,0 +1,214 @@
+"""The optimisations that make up a plan, each checked against the error-controlled solver."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from hivjax.planning.cliffs import Cliffs
+from hivjax.planning.ensemble import Ensemble, measure
+from hivjax.planning.gradients import Evaluator, Request
+from hivjax.planning.limits import Limits
+from hivjax.planning.lockstep import Ask, in_lockstep
+from hivjax.planning.search import MARGIN, TOLERANCE, Found, Scaling, Search, find_scaling
+from hivjax.planning.starts import Restarts
+from hivjax.errors import HivjaxError, SolveError
+
+_STEPS = (1, 2, 4, 8, 16, 64, 256)  # fixed steps between two stops, tried in turn
+_STEP_ERROR = 1e-4  # the most that they may differ from the error-controlled solver
+_ROUNDS = 12
+_MOST_STARTED_TWICE = 150  # entries of a policy; SLSQP's work grows with their cube
+
+
+class Planner:
+    """Optimises over `own` draws. The `central` values give the scaling and the starting points.
+
+    It `is_rugged` once the problem has shown a cliff, or more than one optimum.
+    """
+
+    def __init__(self, limits: Limits, own: Ensemble, central: Ensemble, max_iterations: int) -> None:
+        self.limits, self.own, self.central, self.max_iterations = limits, own, central, max_iterations
+        self.grid = own.grid
+        self.evaluate = Evaluator(self.grid, limits.measures, _STEPS[0], own.hardware)
+        self.refine(self.grid.status_quo)
+        self.scaling = Scaling(1.0, np.ones(0))
+        self.cliffs = Cliffs(central)
+        self.is_rugged = self.cliffs.present
+
+    def refine(self, policy: np.ndarray) -> bool:
+        """Shorten the fixed steps until they are accurate under this policy. Says whether they changed."""
+        exact, before = measure(self.own.run(policy), self.limits.measures), self.evaluate.steps
+        if not np.isfinite(exact).all():
+            raise SolveError(
+                "a draw cannot be solved under the plan, or an output that it needs is not finite; "
+                "narrow the controls' bounds, or look for division by zero"
+            )
+        sizes = np.append(np.abs(exact[0]).mean(), np.abs(self.limits.unit[self.limits.owner]))
+        allowed = _STEP_ERROR * np.maximum(np.abs(exact), sizes[:, None]) + 1e-12
+        while not (np.abs(self._ask(Request(policy, self.own.draws.values())) - exact) <= allowed).all():
+            if self.evaluate.steps == _STEPS[-1]:
+                raise SolveError(
+                    f"a draw is too stiff for {_STEPS[-1]} fixed steps a period; "
+                    "check its fastest rates, or shorten period"
+                )
+            steps = _STEPS[_STEPS.index(self.evaluate.steps) + 1]
+            self.evaluate = Evaluator(self.grid, self.limits.measures, steps, self.own.hardware)
+        return self.evaluate.steps != before
+
+    def for_central_values(self, start: np.ndarray) -> Found:
+        """The plan that ignores uncertainty. It is solved twice, since its prices give a better scaling."""
+        search = self._search(self.limits, self.central, self._ask)
+        if not np.isfinite(search.gradients(start)).all():
+            raise HivjaxError(
+                "the model has no finite gradient at today's effort; look for a root or power of zero"
+            )
+        self.scaling = find_scaling(search, self.evaluate, start, np.zeros(len(self.limits.items)))
+        first = search.solve(start, self.scaling)
+        self.refine(first.policy)
+        if first.out_of_reach is None and self.limits.items:
+            self.scaling = find_scaling(search, self.evaluate, first.policy, first.prices)
+        found = self._settle(
+            self.limits, self.central, self.central, first.policy, self._ask, first.iterations
+        )
+        utmost = [self.grid.within_pace(np.ones_like(start))] * (len(start) <= _MOST_STARTED_TWICE)
+        return self._restart(self.limits, self.central, found, utmost)
+
+    def within_limits(self, start: np.ndarray) -> Found:
+        """The plan for the central values, with its limits moved until the real ones hold over the draws."""
+        return self._settle(self.limits, self.central, self.own, start, self._ask)
+
+    def for_all_draws(self, start: np.ndarray, central: Found) -> Found:
+        found = self._accurately(self.limits, self.own, start)
+        # The central values have had their restarts, which may have led to a better well than the start.
+        elsewhere = self.is_rugged and not np.array_equal(start, central.policy)
+        if len(self.own) == 1 and (not self.is_rugged or np.array_equal(start, central.policy)):
+            return found
+        return self._restart(self.limits, self.own, found, [central.policy] * elsewhere)
+
+    def for_each(self, variants: Sequence[Limits], starts: Sequence[np.ndarray]) -> list[Found]:
+        """Plans under several sets of limits on the same measures, as one batch."""
+        evaluate = Evaluator(self.grid, variants[0].measures, self.evaluate.steps, self.own.hardware)
+        tasks = [
+            functools.partial(self._settle, limits, self.own, self.own, start)
+            for limits, start in zip(variants, starts, strict=True)
+        ]
+        batch = in_lockstep(tasks, evaluate)
+        if not self.is_rugged and len(self.own) > 1:
+            return batch
+        return [self._restart(limits, self.own, found) for limits, found in zip(variants, batch, strict=True)]
+
+    def with_perfect_knowledge(
+        self, ensemble: Ensemble, policy: np.ndarray, advance: Callable[[int], None]
+    ) -> list[Found]:
+        """Each draw's own best policy, as one batch.
+
+        A draw may use what the plan uses in that draw, and the room that the plan leaves over all draws.
+        So together they meet whichever limits the plan meets, and none does worse than under the plan.
+        """
+        members, apart = ensemble.draws.values(), self.limits.apart()
+        values = self._ask(Request(policy, members))
+        room = np.maximum(0, -self.limits.exact(values)[1:])[self.limits.owner]
+        allowed = apart.by_measure(values) + room[:, None]
+
+        def solve(draw: int, ask: Ask) -> Found:
+            alone = ensemble[np.array([draw])]
+            search = self._search(apart, alone, ask)
+            search.shift = -allowed[:, draw] - MARGIN
+
+            def again(start: np.ndarray) -> Found:
+                search.iterations = 0
+                return search.solve(start, self.scaling)
+
+            found = again(policy)
+            if self.is_rugged:
+                found = Restarts(apart, alone, search.cliffs, again, shift=search.shift).improve(found)
+            advance(1)
+            return found
+
+        return in_lockstep([functools.partial(solve, draw) for draw in range(len(ensemble))], self.evaluate)
+
+    def _restart(
+        self, limits: Limits, ensemble: Ensemble, found: Found, starts: Sequence[np.ndarray] = ()
+    ) -> Found:
+        """The best that other starts lead to. Each has its own steps and scaling, kept only if it wins."""
+        if found.iterations >= self.max_iterations and not self.is_rugged:
+            return found
+        states = [(found, self.evaluate, self.scaling)]
+
+        def solve(start: np.ndarray) -> Found | None:
+            _, self.evaluate, self.scaling = states[0]
+            try:
+                if restarts.is_rugged:
+                    self.refine(start)
+                search = self._search(self.limits, self.central, self._ask)
+                self.scaling = find_scaling(search, self.evaluate, start, np.zeros(len(self.limits.items)))
+                rival = self._accurately(limits, ensemble, start)
+            except SolveError:
+                return None  # a start that the model cannot bear says nothing of the plan
+            states.append((rival, self.evaluate, self.scaling))
+            return rival
+
+        restarts = Restarts(limits, ensemble, self.cliffs.of(ensemble.draws.values()), solve, self.is_rugged)
+        best = restarts.improve(found, starts)
+        _, self.evaluate, self.scaling = next(each for each in states if each[0].policy is best.policy)
+        self.is_rugged = restarts.is_rugged
+        return best
+
+    def _accurately(self, limits: Limits, ensemble: Ensemble, start: np.ndarray) -> Found:
+        """A local optimum, by steps that are short enough for it."""
+        while True:
+            evaluate = Evaluator(self.grid, limits.measures, self.evaluate.steps, self.own.hardware)
+            found = self._settle(
+                limits, ensemble, ensemble, start, lambda request, f=evaluate: f([request])[0]
+            )
+            if not self.refine(start := found.policy):
+                return found
+
+    def _settle(
+        self,
+        limits: Limits,
+        made_on: Ensemble,
+        held_on: Ensemble,
+        policy: np.ndarray,
+        ask: Ask,
+        spent: int = 0,
+    ) -> Found:
+        """Optimise on one ensemble until the limits hold exactly on another.
+
+        Each round shifts the smooth, fixed-step limits by their distance from the exact ones.
+        """
+        search, caution = self._search(limits, made_on, ask), np.zeros(len(limits.items))
+        search.iterations = spent
+
+        def exact(policy: np.ndarray) -> np.ndarray:
+            return limits.exact(measure(held_on.run(policy), limits.measures))[1:]
+
+        excess, safe = exact(policy), None
+        for attempt in range(_ROUNDS):
+            search.shift = excess - search.values(policy)[1:] + caution
+            found = search.solve(policy, self.scaling)
+            policy, excess = found.policy, exact(found.policy)
+            surprise = excess + caution - search.excess(policy)
+            if found.out_of_reach is not None:
+                if np.abs(surprise).max() < 1e-6 and not caution.any():
+                    return safe or found
+                caution[:] = 0
+            elif (excess <= TOLERANCE).all():
+                safe = found
+                if attempt >= 3 or not (np.abs(surprise[found.prices > 0]) > 1e-4).any():
+                    break
+            elif attempt:
+                caution += np.maximum(excess, 0) / 2
+            if not np.isfinite(excess).all():
+                break
+        if safe is not None:
+            return safe
+        worst = limits.groups[np.argmax(np.nan_to_num(excess, nan=np.inf))]
+        return found._replace(converged=False, out_of_reach=found.out_of_reach or worst)  # type: ignore
+
+    def _search(self, limits: Limits, ensemble: Ensemble, ask: Ask) -> Search:
+        members = ensemble.draws.values()
+        return Search(self.grid, limits, members, self.cliffs.of(members), ask, self.max_iterations)
+
+    def _ask(self, request: Request) -> np.ndarray:
+        return self.evaluate([request])[0]

@@ -1,0 +1,207 @@
+"""Crossing a piece of time in a model whose rates jump with its state: a hybrid system.
+
+Each member has its own clock. A step holds every threshold's mode (see `compiler.thresholds`), so it is
+smooth, and is tried again, shorter, until it ends just past the first crossing. There the saltation term
+`(f⁻ - f⁺) τ` takes back the overshoot `τ`, and gives autodiff the effect of moving the jump. A state that
+is pushed onto a threshold from both sides slides along it, as in Filippov's solution; its mode is then
+half-way between those of the two sides.
+"""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from hivjax.solvers import hybrid
+from hivjax.solvers.hybrid import Hybrid, View
+from hivjax.solvers.solver import MAX_STEPS, NOT_FINITE, SOLVED, TOO_MANY_STEPS, implicit_step, looped_stages
+from hivjax.solvers.tolerance import next_step, relative_error
+
+_SPARE_TRIALS = 32  # beyond a piece's fixed steps; a crossing takes about four
+
+
+class Crossed(NamedTuple):
+    y: jax.Array  # over (row, member): the states, the totals and the cost
+    modes: jax.Array
+    step: jax.Array  # the length of the next, in time
+    lowest: jax.Array
+    outcome: jax.Array
+    trials: jax.Array
+
+
+class ErrorControl(NamedTuple):
+    rtol: jax.Array
+    floors: Sequence[jax.Array]
+    implicit: bool
+    reverse: bool
+
+
+class _Walk(NamedTuple):
+    s: jax.Array
+    aim: jax.Array  # the longest that the next trial may be, to end on a crossing
+    unheld: jax.Array  # the next trial holds no mode: a held rate was not finite, or a level came to rest
+    fresh: jax.Array  # no trial has been made in this piece
+    found: Crossed
+
+
+def cross(
+    system: Hybrid, start: Crossed, control: ErrorControl | int, span: tuple[Any, Any] = (0, 1)
+) -> Crossed:
+    """Under error control, or in so many equal steps. A member that fails is NaN."""
+    zero = jnp.zeros_like(lax.stop_gradient(start.y[0]))
+    first, last = span
+
+    def going(walk: _Walk) -> jax.Array:
+        return (walk.found.outcome == SOLVED) & jnp.any(walk.s < last)
+
+    walk = _Walk(zero + first, zero + jnp.inf, zero > 0, jnp.asarray(True), start)
+    if isinstance(control, int):
+        most = control + _SPARE_TRIALS
+        loop = functools.partial(eqxi.while_loop, kind="bounded", base=most)
+    else:
+        most = MAX_STEPS
+        loop = functools.partial(
+            eqxi.while_loop, kind="checkpointed" if control.reverse else "lax", checkpoints=16
+        )
+    s, *_, found = loop(going, functools.partial(_try_step, system, control, span), walk, max_steps=most)
+    if not isinstance(control, int):
+        spent = (found.outcome == SOLVED) & jnp.any(s < last)
+        found = found._replace(outcome=jnp.where(spent, TOO_MANY_STEPS, found.outcome))
+    return found._replace(y=found.y * jnp.where(s < last, jnp.nan, 1))
+
+
+def fixed_steps(
+    system: Hybrid, rows: Sequence[jax.Array], n: int, span: tuple[Any, Any] = (0, 1)
+) -> list[jax.Array]:
+    """The rows after `n` equal steps, each cut where it crosses a threshold."""
+    y, modes = unpack(system, rows)
+    step = jnp.zeros_like(modes[0]) + system.length * (span[1] - span[0]) / n
+    start = Crossed(y, modes, step, lax.stop_gradient(y), jnp.asarray(SOLVED), jnp.asarray(0))
+    found = cross(system, start, n, span)
+    return as_rows(found.y, found.modes)
+
+
+def _try_step(system: Hybrid, control: ErrorControl | int, span: tuple[Any, Any], walk: _Walk) -> _Walk:
+    (s, aim, unheld, fresh, (y, modes, step, lowest, outcome, trials)), (first, last) = walk, span
+    limits, length, still = jnp.finfo(y.dtype), system.length, system.without_derivatives()
+    here = still.view(s, lax.stop_gradient(y), modes)
+    modes, unsettled = hybrid.settle(system.thresholds, modes, here, step, fresh)
+
+    if isinstance(control, int):
+        spacing = (last - first) / control
+        end = first + spacing * (jnp.floor((s - first) / spacing + 64 * limits.eps * control) + 1)
+        end = jnp.where(end > last - spacing / 2, last, end)
+    else:
+        ahead = still.horizon(s)
+        count = jnp.ceil((ahead - s) * length / step)
+        end = jnp.where(count > 1, s + (ahead - s) / jnp.maximum(count, 1), ahead)
+    end = lax.stop_gradient(jnp.minimum(end, s + aim)).astype(y.dtype)
+    share, held = end - s, jnp.where(unheld, jnp.nan, modes)
+    y1, error = _step(system, control, s, share, y, held, here)
+
+    there = still.view(end, lax.stop_gradient(y1), held)
+    crossing = hybrid.first_crossing(system.thresholds, held, here, there, share * length)
+    # How far past a crossing a step may end: a trace of a step, or what rounding leaves in doubt.
+    slack = jnp.sqrt(limits.eps) * step + crossing.doubt + system.resolution
+    overshot = (1 - crossing.at) * share * length > slack
+    finite = jnp.isfinite(y1).all(axis=0)
+    comes_to_rest = hybrid.is_resting(system.thresholds, held, there) & (here.levels != 0)
+    unhold = ~unheld & (comes_to_rest.any(axis=0) | (~finite & (isinstance(control, int) | (share < 1e-6))))
+    tried = (s < last) & ~unsettled
+    accurate = (error <= 1) & ~unhold
+    keep = tried & accurate & ~overshot
+    switching = keep & crossing.direction.any(axis=0)
+    since = share * length + len(modes) * slack  # thresholds that are crossed together switch in turn
+    y1, after = lax.cond(
+        switching.any(),
+        lambda: _switch(system, end, y1, held, there, switching * crossing.direction, since),
+        lambda: (y1, held),
+    )
+
+    aim = crossing.at * share + jnp.maximum(slack / 2 / length, 2 * limits.eps)
+    if not isinstance(control, int):
+        # A step that was cut short says nothing against a longer one.
+        proposed = next_step(share * length, error)
+        step = jnp.where(
+            tried & (length > 0), jnp.where(accurate, _longer(step, proposed, error), proposed), step
+        )
+        stuck = tried & ~accurate & ~unhold & ((s + step / length == s) | ~(step / length > 1e-30))
+        outcome = jnp.where(stuck.any(), NOT_FINITE, outcome)
+    y = jnp.where(keep, y1, y)
+    # Until all the thresholds that it crossed have switched, a state may still lie a trace beyond one.
+    clear = keep & ~switching & (crossing.at == 1)
+    lowest = jnp.where(clear, jnp.minimum(lowest, lax.stop_gradient(y)), lowest)
+    found = Crossed(y, jnp.where(keep, after, modes), step, lowest, outcome, trials + 1)
+    aim = jnp.where(tried & accurate & overshot, aim, jnp.inf)
+    return _Walk(jnp.where(keep, end, s), lax.stop_gradient(aim), tried & unhold, jnp.asarray(False), found)
+
+
+def _longer(step: jax.Array, proposed: jax.Array, error: jax.Array) -> jax.Array:
+    return jnp.where(error < 1e-3, jnp.maximum(step, proposed), proposed)
+
+
+def _step(
+    system: Hybrid, control: ErrorControl | int, s: Any, share: Any, y: Any, modes: Any, here: View
+) -> tuple[jax.Array, jax.Array]:
+    """The step's end, and its error as a multiple of what is allowed."""
+
+    def rise(at: jax.Array, y: jax.Array) -> jax.Array:
+        return share * system.stretch * system.view(s + at * share, y, modes).slopes
+
+    if not isinstance(control, int) and control.implicit:
+        y1, errors = implicit_step(rise, y, control.rtol, control.floors)
+    else:
+        y1, errors = looped_stages(lambda at, y: y + rise(at, y) / 6, y, rough=True)
+    # While a state slides, its slope is a difference of large rates.
+    rounding = 64 * jnp.finfo(y.dtype).eps * share * system.length * here.jumps
+    y1 = _emptied(y1, rounding)
+    if isinstance(control, int):
+        return y1, jnp.zeros_like(share)
+    floors = [
+        *(floor + each / control.rtol for floor, each in zip(control.floors, rounding, strict=False)),
+        control.floors[-1],
+    ]
+    errors, before, after = map(jnp.unstack, lax.stop_gradient((errors, y, y1)))
+    error = relative_error(errors, before, after, floors, share) / control.rtol
+    return y1, jnp.where(jnp.isnan(error), jnp.inf, error)
+
+
+def _switch(
+    system: Hybrid, s: jax.Array, y: jax.Array, modes: jax.Array, before: View, direction: Any, since: Any
+) -> tuple[jax.Array, jax.Array]:
+    """The state and modes on the far side of the threshold that `direction` marks, or sliding along it.
+
+    It was crossed no longer ago than `since`.
+    """
+    crossed = direction != 0
+    on_it = hybrid.free_nested(system.thresholds, modes + direction / 2, crossed)
+    after = system.without_derivatives().view(s, lax.stop_gradient(y), on_it)
+    arriving = crossed & (direction * before.rises > 0)
+    gap = jnp.where(arriving, system.levels(s, y, modes) - jnp.ceil(on_it), 0)
+    tau = -jnp.sum(gap / jnp.where(arriving, before.rises, 1), axis=0)
+    tau += lax.stop_gradient(jnp.clip(tau, -since, 0) - tau)
+    jump = jnp.where(arriving.any(axis=0), before.slopes - after.slopes, 0)
+    corrected = _emptied(y + jump * tau, 1e-3 * jnp.abs(y))
+    # An emptied state was seen from below zero, so whether it stays on its threshold is judged afresh.
+    leaves = crossed & ~jnp.any((corrected == 0) & (y != 0), axis=0)
+    return corrected, jnp.where(leaves, hybrid.leave(on_it, after), on_it)
+
+
+def _emptied(y: jax.Array, residue: jax.Array) -> jax.Array:
+    """Exactly zero where no more than `residue` is left, for infection would make even that grow."""
+    return y - lax.stop_gradient(jnp.where(jnp.abs(y) <= residue, y, 0))
+
+
+def unpack(system: Hybrid, rows: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    """`y` and the modes, from rows that hold the modes just before the cost."""
+    first = len(rows) - 1 - len(system.thresholds)
+    return jnp.stack([*rows[:first], rows[-1]]), lax.stop_gradient(jnp.stack(rows[first:-1]))
+
+
+def as_rows(y: jax.Array, modes: jax.Array) -> list[jax.Array]:
+    *rows, cost = jnp.unstack(y)
+    return [*rows, *jnp.unstack(modes), cost]
