@@ -9,10 +9,11 @@ def report(folder: Annotated[Path, Argument(metavar="FOLDER", help="A finished r
 
     Only the folder is read: nothing is solved, and its model file is not run.
     """
+    from hivjax.files import write_whole
     from hivjax.report.page import render_report
     from hivjax.report.saved import REPORT, WORKBOOK, open_result
     from hivjax.report.workbook import render_workbook
-    from hivjax.study.staging import locked, write_whole
+    from hivjax.study.transaction import locked
 
     open_result(folder)  # leave no lock file in a folder that is not ours
     with locked(folder):

@@ -4,28 +4,29 @@ import dataclasses
 import functools
 import itertools
 import pickle
+import socket
 import sys
 import sysconfig
 import threading
 import warnings
 from collections.abc import Generator, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import xarray as xr
 
+from hivjax.errors import HivjaxError, import_extra, warn
 from hivjax.execution.hardware import Hardware
 from hivjax.execution.identity import versions
-from hivjax.errors import HivjaxError, import_extra, warn
-
-if TYPE_CHECKING:
-    from hivjax.execution.execute import Job
+from hivjax.execution.job import Job
+from hivjax.files import BusyError, locked
 
 _AHEAD = 2  # chunks in flight for each worker: one being solved, and one waiting
 _PICKLING = threading.Lock()  # cloudpickle's list of modules is the whole process's
 _SOLVING = threading.Lock()  # a worker gives all its threads to one chunk, and so compiles once
+_HELD = ExitStack()  # for as long as the worker lives
 
 
 @contextmanager
@@ -55,7 +56,7 @@ def count_workers(client: Any) -> int:
     return len(client.nthreads())
 
 
-def solve_remotely(client: Any, job: "Job", chunks: Sequence[slice]) -> Generator[tuple[slice, xr.Dataset]]:
+def solve_remotely(client: Any, job: Job, chunks: Sequence[slice]) -> Generator[tuple[slice, xr.Dataset]]:
     """Yield chunks as they finish. Dask gives a lost worker's chunks to another."""
     from distributed import KilledWorker, as_completed
 
@@ -113,28 +114,19 @@ def _share_of_machine(hardware: Hardware, worker: Any) -> Hardware:
     hardware = dataclasses.replace(hardware, threads=hardware.threads or worker.state.nthreads)
     if (n_devices := len(hardware.devices)) == 1:
         return hardware
-    place, _ = _claim_place(Path(worker.local_directory).parent)
+    place = _claim_place(Path(worker.local_directory).parent)
     return dataclasses.replace(hardware, only=place % n_devices)
 
 
 @functools.cache
-def _claim_place(scratch: Path) -> tuple[int, Any]:
-    """The lowest number that no live worker on this machine holds, and the lock that holds it."""
-    import socket
-
-    import filelock
-
+def _claim_place(scratch: Path) -> int:
+    """The lowest number that no live worker on this machine holds."""
     place = 0
     while True:
-        lock = filelock.FileLock(
-            scratch / f"hivjax-{socket.gethostname()}-{place}", timeout=0, thread_local=False
-        )
-        try:
-            lock.acquire()
-        except filelock.Timeout:
-            place += 1
-        else:
-            return place, lock
+        with suppress(BusyError):
+            _HELD.enter_context(locked(scratch / f"hivjax-{socket.gethostname()}-{place}"))
+            return place
+        place += 1
 
 
 def _own_modules() -> list[Any]:
@@ -152,7 +144,7 @@ def _own_modules() -> list[Any]:
     return own
 
 
-def _pack(job: "Job", own_modules: Sequence[Any]) -> bytes:
+def _pack(job: Job, own_modules: Sequence[Any]) -> bytes:
     import cloudpickle
 
     with _PICKLING:

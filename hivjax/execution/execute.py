@@ -5,16 +5,16 @@ from collections.abc import Generator, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from os import PathLike
-from typing import Any, Protocol, Self
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from hivjax.core.draws import Draws
-from hivjax.core.model import Model
 from hivjax.execution import cluster, negativity
 from hivjax.execution.capacity import require_memory
-from hivjax.execution.hardware import TILE, Hardware
+from hivjax.execution.hardware import TILE
+from hivjax.execution.job import Job
 from hivjax.execution.progress import Advance, track
 from hivjax.execution.store import Store
 
@@ -24,39 +24,6 @@ _PIECES = 16  # a job for a store or a cluster is cut into this many chunks at l
 _GPU_FACTOR = 8  # a GPU needs tens of thousands of members at once
 _CHUNKS_HELD = 4  # one being solved, one being written, and copies of each
 _NOT_WORTH_ASKING = 2**24  # bytes
-
-
-class Job(Protocol):
-    """Work over draws that gives the same numbers whole, or in chunks that start on a multiple of `TILE`.
-
-    It is a dataclass, so that a Dask worker can replace its `hardware`.
-    """
-
-    @property
-    def model(self) -> Model: ...
-    @property
-    def draws(self) -> Draws: ...
-    @property
-    def hardware(self) -> Hardware: ...
-    @property
-    def members_per_draw(self) -> int: ...
-    @property
-    def bytes_per_draw(self) -> int:
-        """The size of one draw's results."""
-        ...
-
-    @property
-    def scratch_per_draw(self) -> int:
-        """The bytes that `solve` holds for each draw beside its results."""
-        ...
-
-    @property
-    def identity(self) -> tuple[Any, ...]:
-        """All that the numbers depend on, beside the model, the draws and the precision."""
-        ...
-
-    def chunk(self, rows: slice) -> Self: ...
-    def solve(self, advance: Advance) -> xr.Dataset: ...
 
 
 Solved = Generator[tuple[slice, xr.Dataset]]

@@ -9,21 +9,20 @@ import math
 import os
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import xarray as xr
 
-from hivjax.engine import layout
+from hivjax.errors import HivjaxError, warn
+from hivjax.execution import zarr_arrays
 from hivjax.execution.agreement import relative_gap
 from hivjax.execution.capacity import require_disk
 from hivjax.execution.identity import identify, versions
+from hivjax.execution.job import Job
 from hivjax.execution.results import OK
-from hivjax.errors import HivjaxError, warn
-
-if TYPE_CHECKING:
-    from hivjax.execution.execute import Job
+from hivjax.files import DRAFT, flush, locked, write_whole
 
 FORMAT = 1
 _RECORDS = ".hivjax"
@@ -125,7 +124,7 @@ class Store:
         return True
 
     @contextmanager
-    def writing(self, job: "Job", chunk_draws: int) -> Iterator[list[slice]]:
+    def writing(self, job: Job, chunk_draws: int) -> Iterator[list[slice]]:
         """Take the folder for this job alone, yield the chunks still to `add`, and then finish it."""
         identity, n_draws = identify(job), len(job.draws)
         if not self.holds(identity):
@@ -134,8 +133,11 @@ class Store:
             with self._checking(identity, n_draws, chunk_draws) as doubtful:
                 yield doubtful
             return
-        with self._locked():
+        busy = f"another process is writing to {self.root}; wait for it to end, or choose a new folder"
+        with ExitStack() as held:
             with self._explaining_errors():
+                (self._records / "done").mkdir(parents=True, exist_ok=True)
+                held.enter_context(locked(self._records / "lock", busy))
                 if not self.holds(identity):  # asked again, now that nobody else can be starting here
                     sizes = {"draws": n_draws, "chunk_draws": chunk_draws}
                     made_by = {"format": FORMAT, "versions": versions(), "digests": _DIGESTS}
@@ -144,13 +146,13 @@ class Store:
                 self._require_room(job, sum(rows.stop - rows.start for rows in missing))
                 for stale in (self._records / "finished", self.root / "zarr.json"):
                     stale.unlink(missing_ok=True)
-                for leftover in self.root.glob("*/*.partial"):  # Zarr's, from a write that was cut short
+                for leftover in self.root.rglob(f"*{DRAFT}"):  # from a write that was cut short
                     leftover.unlink()
             yield missing
             with self._explaining_errors():
                 self._finish()
 
-    def add(self, job: "Job", rows: slice, chunk: xr.Dataset) -> None:
+    def add(self, job: Job, rows: slice, chunk: xr.Dataset) -> None:
         if self._gaps is not None:
             self._gaps.append(relative_gap(self.read().isel(draw=rows), chunk))
             if not self._gaps[-1] <= _AGREEMENT:
@@ -159,21 +161,21 @@ class Store:
         with self._explaining_errors():
             run = self.run() or {}
             if (plan := self._recall("layout.json")) is None:
-                plan = layout.plan_layout(chunk, run["draws"], run["chunk_draws"])
-                layout.create_arrays(self.root, plan, chunk, job.draws.labels)
+                plan = zarr_arrays.plan_layout(chunk, run["draws"], run["chunk_draws"])
+                zarr_arrays.create_arrays(self.root, plan, chunk, job.draws.labels)
                 self._record("layout.json", plan)
-            layout.write_chunk(self.root, plan, rows, chunk)
+            zarr_arrays.write_chunk(self.root, plan, rows, chunk)
             index = rows.start // run["chunk_draws"]
             sizes = {}
-            for name in layout.chunk_files(plan, index):
-                layout.flush(self.root / name)
+            for name in zarr_arrays.chunk_files(plan, index):
+                flush(self.root / name)
                 sizes[name] = (self.root / name).stat().st_size
             self._record(
                 f"done/{index}", {"failed": int((chunk["status"].values != OK).sum()), "files": sizes}
             )
 
     def read(self) -> xr.Dataset:
-        return layout.read(self.root, self._recall("layout.json") or {})
+        return zarr_arrays.read(self.root, self._recall("layout.json") or {})
 
     @contextmanager
     def _checking(self, identity: dict[str, str], n_draws: int, size: int) -> Iterator[list[slice]]:
@@ -200,7 +202,7 @@ class Store:
     def _finish(self) -> None:
         records = [self._recall(f"done/{index}") or {} for index in range(self.n_chunks(self.run() or {}))]
         totals = {"failed": sum(record["failed"] for record in records), "hivjax_format": FORMAT}
-        layout.publish(self.root, (self._recall("layout.json") or {})["attrs"] | totals)
+        zarr_arrays.publish(self.root, (self._recall("layout.json") or {})["attrs"] | totals)
         self._record("finished", {})
 
     def _intact(self, index: int) -> bool:
@@ -210,28 +212,9 @@ class Store:
         except (FileNotFoundError, ValueError):
             return False
 
-    def _require_room(self, job: "Job", n_draws: int) -> None:
+    def _require_room(self, job: Job, n_draws: int) -> None:
         with self._explaining_errors():
             require_disk(n_draws * job.bytes_per_draw + _OVERHEAD, self.root)
-
-    @contextmanager
-    def _locked(self) -> Iterator[None]:
-        """The operating system's lock, which it gives up however the process ends."""
-        import filelock
-
-        lock = filelock.FileLock(self._records / "lock", timeout=0)
-        with self._explaining_errors():
-            (self._records / "done").mkdir(parents=True, exist_ok=True)
-            try:
-                lock.acquire()
-            except filelock.Timeout:
-                raise HivjaxError(
-                    f"another process is writing to {self.root}; wait for it to end, or choose a new folder"
-                ) from None
-        try:
-            yield
-        finally:
-            lock.release()
 
     @contextmanager
     def _explaining_errors(self) -> Iterator[None]:
@@ -254,10 +237,7 @@ class Store:
             ) from None
 
     def _record(self, name: str, content: dict[str, Any]) -> None:
-        draft = self._records / "record.partial"
-        draft.write_text(json.dumps(content))
-        layout.flush(draft)
-        draft.replace(self._records / name)
+        write_whole(self._records / name, json.dumps(content).encode())
 
 
 def _is_of_other_versions(run: dict[str, Any]) -> bool:

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import os
 import re
 import unicodedata
 import warnings
@@ -14,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from hivjax.execution.results import OK, all_ok
+from hivjax.files import flush
 
 _TRUE_NAME = "hivjax_name"
 _WINDOWS_DEVICE = re.compile(r"con|prn|aux|nul|(com|lpt)\d")
@@ -122,12 +122,6 @@ def read(root: Path, layout: Layout) -> xr.Dataset:
     result["status"] = result["status"].dims, status, result["status"].attrs
     result.attrs = layout["attrs"] | {"failed": result.attrs["failed"]}
     return result
-
-
-def flush(path: Path) -> None:
-    """Wait until the file is on the disk, which is also when a network disk admits to being full."""
-    with path.open("rb+") as file:
-        os.fsync(file.fileno())
 
 
 def _storable(values: np.ndarray) -> np.ndarray:

@@ -15,9 +15,9 @@ from hivjax.control.optimize import optimize
 from hivjax.core.draws import read_draws
 from hivjax.core.model import Model
 from hivjax.core.sampling import describe, resolve_uncertainty
+from hivjax.errors import HivjaxError, SolveError
 from hivjax.execution.results import with_totals
 from hivjax.execution.simulate import simulate
-from hivjax.errors import HivjaxError, SolveError
 from hivjax.report import analysis_tables as tables
 from hivjax.report.text import listing, number, percent
 from hivjax.study.analysis_section import AnalysisSection

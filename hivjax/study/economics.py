@@ -11,9 +11,9 @@ import xarray as xr
 from hivjax.core.draws import read_draws
 from hivjax.core.model import Model
 from hivjax.economics import Settings, evaluate
+from hivjax.errors import HivjaxError
 from hivjax.execution.results import all_ok, build_dataset
 from hivjax.execution.schedules import read_times
-from hivjax.errors import HivjaxError
 from hivjax.report import summaries
 from hivjax.report.text import listing, number, percent
 from hivjax.study.folder import Folder

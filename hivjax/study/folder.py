@@ -1,7 +1,6 @@
 """The one writer of result folders, shared by every command."""
 
 import contextlib
-import hashlib
 import json
 import platform
 import re
@@ -23,7 +22,7 @@ from hivjax.errors import HivjaxError, HivjaxWarning, warn
 from hivjax.report import saved
 from hivjax.report.description import describe_model
 from hivjax.report.text import cells
-from hivjax.study import staging
+from hivjax.study import transaction
 from hivjax.study.draws_file import read_draws_file
 from hivjax.study.schema import Study
 
@@ -103,7 +102,7 @@ class Folder:
     def path(self, name: str) -> Path:
         """Where to write any other file or folder of the result, such as "posterior.nc"."""
         if name not in self._entries["files"]:
-            staging.require_ours(self._out, name)
+            transaction.require_ours(self._out, name)
             self._entries["files"].append(name)
         (self._stage / name).parent.mkdir(parents=True, exist_ok=True)
         return self._stage / name
@@ -112,8 +111,8 @@ class Folder:
         """A path for `store=`. It survives a broken run, and goes at the end unless it is to be kept."""
         if keep:
             self.path(name)
-        (self._stage / staging.RESUMABLE).mkdir(exist_ok=True)
-        return self._stage / staging.RESUMABLE / name
+        (self._stage / transaction.RESUMABLE).mkdir(exist_ok=True)
+        return self._stage / transaction.RESUMABLE / name
 
     def _free_name(self, group: str, name: str, suffix: str) -> str:
         """Safe on any file system, those that ignore case included."""
@@ -154,7 +153,7 @@ class Folder:
         result = saved.Result(self._stage, manifest)
         report.write_text(render_report(result), "utf-8")
         workbook.write_bytes(render_workbook(result))
-        staging.commit(self._out, json.dumps(manifest, indent=1, ensure_ascii=False))
+        transaction.commit(self._out, json.dumps(manifest, indent=1, ensure_ascii=False))
 
 
 @contextlib.contextmanager
@@ -188,7 +187,7 @@ def result_folder(
     if unfitted:
         study = study.model_copy(update={"fit": None})
 
-    with staging.staging(out, _identity(command, study, model), overwrite=overwrite) as stage:
+    with transaction.begin(out, _identity(command, study, model), overwrite=overwrite) as stage:
         folder = Folder(out, stage, study, model)
         for name in (saved.STUDY, saved.REPORT, saved.WORKBOOK):  # refuse a clash before the work, not after
             folder.path(name)
@@ -239,10 +238,11 @@ def _kept_in_order(priors: dict[str, Any]) -> dict[str, Any]:
 
 def _identity(command: str, study: Study, model: "Model") -> str:
     """All that the numbers depend on, so that chunks are never mixed across a change."""
-    given = hashlib.sha256(study.draws.read_bytes()).hexdigest() if isinstance(study.draws, Path) else None
-    numbers = model.system.fingerprint, model.values.tolist(), describe_model(model)
-    parts = command, _resolved(study), numbers, given, versions()
-    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
+    from hivjax.compiler.digest import digest
+
+    given = study.draws.read_bytes() if isinstance(study.draws, Path) else None
+    settings = json.dumps([command, _resolved(study), describe_model(model), versions()], sort_keys=True)
+    return digest(settings, model.system.fingerprint, model.values, given)
 
 
 def _imported_neighbours(source: Path) -> list[Path]:

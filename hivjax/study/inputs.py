@@ -7,7 +7,7 @@ from pathlib import Path
 from hivjax import models
 from hivjax.errors import HivjaxError
 from hivjax.report.saved import MANIFEST, STUDY
-from hivjax.study import staging
+from hivjax.study import transaction
 from hivjax.study.schema import Study
 
 _Identity = tuple[int, int] | Path
@@ -15,13 +15,13 @@ _Identity = tuple[int, int] | Path
 
 def require_safe(out: Path, source: str, study: Study, *, overwrite: bool) -> None:
     """Refuse a used `out`, and first one in which the result would take the place of an input."""
-    if at_risk := set(_identities(staging.replaceable(out))):
+    if at_risk := set(_identities(transaction.replaceable(out))):
         _refuse_any(_named_inputs(source, study), at_risk, out)
         if study.model_file is not None:
             from hivjax.study.model_file import files_read_by
 
             _refuse_any(files_read_by(study.model_file), at_risk, out)
-    staging.require_free(out, overwrite=overwrite)
+    transaction.require_free(out, overwrite=overwrite)
 
 
 def _named_inputs(source: str, study: Study) -> Iterator[Path]:

@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from hivjax.planning import Target, plan
+from hivjax.errors import HivjaxError
 from hivjax.execution.hardware import Hardware
 from hivjax.execution.results import with_totals
-from hivjax.errors import HivjaxError
+from hivjax.planning import Target, plan
 from hivjax.report.summaries import summarise
 from hivjax.study.building import (
     build_draws,

@@ -7,10 +7,10 @@ from typing import Any
 from hivjax.control.optimize import optimize
 from hivjax.control.strategies import read_strategies
 from hivjax.core.model import Model
+from hivjax.errors import HivjaxError
 from hivjax.execution.hardware import Hardware
 from hivjax.execution.results import with_totals
 from hivjax.execution.simulate import simulate
-from hivjax.errors import HivjaxError
 from hivjax.report import summaries
 from hivjax.report.summaries import NONE
 from hivjax.study.building import build_draws, build_model, centred, warn_of_unused_values

@@ -7,9 +7,9 @@ import pytest
 import xarray as xr
 
 import hivjax as hj
+from hivjax.compiler.digest import digest
 from hivjax.control.job import Scouting
 from hivjax.execution import capacity, execute
-from hivjax.execution.identity import digest
 
 
 @pytest.fixture(scope="module")

@@ -10,8 +10,7 @@ import shutil
 from collections.abc import Iterator
 from pathlib import Path
 
-from filelock import FileLock, Timeout
-
+from hivjax import files
 from hivjax.errors import HivjaxError
 from hivjax.report.saved import MANIFEST, UNFINISHED, Result, read_manifest
 
@@ -21,20 +20,9 @@ _CLAIM, _REPLACED = "claim.txt", "replaced.json"
 _LITTER = {LOCK, ".DS_Store", "Thumbs.db", "desktop.ini"}
 
 
-@contextlib.contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """The system releases the lock when its process dies, so none is ever stale."""
-    lock = FileLock(folder / LOCK)
-    try:
-        lock.acquire(blocking=False)
-    except Timeout:
-        raise HivjaxError(
-            f"another process is writing to {folder}; wait for it, or choose another --out"
-        ) from None
-    try:
-        yield
-    finally:
-        lock.release()
+def locked(folder: Path) -> contextlib.AbstractContextManager[None]:
+    busy = f"another process is writing to {folder}; wait for it, or choose another --out"
+    return files.locked(folder / LOCK, busy)
 
 
 def require_free(folder: Path, *, overwrite: bool) -> None:
@@ -72,7 +60,7 @@ def _refuse_finished(folder: Path) -> None:
 
 
 @contextlib.contextmanager
-def staging(folder: Path, identity: str, *, overwrite: bool) -> Iterator[Path]:
+def begin(folder: Path, identity: str, *, overwrite: bool) -> Iterator[Path]:
     """Yield the folder to work in, with the chunks of an earlier run of the same `identity` still there."""
     require_free(folder, overwrite=overwrite)
     is_new, stage = not folder.exists(), folder / UNFINISHED
@@ -103,21 +91,8 @@ def require_ours(folder: Path, name: str) -> None:
 
 def commit(folder: Path, manifest: str) -> None:
     stage = folder / UNFINISHED
-    write_whole(stage / MANIFEST, manifest.encode())
+    files.write_whole(stage / MANIFEST, manifest.encode())
     _publish(folder)
-
-
-def write_whole(path: Path, content: bytes) -> None:
-    """Replace a file in one step, so that a full disk leaves the old one."""
-    draft = path.with_name(f".{path.name}.draft")
-    try:
-        with draft.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def _claim(stage: Path, identity: str, *, overwrite: bool) -> None:

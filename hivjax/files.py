@@ -1,0 +1,48 @@
+"""Writing a file whole or not at all, and keeping two processes from writing in one place."""
+
+import contextlib
+import os
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+
+from hivjax.errors import HivjaxError
+
+DRAFT = ".partial"  # ends the name of what a killed process leaves, as it does Zarr's
+
+
+class BusyError(HivjaxError):
+    """Another process holds the lock."""
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    """Replace a file in one step, so that a full disk or a crash leaves the old one."""
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{DRAFT}")
+    try:
+        draft.write_bytes(content)
+        flush(draft)
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def flush(path: Path) -> None:
+    """Wait until the file is on the disk, which is also when a network disk admits to being full."""
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
+@contextlib.contextmanager
+def locked(path: Path, refusal: str = "") -> Iterator[None]:
+    """The operating system's lock, which it gives up however the process ends, so none is ever stale."""
+    import filelock
+
+    lock = filelock.FileLock(path, timeout=0, thread_local=False)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise BusyError(refusal) from None
+    try:
+        yield
+    finally:
+        lock.release()
