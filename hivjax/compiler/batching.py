@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.extend.core import JaxprEqn
 
-from hivjax.compiler.interpreter import aval_of, bind, interpret, is_float
+from hivjax.compiler.interpreter import aval_of, bind, calls_back, evaluate, interpret, is_float
 from hivjax.compiler.reductions import fold, sum_of_products
 from hivjax.compiler.scalarize import ELEMENTWISE
 
@@ -52,7 +52,13 @@ def over_members(function: Callable[..., T], *arguments: Any) -> T:
             return list(map(_Value, bind(equation, [each.array for each in values])))
         return [_Value(each, True) for each in _batched(equation, values, width)]
 
-    found = interpret(traced, list(map(lifted, leaves)), rule, _Value, derivatives=True)
+    values = list(map(lifted, leaves))
+    if any(map(calls_back, traced.eqns)):  # a check that raises for any member must see them all at once
+        found = [
+            _Value(each, True) for each in _by_vmap(lambda arrays: evaluate(traced, arrays), values, width)
+        ]
+    else:
+        found = interpret(traced, values, rule, _Value, derivatives=True)
     return jax.tree.structure(results).unflatten(_for_each(each, width) for each in found)
 
 
@@ -84,7 +90,10 @@ def _batched(equation: JaxprEqn, values: list[_Value], width: int) -> Sequence[j
         return bind(equation, [_for_each(each, width) for each in values])
     if name in ELEMENTWISE - _AS_THEY_ARE:
         pairs = zip(values, shapes, strict=True)
-        return bind(equation, [_placed(v, len(shape), range(len(s))) if v.by_member or s else v.array for v, s in pairs])
+        return bind(
+            equation,
+            [_placed(v, len(shape), range(len(s))) if v.by_member or s else v.array for v, s in pairs],
+        )
     if name == "broadcast_in_dim":
         return [lax.broadcast_in_dim(first, (*shape, width), (*params["broadcast_dimensions"], len(shape)))]
     if name == "reshape" and params["dimensions"] is None:
@@ -99,8 +108,14 @@ def _batched(equation: JaxprEqn, values: list[_Value], width: int) -> Sequence[j
         return [first.reshape(*shape, width)]
     if name == "dot_general" and floats and math.prod(shapes[0]):
         return [_dot(equation, values).reshape(*shape, width)]
+    return _by_vmap(lambda arrays: list(bind(equation, arrays)), values, width)
+
+
+def _by_vmap(
+    function: Callable[[list[jax.Array]], list[jax.Array]], values: list[_Value], width: int
+) -> list[jax.Array]:
     axes = [-1 if each.by_member else None for each in values]
-    return jax.vmap(lambda *arrays: list(bind(equation, list(arrays))), axes, -1)(*(v.array for v in values))
+    return jax.vmap(function, (axes,), -1, axis_size=width)([each.array for each in values])
 
 
 def _dot(equation: JaxprEqn, values: list[_Value]) -> jax.Array:

@@ -89,7 +89,9 @@ class Fused(Runner):
 
     def zeros(self, like: T) -> Table[T]:
         form, first = Form.of(like), jax.tree.leaves(like)[0]
-        return Table(jnp.zeros(math.prod(_loops(form.size)) * first.shape[-1], first.dtype), form, first.shape[-1])
+        return Table(
+            jnp.zeros(math.prod(_loops(form.size)) * first.shape[-1], first.dtype), form, first.shape[-1]
+        )
 
     def __call__(self, function: Callable[..., T], *arguments: Any) -> Table[T]:
         kernel = Kernel(function, arguments)
@@ -120,7 +122,7 @@ class Kernel:
         self._width = width_of(jax.tree.leaves(opened))
         examples = jax.tree.map(lambda a: jax.ShapeDtypeStruct(member_shape(a), a.dtype), opened)
         traced, results = jax.make_jaxpr(
-            lambda arrays: function(*eqx.combine(arrays, static)), return_shape=True
+            lambda arrays: function(*eqx.combine(static, arrays)), return_shape=True
         )(examples)
         self._form = Form(jax.tree.structure(results), tuple(each.shape for each in traced.out_avals))
         self._dtype = traced.out_avals[0].dtype
@@ -135,24 +137,35 @@ class Kernel:
     def run(self) -> Table[Any]:
         lanes = _lanes(self._width, self._dtype)
         shape = self._width // lanes, *_loops(self._form.size), lanes
-        flat = apart(lambda: apart(lambda: self._tabulate(self._read(lanes), shape), shape, self._dtype).ravel(), (math.prod(shape),), self._dtype)
+        flat = apart(
+            lambda: apart(lambda: self._tabulate(self._read(lanes), shape), shape, self._dtype).ravel(),
+            (math.prod(shape),),
+            self._dtype,
+        )
         return Table(flat, self._form, self._width)
 
     def _read(self, lanes: int) -> dict[Scalar, jax.Array]:
         """The inputs that the arithmetic needs."""
 
         def group(each: Any) -> Any:
-            if is_packed(each):  # by way of `value` XLA would find each lane by division, and LLVM see no vector
+            if is_packed(
+                each
+            ):  # by way of `value` XLA would find each lane by division, and LLVM see no vector
                 return each.built(_Operand)
             if not np.ndim(each):
                 return _Operand([jnp.asarray(each)], ())
             every = jnp.broadcast_to(each, (*each.shape[:-1], self._width))
-            return _Operand(_elements(every.reshape(*each.shape[:-1], self._width // lanes, lanes)), each.shape[:-1])
+            return _Operand(
+                _elements(every.reshape(*each.shape[:-1], self._width // lanes, lanes)), each.shape[:-1]
+            )
 
         operands = jax.tree.leaves(jax.tree.map(group, self._arguments, is_leaf=is_packed))
         elements = [each.elements for each in operands]
         if self._prepare.out_avals:
-            used = [each if wanted else None for each, wanted in zip(operands, inputs_used(self._prepare), strict=True)]
+            used = [
+                each if wanted else None
+                for each, wanted in zip(operands, inputs_used(self._prepare), strict=True)
+            ]
             arrays = [each and _joined(each.elements, each.shape, 2) for each in used]
             axes = [-1 if each and each.elements[0].ndim else None for each in used]
             work = functools.partial(evaluate, self._prepare)
@@ -160,7 +173,9 @@ class Kernel:
                 work = jax.vmap(work, [axes], -1, axis_size=size)
             elements += map(_elements, lax.optimization_barrier(work(arrays)))
         pairs = zip(self._graph.inputs, elements, strict=True)
-        known = {scalar: each for scalars, given in pairs for scalar, each in zip(scalars.flat, given, strict=True)}
+        known = {
+            scalar: each for scalars, given in pairs for scalar, each in zip(scalars.flat, given, strict=True)
+        }
         return {scalar: known[scalar] for scalar in self._scalars if not scalar.operands}
 
     def _tabulate(self, read: dict[Scalar, jax.Array], shape: tuple[int, ...]) -> jax.Array:
@@ -172,15 +187,22 @@ class Kernel:
                 if scalar.operands:
                     inputs = [known.get(each, each.value) for each in scalar.operands]
                     known[scalar] = exp(*inputs) if scalar.name == "exp" else scalar.compute(*inputs)
-            results = [_cast(known.get(s, s.value), self._dtype) for each in self._graph.results for s in each.flat]
+            results = [
+                _cast(known.get(s, s.value), self._dtype) for each in self._graph.results for s in each.flat
+            ]
             results += results[-1:] * (math.prod(sizes) - len(results))
             for index, size in zip(operands[len(read) :], sizes, strict=True):
                 length = len(results) // size
-                results = _choose(index, [results[first : first + length] for first in range(0, len(results), length)])
+                results = _choose(
+                    index, [results[first : first + length] for first in range(0, len(results), length)]
+                )
             return jnp.asarray(results[0])
 
         # A map takes floats of one precision only, and a NumPy array in a float32 model can bring in another.
-        alike = [_cast(each, self._dtype) if jnp.issubdtype(each.dtype, jnp.floating) else each for each in read.values()]
+        alike = [
+            _cast(each, self._dtype) if jnp.issubdtype(each.dtype, jnp.floating) else each
+            for each in read.values()
+        ]
         spread = [lax.broadcast_in_dim(each, shape, (0, len(shape) - 1)[: each.ndim]) for each in alike]
         indices = [lax.broadcasted_iota(np.int32, shape, 1 + axis) for axis in range(len(sizes))]
         return _map.bind(*spread, *indices, body=body, dtype=self._dtype)
@@ -209,7 +231,11 @@ def _holds_arrays(each: object) -> bool:
 
 
 def _elements(array: jax.Array) -> list[jax.Array]:
-    return [array] if array.ndim == 2 else list(jnp.unstack(array.reshape(math.prod(array.shape[:-2]), *array.shape[-2:])))
+    return (
+        [array]
+        if array.ndim == 2
+        else list(jnp.unstack(array.reshape(math.prod(array.shape[:-2]), *array.shape[-2:])))
+    )
 
 
 def _by_member(slot: jax.Array) -> jax.Array:

@@ -23,6 +23,11 @@ def tuned_jit(function: Callable[..., Any], *, on_cpu: bool | None = None, **opt
     return jax.jit(function, compiler_options=cpu_options() if on_cpu else None, **options)
 
 
+def hasty_jit(function: Callable[..., Any]) -> Any:
+    """For a trial that runs less long than it would take to optimise."""
+    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+
+
 def cached_program(make: Callable[P, T]) -> Callable[P, T]:
     """A cache with a lock, or threads that miss it together would each make and compile their own."""
     lock = threading.RLock()

@@ -70,8 +70,12 @@ def _by_xla(*factors: jax.Array, axis: int) -> jax.Array:
     return jnp.sum(functools.reduce(jnp.multiply, factors), axis, keepdims=True)
 
 
-def _tangent(index: int, change: jax.Array, *factors: jax.Array, axis: int) -> jax.Array:
-    return _contract.bind(*factors[:index], change, *factors[index + 1 :], axis=axis)
+def _tangent(
+    factors: Sequence[jax.Array], changes: Sequence[Any], *, axis: int
+) -> tuple[jax.Array, jax.Array]:
+    moving = (index for index, change in enumerate(changes) if type(change) is not ad.Zero)
+    terms = (_contract.bind(*factors[:i], changes[i], *factors[i + 1 :], axis=axis) for i in moving)
+    return _contract.bind(*factors, axis=axis), functools.reduce(jnp.add, terms)
 
 
 def _transposed(cotangent: Any, *factors: Any, axis: int) -> list[jax.Array | None]:
@@ -85,8 +89,13 @@ def _transposed(cotangent: Any, *factors: Any, axis: int) -> list[jax.Array | No
     return [pulled_back(each.aval.shape) if ad.is_undefined_primal(each) else None for each in factors]
 
 
-def _batched(factors: Sequence[jax.Array], places: Sequence[int | None], *, axis: int) -> tuple[jax.Array, int]:
-    moved = (a[None] if place is None else jnp.moveaxis(a, place, 0) for a, place in zip(factors, places, strict=True))
+def _batched(
+    factors: Sequence[jax.Array], places: Sequence[int | None], *, axis: int
+) -> tuple[jax.Array, int]:
+    moved = (
+        a[None] if place is None else jnp.moveaxis(a, place, 0)
+        for a, place in zip(factors, places, strict=True)
+    )
     return _contract.bind(*moved, axis=axis + 1), 0
 
 
@@ -95,7 +104,9 @@ _contract = Primitive("hivjax_contract")
 _contract.def_impl(_by_xla)
 _contract.def_abstract_eval(_shape)
 mlir.register_lowering(_contract, mlir.lower_fun(_by_xla, multiple_results=False))
-mlir.register_lowering(_contract, mlir.lower_fun(functools.partial(fold, jnp.add), multiple_results=False), "cpu")
-ad.defjvp(_contract, functools.partial(_tangent, 0), functools.partial(_tangent, 1))
+mlir.register_lowering(
+    _contract, mlir.lower_fun(functools.partial(fold, jnp.add), multiple_results=False), "cpu"
+)
+ad.primitive_jvps[_contract] = _tangent
 ad.primitive_transposes[_contract] = _transposed
 batching.primitive_batchers[_contract] = _batched

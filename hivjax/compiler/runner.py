@@ -45,11 +45,15 @@ class Form:
         if not any(self.shapes):
             return self.structure.unflatten(jnp.unstack(jnp.asarray(flat)) if self.shapes else [])
         parts = lax.split(jnp.asarray(flat), [math.prod(shape) for shape in self.shapes])
-        return self.structure.unflatten(a.reshape(s + a.shape[1:]) for a, s in zip(parts, self.shapes, strict=True))
+        return self.structure.unflatten(
+            a.reshape(s + a.shape[1:]) for a, s in zip(parts, self.shapes, strict=True)
+        )
 
 
 class Packed(eqx.Module, Generic[T]):
     """A tree of arrays, stored together. `jax.tree.map` does arithmetic on it, or stacks it on leading axes."""
+
+    form: eqx.AbstractVar[Form]
 
     @property
     @abc.abstractmethod
@@ -74,7 +78,10 @@ class Blocks(Packed[T]):
 
     @property
     def value(self) -> T:
-        rows, arrays = (each for block in self.scalars for each in jnp.unstack(block, axis=-2)), iter(self.arrays)
+        rows, arrays = (
+            (each for block in self.scalars for each in jnp.unstack(block, axis=-2)),
+            iter(self.arrays),
+        )
         return self.form.structure.unflatten(next(arrays if shape else rows) for shape in self.form.shapes)
 
 

@@ -38,7 +38,7 @@ def compare(model: Model, strategies: str | Sequence[str] | None = None, **optio
             seconds[method] = time.perf_counter() - started
     sweep, gradient = results["sweep"], results["gradient"]
     ranges = {name: control.upper - control.lower for name, control in model.controls.items()}
-    peaks = {f"costate_{x}": abs(sweep[f"costate_{x}"]).max("time").values for x in model.states}
+    peaks = {f"costate_{x}": abs(_by_cell(sweep, f"costate_{x}")).max(axis=-1) for x in model.states}
     objectives = sweep["objective"].values, gradient["objective"].values
     columns = {
         "objective_sweep": objectives[0],
@@ -57,11 +57,18 @@ def _distance(a: xr.Dataset, b: xr.Dataset, scales: dict[str, Any]) -> np.ndarra
     distances = []
     for name, scale in scales.items():
         first, second = (
-            np.array([np.interp(times, r["time"], row) for row in r[name].values]) for r in (a, b)
+            np.apply_along_axis(lambda row, r=r: np.interp(times, r["time"], row), -1, _by_cell(r, name))
+            for r in (a, b)
         )
         mean_square = np.trapezoid((first - second) ** 2, times) / (times[-1] - times[0])
-        distances.append(_share(np.sqrt(mean_square), scale))
+        distances.append(_share(np.sqrt(mean_square), scale).max(axis=1))
     return np.max(distances, axis=0)
+
+
+def _by_cell(result: xr.Dataset, name: str) -> np.ndarray:
+    """Over (strategy, cell, time)."""
+    values = result[name].transpose("strategy", ..., "time").values
+    return values.reshape(len(values), -1, values.shape[-1])
 
 
 def _share(part: np.ndarray, whole: Any) -> np.ndarray:

@@ -7,24 +7,19 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax.extend.core import JaxprEqn, Literal
+import numpy as np
 
-from hivjax.compiler.interpreter import interpret
+from hivjax.compiler.interpreter import is_float
+from hivjax.compiler.scalarize import Graph, Scalar
 from hivjax.core.system import System
+from hivjax.solvers.pieces import slopes
 
 # A value as a sum of terms: the controls that each reads, and its degree in them (infinite if no polynomial).
 Terms = dict[frozenset[int], float]
 
-_LINEAR = {
-    *("add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "copy", "copy_p", "optimization_barrier"),
-    *("broadcast_in_dim", "reshape", "squeeze", "transpose", "rev", "slice", "split", "unstack"),
-    *("concatenate", "stack", "pad"),
-}
-
 
 class Coupling(NamedTuple):
-    """`groups` of controls, by index, share no term of the Hamiltonian, so each can be minimised alone.
+    """`groups` of the controls' cells, by index, share no term of the Hamiltonian, so each can be minimised alone.
 
     If it `is_quadratic`, each control has a parabola or a line of its own, and the slope and curvature at
     any one point give the minimum over the whole range.
@@ -33,15 +28,31 @@ class Coupling(NamedTuple):
     groups: tuple[tuple[int, ...], ...]
     is_quadratic: bool
 
+    @property
+    def membership(self) -> np.ndarray:
+        """Over (group, control)."""
+        return np.array([np.isin(np.arange(sum(map(len, self.groups))), group) for group in self.groups])
+
+    @property
+    def colours(self) -> np.ndarray:
+        """Each control's place in its group. Those of one colour do not interact, and are moved together."""
+        return (self.membership.cumsum(axis=1) * self.membership).max(axis=0) - 1
+
 
 @functools.lru_cache(maxsize=64)
 def coupling(system: System) -> Coupling:
-    traced = jax.make_jaxpr(functools.partial(system.integrands, totals=()))(*system.example())
-    controls: list[Terms] = [{frozenset([i]): 1} for i in range(len(system.controls))]
-    inputs = [*[{}] * (1 + len(system.states)), *controls, *[{}] * len(system.parameters)]
-    terms = _sum(interpret(traced, inputs, _rule, lambda _: {}))
+    graph, first = (
+        Graph(jax.make_jaxpr(functools.partial(slopes, system, ()))(*system.example())),
+        1 + len(system.states),
+    )
+    controls = [cell for each in graph.inputs[first : first + len(system.controls)] for cell in each.flat]
+    known: dict[Scalar, Terms] = {cell: {frozenset([i]): 1} for i, cell in enumerate(controls)}
+    for scalar in graph.needed():
+        if any(each in known for each in scalar.operands):
+            known[scalar] = _terms(scalar, [known.get(each, {}) for each in scalar.operands])
+    terms = _sum([known.get(scalar, {}) for each in graph.results for scalar in each.flat])
     groups = [frozenset([i]) for i in range(len(controls))]
-    for read in terms:
+    for read in (each for each in terms if len(each) > 1):
         joined = read.union(*(group for group in groups if group & read))
         groups = [joined, *(group for group in groups if not group & read)]
     return Coupling(
@@ -50,26 +61,17 @@ def coupling(system: System) -> Coupling:
     )
 
 
-def _rule(equation: JaxprEqn, operands: list[Terms]) -> list[Terms]:
-    return [_apply(equation, operands)] * len(equation.outvars)
-
-
-def _apply(equation: JaxprEqn, operands: list[Terms]) -> Terms:
-    name = equation.primitive.name
-    if not any(operands):
-        return {}
-    if jnp.issubdtype(equation.outvars[0].aval.dtype, jnp.floating):  # type: ignore
-        if name in _LINEAR or name == "convert_element_type":
-            return _sum(operands)
-        if (name == "select_n" and not operands[0]) or (name == "div" and not operands[1]):
-            return _sum(operands)
-        if name in ("mul", "dot_general"):
-            return _product(*operands)
-        exponent = equation.params.get("y") if name == "integer_pow" else None
-        if name == "pow" and isinstance(equation.invars[1], Literal):
-            exponent = equation.invars[1].val
-        if name == "square" or (exponent is not None and jnp.ndim(exponent) == 0 and exponent == 2):
-            return _product(operands[0], operands[0])
+def _terms(scalar: Scalar, operands: list[Terms]) -> Terms:
+    name = scalar.name if is_float(scalar.dtype) else ""
+    if name in ("add", "add_any", "sub", "neg", "convert_element_type"):
+        return _sum(operands)
+    if (name == "select_n" and not operands[0]) or (name == "div" and not operands[1]):
+        return _sum(operands)
+    if name == "mul":
+        return _product(*operands)
+    exponent = scalar.operands[1].value if name == "pow" else (scalar.params or {}).get("y")
+    if name == "square" or (name in ("pow", "integer_pow") and exponent == 2):
+        return _product(operands[0], operands[0])
     return {frozenset[int]().union(*_sum(operands)): math.inf}
 
 

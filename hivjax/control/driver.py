@@ -3,17 +3,16 @@
 A member's path depends on no other member of its tile.
 """
 
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from hivjax.compiler.runner import Packed, either, row, set_row
 from hivjax.control import hamiltonian, landscape
-from hivjax.control.hamiltonian import clip, read_gain, read_shape
-from hivjax.control.problem import Evaluation, Problem
-from hivjax.compiler.runner import Packed, as_array, row, set_row, split
+from hivjax.control.hamiltonian import Shape
+from hivjax.control.problem import AtNode, Bounds, Evaluation, Problem, StepBack
 
 CONVERGED = 0.1  # the share of the tolerance that a residual must be below
 _SHORTEST_STEP = 1e-9
@@ -33,42 +32,57 @@ class Aim(NamedTuple):
         return self.early + (iterations >= 12) * self.late
 
 
+class Iterate(NamedTuple):
+    """A node's controls: those `tried`, the `best` before them, the slope there, and the step from there."""
+
+    tried: jax.Array
+    best: jax.Array
+    slope: jax.Array
+    direction: jax.Array
+
+
+class Secant(NamedTuple):
+    """Over (node, control, member). The last two are zero for a member that kept no step."""
+
+    u: jax.Array
+    slope: jax.Array
+    curvature: jax.Array  # the Hamiltonian's
+    move: jax.Array  # the step just kept
+    slope_change: jax.Array
+
+
 class Point(NamedTuple):
     """Where a search stands after a step, for a method to propose the next from."""
 
-    controls: Packed  # a series of those tried, the best before them, their slopes, and the step from them
+    controls: Packed[Iterate]
     found: Evaluation
-    examined: Packed
+    shapes: Packed[Shape]
     kept: jax.Array
-    stiffness: list[jax.Array]  # the objective's curvature beyond the Hamiltonian's own, by control
+    stiffness: jax.Array  # the objective's curvature beyond the Hamiltonian's own, by control
     scale: jax.Array
     count: jax.Array
     wanted: jax.Array  # the members that need a proposal
 
-    def arrays(self) -> tuple[jax.Array, ...]:
-        """Over (node, control, member): the controls, their slopes, the Hamiltonian's curvature, the step
-        just kept and the change of slope that it made. The last two are zero for a member that kept none."""
-        shape = read_shape(self.examined.rows)
-        tried, old_u, old_slope = map(as_array, split(self.controls.rows, 4)[:3])
-        u = jnp.where(self.kept, tried, old_u)
-        slope = jnp.where(self.kept, as_array(shape.slope), old_slope)
-        return (
-            u,
-            slope,
-            as_array(shape.curvature),
-            u - old_u,
-            jnp.where(self.count == 0, 0, slope - old_slope),
+    def secant(self) -> Secant:
+        shape, old = self.shapes.value, self.controls.value
+        u, slope = either(self.kept, (old.tried, shape.slope), (old.best, old.slope))
+        return Secant(
+            u, slope, shape.curvature, u - old.best, jnp.where(self.count == 0, 0, slope - old.slope)
         )
+
+
+def tried(controls: Packed[Iterate]) -> AtNode:
+    return lambda k: controls.at(k, "tried")
 
 
 class Method(Protocol):
     memory: ClassVar[int]  # how many past objectives a step is compared with; with 0 every step is kept
     pauses: ClassVar[tuple[int, ...]]  # the iterations at which its state may be dropped, to repack members
-    step_back: ClassVar[Callable[..., Packed]]
+    step_back: ClassVar[StepBack]
 
     def init(self, problem: Problem, u: jax.Array) -> Any: ...
-    def propose(self, problem: Problem, point: Point, state: Any) -> tuple[Packed, Any]:
-        """A series whose last rows are the step to take, and the method's next state."""
+    def propose(self, problem: Problem, point: Point, state: Any) -> tuple[AtNode, Any]:
+        """The step to take at each node, and the method's next state."""
         ...
 
 
@@ -92,11 +106,11 @@ class Optimum(NamedTuple):
 
 
 class _Search(NamedTuple):
-    controls: Packed
+    controls: Packed[Iterate]
     length: jax.Array
     recent: jax.Array
     found: Evaluation
-    examined: Packed
+    shapes: Packed[Shape]
     floor: jax.Array
     residual: jax.Array
     iterations: jax.Array
@@ -108,11 +122,14 @@ class _Search(NamedTuple):
 class _Sums(NamedTuple):
     """Over the nodes. The step is the one just tried."""
 
-    gain: Any
-    size: Any  # of the costs, which cannot cancel as the objective can
-    descent: Any  # what the old slopes promised of the step
-    distance: Any  # the step's square, with each control scaled by its range
-    surprise: Any  # the step times the change of slope that the Hamiltonian's curvature does not explain
+    gain: jax.Array
+    size: jax.Array  # of the costs, which cannot cancel as the objective can
+    cost: jax.Array  # up to the last node that was added
+    descent: jax.Array  # what the old slopes promised of the step
+    distance: jax.Array  # the step's square, with each control scaled by its range
+    surprise: (
+        jax.Array
+    )  # the step times the change of slope that the Hamiltonian's curvature does not explain
 
 
 def search(
@@ -129,15 +146,15 @@ def search(
 
     A tile in which fewer than `fewest` members need improving is handed back as it came, to be packed anew.
     """
-    zero, n_controls = problem.tile.zero, problem.n_controls
+    zero = problem.tile.zero
     limits = jnp.finfo(zero.dtype)
 
     def iterate(carry: tuple[_Search, jax.Array]) -> tuple[_Search, jax.Array]:
         old = carry[0]
         starting, staying = old.count == 0, old.length == 0
-        found = problem.evaluate(old.controls, type(method).step_back, old.found)
-        examined = hamiltonian.examine(problem, found, old.controls, old.examined)
-        sums = _sums(problem, found, old.controls, examined)
+        found = problem.evaluate(tried(old.controls), type(method).step_back, old.found)
+        shapes = hamiltonian.examine(problem, found, tried(old.controls), old.shapes)
+        sums = _sums(problem, found, old.controls, shapes)
         floor, scale = error_scale(found, sums.size, old.floor)
 
         finite = jnp.isfinite(found.objective + sums.gain)
@@ -151,44 +168,44 @@ def search(
 
         # Barzilai and Borwein's estimate, for the curvature that reaches the objective through the states.
         along = jnp.where(keep & ~staying & (sums.surprise > 0), sums.surprise / sums.distance, 0)
-        stiffness = list(jnp.unstack(along / problem.range**2))
-        point = Point(old.controls, found, examined, keep, stiffness, scale, old.count, keep & ~done)
+        point = Point(
+            old.controls, found, shapes, keep, along / problem.range**2, scale, old.count, keep & ~done
+        )
         steps, state = method.propose(problem, point, old.state)
         # A member that gives up stays put for one more round, so that `found` describes its answer.
         shorter = jnp.where(spent | (old.length < _SHORTEST_STEP), 0, old.length / 4)
         length = jnp.where(done, 0, jnp.where(keep, 1, shorter))
         latest = jnp.where(keep, found.objective, old.recent.max(axis=0))
         recent = jnp.where(starting, latest, set_row(old.recent, old.count % len(old.recent), latest))
-        rest = length, recent, found, examined, floor, residual, iterations, done, old.count + 1, state
+        rest = length, recent, found, shapes, floor, residual, iterations, done, old.count + 1, state
         return _Search(_move(problem, point, steps, length, ~done.all()), *rest), scale
 
-    def begin(u: jax.Array, limits: Any) -> list[Any]:
-        return [clip(a, *ends) for a, ends in zip(jnp.unstack(u), limits, strict=True)] * 4
+    def begin(u: jax.Array, bounds: Bounds) -> Iterate:
+        return Iterate(*[bounds.clip(u)] * 4)
 
     first = _Search(
         controls=problem.at_nodes(
-            lambda k: problem.run(begin, row(start.controls, k), problem.limits),
-            problem.blank(4 * n_controls),
+            lambda k: problem.run(begin, row(start.controls, k), problem.bounds),
+            problem.blank(Iterate(*[problem.no_change] * 4)),
         ),
         length=zero,
         recent=jnp.stack([zero] * max(method.memory, 1)),
         found=problem.blank_evaluation(),
-        examined=problem.blank(hamiltonian.shape_rows(problem)),
+        shapes=problem.blank(hamiltonian.no_shape(problem)),
         floor=start.floor,
         residual=zero,
         iterations=start.iterations,
         done=zero.astype(bool),
         count=jnp.int32(0),
-        state=method.init(problem, jnp.clip(start.controls, problem.lower, problem.upper)),
+        state=method.init(problem, jnp.clip(start.controls, *problem.bounds)),
     )
     end, scale = lax.while_loop(lambda carry: ~carry[0].done.all(), iterate, (first, zero))
-    off_grid = hamiltonian.gain_between_nodes(problem, end.found, end.controls, end.examined) / scale
-    adjoints = as_array(end.found.adjoints.rows[: problem.n_states]) if costates else None
-    gain, false_gain = (a / scale for a in landscape.unseen(problem, end.found, end.controls, end.examined))
+    off_grid = hamiltonian.gain_between_nodes(problem, end.found, tried(end.controls), end.shapes) / scale
+    u, adjoints = end.controls.value.tried, problem.costates(end.found) if costates else None
+    gain, false_gain = (a / scale for a in landscape.unseen(problem, end.found, u, end.shapes.value))
     is_misled = ~(end.residual <= aim.late) & ~(false_gain < end.residual / 10)
     misjudged = gain + jnp.where(is_misled, false_gain, 0)
     figures = end.found.objective, scale, end.floor, end.iterations, end.residual + gain
-    u = as_array(end.controls.rows[:n_controls])
     return Optimum(u, *figures, off_grid, adjoints, misjudged, problem.leap_at_thresholds(end.found, u))
 
 
@@ -202,48 +219,42 @@ def error_scale(found: Evaluation, size: jax.Array, floor: jax.Array) -> tuple[j
     return floor, jnp.maximum(jnp.maximum(objective, 1e-3 * (size + jnp.abs(found.terminal))), floor)
 
 
-def _sums(problem: Problem, found: Evaluation, controls: Packed, examined: Packed) -> _Sums:
-    def add(sums: list[Any], controls: list[Any], examined: list[Any], y: Any, scales: Any) -> Any:
-        (u, old_u, old_slope, _), shape, (weight, ranges) = split(controls, 4), read_shape(examined), scales
-        descent = distance = surprise = 0
-        for i, extent in enumerate(ranges):
-            moved = u[i] - old_u[i]
-            descent += old_slope[i] * moved
-            distance += (moved / extent) ** 2
-            surprise += moved * (shape.slope[i] - old_slope[i] - shape.curvature[i] * moved)
-        cost = y[-1]
-        here = (
-            read_gain(examined),
-            jnp.abs(cost - sums[-1]),
-            *(weight * a for a in (descent, distance, surprise)),
+def _sums(problem: Problem, found: Evaluation, controls: Packed[Iterate], shapes: Packed[Shape]) -> _Sums:
+    def add(
+        sums: _Sums, u: Iterate, shape: Shape, cost: jax.Array, weight: jax.Array, extent: jax.Array
+    ) -> _Sums:
+        move = u.tried - u.best
+        return _Sums(
+            gain=sums.gain + shape.gain,
+            size=sums.size + jnp.abs(cost - sums.cost),
+            cost=cost,
+            descent=sums.descent + weight * jnp.sum(u.slope * move),
+            distance=sums.distance + weight * jnp.sum((move / extent) ** 2),
+            surprise=sums.surprise
+            + weight * jnp.sum(move * (shape.slope - u.slope - shape.curvature * move)),
         )
-        return [*(a + b for a, b in zip(sums[:-1], here, strict=True)), cost]
 
-    ranges = jnp.unstack(problem.range)
+    def at_node(k: jax.Array, sums: Packed[_Sums]) -> Packed[_Sums]:
+        here = controls.at(k), shapes.at(k), found.states.at(k, "cost")
+        return problem.run(add, sums, *here, row(problem.weights, k), problem.range)
 
-    def at_node(k: Any, sums: Packed) -> Packed:
-        here = (series.at(k) for series in (controls, examined, found.states))
-        return problem.run(add, sums, *here, (row(problem.weights, k), ranges))
-
-    return _Sums(
-        *lax.fori_loop(0, problem.grid.n + 1, at_node, problem.zeros(len(_Sums._fields) + 1)).rows[:-1]
-    )
+    start = problem.run.zeros(_Sums(*[problem.tile.zero] * len(_Sums._fields)))
+    return lax.fori_loop(0, problem.grid.n + 1, at_node, start).value
 
 
-def _move(problem: Problem, point: Point, steps: Packed, length: jax.Array, needed: jax.Array) -> Packed:
-    """The next `Point.controls`."""
+def _move(
+    problem: Problem, point: Point, steps: AtNode, length: jax.Array, needed: jax.Array
+) -> Packed[Iterate]:
+    def move(
+        old: Iterate, slope: jax.Array, step: jax.Array, bounds: Bounds, kept: jax.Array, length: jax.Array
+    ) -> Iterate:
+        u, slope, direction = either(kept > 0, (old.tried, slope, step), old[1:])
+        return Iterate(jnp.where(length == 0, u, bounds.clip(u + length * direction)), u, slope, direction)
 
-    def move(controls: list[Any], examined: list[Any], step: list[Any], limits: Any, member: Any) -> Any:
-        (tried, *old), (keep, length) = split(controls, 4), member
-        new = tried, read_shape(examined).slope, step[-len(tried) :]
-        u, slope, direction = jax.tree.map(lambda a, b: jnp.where(keep > 0, a, b), list(new), old)
-        moves = zip(u, direction, limits, strict=True)
-        trial = [jnp.where(length == 0, a, clip(a + length * b, *ends)) for a, b, ends in moves]
-        return [*trial, *u, *slope, *direction]
+    def at_node(k: jax.Array, controls: Packed[Iterate]) -> Packed[Iterate]:
+        here = controls.at(k), point.shapes.at(k, "slope"), steps(k)
+        return set_row(
+            controls, k, problem.run(move, *here, problem.bounds, point.kept.astype(length.dtype), length)
+        )
 
-    def at_node(k: Any, controls: Packed) -> Packed:
-        here = (series.at(k) for series in (controls, point.examined, steps))
-        return set_row(controls, k, problem.run(move, *here, problem.limits, member))
-
-    member = point.kept.astype(length.dtype), length
     return lax.fori_loop(0, jnp.where(needed, problem.grid.n + 1, 0), at_node, point.controls)

@@ -1,5 +1,6 @@
 """Direct methods, on gradients from reverse-mode autodiff through the solver."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -7,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from hivjax.compiler.runner import row, set_row
 from hivjax.control.driver import Point
 from hivjax.control.hamiltonian import best_step
-from hivjax.control.problem import Problem, autodiff_step
-from hivjax.compiler.runner import Packed, row, set_row
+from hivjax.control.problem import AtNode, Problem, StepBack, autodiff_step
 from hivjax.errors import HivjaxError
 
 _PAIRS = 8
@@ -25,19 +26,19 @@ class QuasiNewton:
 
     memory: ClassVar[int] = 3
     pauses: ClassVar[tuple[int, ...]] = (2, 16)
-    step_back: ClassVar[Any] = autodiff_step
+    step_back: ClassVar[StepBack] = autodiff_step
 
     def init(self, problem: Problem, u: jax.Array) -> tuple[jax.Array, jax.Array]:
         empty = jnp.zeros((_PAIRS, *u.shape), u.dtype)
         return empty, empty
 
-    def propose(self, problem: Problem, point: Point, state: Any) -> tuple[Packed, Any]:
-        u, slope, bend, moved, slope_change = point.arrays()
+    def propose(self, problem: Problem, point: Point, state: Any) -> tuple[AtNode, Any]:
+        u, slope, bend, moved, slope_change = point.secant()
         moves = set_row(state[0], point.count % _PAIRS, moved)
         changes = set_row(state[1], point.count % _PAIRS, slope_change)
-        below, above = problem.lower - u, problem.upper - u
-        curvature = jnp.maximum(bend, 0) + jnp.stack(point.stiffness)
-        plain = best_step(slope, curvature, below, above)
+        room = below, above = problem.bounds.about(u)
+        curvature = jnp.maximum(bend, 0) + point.stiffness
+        plain = best_step(slope, curvature, room)
         free = (plain > below) & (plain < above) & (curvature > 0)
         n_pairs = jnp.where(point.wanted.any(), jnp.minimum(point.count, _PAIRS), 0)
 
@@ -66,7 +67,7 @@ class QuasiNewton:
         newton = -lax.fori_loop(0, n_pairs, oldest_first, q / jnp.where(free, curvature, 1))
         step = jnp.where(free, jnp.clip(newton, below, above), plain)
         downhill = problem.inner(slope, step) < 0.01 * problem.inner(slope, plain)
-        return problem.series(jnp.where(downhill, step, plain)), (moves, changes)
+        return functools.partial(row, jnp.where(downhill, step, plain)), (moves, changes)
 
 
 @dataclass(frozen=True)
@@ -79,16 +80,21 @@ class Optax:
     optimizer: Any
     memory: ClassVar[int] = 0
     pauses: ClassVar[tuple[int, ...]] = ()
-    step_back: ClassVar[Any] = autodiff_step
+    step_back: ClassVar[StepBack] = autodiff_step
 
     def init(self, problem: Problem, u: jax.Array) -> Any:
-        return jax.vmap(self.optimizer.init, in_axes=-1)((u - problem.lower) / problem.range)
+        return jax.vmap(self.optimizer.init, in_axes=-1)((u - problem.bounds.lower) / problem.range)
 
-    def propose(self, problem: Problem, point: Point, state: Any) -> tuple[Packed, Any]:
-        u, slope, *_ = point.arrays()
+    def propose(self, problem: Problem, point: Point, state: Any) -> tuple[AtNode, Any]:
+        u, slope, *_ = point.secant()
         span = problem.grid.times[-1] - problem.grid.times[0]
-        gradient = jnp.where(problem.upper > problem.lower, slope, 0) * problem.range * span / point.scale
-        scaled = (u - problem.lower) / problem.range
+        gradient = (
+            jnp.where(problem.bounds.upper > problem.bounds.lower, slope, 0)
+            * problem.range
+            * span
+            / point.scale
+        )
+        scaled = (u - problem.bounds.lower) / problem.range
         try:
             update, state = jax.vmap(self.optimizer.update, (-1, 0, -1), (-1, 0))(gradient, state, scaled)
         except TypeError as error:
@@ -96,4 +102,4 @@ class Optax:
                 "the optimizer needs more than gradients (a line search, perhaps); "
                 "choose one such as optax.adam, or leave it out for the built-in L-BFGS"
             ) from error
-        return problem.series(jnp.clip(u + update * problem.range, problem.lower, problem.upper) - u), state
+        return functools.partial(row, jnp.clip(u + update * problem.range, *problem.bounds) - u), state

@@ -47,12 +47,14 @@ def finish(job: Optimization) -> Optimization:
     return job if refined is found else _with_searches(refined)
 
 
-def _with_searches(found: Searches) -> Optimization:
+def _with_searches(found: Searches[Optimization]) -> Optimization:
     shape = len(found.job.strategies), len(found.job.draws)
     return replace(found.job, searched={name: a.reshape(*a.shape[:-1], *shape) for name, a in found.items()})
 
 
-def _rehearse(job: Optimization, refinements: int, advance: Advance, *, check: bool) -> Searches:
+def _rehearse(
+    job: Optimization, refinements: int, advance: Advance, *, check: bool
+) -> Searches[Optimization]:
     """Solve a few draws, for the grid and the steps that they need."""
     found = job.search(ignore)
     if found["jumps"].any():  # or else a jump in a long interval would be taken for a need of shorter steps
@@ -67,7 +69,7 @@ def _rehearse(job: Optimization, refinements: int, advance: Advance, *, check: b
     return found
 
 
-def _refine(found: Searches, allowed: float, refinements: int) -> Searches:
+def _refine(found: Searches[Optimization], allowed: float, refinements: int) -> Searches[Optimization]:
     """Halve the intervals where members lose most, until none loses more than is `allowed`.
 
     Only those members search again. The others' controls are the same functions on a finer grid.
@@ -116,7 +118,7 @@ def _first_nodes(model: Model, intervals: int) -> np.ndarray:
     (first, last), switches = model.span, model.system.switches
     even = first + (last - first) * np.arange(intervals + 1) / intervals
     even[-1] = last
-    moving = switches.moving(list(model.parameters.values())) if switches.n_moving else []
+    moving = switches.moving(model.system.start(model.values)[0]) if switches.n_moving else []
     jumps, sliver = np.concatenate([switches.fixed(model.span), moving]), 1e-2 * (last - first) / intervals
     extra = np.concatenate([jumps, jumps - sliver, jumps + sliver])
     nodes = np.union1d(even, extra[(extra > first) & (extra < last)])

@@ -2,20 +2,23 @@
 
 The integral of `H(u) - min H` is, to first order, what the objective could still gain. Taken over the
 grid's nodes it says whether a search has converged; taken between them, whether the grid is fine enough.
-Functions that take lists are of one member.
 """
 
-import functools
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from hivjax.control.problem import Evaluation, Problem
-from hivjax.compiler.runner import Packed, row, set_row, split
+from hivjax.compiler.runner import Packed, row, set_row
+from hivjax.control.coupling import coupling
+from hivjax.control.problem import Adjoint, AtNode, Bounds, Evaluation, Problem
+from hivjax.core.system import Arrays
+from hivjax.solvers.runge_kutta import Looped, Unrolled
 
+_FEW_COLOURS = 8  # each has code of its own
 _COUPLED_PASSES = 40
 _MAX_NEWTON_STEPS = 400
 _POINTS_BETWEEN_NODES = 4
@@ -25,201 +28,229 @@ _SAFETY = 4
 
 
 class Shape(NamedTuple):
-    """The problem's shape in the controls at a node, each by control."""
+    """The problem's shape in the controls at a node."""
 
-    slope: Any  # the objective's derivative by the node's control, a unit of time: a local mean of dH/du
-    gradient: Any  # the Hamiltonian's, at the node itself
-    curvature: Any  # the diagonal of its Hessian
+    going: jax.Array  # 1 if the controls interact, so that `step` may need another pass
+    gain: jax.Array  # what the objective could still gain by the node's controls
+    slope: jax.Array  # the objective's derivative by them, a unit of time: a local mean of dH/du
+    gradient: jax.Array  # the Hamiltonian's, at the node itself
+    curvature: jax.Array  # the diagonal of its Hessian
+    step: jax.Array
+
+
+class Descent(NamedTuple):
+    """Newton's method at a node."""
+
+    going: jax.Array
+    failures: jax.Array
+    started: jax.Array
+    step: jax.Array
+
+
+Repeated = TypeVar("Repeated", Shape, Descent)
 
 
 class _Node(NamedTuple):
-    t: Any
-    x: Any
-    p: Any
-    adjoint: Any
+    t: jax.Array
+    x: Arrays
+    p: Arrays
+    adjoint: Adjoint
+
+    @classmethod
+    def at(cls, problem: Problem, found: Evaluation, k: jax.Array) -> "_Node":
+        return cls(row(problem.grid.times, k), found.states.at(k, "x"), problem.tile.p, found.adjoints.at(k))
+
+    def height(self, problem: Problem, u: jax.Array) -> jax.Array:
+        return problem.hamiltonian(self.t, self.x, u, self.p, self.adjoint.costates)
 
 
-def _node(problem: Problem, found: Evaluation, k: Any) -> _Node:
-    return _Node(row(problem.grid.times, k), found.states.at(k), problem.tile.p, found.adjoints.at(k))
+class _Quadratic(NamedTuple):
+    """A function of one member's step. `crossed[c, i]` is its Hessian between control i and its partner of colour c."""
 
+    slope: jax.Array
+    curvature: jax.Array
+    crossed: jax.Array
 
-def _height(problem: Problem, node: _Node, u: Sequence[Any]) -> Any:
-    return problem.hamiltonian(node.t, node.x, u, node.p, node.adjoint)
-
-
-def _derivatives(problem: Problem, node: _Node, u: list[Any]) -> tuple[list[Any], list[list[Any]]]:
-    """The Hamiltonian's gradient and Hessian."""
-    gradient = jax.grad(functools.partial(_height, problem, node))
-
-    def along(i: int) -> list[Any]:
-        found = jax.jvp(lambda v: gradient([*u[:i], v, *u[i + 1 :]]), (u[i],), (jnp.ones_like(u[i]),))[1]
+    @classmethod
+    def of(cls, problem: Problem, node: _Node, u: jax.Array) -> "_Quadratic":
+        """The Hamiltonian's, about `u`."""
+        colours = coupling(problem.system).colours
+        own = colours == np.arange(colours.max() + 1)[:, None]
+        gradient, along = jax.linearize(jax.grad(lambda u: node.height(problem, u)), u)
+        hessian = jax.vmap(along)(own.astype(u.dtype))
         # Costs such as u**1.5 curve infinitely at a bound; there the slope alone sets the direction.
-        return [jnp.where(jnp.isfinite(h), h, 0) for h in found]
+        hessian = jnp.where(jnp.isfinite(hessian), hessian, 0)
+        return cls(gradient, jnp.where(own, hessian, 0).sum(axis=0), jnp.where(own, 0, hessian))
 
-    return gradient(u), [along(i) for i in range(len(u))]
+    @property
+    def is_coupled(self) -> jax.Array:
+        return jnp.abs(self.crossed).sum() > 0
+
+    def improve(self, problem: Problem, step: jax.Array, room: Bounds) -> tuple[jax.Array, jax.Array]:
+        """One Gauss-Seidel pass towards its minimum, which is exact unless it `is_coupled`; and its value there."""
+        found = coupling(problem.system)
+        colours, members = found.colours, found.membership.astype(step.dtype)
+
+        def pull(colour: Any, step: jax.Array) -> jax.Array:
+            return self.crossed[colour] * (members.T @ (members @ jnp.where(colours == colour, step, 0)))
+
+        def move(carry: tuple[jax.Array, jax.Array], colour: Any) -> tuple[tuple[jax.Array, jax.Array], None]:
+            step, cross = carry
+            moved = jnp.where(colours == colour, best_step(self.slope + cross, self.curvature, room), step)
+            return (moved, cross + pull(colour, moved - step)), None
+
+        if len(self.crossed) == 1:
+            step, cross = best_step(self.slope, self.curvature, room), 0
+        else:
+            loop, every = (
+                (Unrolled() if len(self.crossed) <= _FEW_COLOURS else Looped()),
+                range(len(self.crossed)),
+            )
+            cross = loop.scan(
+                lambda cross, colour: (cross + pull(colour, step), None), jnp.zeros_like(step), every
+            )[0]
+            step, cross = loop.scan(move, (step, cross), every)[0]
+        return step, jnp.sum(step * (self.slope + (self.curvature * step + cross) / 2))
 
 
-def best_step(slope: Any, curvature: Any, below: Any, above: Any) -> jax.Array:
-    """The step in `[below, above]` that minimises `slope * step + curvature * step**2 / 2`."""
-    newton = clip(-slope / jnp.where(curvature > 0, curvature, 1), below, above)
-    down, up = (end * (slope + curvature * end / 2) for end in (below, above))
-    end = jnp.where((down < 0) | (up < 0), jnp.where(down < up, below, above), 0)
+def best_step(slope: jax.Array, curvature: jax.Array, room: Bounds) -> jax.Array:
+    """The step within `room` that minimises `slope * step + curvature * step**2 / 2`."""
+    newton = room.clip(-slope / jnp.where(curvature > 0, curvature, 1))
+    down, up = (end * (slope + curvature * end / 2) for end in room)
+    end = jnp.where((down < 0) | (up < 0), jnp.where(down < up, *room), 0)
     return jnp.where(curvature > 0, newton, end)
 
 
-def clip(value: Any, lower: Any, upper: Any) -> jax.Array:
-    """`jnp.clip` for bounds that are never NaN, in a quarter of the instructions."""
-    return jnp.where(value < lower, lower, jnp.where(value > upper, upper, value))
-
-
-def _improve(step: list[Any], slope: Any, hessian: Any, u: Any, limits: Any) -> tuple[list[Any], Any, Any]:
-    """One pass, control by control, towards the minimum of a quadratic within the bounds.
-
-    Returns the step, the change that it makes, and whether the controls interact. If not, one pass is exact.
-    """
-    step, controls = list(step), range(len(step))
-
-    def cross(i: int) -> Any:
-        return sum(hessian[i][j] * step[j] for j in controls if j != i)
-
-    for i, (lower, upper) in enumerate(limits):
-        step[i] = best_step(slope[i] + cross(i), hessian[i][i], lower - u[i], upper - u[i])
-    change = sum(step[i] * (slope[i] + (hessian[i][i] * step[i] + cross(i)) / 2) for i in controls)
-    return step, change, sum((jnp.abs(hessian[i][j]) for i in controls for j in range(i)), 0 * u[0]) > 0
-
-
 def _repeat(
-    problem: Problem, update: Callable[..., Any], state: Packed, limit: int, *arguments: Any
-) -> Packed:
-    """Update packed rows for as long as the first is positive for any member, and at least once."""
+    problem: Problem, update: Callable[..., Repeated], like: Repeated, limit: int, *arguments: Any
+) -> Packed[Repeated]:
+    """Update from zeros for as long as any member is `going`, and at least once."""
 
-    def going(carry: Any) -> jax.Array:
-        return (carry[1] == 0) | ((carry[1] < limit) & (carry[0].slots[0] > 0).any())
+    def going(carry: tuple[Packed[Repeated], Any]) -> jax.Array:
+        state, count = carry
+        return (count == 0) | ((count < limit) & (state.unordered.going > 0).any())
 
-    return lax.while_loop(going, lambda c: (problem.run(update, c[0], *arguments), c[1] + 1), (state, 0))[0]
+    start = problem.run.zeros(like), 0
+    return lax.while_loop(going, lambda c: (problem.run(update, c[0], *arguments), c[1] + 1), start)[0]
 
 
-def examine(problem: Problem, found: Evaluation, u: Packed, into: Packed) -> Packed:
-    """A series for `read_shape` and `read_gain`. `into` has `shape_rows(problem)` rows."""
+def no_shape(problem: Problem) -> Shape:
+    return Shape(*[problem.tile.zero] * 2, *[problem.no_change] * 4)
 
-    def update(state: list[Any], node: _Node, before: list[Any], u: list[Any], limits: Any, at: Any) -> Any:
-        (weight, inner), (early, _), (_, late) = at, problem.moments(node.adjoint), problem.moments(before)
-        slope = [(a + jnp.where(inner, b, 0)) / weight for a, b in zip(early, late, strict=True)]
-        gradient, hessian = _derivatives(problem, node, u)
-        step, change, coupled = _improve(state[-len(u) :], slope, hessian, u, limits)
-        curvature = [each[i] for i, each in enumerate(hessian)]
-        return [coupled.astype(change.dtype), -weight * change, *slope, *gradient, *curvature, *step]
 
-    def at_node(k: Any) -> Packed:
-        before, at = found.adjoints.at(jnp.maximum(k - 1, 0)), (row(problem.weights, k), k > 0)
-        arguments = _node(problem, found, k), before, u.at(k, problem.n_controls), problem.limits, at
-        return _repeat(problem, update, problem.zeros(shape_rows(problem)), _COUPLED_PASSES, *arguments)
+def no_descent(problem: Problem) -> Descent:
+    return Descent(*[problem.tile.zero] * 3, problem.no_change)
+
+
+def examine(problem: Problem, found: Evaluation, u: AtNode, into: Packed[Shape]) -> Packed[Shape]:
+    def update(
+        last: Shape,
+        node: _Node,
+        before: Adjoint,
+        u: jax.Array,
+        bounds: Bounds,
+        weight: jax.Array,
+        is_inner: jax.Array,
+    ) -> Shape:
+        local, slope = (
+            _Quadratic.of(problem, node, u),
+            (node.adjoint.early + jnp.where(is_inner, before.late, 0)) / weight,
+        )
+        step, change = local._replace(slope=slope).improve(problem, last.step, bounds.about(u))
+        return Shape(
+            local.is_coupled.astype(change.dtype), -weight * change, slope, local.slope, local.curvature, step
+        )
+
+    def at_node(k: jax.Array) -> Packed[Shape]:
+        node, before = _Node.at(problem, found, k), found.adjoints.at(jnp.maximum(k - 1, 0))
+        rest = u(k), problem.bounds, row(problem.weights, k), k > 0
+        return _repeat(problem, update, no_shape(problem), _COUPLED_PASSES, node, before, *rest)
 
     return problem.at_nodes(at_node, into)
 
 
-def shape_rows(problem: Problem) -> int:
-    return 2 + 4 * problem.n_controls
-
-
-def read_shape(examined: Sequence[Any]) -> Shape:
-    return Shape(*split(examined[2:], 4)[:3])
-
-
-def read_gain(examined: Sequence[Any]) -> Any:
-    """What the objective could still gain by the node's controls."""
-    return examined[1]
-
-
-def gain_between_nodes(problem: Problem, found: Evaluation, u: Packed, examined: Packed) -> jax.Array:
+def gain_between_nodes(problem: Problem, found: Evaluation, u: AtNode, shapes: Packed[Shape]) -> jax.Array:
     """What the objective could gain in each interval if the controls were free of the grid."""
 
-    def gain(adjoint: list[Any], ends: Any, examined: Any, limits: Any, width: Any) -> list[Any]:
-        shapes, total = [read_shape(each) for each in examined], 0
-        for i, (first, last, (lower, upper)) in enumerate(
-            zip(*problem.moments(adjoint), limits, strict=True)
-        ):
-            if problem.system.switches.present:  # a node's own dH/du may belong to the other side of a jump
-                start, end = (4 * first - 2 * last) / width, (4 * last - 2 * first) / width
-            else:
-                start, end = (shape.gradient[i] for shape in shapes)
-            bulge = 6 * ((first + last) / width - (start + end) / 2)  # of the parabola with the right mean
-            for point in range(_POINTS_BETWEEN_NODES):
-                s = (point + 0.5) / _POINTS_BETWEEN_NODES
-                here = (1 - s) * ends[0][i] + s * ends[1][i]
-                curvature = (1 - s) * shapes[0].curvature[i] + s * shapes[1].curvature[i]
-                slope = (1 - s) * start + s * end + s * (1 - s) * bulge
-                step = best_step(slope, curvature, lower - here, upper - here)
-                total -= step * (slope + curvature * step / 2)
-        return [_SAFETY / _POINTS_BETWEEN_NODES * width * total]
+    def gain(
+        adjoint: Adjoint, ends: Arrays, first: Shape, last: Shape, bounds: Bounds, width: jax.Array
+    ) -> jax.Array:
+        _, early, late = adjoint
+        if problem.system.switches.present:  # a node's own dH/du may belong to the other side of a jump
+            start, end = (4 * early - 2 * late) / width, (4 * late - 2 * early) / width
+        else:
+            start, end = first.gradient, last.gradient
+        bulge, total = (
+            6 * ((early + late) / width - (start + end) / 2),
+            0,
+        )  # of the parabola with the right mean
+        for point in range(_POINTS_BETWEEN_NODES):
+            s = (point + 0.5) / _POINTS_BETWEEN_NODES
+            curvature = (1 - s) * first.curvature + s * last.curvature
+            slope = (1 - s) * start + s * end + s * (1 - s) * bulge
+            step = best_step(slope, curvature, bounds.about((1 - s) * ends[0] + s * ends[1]))
+            total -= step * (slope + curvature * step / 2)
+        return _SAFETY / _POINTS_BETWEEN_NODES * width * jnp.sum(total)
 
-    def in_interval(k: Any, gains: Packed) -> Packed:
-        ends, shapes = problem.ramp(u, k), (examined.at(k), examined.at(k + 1))
-        arguments = found.adjoints.at(k), ends, shapes, problem.limits, row(problem.widths, k)
-        return set_row(gains, k, problem.run(gain, *arguments))
+    def in_interval(k: jax.Array, gains: Packed[jax.Array]) -> Packed[jax.Array]:
+        ends = (u(k), u(k + 1)), shapes.at(k), shapes.at(k + 1)
+        return set_row(
+            gains, k, problem.run(gain, found.adjoints.at(k), *ends, problem.bounds, row(problem.widths, k))
+        )
 
-    return lax.fori_loop(0, problem.grid.n, in_interval, problem.blank(1)).rows[0]
-
-
-def blank_steps(problem: Problem) -> Packed:
-    return problem.blank(3 + problem.n_controls)
+    return lax.fori_loop(0, problem.grid.n, in_interval, problem.blank(problem.tile.zero)).value
 
 
 def minimise(
     problem: Problem,
     found: Evaluation,
-    u: Packed,
-    examined: Packed,
-    tether: Any,
+    u: AtNode,
+    shapes: Packed[Shape],
+    tether: jax.Array,
     wanted: jax.Array,
-    into: Packed,
-) -> Packed:
+    into: Packed[Descent],
+) -> Packed[Descent]:
     """At each node, the step to the `v` within bounds that minimises `H(v) + tilt·v + tether·(v - u)²/2`.
 
     A node's control acts on both intervals beside it, so the tilt gives H its mean slope there. Newton steps
-    are projected, and checked against H itself, so H may have any shape. The steps are the last rows.
+    are projected, and checked against H itself, so H may have any shape.
     """
 
-    def newton(state: list[Any], node: _Node, u: list[Any], examined: Any, limits: Any, member: Any) -> Any:
-        (going, failures, started, *moved), shape, (tether, wanted) = state, read_shape(examined), member
-        going, controls = jnp.where(started > 0, going > 0, wanted), range(len(u))
-        tilt = [a - b for a, b in zip(shape.slope, shape.gradient, strict=True)]
+    def newton(
+        last: Descent,
+        node: _Node,
+        u: jax.Array,
+        shape: Shape,
+        bounds: Bounds,
+        tether: jax.Array,
+        wanted: jax.Array,
+    ) -> Descent:
+        going, failures, moved = jnp.where(last.started > 0, last.going > 0, wanted), last.failures, last.step
+        tilt, here = shape.slope - shape.gradient, bounds.clip(u + moved)
 
-        def value(moved: list[Any]) -> Any:
-            extra = (moved[i] * (tilt[i] + tether[i] * moved[i] / 2) for i in controls)
-            return sum(extra, _height(problem, node, within(moved)))
+        def value(moved: jax.Array) -> jax.Array:
+            return node.height(problem, bounds.clip(u + moved)) + jnp.sum(moved * (tilt + tether * moved / 2))
 
-        def within(moved: list[Any]) -> list[Any]:
-            return [clip(u[i] + moved[i], *limits[i]) for i in controls]
-
-        gradient, hessian = _derivatives(problem, node, within(moved))
-        slope = [gradient[i] + tilt[i] + tether[i] * moved[i] for i in controls]
-        for i in controls:
-            hessian[i][i] += tether[i]
-        step, expected, coupled = _improve([0] * len(u), slope, hessian, within(moved), limits)
+        local = _Quadratic.of(problem, node, here)
+        local = local._replace(slope=local.slope + tilt + tether * moved, curvature=local.curvature + tether)
+        step, expected = local.improve(problem, jnp.zeros_like(u), bounds.about(here))
         damping = 1 / (1 + failures)
-        trial, height = [moved[i] + damping * step[i] for i in controls], value(moved)
+        trial, height = moved + damping * step, value(moved)
         noise, change = 64 * jnp.finfo(height.dtype).eps * jnp.abs(height), value(trial) - height
         better = going & (change <= 0.1 * damping * expected + noise)
-        as_expected = (failures == 0) & ~coupled & (jnp.abs(change - expected) <= noise - 1e-3 * expected)
-        going &= ~as_expected & (expected < -noise) & (failures < 1e18)
-        moved = [jnp.where(better, a, b) for a, b in zip(trial, moved, strict=True)]
-        return [
-            going.astype(height.dtype),
-            jnp.where(better, 0, 4 * failures + 3),
-            jnp.ones_like(height),
-            *moved,
-        ]
-
-    def at_node(k: Any, steps: Packed) -> Packed:
-        arguments = (
-            _node(problem, found, k),
-            u.at(k, problem.n_controls),
-            examined.at(k),
-            problem.limits,
-            (tether, wanted),
+        as_expected = (
+            (failures == 0) & ~local.is_coupled & (jnp.abs(change - expected) <= noise - 1e-3 * expected)
         )
-        start = problem.zeros(3 + problem.n_controls)
-        return set_row(steps, k, _repeat(problem, newton, start, _MAX_NEWTON_STEPS, *arguments))
+        going &= ~as_expected & (expected < -noise) & (failures < 1e18)
+        failures = jnp.where(better, 0, 4 * failures + 3)
+        return Descent(
+            going.astype(height.dtype), failures, jnp.ones_like(height), jnp.where(better, trial, moved)
+        )
 
-    return lax.fori_loop(0, jnp.where(wanted.any(), problem.grid.n + 1, 0), at_node, into)
+    def at_node(k: jax.Array) -> Packed[Descent]:
+        here = _Node.at(problem, found, k), u(k), shapes.at(k)
+        return _repeat(
+            problem, newton, no_descent(problem), _MAX_NEWTON_STEPS, *here, problem.bounds, tether, wanted
+        )
+
+    return problem.at_nodes(at_node, into, wanted.any())

@@ -1,24 +1,22 @@
 """Solving every draw and strategy on one grid, and checking each answer under error control."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
-from hivjax.control.driver import CONVERGED, Method
+from hivjax.control.driver import CONVERGED
+from hivjax.control.request import Request
 from hivjax.control.searches import Searches
 from hivjax.control.strategies import bounds
-from hivjax.core.draws import Draws
-from hivjax.core.model import Model
+from hivjax.core.model import control_cells
+from hivjax.core.variables import Variables
 from hivjax.execution import negativity
-from hivjax.execution.simulation import Simulation
-from hivjax.execution.hardware import Hardware
 from hivjax.execution.progress import Advance, ignore
 from hivjax.execution.results import OK, all_ok, build_dataset
 from hivjax.execution.schedules import Controls, Schedule
-from hivjax.solvers.tolerance import Tolerance
+from hivjax.execution.simulation import Simulation
 
 INTEGRATION = 0.25  # the share of the tolerance that the search's fixed steps may use up
 _FREE_LEAP = 0.1  # what a pinned leap can lose goes with the fourth power of its size
@@ -30,53 +28,20 @@ _NOT_FINITE = "too stiff, or a derivative is not finite; raise intervals, and ch
 
 
 @dataclass(frozen=True)
-class Optimization:
-    """A checked request to optimise. It is a `Job`.
-
-    `guess` is over (node, control, strategy). Members whose `substeps` prove too few are given more.
-    `searched` holds the fields of `Searches`, over (..., strategy, draw), if the searches have been done.
-    """
-
-    model: Model
-    draws: Draws
-    strategies: tuple[str, ...]
-    method: Method
-    nodes: np.ndarray
-    tolerance: float
-    max_iterations: int
-    keep: tuple[str, ...]
-    costates: bool
-    accuracy: Tolerance  # of the solver that checks each answer
-    hardware: Hardware
-    final_only: bool = False
-    guess: np.ndarray | None = None
-    substeps: int = 1
-    searched: Mapping[str, np.ndarray] | None = None
-
-    @property
-    def members_per_draw(self) -> int:
-        return len(self.strategies)
-
-    @property
-    def rough(self) -> bool:
-        """A loose tolerance asks for speed, so grids start coarser and answers are not polished."""
-        return self.tolerance >= 5e-5
-
-    @property
-    def room(self) -> int:
-        """Nodes that the compiled programs have room for. Grids of a like size share them."""
-        sizes = [*[81] * self.rough, *(192 * 4**k + 1 for k in range(16))]
-        return next(size for size in sizes if size >= len(self.nodes))
+class Optimization(Request):
+    """A checked request to optimise. It is a `Job`."""
 
     @property
     def bytes_per_draw(self) -> int:
-        n_series = len(self.keep) + self.costates * len(self.model.states)
+        system = self.model.system
+        known = system.reported + system.controls
+        n_series = sum(known[name].size for name in self.keep) + self.costates * system.states.size
         n_values = n_series * (1 if self.final_only else len(self.nodes))
         return len(self.strategies) * (self.hardware.dtype.itemsize * n_values + 40)
 
     @property
     def scratch_per_draw(self) -> int:
-        n_series = 1 + 2 * len(self.model.controls) + self.costates * len(self.model.states)
+        n_series = 1 + 2 * self.model.system.controls.size + self.costates * self.model.system.states.size
         return len(self.strategies) * self.hardware.dtype.itemsize * n_series * len(self.nodes)
 
     @property
@@ -105,18 +70,16 @@ class Optimization:
     def solve(self, advance: Advance) -> xr.Dataset:
         found = self.search(advance)
         variables = self.check(found)
-        notes = negativity.explain(self._simulation(found), variables.pop(negativity.MARKS))
-        series = dict(zip(self.model.controls, found.by_strategy("controls"), strict=True))
-        series = {name: array for name, array in series.items() if name in self.keep}
+        notes = self._simulation(found).explain(variables.pop(negativity.MARKS))
+        controls = self._by_variable(self.model.system.controls, found.by_strategy("controls"))
+        series = {name: array for name, array in controls.items() if name in self.keep}
         if self.costates:
-            names = [f"costate_{state}" for state in self.model.states]
-            series |= zip(names, found.by_strategy("costates"), strict=True)
-        if self.final_only:
-            series = {name: array[..., -1:].copy() for name, array in series.items()}
+            costates = self._by_variable(self.model.system.states, found.by_strategy("costates"))
+            series |= {f"costate_{state}": array for state, array in costates.items()}
         result = build_dataset(self.model, self.draws, self.strategies, self.times, variables | series)
         return result.assign_attrs(notes) if notes else result
 
-    def search(self, advance: Advance) -> Searches:
+    def search(self, advance: Advance) -> Searches[Self]:
         if self.searched is None:
             return Searches.afresh(self, advance)
         advance(len(self.draws) * len(self.strategies))
@@ -128,7 +91,7 @@ class Optimization:
             },
         )
 
-    def check(self, found: Searches) -> dict[str, np.ndarray]:
+    def check(self, found: Searches[Self]) -> dict[str, np.ndarray]:
         """The variables over (strategy, draw) and perhaps time. Searches whose steps were too long go on."""
         paths = self._simulation(found).arrays(ignore)
         while True:
@@ -145,9 +108,11 @@ class Optimization:
                 ):
                     paths[name][strategy] = array[0]
 
-    def _simulation(self, found: Searches, strategies: slice = slice(None)) -> Simulation:
+    def _simulation(self, found: Searches[Self], strategies: slice = slice(None)) -> Simulation:
         """Results come from `simulate`'s own path, so simulating the controls again reproduces them."""
-        pairs = zip(found.by_strategy("controls")[:, strategies], self.model.controls.values(), strict=True)
+        pairs = zip(
+            found.by_strategy("controls")[:, strategies], control_cells(self.model).values(), strict=True
+        )
         schedules = tuple(Schedule(self.nodes, values, True, control.baseline) for values, control in pairs)
         keep = tuple(name for name in self.keep if name not in self.model.controls)
         controls = Controls(schedules, self.strategies[strategies])
@@ -155,7 +120,15 @@ class Optimization:
             self.model, self.draws, controls, self.times, keep, self.accuracy, self.hardware, self.room
         )
 
-    def _judge(self, found: Searches, status: np.ndarray, drift: np.ndarray) -> dict[str, np.ndarray]:
+    def _by_variable(self, known: Variables, cells: np.ndarray) -> dict[str, np.ndarray]:
+        """From (cell, strategy, draw, node) to (strategy, draw, time, its axes)."""
+        last = np.moveaxis(cells[..., -1:].copy() if self.final_only else cells, 0, -1)
+        return {
+            name: last[..., known.rows(name)].reshape(last.shape[:3] + each.sizes)
+            for name, each in known.items()
+        }
+
+    def _judge(self, found: Searches[Self], status: np.ndarray, drift: np.ndarray) -> dict[str, np.ndarray]:
         residual, simulated = found.by_strategy("residual"), status == OK
         grid_error = found.by_strategy("grid_errors").sum(axis=-1) + drift.reshape(status.shape)
         status[simulated & (residual + grid_error > self.tolerance)] = _TOO_COARSE

@@ -3,29 +3,31 @@
 Controls here are arrays over (node, control, member), or over (control, member) at one time.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from hivjax.compiler.batching import over_members
+from hivjax.compiler.runner import row, set_row
 from hivjax.control import wells
 from hivjax.control.coupling import coupling
-from hivjax.control.hamiltonian import best_step, read_gain, read_shape
+from hivjax.control.hamiltonian import Shape, best_step
 from hivjax.control.problem import Evaluation, Problem
-from hivjax.compiler.runner import Packed, as_array, row, set_row
+from hivjax.solvers.runge_kutta import hermite, scaled_by
 
 _SHARES = (1 / 2, 1 / 4, 1 / 16, 1 / 64)  # of a step, at which to see whether it leads steadily down
 _POINTS_BETWEEN_NODES = 8
 
 
 class Instant(NamedTuple):
-    """All that the Hamiltonian reads but the controls. `x` and `costates` are over (state, member)."""
+    """All that the Hamiltonian reads but the controls."""
 
     t: jax.Array
-    x: jax.Array
-    costates: jax.Array
+    x: list[jax.Array]
+    costates: list[jax.Array]
 
 
 class Unseen(NamedTuple):
@@ -38,26 +40,19 @@ class Unseen(NamedTuple):
 class Landscape:
     def __init__(self, problem: Problem, found: Evaluation) -> None:
         self.problem = problem
-        series = (as_array(each.rows[: problem.n_states]) for each in (found.states, found.adjoints))
-        self.nodes = Instant(problem.grid.times, *series)
+        self.nodes = Instant(problem.grid.times, found.states.value.x, found.adjoints.value.costates)
 
-    def height(self, at: Instant, u: Sequence[jax.Array]) -> jax.Array:
+    def heights(self, at: Instant, u: jax.Array) -> jax.Array:
         """The controls may have leading axes, of points to try."""
-        problem = self.problem
 
-        def of_tile(*u: jax.Array) -> jax.Array:
-            rows = list(at.x), list(u), problem.tile.p, list(at.costates)
-            return jax.vmap(problem.hamiltonian, (None, 0, 0, 0, 0))(at.t, *rows)
+        def of_tile(u: jax.Array) -> jax.Array:
+            return over_members(self.problem.hamiltonian, at.t, at.x, u, self.problem.tile.p, at.costates)
 
-        return jnp.vectorize(of_tile, signature=",".join(["(m)"] * len(u)) + "->(m)")(*u)
-
-    def heights(self, at: Instant, points: jax.Array) -> jax.Array:
-        return self.height(at, jnp.unstack(points, axis=-2))
+        return jnp.vectorize(of_tile, signature="(c,m)->(m)")(u)
 
     def lowest(self, at: Instant, start: jax.Array, *, polish: bool = True) -> wells.Lowest:
-        problem = self.problem
-        box = problem.lower, problem.upper, coupling(problem.system).groups
-        return wells.lowest(lambda u: self.height(at, u), start, *box, polish=polish)
+        groups = coupling(self.problem.system).groups
+        return wells.lowest(lambda u: self.heights(at, u), start, *self.problem.bounds, groups, polish=polish)
 
     def falls(self, at: Instant, u: jax.Array, step: jax.Array) -> jax.Array:
         """How far the Hamiltonian falls over several first parts of a step, as if kept up for all of it."""
@@ -81,7 +76,7 @@ class Landscape:
             def loss(s: jax.Array) -> jax.Array:
                 line = first + s * (last - first)
                 curve = line + 4 * s * (1 - s) * (middle - (first + last) / 2)
-                rivals = first, middle, last, line, jnp.clip(curve, problem.lower, problem.upper)
+                rivals = first, middle, last, line, jnp.clip(curve, *problem.bounds)
                 heights = self.heights(between(s), jnp.stack([ends[0] + s * (ends[1] - ends[0]), *rivals]))
                 return heights[0] - jnp.nanmin(heights, axis=0)
 
@@ -98,27 +93,18 @@ class Landscape:
             by_x, by_costates = jax.grad(
                 lambda *rest: self.heights(Instant(inside, *rest), u).sum(), argnums=(0, 1)
             )(at.x, at.costates)
-            return Instant(width, width * by_costates, -width * by_x)
+            return Instant(width, scaled_by(width, by_costates), scaled_by(-width, by_x))
 
         rises = rise(first, 1e-3, u0), rise(last, -1e-3, u1)
-
-        def at(s: jax.Array | float) -> Instant:
-            a, b, c = s * s * (3 - 2 * s), s * (1 - s) ** 2, s * s * (s - 1)
-            return jax.tree.map(
-                lambda y0, y1, r0, r1: y0 + a * (y1 - y0) + b * r0 + c * r1, first, last, *rises
-            )
-
-        return at
+        return lambda s: hermite(first, last, *rises, s)
 
 
-def unseen(problem: Problem, found: Evaluation, controls: Packed, examined: Packed) -> Unseen:
+def unseen(problem: Problem, found: Evaluation, path: jax.Array, shapes: Shape) -> Unseen:
     """Both parts are zero where the Hamiltonian is smooth and convex in the controls."""
-    shape, zero = read_shape(examined.rows), problem.tile.zero
+    zero, gradients, curvatures = problem.tile.zero, shapes.gradient, shapes.curvature
     if coupling(problem.system).is_quadratic:
-        is_concave = (as_array(shape.curvature) < 0).any(axis=1)
-        return Unseen(zero, jnp.where(is_concave, read_gain(examined.rows), 0).sum(axis=0))
-    landscape, path = Landscape(problem, found), as_array(controls.rows[: problem.n_controls])
-    gradients, curvatures = as_array(shape.gradient), as_array(shape.curvature)
+        return Unseen(zero, jnp.where((curvatures < 0).any(axis=1), shapes.gain, 0).sum(axis=0))
+    landscape = Landscape(problem, found)
 
     def add(k: jax.Array, sums: Unseen) -> Unseen:
         at, (u, gradient, curvature) = row(landscape.nodes, k), row((path, gradients, curvatures), k)
@@ -130,7 +116,7 @@ def unseen(problem: Problem, found: Evaluation, controls: Packed, examined: Pack
         tangent = here + jnp.fmin(jnp.nansum(gradient * (best.point - u), axis=0), 0)
         gain = jnp.fmax(tangent - best.height - noise, 0) + jnp.fmax(middle - (here + there) / 2 - noise, 0)
 
-        step = best_step(gradient, curvature, problem.lower - u, problem.upper - u)
+        step = best_step(gradient, curvature, problem.bounds.about(u))
         promise = -(step * (gradient + curvature * step / 2)).sum(axis=0)
         barred = (promise > noise) & ~(landscape.falls(at, u, step) > promise / 4).any(axis=0)
         is_smooth = jnp.isfinite(gradient).all(axis=0) | ~jnp.isfinite(here)

@@ -5,17 +5,17 @@ would end on the hump between them, so such a step is shortened in time, as Pont
 are: the nodes that gain most take all of it, and the rest none.
 """
 
-from collections.abc import Callable
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 
+from hivjax.compiler.runner import either, row, set_row
 from hivjax.control.driver import Aim, Optimum, Start, error_scale
 from hivjax.control.landscape import Landscape
-from hivjax.control.problem import Evaluation, Problem
-from hivjax.compiler.runner import Packed, row, set_row
+from hivjax.control.problem import Evaluation, Problem, StepBack
 
 _SAFETY = 2  # on the loss between nodes, which is of first order only
 _PATIENCE = 30  # steps that lower neither the objective nor the gain, before a member gives up
@@ -63,7 +63,7 @@ class _Search(NamedTuple):
 
 def search(
     problem: Problem,
-    step_back: Callable[..., Packed],
+    step_back: StepBack,
     start: Start,
     aim: Aim,
     max_iterations: int,
@@ -78,12 +78,12 @@ def search(
 
     def iterate(old: _Search) -> _Search:
         starting, staying = old.count == 0, old.length == 0
-        found = problem.evaluate(problem.series(old.trial), step_back, old.found)
+        found = problem.evaluate(functools.partial(row, old.trial), step_back, old.found)
         landscape = Landscape(problem, found)
         survey = _survey(landscape, old.trial, old.kept)
         losses = _ramp_losses(landscape, old.trial, survey, search=False)
         new = _Point(old.trial, survey, found.objective, integral(survey.gain), losses.sum(axis=0))
-        costs = found.states.rows[-1]
+        costs = found.states.value.cost
         size = jnp.where(in_use[1:], jnp.abs(jnp.diff(costs, axis=0)), 0).sum(axis=0)
         floor, scale = error_scale(found, size, old.floor)
 
@@ -94,7 +94,7 @@ def search(
         allowed = old.kept.objective + slack + 16 * jnp.finfo(zero.dtype).eps * scale
         improved = (old.promise + fall > 0.1 * old.promise) & (new.objective <= allowed)
         keep = staying | (improved & jnp.isfinite(new.objective + new.gain))
-        kept, scale = _where(keep, new, old.kept), jnp.where(keep, scale, old.scale)
+        kept, scale = either(keep, new, old.kept), jnp.where(keep, scale, old.scale)
         iterations, wanted = old.iterations + ~staying, aim.at(old.iterations) * scale
         record = _record(old.record, kept, jnp.maximum(wanted, kept.loss / 100))
 
@@ -112,7 +112,7 @@ def search(
         rest = kept, record, found, floor, scale, iterations, done, old.count + 1
         return _Search(trial, integral(promised), length, *rest)
 
-    u = jnp.clip(start.controls, problem.lower, problem.upper)
+    u = jnp.clip(start.controls, *problem.bounds)
     blank = jnp.zeros_like(u[:, 0])
     first = _Search(
         trial=u,
@@ -144,7 +144,7 @@ def search(
         iterations=end.iterations,
         residual=residual / end.scale,
         grid_errors=losses / end.scale,
-        costates=landscape.nodes.costates if costates else None,
+        costates=problem.costates(end.found) if costates else None,
         misjudged=zero,
         leap=problem.leap_at_thresholds(end.found, kept.controls),
     )
@@ -191,7 +191,3 @@ def _record(old: _Record, point: _Point, least_fall: jax.Array) -> _Record:
         jnp.where(progress, jnp.minimum(point.gain, old.gain), old.gain),
         jnp.where(progress, 0, old.age + 1),
     )
-
-
-def _where(test: jax.Array, a: _Point, b: _Point) -> _Point:
-    return jax.tree.map(lambda a, b: jnp.where(test, a, b), a, b)

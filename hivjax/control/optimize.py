@@ -17,12 +17,12 @@ from hivjax.control.sweep import Sweep
 from hivjax.core.draws import read_draws
 from hivjax.core.model import Model, require_model
 from hivjax.core.parts import finite_number, whole_number
+from hivjax.errors import HivjaxError, SolveError, suggest
 from hivjax.execution.execute import execute
 from hivjax.execution.hardware import Hardware
 from hivjax.execution.results import read_keep, report_failures, with_totals
 from hivjax.execution.store import first_stage
 from hivjax.solvers.tolerance import read_tolerance
-from hivjax.errors import HivjaxError, SolveError, suggest
 
 METHODS = ("sweep", "gradient")
 _TOLERANCE = {"float64": (1e-5, 1e-10), "float32": (1e-3, 1e-4)}  # the default, and the least that can be met

@@ -3,21 +3,20 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
+from hivjax.compiler.programs import cached_program, tuned_jit
 from hivjax.control import driver, needles
 from hivjax.control.problem import MAX_SUBSTEPS, Grid, Problem
+from hivjax.control.request import Request
 from hivjax.control.strategies import bounds
 from hivjax.core.system import System
-from hivjax.compiler.programs import cached_program, tuned_jit
-from hivjax.execution.hardware import TILE, as_tiles, from_tiles, over_tiles, runner
+from hivjax.execution.hardware import as_tiles, from_tiles, over_tiles, runner, tile_width
 from hivjax.execution.progress import Advance, ignore
 
-if TYPE_CHECKING:
-    from hivjax.control.job import Optimization
-
+R = TypeVar("R", bound=Request)
 
 _CALL_BYTES = 2**20  # of controls; a call costs about a millisecond, however little it does
 _MISJUDGED = driver.CONVERGED / 10  # the share of the tolerance that a local search may get wrong
@@ -39,16 +38,16 @@ def program(
     return tuned_jit(over_tiles(solve, wide=wide), on_cpu=on_cpu)
 
 
-class Searches(dict[str, np.ndarray]):
+class Searches(dict[str, np.ndarray], Generic[R]):
     """The fields of `driver.Optimum`. The last axis is the member: strategy by strategy, draw by draw.
 
     A member's `substeps` are 0 if it cannot be run, and `spent` counts its earlier searches' iterations.
     One that `jumps` has proved to be beyond the method's local steps, and is searched by `needles`.
     """
 
-    def __init__(self, job: "Optimization", fields: Mapping[str, np.ndarray]) -> None:
+    def __init__(self, job: R, fields: Mapping[str, np.ndarray]) -> None:
         super().__init__(fields)
-        self.job, self.dtype = job, job.hardware.dtype
+        self.job, self.dtype, self.width = job, job.hardware.dtype, tile_width(job.model.system)
         self.setdefault("jumps", np.zeros(len(self["residual"]), bool))
         for name in ("misjudged", "leap"):
             self.setdefault(name, np.zeros_like(self["residual"]))
@@ -58,12 +57,12 @@ class Searches(dict[str, np.ndarray]):
         self.aim = driver.Aim(*(self.dtype.type(job.tolerance * s) for s in (early, driver.CONVERGED / 2)))
 
     @classmethod
-    def afresh(cls, job: "Optimization", advance: Advance) -> Self:
+    def afresh(cls, job: R, advance: Advance) -> Self:
         """Search for every member, from the job's guess."""
         n, n_nodes, model = len(job.strategies) * len(job.draws), len(job.nodes), job.model
         shapes: dict[str, tuple[int, ...]] = dict.fromkeys(("objective", "scale", "floor", "residual"), ())
         shapes |= {"grid_errors": (n_nodes,)} | (
-            {"costates": (n_nodes, len(model.states))} if job.costates else {}
+            {"costates": (n_nodes, model.system.states.size)} if job.costates else {}
         )
         found = cls(
             job, {name: np.full((*shape, n), np.nan, job.hardware.dtype) for name, shape in shapes.items()}
@@ -86,7 +85,7 @@ class Searches(dict[str, np.ndarray]):
     def converged(self) -> np.ndarray:
         return self["residual"] <= driver.CONVERGED * self.job.tolerance
 
-    def moved_to(self, nodes: np.ndarray) -> "Searches":
+    def moved_to(self, nodes: np.ndarray) -> "Searches[R]":
         """The same controls on a grid with more nodes. Costates are left to be found again."""
         job, old = self.job, np.searchsorted(nodes, self.job.nodes)
         guess = None if job.guess is None else _interpolate(job.guess, job.nodes, nodes)
@@ -139,7 +138,7 @@ class Searches(dict[str, np.ndarray]):
         """
         job = self.job
         first, *later = *(n for n in job.method.pauses if n < job.max_iterations), job.max_iterations
-        fewest = TILE // 2 if len(members) > 8 * TILE else 0
+        fewest = self.width // 2 if len(members) > 8 * self.width else 0
         slow = self._round(members, substeps, first, advance, fewest)
         waiting = self["iterations"][slow] == 0
         slow = np.concatenate([slow[~waiting], self._round(slow[waiting], substeps, first, advance)])
@@ -169,11 +168,11 @@ class Searches(dict[str, np.ndarray]):
         if not len(members):
             return members
         job, dtype, n_nodes = self.job, self.dtype, len(self.job.nodes)
-        system, hardware = job.model.system, job.hardware
+        system, hardware = job.model.system.varying(job.draws.columns), job.hardware
         nodes = np.minimum(np.arange(job.room), n_nodes - 1)
         shared = Grid(job.nodes[nodes].astype(dtype), n_nodes - 1, substeps), self.aim, limit, fewest
-        member_bytes = 8 * job.room * (3 * len(system.states) + 40 * len(system.controls))
-        on_cpu = int(np.clip(_CALL_BYTES // (8 * job.room * len(system.controls) * TILE), 1, 16))
+        member_bytes = 8 * job.room * (3 * system.states.size + 40 * system.controls.size)
+        on_cpu = int(np.clip(_CALL_BYTES // (8 * job.room * system.controls.size * self.width), 1, 16))
         n_tiles = hardware.tiles_per_call(on_cpu, member_bytes)
         solve = program(
             system, job.method, jumps=jumps, costates=job.costates, wide=hardware.wide, on_cpu=hardware.on_cpu
@@ -185,10 +184,10 @@ class Searches(dict[str, np.ndarray]):
             return (self["residual"][part] > self.aim.at(iterations)) & ~stopped
 
         def work(part: np.ndarray) -> None:
-            count = -(-len(part) // TILE)
-            padded = part[np.minimum(np.arange(count * TILE), len(part) - 1)]
+            count = -(-len(part) // self.width)
+            padded = part[np.minimum(np.arange(count * self.width), len(part) - 1)]
             strategy, draw = np.divmod(padded, len(job.draws))
-            tiled = functools.partial(as_tiles, width=TILE, dtype=dtype, room=(n_tiles,))
+            tiled = functools.partial(as_tiles, width=self.width, dtype=dtype, room=(n_tiles,))
             start = driver.Start(
                 tiled(self["controls"].take(padded, axis=-1), room=(n_tiles, job.room)),
                 tiled(self["iterations"][padded], dtype=np.int32),
@@ -206,7 +205,7 @@ class Searches(dict[str, np.ndarray]):
 
         # Slow members share out evenly among threads only in small parts.
         slow = limit > max(job.method.pauses, default=0) and not hardware.wide
-        size = TILE * (1 if slow else hardware.share(-(-len(members) // TILE), n_tiles))
+        size = self.width * (1 if slow else hardware.share(-(-len(members) // self.width), n_tiles))
         hardware.each(work, [members[first : first + size] for first in range(0, len(members), size)])
         return members[unfinished(members)]
 

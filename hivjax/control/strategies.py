@@ -1,11 +1,12 @@
-"""Strategies: the sets of controls in use, named "none", "u1", "u1+u3"."""
+"""Strategies: the sets of controls in use, named "none", "u1", "u1+u3". A part of a control is "prep[FSW]"."""
 
+import re
 from collections.abc import Sequence
 from itertools import combinations
 
 import numpy as np
 
-from hivjax.core.model import Model
+from hivjax.core.model import Model, control_cells
 from hivjax.errors import HivjaxError, suggest
 
 MAX_CONTROLS_COMBINED = 10
@@ -25,12 +26,13 @@ def read_strategies(model: Model, strategies: str | Sequence[str] | None) -> tup
     for strategy in [strategies] if isinstance(strategies, str) else strategies:
         if not isinstance(strategy, str):
             raise HivjaxError(f"strategy {strategy!r} is not a name; join controls with +, as in 'u1+u3'")
-        parts = [] if strategy.strip() == "none" else [part.strip() for part in strategy.split("+")]
-        for part in parts:
-            if part not in controls:
+        parts, rows = {}, model.system.controls.index
+        for part in _parts(strategy):
+            if (chosen := model.system.controls.select(part)) is None:
                 fix = "join controls with +" if "," in part else suggest(part, [*controls, "none"])
                 raise HivjaxError(f"strategy {strategy!r} uses unknown control {part!r}; {fix}")
-        names.append("+".join(control for control in controls if control in parts) or "none")
+            parts[part] = rows[chosen.cells[0]]
+        names.append("+".join(sorted(parts, key=parts.__getitem__)) or "none")
     if not names:
         raise HivjaxError("strategies is empty; name some, or leave it out for all of them")
     return tuple(dict.fromkeys(names))
@@ -38,11 +40,15 @@ def read_strategies(model: Model, strategies: str | Sequence[str] | None) -> tup
 
 def bounds(model: Model, strategies: Sequence[str]) -> np.ndarray:
     """Over (lower or upper, control, strategy). A control that is not in use is held at its baseline."""
-    table = [
-        [
-            (c.lower, c.upper) if name in strategy.split("+") else (c.baseline, c.baseline)
-            for strategy in strategies
-        ]
-        for name, c in model.controls.items()
-    ]
-    return np.moveaxis(np.reshape(table, (len(model.controls), len(strategies), 2)), -1, 0)
+    cells, table = control_cells(model), []
+    for strategy in strategies:
+        used = model.system.controls.expand(dict.fromkeys(_parts(strategy)), "a strategy", "control")
+        table.append([(c.lower, c.upper) if cell in used else (c.baseline,) * 2 for cell, c in cells.items()])
+    return np.reshape(table, (len(strategies), len(cells), 2)).T
+
+
+def _parts(strategy: str) -> list[str]:
+    """A label such as "50+" may hold a plus."""
+    return (
+        [] if strategy.strip() == "none" else [part.strip() for part in re.split(r"\+(?![^\[]*\])", strategy)]
+    )

@@ -1,14 +1,15 @@
 """Pontryagin's forward-backward sweep."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 
-from hivjax.control import hamiltonian
-from hivjax.control.driver import Point
-from hivjax.control.problem import Problem, costate_step
 from hivjax.compiler.runner import Packed
+from hivjax.control import hamiltonian
+from hivjax.control.driver import Point, tried
+from hivjax.control.hamiltonian import Descent
+from hivjax.control.problem import AtNode, Problem, StepBack, costate_step
 
 
 @dataclass(frozen=True)
@@ -22,12 +23,14 @@ class Sweep:
 
     memory: ClassVar[int] = 10
     pauses: ClassVar[tuple[int, ...]] = (2, 16)
-    step_back: ClassVar[Any] = costate_step
+    step_back: ClassVar[StepBack] = costate_step
 
-    def init(self, problem: Problem, u: jax.Array) -> Packed:
-        return hamiltonian.blank_steps(problem)
+    def init(self, problem: Problem, u: jax.Array) -> Packed[Descent]:
+        return problem.blank(hamiltonian.no_descent(problem))
 
-    def propose(self, problem: Problem, point: Point, state: Packed) -> tuple[Packed, Packed]:
-        at = point.found, point.controls, point.examined
-        steps = hamiltonian.minimise(problem, *at, point.stiffness, point.wanted, state)
-        return steps, steps
+    def propose(
+        self, problem: Problem, point: Point, state: Packed[Descent]
+    ) -> tuple[AtNode, Packed[Descent]]:
+        at = point.found, tried(point.controls), point.shapes
+        descents = hamiltonian.minimise(problem, *at, point.stiffness, point.wanted, state)
+        return lambda k: descents.at(k, "step"), descents

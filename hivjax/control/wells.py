@@ -16,7 +16,7 @@ from jax import lax
 
 from hivjax.compiler.runner import row
 
-Height = Callable[[Sequence[jax.Array]], jax.Array]  # of coordinates that broadcast, with members last
+Height = Callable[[jax.Array], jax.Array]  # of points
 
 _LEVELS = {2: 17, 3: 7, 4: 5, 5: 3, 6: 3}  # of a lattice, by its coordinates; more have only their bounds
 _MOST_CORNERS = 1024
@@ -49,25 +49,31 @@ def lowest(
 
     Without `polish`, a member for which the lattice shows one well, and nothing below `start`, stays there.
     """
-    best = Lowest(start, height(list(start)))
-    # A group's lattice is coarse, so each of its coordinates is then searched alone on a fine one.
-    for group in (*(each for each in groups if len(each) > 1), *([i] for i in range(len(start)))):
-        rows, others = np.array(group), list(best.point)
 
-        def within(points: jax.Array, group: Sequence[int] = group, others: list = others) -> jax.Array:
-            moved = dict(zip(group, jnp.unstack(points, axis=-2), strict=True))
-            found = height([*(dict(enumerate(others)) | moved).values()])
-            return jnp.where(jnp.isfinite(found), found, jnp.inf)
+    def search_group(best: Lowest, rows: jax.Array) -> tuple[Lowest, None]:
+        is_own = rows[:, None] == np.arange(len(start))
+        is_moved, place = is_own.any(axis=0)[:, None], is_own.argmax(axis=0)
+
+        def whole(points: jax.Array) -> jax.Array:
+            return jnp.where(is_moved, points if len(rows) == 1 else points[..., place, :], best.point)
+
+        def within(points: jax.Array) -> jax.Array:
+            return jnp.where(jnp.isfinite(found := height(whole(points))), found, jnp.inf)
 
         part = _search(within, Lowest(best.point[rows], best.height), lower[rows], upper[rows], polish)
-        moved = dict(zip(group, part.point, strict=True))
-        best = Lowest(jnp.stack([moved.get(i, other) for i, other in enumerate(others)]), part.height)
+        return Lowest(whole(part.point), part.height), None
+
+    # A group's lattice is coarse, so each of its coordinates is then searched alone on a fine one.
+    best, every = (
+        Lowest(start, height(start)),
+        [*(g for g in groups if len(g) > 1), *([i] for i in range(len(start)))],
+    )
+    for _, alike in itertools.groupby(sorted(every, key=len, reverse=True), len):
+        best = lax.scan(search_group, best, np.array(list(alike)))[0]
     return best
 
 
-def _search(
-    height: Callable[[jax.Array], jax.Array], start: Lowest, lower: jax.Array, upper: jax.Array, polish: bool
-) -> Lowest:
+def _search(height: Height, start: Lowest, lower: jax.Array, upper: jax.Array, polish: bool) -> Lowest:
     alone = len(lower) == 1
     lattice, dtype = _lattice(len(lower)), lower.dtype
     shares, spacing = jnp.asarray(lattice.shares, dtype), jnp.asarray(lattice.spacing, dtype)
@@ -102,7 +108,7 @@ def _search(
 
 
 def _bisect(
-    height: Callable[[jax.Array], jax.Array],
+    height: Height,
     seeds: Lowest,
     radius: jax.Array,
     lower: jax.Array,
@@ -120,7 +126,7 @@ def _bisect(
 
 
 def _evolve(
-    height: Callable[[jax.Array], jax.Array],
+    height: Height,
     seeds: Lowest,
     radius: jax.Array,
     lower: jax.Array,

@@ -8,10 +8,10 @@ import numpy as np
 
 from hivjax.core.axes import PARTNER
 from hivjax.core.definition import Definition
+from hivjax.core.parts import Control, Total, finite_number
 from hivjax.core.system import System
 from hivjax.core.values import read_value, variable_for
 from hivjax.core.variables import variable_of
-from hivjax.core.parts import Control, Total, finite_number
 from hivjax.errors import HivjaxError, suggest, warn
 from hivjax.units import known_years_in
 
@@ -60,7 +60,9 @@ def numbers(model: Definition) -> dict[str, Any]:
     if not model.initial:
         raise HivjaxError("initial is empty; give each state's starting value")
     initial = {
-        name: start if callable(start) else read_value(name, start, model.axes, f"the starting value of {name!r}", pairs=False)
+        name: start
+        if callable(start)
+        else read_value(name, start, model.axes, f"the starting value of {name!r}", pairs=False)
         for name, start in model.initial.items()
     }
     for name, start in initial.items():
@@ -73,7 +75,10 @@ def numbers(model: Definition) -> dict[str, Any]:
     discount = finite_number(model.discount, "discount")
     if not 0 <= discount < 1:
         raise HivjaxError(f"discount is {discount:g}; give a fraction from 0 to below 1, such as 0.03")
-    parameters = {name: read_value(name, v, model.axes, f"parameter {name!r}", pairs=True) for name, v in model.parameters.items()}
+    parameters = {
+        name: read_value(name, v, model.axes, f"parameter {name!r}", pairs=True)
+        for name, v in model.parameters.items()
+    }
     return {"span": span, "initial": initial, "parameters": parameters, "discount": discount}
 
 
@@ -104,7 +109,11 @@ def names(model: Definition) -> None:
                 raise HivjaxError(
                     f"{kind} {name!r} needs another name: a letter, then letters, digits and underscores"
                 )
-            if name in RESERVED | (_NO_AXES if kind == "axis" else set()) or name.startswith("costate_") or (kind, name) == ("control", "none"):
+            if (
+                name in RESERVED | (_NO_AXES if kind == "axis" else set())
+                or name.startswith("costate_")
+                or (kind, name) == ("control", "none")
+            ):
                 raise HivjaxError(f"{kind} {name!r} has a name that is reserved for results; rename it")
             if name in kinds:
                 raise HivjaxError(f"{name!r} names both {kinds[name]} and {kind}; rename one of them")
@@ -113,7 +122,9 @@ def names(model: Definition) -> None:
         if not isinstance(control, Control):
             raise HivjaxError(f"control {name!r} is {control!r}; write Control(lower, upper)")
         for axis in set(control.by) - set(model.axes):
-            raise HivjaxError(f"control {name!r} is by axis {axis.name!r}, which the model lacks; add it to axes")
+            raise HivjaxError(
+                f"control {name!r} is by axis {axis.name!r}, which the model lacks; add it to axes"
+            )
     for name, output in model.outputs.items():
         if not (callable(output) or isinstance(output, Total)):
             raise HivjaxError(f"output {name!r} is {output!r}; give a function of (t, x, u, p) or a Total")

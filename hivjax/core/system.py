@@ -49,7 +49,11 @@ class System:
     def __init__(self, model: Definition, earlier: Sequence[Frozen] = ()) -> None:
         self.functions = functions = Functions(model, earlier)
         self.axes, self.network, self.flows = tuple(model.axes), functions.network, functions.network.flows
-        self.states, self.parameters, self.controls = functions.states, functions.parameters, functions.controls
+        self.states, self.parameters, self.controls = (
+            functions.states,
+            functions.parameters,
+            functions.controls,
+        )
         self.values = self.parameters + self.states
         self.has_cost = functions.running_cost is not None or functions.terminal_cost is not None
         self.unsigned = tuple(state for state in self.states if state not in model.may_be_negative)
@@ -58,7 +62,9 @@ class System:
         self.states.expand(dict.fromkeys(self.declared_infected or ()), "infected", "state")
         self._discount = (model.discount, model.span[0]) if model.discount else None
         sizes = [each.size for each in self.controls.values()]
-        self.baseline = np.repeat([each.baseline for each in model.controls.values()], sizes) if sizes else np.zeros(0)
+        self.baseline = (
+            np.repeat([each.baseline for each in model.controls.values()], sizes) if sizes else np.zeros(0)
+        )
         self.outputs = self._with_derived_outputs()
         self.totals = tuple(name for name, output in self.outputs.items() if isinstance(output, Total))
         self.effort = tuple(name for name in self.totals if self.outputs[name] == Total(self._cost_of_effort))
@@ -118,7 +124,10 @@ class System:
         return hash(self.fingerprint)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, System) and (self.fingerprint, self.shared) == (other.fingerprint, other.shared)
+        return isinstance(other, System) and (self.fingerprint, self.shared) == (
+            other.fingerprint,
+            other.shared,
+        )
 
     def varying(self, cells: Collection[str]) -> "System":
         """For members that differ in these cells alone."""
@@ -171,7 +180,9 @@ class System:
         """Each state's rate of change."""
         return self.network.balance(self.rates(t, x, u, p))
 
-    def running_cost(self, t: ArrayLike, x: Arrays, u: Arrays, p: Arrays, discounted: bool = True) -> jax.Array:
+    def running_cost(
+        self, t: ArrayLike, x: Arrays, u: Arrays, p: Arrays, discounted: bool = True
+    ) -> jax.Array:
         cost = self.functions.running_cost
         value = cost(t, *self.named(x, u, p)) if cost else _zero(x)
         return self.discounted(t, value) if discounted else value
@@ -188,7 +199,7 @@ class System:
 
     def output(self, name: str, t: ArrayLike, x: Arrays, u: Arrays, p: Arrays) -> jax.Array:
         """An output's value, or for a total its rate."""
-        parts, named = self._parts(name), self.named(x, u, p)
+        parts, named = self.parts(name), self.named(x, u, p)
         flows = [part for part in parts if isinstance(part, str)]
         amounts = self.network.amounts(self.rates(t, x, u, p), flows) if flows else {}
         found = (amounts[part] if isinstance(part, str) else part(t, *named) for part in parts)
@@ -197,7 +208,9 @@ class System:
     def example(self) -> tuple[Any, Arrays, Arrays, Arrays]:
         """Abstract `t, x, u, p` to trace with."""
         abstract = functools.partial(jax.ShapeDtypeStruct, dtype=jnp.result_type(float))
-        x, u, p = (list(map(abstract, group.shapes)) for group in (self.states, self.controls, self.parameters))
+        x, u, p = (
+            list(map(abstract, group.shapes)) for group in (self.states, self.controls, self.parameters)
+        )
         return abstract(()), x, u, p
 
     def named(self, x: Arrays, u: Arrays, p: Arrays) -> tuple[Named, Named, Named]:
@@ -220,20 +233,23 @@ class System:
         derived = {name: Total(*each) for name, each in parts.items() if each and name not in taken}
         return {**functions.outputs, **derived}
 
-    def _parts(self, name: str) -> Sequence[str | Rate]:
+    def parts(self, name: str) -> Sequence[str | Rate]:
         output = self.outputs[name]
         return output.parts if isinstance(output, Total) else (output,)
 
     def _variable_of(self, output: str) -> Variable:
         """It has the axes that all its parts have. The cost of all programmes is one number."""
         dims = {axis.name for axis in self.axes if output != "programme_cost"}
-        for part in self._parts(output):
+        for part in self.parts(output):
             shape = self.network.counted(part).shape if isinstance(part, str) else getattr(part, "shape", ())
             dims &= set(Variable.shaped(output, shape, self.axes).dims)
         return Variable.over(output, dims, self.axes)
 
     def _idle(self) -> list[np.ndarray]:
-        return [self.baseline[self.controls.rows(name)].reshape(each.shape) for name, each in self.controls.items()]
+        return [
+            self.baseline[self.controls.rows(name)].reshape(each.shape)
+            for name, each in self.controls.items()
+        ]
 
     def _cost_of_effort(self, t: Any, x: Named, u: Named, p: Named) -> Any:
         """The part of the running cost that the controls add, with the disease burden left out."""

@@ -170,7 +170,7 @@ class Variables(Mapping[str, Variable]):
 
     def select(self, text: Any) -> Selection | None:
         """None if no variable has that name. A wrong label is refused."""
-        variable = self.get(variable_of(text)) if isinstance(text, str) else None
+        variable = (self.get(text) or self.get(variable_of(text))) if isinstance(text, str) else None
         if variable is None or text == variable.name:
             return variable and Selection(variable, {})
         if not variable.axes:
@@ -240,7 +240,9 @@ def as_labelled(given: Any, axes: Sequence[Axis], what: str) -> xr.DataArray | N
             shared = [len(set(map(str, axis.labels)) & set(map(str, labels))) for axis in axes]
             named = [axis for axis, count in zip(axes, shared, strict=True) if count == max(shared) > 0]
         if len(named) != 1:
-            raise HivjaxError(f"{what} does not show which axis it is over; write it with one, as in age(values)")
+            raise HivjaxError(
+                f"{what} does not show which axis it is over; write it with one, as in age(values)"
+            )
         names.append(named[0].name + PARTNER * (named[0].name in names))
     if series.index.has_duplicates:
         raise HivjaxError(f"{what} has {series.index[series.index.duplicated()][0]!r} twice; give it once")
@@ -255,14 +257,22 @@ def _places(variable: Variable, labels: Sequence[str]) -> dict[str, int]:
     places: dict[str, int] = {}
     for position, text in enumerate(labels):
         name, _, label = (each.strip() for each in text.rpartition("="))
-        homes = [a for a, own in zip(variable.axes, known, strict=True) if (a.name == name if name else label in own)]
+        homes = [
+            a
+            for a, own in zip(variable.axes, known, strict=True)
+            if (a.name == name if name else label in own)
+        ]
         if len(homes) > 1:
-            raise HivjaxError(f"{label!r} is a label of several axes; say which, as in {homes[0].name}={label}")
+            raise HivjaxError(
+                f"{label!r} is a label of several axes; say which, as in {homes[0].name}={label}"
+            )
         if not homes and len(labels) == len(known) and not name:
             homes = [variable.axes[position]]
         if not homes:
             hint = suggest(name, variable.dims) if name else suggest(label, sorted(set().union(*known)))
-            raise HivjaxError(f"{text!r} is on no axis of {variable.name!r} ({', '.join(variable.dims)}); {hint}")
+            raise HivjaxError(
+                f"{text!r} is on no axis of {variable.name!r} ({', '.join(variable.dims)}); {hint}"
+            )
         if homes[0].name in places:
             raise HivjaxError(f"axis {homes[0].name!r} has two labels; name one cell at a time")
         places[homes[0].name] = homes[0].index(label)

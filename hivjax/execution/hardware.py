@@ -13,11 +13,11 @@ import numpy as np
 from jax import lax
 
 from hivjax.compiler.programs import kernels_if_able
+from hivjax.compiler.runner import Runner, blank_rows, row, set_row
 from hivjax.core.parts import whole_number
 from hivjax.core.system import System
-from hivjax.execution.capacity import available_cores
-from hivjax.compiler.runner import Runner, blank_rows, row, set_row
 from hivjax.errors import HivjaxError, suggest
+from hivjax.execution.capacity import available_cores
 
 TILE = 32  # the most members that share a step
 _TILE_CELLS = 2**14
@@ -127,7 +127,11 @@ def runner(system: System, *, wide: bool, on_cpu: bool) -> Runner:
 
 def tile_width(system: System) -> int:
     """A divisor of `TILE`, smaller for a model whose stages would otherwise outgrow a core's own cache."""
-    return next(width for width in (TILE, TILE // 2, TILE // 4) if width == TILE // 4 or width * system.states.size <= _TILE_CELLS)
+    return next(
+        width
+        for width in (TILE, TILE // 2, TILE // 4)
+        if width == TILE // 4 or width * system.states.size <= _TILE_CELLS
+    )
 
 
 def over_tiles(solve: Callable[[Any, Any], Any], *, wide: bool) -> Callable[[Any, Any, Any], Any]:

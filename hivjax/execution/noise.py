@@ -14,12 +14,13 @@ from hivjax.core.draws import Draws
 from hivjax.core.model import Model
 from hivjax.core.parts import finite_number, whole_number
 from hivjax.core.sampling import MAX_DRAWS
-from hivjax.engine import fluctuation, leaping
-from hivjax.execution.simulation import Simulation
+from hivjax.errors import HivjaxError, suggest, warn
+from hivjax.execution import demographic as counting
+from hivjax.execution import fluctuation
 from hivjax.execution.progress import Advance
 from hivjax.execution.results import OK
 from hivjax.execution.schedules import MAX_TIMES, Schedule
-from hivjax.errors import HivjaxError, suggest, warn
+from hivjax.execution.simulation import Simulation
 
 MAX_SPREAD = 3.0
 _STEPS_PER_CORRELATION, _LEAPS_PER_SPAN = 10, 400
@@ -83,18 +84,17 @@ def replicate(draws: Draws, replicates: Any, noise: Noise | None) -> Draws:
 
 def _read_spreads(model: Model, given: Any) -> dict[str, float]:
     system, spreads = model.system, {}
-    for name, value in checks.mapping(given, "noise").items():
-        known = [*system.flows, *system.parameters]
-        if name not in known:
-            raise HivjaxError(f"noise names {name!r}, which is no flow or parameter; {suggest(name, known)}")
-        if known.count(name) > 1:
+    for text, value in checks.mapping(given, "noise").items():
+        if (chosen := (known := fluctuation.able_to_fluctuate(system)).select(text)) is None:
+            raise HivjaxError(f"noise names {text!r}, which is no flow or parameter; {suggest(text, known)}")
+        if (name := chosen.variable.name) in system.flows and name in system.parameters:
             raise HivjaxError(f"noise names {name!r}, which is both a flow and a parameter; rename the flow")
         if name in system.switches.moved_by:
             raise HivjaxError(f"{name!r} sets a switch time, so it cannot fluctuate; vary it with draws")
         if name in system.parameters and name not in system.functions.rates.reads:
             raise HivjaxError(f"no flow reads {name!r}, so noise on it moves nobody; vary it with draws")
-        spreads[name] = finite_number(value, f"the noise on {name!r}")
-        if not 0 <= spreads[name] <= MAX_SPREAD:
+        spreads[text] = finite_number(value, f"the noise on {name!r}")
+        if not 0 <= spreads[text] <= MAX_SPREAD:
             raise HivjaxError(
                 f"the noise on {name!r} is {value}; "
                 f"give a fraction from 0 to {MAX_SPREAD:g}, such as 0.2 for 20 %"
@@ -141,9 +141,11 @@ class NoisySimulation(Simulation):
             raise HivjaxError(
                 "float32 cannot count past 16 million people; use float64 with demographic noise"
             )
+        draws = self.draws
         for state in self.noise.people:
-            start: Any = self.draws.columns.get(state, self.draws.central[self.draws.names.index(state)])
-            if np.any(np.abs(np.round(start) - start) > 0.05 * np.abs(start)):
+            cells = draws.variables[state].cells
+            starts = (draws.columns.get(cell, draws.central[draws.variables.index[cell]]) for cell in cells)
+            if any(np.any(np.abs(np.round(start) - start) > 0.05 * np.abs(start)) for start in starts):
                 warn(f"the start of {state!r} is rounded to whole people, which changes it by more than 5 %")
 
     @property
@@ -161,7 +163,7 @@ class NoisySimulation(Simulation):
     @property
     def scratch_per_draw(self) -> int:
         multipliers = len(self.noise.spreads) * len(self.knots)
-        return 8 * (multipliers + self.members_per_draw * len(self.model.states) * len(self.times))
+        return 8 * (multipliers + self.members_per_draw * self.system.states.size * len(self.times))
 
     @property
     def identity(self) -> tuple[Any, ...]:
@@ -183,7 +185,7 @@ class NoisySimulation(Simulation):
         if noise.spreads:
             job = self._fluctuating(job, for_rates)
         if noise.people:
-            found = leaping.count_people(job, noise.people, for_people, self.first, noise.step, advance)
+            found = counting.count_people(job, noise.people, for_people, self.first, noise.step, advance)
         else:
             job = replace(job, keep=tuple(dict.fromkeys((*job.model.states, *job.keep))))
             found, notes = job.explained(advance)
@@ -206,8 +208,11 @@ class NoisySimulation(Simulation):
         """A dip within the solver's error is zero. A deeper one means that a flow has run backwards."""
         for state in self.model.system.unsigned:
             path = found[state]
-            start = np.nan_to_num(self.draws.central[self.draws.names.index(state)])
-            found["status"][
-                path.min(axis=2) < -self.tolerance.rtol * np.maximum(path.max(axis=2), max(start, 1))
-            ] = _WENT_NEGATIVE
+            start = np.nan_to_num(self.draws.central[self.draws.variables.rows(state)]).reshape(
+                path.shape[3:]
+            )
+            fell = path.min(axis=2) < -self.tolerance.rtol * np.maximum(
+                path.max(axis=2), np.maximum(start, 1)
+            )
+            found["status"][fell.any(axis=tuple(range(2, fell.ndim)))] = _WENT_NEGATIVE
             np.maximum(path, 0, out=path)

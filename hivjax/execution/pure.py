@@ -1,21 +1,25 @@
 """`pure`: a model as a function for users' own `jit`, `vmap` and `grad`."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import xarray as xr
 
 from hivjax.core.model import Model, require_model
 from hivjax.core.parts import finite_number
-from hivjax.solvers.pieces import Drive
+from hivjax.core.variables import Variables
+from hivjax.errors import HivjaxError, suggest
+from hivjax.execution.hardware import tile_width
 from hivjax.execution.results import read_keep, with_totals
 from hivjax.execution.schedules import find_stops, read_times
-from hivjax.solvers.solver import MAX_STEPS, SOLVED
+from hivjax.solvers.error_control import MAX_STEPS, SOLVED
 from hivjax.solvers.integrate import Stepping, integrate
+from hivjax.solvers.pieces import Drive
 from hivjax.solvers.tolerance import read_tolerance
-from hivjax.errors import HivjaxError, suggest
 
 
 def pure(
@@ -34,7 +38,8 @@ def pure(
     `values` changes parameters and starting values by name. A control is a number, or one value for each
     output time, linear between them. The result has each state and output over time, and `objective`;
     all are NaN if the solver fails. Values of shape `(n,)` are solved as one tile, which is much faster
-    than `vmap`, though they then share a step and fail together; results gain a first axis.
+    than `vmap`, though they then share a step and fail together; results gain a first axis. A value or
+    control with axes is an array with those last, and so is a result.
 
     Args:
         rtol, atol: As for `simulate`.
@@ -57,47 +62,84 @@ def pure(
     def run(
         values: Mapping[str, Any] | None = None, controls: Mapping[str, Any] | None = None
     ) -> dict[str, jax.Array]:
-        rows = jnp.broadcast_arrays(
-            *_in_order(values, system.value_names, model.values, "parameter or state")
+        given = {name: jnp.asarray(each, float) for name, each in _plain(system.values, values).items()}
+        tile, is_batch = _by_cell(
+            system.values, given, model.values, "parameter or state", "one for each member"
         )
-        if rows[0].ndim > 1:
-            raise HivjaxError(f"values have shape {rows[0].shape}; give numbers or flat arrays")
-        tile = jnp.stack(rows).reshape(len(rows), -1)
-        efforts = _in_order(controls, system.controls, model.baseline, "control")
-        drive = _drive(efforts, times, stops, tile.shape[1])
-        path = integrate(system, tile, stops, drive, keep=names, stepping=stepping, tolerance=tolerance)
-        found = {name: series[np.searchsorted(stops, times)].T for name, series in path.series.items()}
-        found |= {name: jnp.diff(found[name], prepend=0.0) for name in names if name in system.totals}
-        found["objective"] = path.objective
-        # A product, so that a failure shows in gradients too.
-        mark = jnp.where(path.outcome == SOLVED, 1.0, jnp.nan)
-        return {name: mark * (array if rows[0].ndim else array[0]) for name, array in found.items()}
+        efforts = {name: jnp.asarray(each, float) for name, each in _plain(system.controls, controls).items()}
+        nodes, is_timed = _by_cell(
+            system.controls, efforts, model.baseline, "control", "one for each output time"
+        )
+        if is_timed and nodes.shape[1] != len(times):
+            raise HivjaxError(
+                f"each control must be one number, or {len(times)} values: one for each output time"
+            )
+        at_stops = jax.vmap(jnp.interp, (None, None, 0), 1)(stops, times, nodes) if is_timed else nodes.T
+        varying = system.varying(given)
+
+        def solve(tile: jax.Array) -> dict[str, jax.Array]:
+            ends = jnp.broadcast_to(at_stops[..., None], (*at_stops.shape, tile.shape[1]))
+            drive = Drive(ends[:-1], ends[1:]) if is_timed else Drive(ends)
+            path = integrate(varying, tile, stops, drive, keep=names, stepping=stepping, tolerance=tolerance)
+            found = {"objective": path.objective}
+            for name, series in path.series.items():
+                series = series[np.searchsorted(stops, times)].reshape(
+                    len(times), *system.reported[name].sizes, -1
+                )
+                found[name] = jnp.moveaxis(
+                    jnp.diff(series, axis=0, prepend=0.0) if name in system.totals else series, -1, 0
+                )
+            # A product, so that a failure shows in gradients too.
+            return {
+                name: jnp.where(path.outcome == SOLVED, 1.0, jnp.nan) * array for name, array in found.items()
+            }
+
+        found = _in_tiles(solve, tile, tile_width(system) if system.axes else tile.shape[1])
+        return found if is_batch else {name: array[0] for name, array in found.items()}
 
     return run
 
 
-def _in_order(
-    given: Mapping[str, Any] | None, names: Sequence[str], defaults: Any, kind: str
-) -> list[jax.Array]:
-    given = {} if given is None else given
-    for name in given:
-        if name not in names:
-            raise HivjaxError(f"the model has no {kind} {name!r}; {suggest(name, names)}")
-    pairs = zip(names, defaults, strict=True)
-    return [jnp.asarray(given.get(name, default), dtype=float) for name, default in pairs]
+def _in_tiles(
+    solve: Callable[[jax.Array], dict[str, jax.Array]], values: jax.Array, width: int
+) -> dict[str, jax.Array]:
+    """On a CPU a large model's members go a few at a time, so that their stages stay in the cache."""
+    if (n := values.shape[1]) <= width or jax.default_backend() != "cpu":
+        return solve(values)
+    tiles = jnp.pad(values, ((0, 0), (0, -n % width)), mode="edge").reshape(len(values), -1, width)
+    found = jax.lax.map(solve, jnp.swapaxes(tiles, 0, 1))
+    return {name: array.reshape(-1, *array.shape[2:])[:n] for name, array in found.items()}
 
 
-def _drive(efforts: Sequence[jax.Array], times: np.ndarray, stops: np.ndarray, width: int) -> Drive:
-    if all(effort.ndim == 0 for effort in efforts):
-        return Drive(
-            jnp.broadcast_to(jnp.array(efforts, dtype=float)[None, :, None], (1, len(efforts), width))
-        )
-    if any(effort.shape not in ((), times.shape) for effort in efforts):
-        raise HivjaxError(
-            f"each control must be one number, or {len(times)} values: one for each output time"
-        )
-    at_stops = jnp.stack(
-        [jnp.interp(stops, times, jnp.broadcast_to(u, times.shape)) for u in efforts], axis=1
-    )
-    nodes = jnp.broadcast_to(at_stops[..., None], (*at_stops.shape, width))
-    return Drive(nodes[:-1], nodes[1:])
+def _plain(known: Variables, given: Mapping[str, Any] | None) -> dict[str, Any]:
+    """With each DataArray's labels put in the model's order."""
+    return {
+        name: known[name].aligned(each, repr(name)).reshape(known[name].sizes)
+        if name in known and known[name].axes and isinstance(each, xr.DataArray)
+        else each
+        for name, each in (given or {}).items()
+    }
+
+
+def _by_cell(
+    known: Variables, given: Mapping[str, jax.Array], defaults: np.ndarray, kind: str, more: str
+) -> tuple[jax.Array, bool]:
+    """Over (cell, first axis), and whether any of the arrays had an axis before its own."""
+    chosen = {name: known.select(name) for name in given}
+    blocks, lengths = [], set()
+    for name, array in given.items():
+        if (selection := chosen[name]) is None:
+            raise HivjaxError(f"the model has no {kind} {name!r}; {suggest(name, known)}")
+        own = () if selection.places or not array.ndim else selection.variable.sizes
+        if array.ndim > 1 + len(own) or array.shape[array.ndim - len(own) :] != own:
+            raise HivjaxError(
+                f"{name!r} has shape {array.shape}; give shape {own}, or put an axis before that with {more}"
+            )
+        lengths |= set(array.shape[: array.ndim - len(own)])
+        blocks.append((selection, array.reshape(-1, math.prod(own)).T))
+    if len(lengths - {1}) > 1:
+        raise HivjaxError(f"the arrays have lengths {sorted(lengths)}; give each {more}")
+    cells = jnp.broadcast_to(jnp.asarray(defaults, float)[:, None], (len(defaults), max(lengths, default=1)))
+    for selection, block in sorted(blocks, key=lambda pair: len(pair[0].places)):
+        cells = cells.at[known.rows(selection.variable.name).start + selection.rows].set(block)
+    return cells, bool(lengths)

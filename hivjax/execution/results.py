@@ -11,6 +11,7 @@ from hivjax.core.draws import Draws
 from hivjax.core.model import Model
 from hivjax.core.parts import Total
 from hivjax.core.results import require_unbroken_totals
+from hivjax.core.variables import variable_of
 from hivjax.errors import HivjaxError, SolveError, suggest, warn
 
 OK = "ok"
@@ -35,6 +36,10 @@ def read_keep(known: Sequence[str], keep: Sequence[str] | str | None) -> tuple[s
     wanted = known if keep is None else [keep] if isinstance(keep, str) else list(keep)
     for name in wanted:
         if name not in known and name not in ("objective", "status"):
+            if (whole := str(name).partition("[")[0]) in known:
+                raise HivjaxError(
+                    f"cannot keep {name!r} alone; keep {whole!r}, and pick its cells with .sel(...)"
+                )
             raise HivjaxError(f"cannot keep {name!r}, which the result lacks; {suggest(name, known)}")
     if "dalys" in wanted and "years_of_life_lost" in known:  # economics needs these to discount them
         wanted = [*wanted, "years_of_life_lost", "aids_deaths"]
@@ -48,26 +53,40 @@ def build_dataset(
     times: np.ndarray,
     variables: Mapping[str, np.ndarray],
 ) -> xr.Dataset:
-    """From arrays over (strategy, draw) or (strategy, draw, time), dropping the axes not asked for."""
+    """From arrays over (strategy, draw) or (strategy, draw, time, their axes), dropping the first two if not asked for."""
     about_time = {"units": model.time_unit, "solved_at": np.asarray(times).tolist()}  # shows a later cut
     coords: dict[str, Any] = {"time": ("time", times, about_time)}
     if strategies is not None:
         coords["strategy"] = np.array(strategies, dtype=object)
     if draws.labels is not None:
         coords["draw"] = draws.labels
-    axes = ("strategy", "draw", "time")
+    system, outer = model.system, ("strategy", "draw", "time")
+    known = {
+        **system.reported,
+        **system.controls,
+        **{f"costate_{name}": x for name, x in system.states.items()},
+    }
     data = {}
     for name, array in variables.items():
-        present = axes[: array.ndim]
+        own = known[name].coords if name in known else {}
+        present, coords = (*outer[: array.ndim], *own), coords | own
         index = tuple(slice(None) if axis in coords else 0 for axis in present)
         data[name] = ([axis for axis in present if axis in coords], array[*index, ...], _attrs(model, name))
     attrs = {
         "model": model.name,
         "time_unit": model.time_unit,
         "span": list(model.span),
-        "infected": list(model.system.infected),
+        "infected": _infected(model),
     }
+    attrs |= {"axes": [axis.name for axis in system.axes]} if system.axes else {}
     return xr.Dataset(data, coords, attrs | ({"sample": draws.sample} if draws.sample else {}))
+
+
+def _infected(model: Model) -> list[str]:
+    """A state is named by cell if only some of its cells are infected."""
+    cells, states = model.system.cells.infected, model.system.states
+    counts = Counter(map(variable_of, cells))
+    return list(dict.fromkeys(s if counts[s := variable_of(c)] == states[s].size else c for c in cells))
 
 
 def _attrs(model: Model, name: str) -> dict[str, Any]:
@@ -82,6 +101,8 @@ def _attrs(model: Model, name: str) -> dict[str, Any]:
     if name in model.controls:
         control = model.controls[name]
         attrs |= {"lower": control.lower, "upper": control.upper, "baseline": control.baseline}
+    if (variable := system.reported.get(name) or system.controls.get(name)) and variable.axes:
+        attrs["adds_up"] = int(name in system.reported and system.adds_up(name))
     for key, texts in (("units", model.units), ("long_name", model.descriptions)):
         if name in texts:
             attrs[key] = texts[name]

@@ -10,15 +10,16 @@ import xarray as xr
 
 from hivjax.core.draws import Draws
 from hivjax.core.model import Model
-from hivjax.solvers.pieces import Drive
+from hivjax.core.variables import Selection, as_labelled, variable_of
 from hivjax.errors import HivjaxError, suggest
+from hivjax.solvers.pieces import Drive
 
 MAX_TIMES = 100_000
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """One control's `values` over (strategy, draw, time); an axis of length one stands for all.
+    """The `values` of one cell of a control, over (strategy, draw, time); an axis of length one stands for all.
 
     The control is at `baseline` before the first time, and keeps its last value after the last.
     """
@@ -52,7 +53,7 @@ class Schedule:
 
 @dataclass(frozen=True)
 class Controls:
-    """A schedule for each of the model's controls, and the strategies' names if there are several sets."""
+    """A schedule for each cell of the model's controls, and the strategies' names if there are several sets."""
 
     schedules: tuple[Schedule, ...]
     strategies: tuple[str, ...] | None = None
@@ -113,26 +114,44 @@ def read_controls(model: Model, controls: Any, draws: Draws) -> Controls:
     if not hasattr(controls, "keys"):
         controls = getattr(controls, "policy", controls)  # a plan
     if isinstance(controls, xr.Dataset):
-        given = {name: controls[name] for name in model.controls if name in controls}
+        given = {
+            str(name): controls[name]
+            for name in controls.data_vars
+            if variable_of(str(name)) in model.controls
+        }
         if not given:
             raise HivjaxError(f"controls holds none of the model's controls ({', '.join(model.controls)})")
     elif controls is None or hasattr(controls, "keys"):
         given = {} if controls is None else dict(controls)
     else:
         raise HivjaxError("controls must be a dict such as {'u1': 0.5}, or a result of optimize or plan")
-    for name in given.keys() - model.controls.keys():
+    known = model.system.controls
+    chosen = {name: known.select(name) for name in (*known, *given)}
+    for name in (name for name, selection in chosen.items() if selection is None):
         raise HivjaxError(f"model {model.name!r} has no control {name!r}; {suggest(name, model.controls)}")
-    arrays = {name: _as_array(name, given.get(name, each.baseline)) for name, each in model.controls.items()}
+    arrays = {
+        name: _as_array(model, name, given[name] if name in given else model.controls[name].baseline)
+        for name in chosen
+    }
     named = {tuple(map(str, a["strategy"].values)) for a in arrays.values() if "strategy" in a.dims}
     if len(named) > 1:
         raise HivjaxError("the controls are given for different strategies; give each the same ones")
-    schedules = tuple(_schedule(model, name, array, draws) for name, array in arrays.items())
-    return Controls(schedules, next(iter(named), None))
+    schedules: dict[str, Schedule] = {}
+    for name, selection in sorted(
+        ((n, s) for n, s in chosen.items() if s), key=lambda item: len(item[1].places)
+    ):
+        schedules |= _schedules(model, name, selection, arrays[name], draws)
+    return Controls(tuple(schedules[cell] for cell in known.cells), next(iter(named), None))
 
 
-def _as_array(name: str, given: Any) -> xr.DataArray:
+def _as_array(model: Model, name: str, given: Any) -> xr.DataArray:
     if isinstance(given, xr.DataArray):
         return given
+    # Keys that are numbers are times, unless a Series is named for an axis.
+    if isinstance(given, Mapping | pd.Series) and (own := model.system.controls[variable_of(name)].axes):
+        is_named = isinstance(given, pd.Series) and set(given.index.names) <= {axis.name for axis in own}
+        if is_named or all(isinstance(key, str) for key, _ in given.items()):
+            return xr.DataArray(as_labelled(given, own, f"control {name!r}"))
     try:
         if isinstance(given, Mapping | pd.Series):
             times, values = np.array(sorted(given.items()), dtype=float).T
@@ -147,11 +166,15 @@ def _as_array(name: str, given: Any) -> xr.DataArray:
     )
 
 
-def _schedule(model: Model, name: str, array: xr.DataArray, draws: Draws) -> Schedule:
-    control, axes = model.controls[name], ("strategy", "draw", "time")
-    if set(array.dims) - set(axes) or ("time" in array.dims and "time" not in array.coords):
+def _schedules(
+    model: Model, name: str, chosen: Selection, array: xr.DataArray, draws: Draws
+) -> dict[str, Schedule]:
+    """By cell."""
+    control, outer = model.controls[chosen.variable.name], ("strategy", "draw", "time")
+    own = [dim for dim in chosen.variable.dims if dim not in chosen.places]
+    if set(array.dims) - {*outer, *own} or ("time" in array.dims and "time" not in array.coords):
         raise HivjaxError(
-            f"control {name!r} is over {array.dims}; use strategy, draw, and time with its values"
+            f"control {name!r} is over {array.dims}; use {''.join(f'{dim}, ' for dim in own)}strategy, draw, and time with its values"
         )
     if "draw" in array.dims:
         same = draws.labels is not None and array.sizes["draw"] == len(draws)
@@ -166,8 +189,7 @@ def _schedule(model: Model, name: str, array: xr.DataArray, draws: Draws) -> Sch
         raise HivjaxError(
             f"control {name!r} starts at {times[0]:g}, after the span; use the model's own times"
         )
-    present = array.transpose(*[axis for axis in axes if axis in array.dims]).values.astype(float, copy=False)
-    values = present.reshape([array.sizes.get(axis, 1) for axis in axes])
+    values = chosen.variable.aligned(array, f"control {name!r}", outer).astype(float, copy=False)
     slack = 1e-6 * max(abs(control.lower), abs(control.upper))  # float32 results round the bounds
     outside = ~((values >= control.lower - slack) & (values <= control.upper + slack))
     if "draw" in array.dims:
@@ -178,7 +200,10 @@ def _schedule(model: Model, name: str, array: xr.DataArray, draws: Draws) -> Sch
             f"keep it within its bounds, {control.lower:g} to {control.upper:g}"
         )
     linear = len(times) > 1 and array.attrs.get("interpolation", "linear") != "step"
-    return Schedule(times, values, linear, control.baseline)
+    return {
+        chosen.variable.cells[i]: Schedule(times, values[..., i], linear, control.baseline)
+        for i in chosen.rows
+    }
 
 
 def _require_rising(times: np.ndarray, what: str) -> None:

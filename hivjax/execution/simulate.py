@@ -8,12 +8,12 @@ import xarray as xr
 
 from hivjax.core.draws import read_draws
 from hivjax.core.model import Model, require_model
-from hivjax.execution.simulation import Simulation
 from hivjax.execution.execute import execute
 from hivjax.execution.hardware import Hardware
 from hivjax.execution.noise import NoisySimulation, read_noise, replicate
 from hivjax.execution.results import read_keep, report_failures, with_totals
 from hivjax.execution.schedules import read_controls, read_times
+from hivjax.execution.simulation import Simulation
 from hivjax.solvers.tolerance import read_tolerance
 
 

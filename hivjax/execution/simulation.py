@@ -1,26 +1,31 @@
-"""Solving an ensemble tile by tile, and keeping one bad member from spoiling its tile."""
+"""Solving an ensemble tile by tile."""
 
+import functools
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
+from hivjax.compiler.programs import cached_program, tuned_jit
+from hivjax.compiler.runner import Runner
 from hivjax.core.draws import Draws
 from hivjax.core.model import Model
 from hivjax.core.system import System
 from hivjax.execution import negativity
-from hivjax.compiler.programs import cached_program, tuned_jit
-from hivjax.execution.hardware import TILE, Hardware, as_tiles, over_tiles, runner
-from hivjax.solvers.pieces import Drive, Tile
-from hivjax.execution.progress import Advance
-from hivjax.execution.results import all_ok, build_dataset
-from hivjax.compiler.runner import Runner
+from hivjax.execution.hardware import Hardware, as_tiles, over_tiles, runner, tile_width
+from hivjax.execution.progress import Advance, ignore
+from hivjax.execution.results import OK, all_ok, build_dataset
+from hivjax.execution.retries import solve_apart
 from hivjax.execution.schedules import Controls, find_stops
-from hivjax.solvers.solver import NOT_FINITE, SOLVED, TOO_MANY_STEPS
-from hivjax.solvers.integrate import Stepping, integrate
+from hivjax.solvers.choice import choose_method
+from hivjax.solvers.error_control import NOT_FINITE, SOLVED, TOO_MANY_STEPS
+from hivjax.solvers.integrate import Path, Stepping, integrate
+from hivjax.solvers.pieces import Drive, Tile
+from hivjax.solvers.runge_kutta import Method
 from hivjax.solvers.tolerance import Tolerance
 
 _NEGATIVE_START = 3
@@ -38,26 +43,37 @@ def _reason(system: System, code: int) -> str:
             f"too many steps: {system.switches.describe_thresholds()}, and may be switching without end; "
             "smooth its test, as with jax.nn.sigmoid, or add output times"
         )
-    return _REASONS.get(code, "ok")
+    return _REASONS.get(code, OK)
+
+
+class _Solved(NamedTuple):
+    path: Path
+    faults: Any  # of each member, where its tile was solved
 
 
 @cached_program
-def program(system: System, keep: tuple[str, ...], *, implicit: bool, wide: bool, on_cpu: bool) -> Any:
-    """The compiled solver, as a function of `((values, drive), (stops, n_intervals, tolerance), n_tiles)`."""
+def program(
+    system: System, keep: tuple[str, ...], method: Method | None, *, wide: bool, on_cpu: bool
+) -> Callable[..., _Solved]:
+    """A function of `((values, drive), (stops, n_intervals, reaches, tolerance), n_tiles)`.
 
-    def solve(inputs: Any, shared: Any) -> Any:
-        (values, drive), (stops, count, tolerance) = inputs, shared
-        stepping = Stepping(
-            implicit=implicit, run=Runner() if implicit else runner(system, wide=wide, on_cpu=on_cpu)
+    With no `method` it is implicit.
+    """
+
+    def solve(inputs: Any, shared: Any) -> _Solved:
+        (values, drive), (stops, count, reaches, tolerance) = inputs, shared
+        run = (
+            runner(system, wide=wide, on_cpu=on_cpu)
+            if method and not system.switches.thresholds
+            else Runner()
         )
-        path = integrate(
-            system, values, stops, drive, keep=keep, stepping=stepping, tolerance=tolerance, n_intervals=count
+        stepping = Stepping(method=method, implicit=method is None, run=run)
+        options = {"tolerance": tolerance, "n_intervals": count, "reaches": reaches}
+        path = integrate(system, values, stops, drive, keep=keep, stepping=stepping, **options)
+        fault = jnp.where(jnp.isfinite(path.objective), SOLVED, NOT_FINITE)
+        return _Solved(
+            path, jnp.where(system.starts_negative(Tile(system, values).x0), _NEGATIVE_START, fault)
         )
-        negative = system.starts_negative(Tile(system, values).x0)
-        alone = jnp.where(
-            negative, _NEGATIVE_START, jnp.where(jnp.isfinite(path.objective), SOLVED, NOT_FINITE)
-        )
-        return path, alone
 
     return tuned_jit(over_tiles(solve, wide=wide), on_cpu=on_cpu)
 
@@ -78,13 +94,21 @@ class Simulation:
     hardware: Hardware
     room: int = 0
 
+    @functools.cached_property
+    def system(self) -> System:
+        return self.model.system.varying(self.draws.columns)
+
+    @property
+    def n_cells(self) -> int:
+        return sum(self.model.system.reported[name].size for name in self.keep)
+
     @property
     def members_per_draw(self) -> int:
         return len(self.controls.strategies or (None,))
 
     @property
     def bytes_per_draw(self) -> int:
-        return self.members_per_draw * (self.hardware.dtype.itemsize * len(self.keep) * len(self.times) + 16)
+        return self.members_per_draw * (self.hardware.dtype.itemsize * self.n_cells * len(self.times) + 16)
 
     @property
     def scratch_per_draw(self) -> int:
@@ -104,12 +128,38 @@ class Simulation:
         return result.assign_attrs(notes) if notes else result
 
     def explained(self, advance: Advance) -> tuple[dict[str, np.ndarray], dict[str, str]]:
-        """The arrays, and what `negativity.explain` says of them."""
+        """The arrays, and what `explain` says of them."""
         found = self.arrays(advance)
-        return found, negativity.explain(self, found.pop(negativity.MARKS))
+        return found, self.explain(found.pop(negativity.MARKS))
+
+    def explain(self, marks: np.ndarray) -> dict[str, str]:
+        """A result's attributes, given marks over (strategy, draw). It looks closely at one marked member."""
+        if not marks.any():
+            return {}
+        (strategy, draw), times = (
+            map(int, np.argwhere(marks)[0]),
+            np.linspace(*self.model.span, negativity.TIMES),
+        )
+        one = replace(self.chunk(slice(draw, draw + 1)), times=times, keep=self.model.states, room=0)
+        found = one.arrays(ignore)
+        cells = np.concatenate(
+            [found[name][strategy, 0].reshape(len(times), -1) for name in one.keep], axis=1
+        )
+        return negativity.explain(self.model, one.draws, one.controls, strategy, times, cells.T)
+
+    def faults(self) -> np.ndarray:
+        """Each member's status before it is solved, over (strategy, draw)."""
+        status, faults = (
+            all_ok((self.members_per_draw, len(self.draws))),
+            self.draws.faults(self.system.unsigned),
+        )
+        for strategy, row in enumerate(status):
+            row[self.controls.gaps(strategy)] = "its controls are missing"
+            row[list(faults)] = list(faults.values())
+        return status
 
     def arrays(self, advance: Advance) -> dict[str, np.ndarray]:
-        """Each variable over (strategy, draw, time) or (strategy, draw), and `negativity.MARKS`."""
+        """Each variable over (strategy, draw, time, its axes) or (strategy, draw), and `negativity.MARKS`."""
         with jax.default_device(self.hardware.devices[0]):  # setting up computes a little too
             return _Run(self).solve(advance)
 
@@ -118,79 +168,92 @@ class _Run:
     """One simulation's result arrays, filled in by several threads."""
 
     def __init__(self, job: Simulation) -> None:
-        self.job, self.dtype = job, job.hardware.dtype
-        stops = find_stops(job.model, job.times, job.controls)
+        self.job, self.dtype, self.width = job, job.hardware.dtype, tile_width(job.system)
+        system, stops = job.system, find_stops(job.model, job.times, job.controls)
+        breaks = find_stops(job.model, np.zeros(0), job.controls)
+        self.method = choose_method(system, stops, breaks, job.tolerance.rtol)
         self.n_intervals = len(stops) - 1
         self.stops = np.pad(stops, (0, max(job.room - len(stops), 0)), mode="edge")
-        same = len(stops) == len(job.times)
-        self.at_times = slice(len(stops)) if same else np.searchsorted(stops, job.times)
+        after = np.searchsorted(breaks, self.stops[1:]).clip(1)
+        reaches = np.searchsorted(stops, breaks[np.stack([after - 1, after], axis=1)])
+        tolerance = job.tolerance.astype(self.dtype, system.states.size)
+        self._shared = self.stops.astype(self.dtype), self.n_intervals, reaches, tolerance
+        self.at_times = (
+            slice(len(stops)) if len(stops) == len(job.times) else np.searchsorted(stops, job.times)
+        )
         changing = sum(len(schedule.times) > 1 for schedule in job.controls.schedules)
-        n_rows = len(job.keep) + len(job.model.states) + 2 * changing
-        member_bytes = 8 * n_rows * len(self.stops)
-        on_cpu = int(np.clip(_CALL_BYTES // (member_bytes * TILE), 2, 64))
+        member_bytes = 8 * (
+            (job.n_cells + system.states.size + 2 * changing) * len(self.stops) + system.values.size
+        )
+        on_cpu = int(np.clip(_CALL_BYTES // (member_bytes * self.width), 1, 64))
         self.n_tiles = job.hardware.tiles_per_call(on_cpu, 4 * member_bytes)
         # Members are last, as in a tile, so that results are copied out in whole cache lines.
-        shape = job.members_per_draw, -(-len(job.draws) // TILE) * TILE
-        self.series = {name: np.empty((shape[0], len(job.times), shape[1]), self.dtype) for name in job.keep}
-        self.objective, self.status = np.empty(shape, self.dtype), all_ok(shape)
-        self.negative = np.zeros(shape, bool)
+        n_strategies, room = job.members_per_draw, -(-len(job.draws) // self.width) * self.width
+        self.series = {
+            name: np.empty((n_strategies, len(job.times), *system.reported[name].sizes, room), self.dtype)
+            for name in job.keep
+        }
+        self.objective, self.negative = (
+            np.empty((n_strategies, room), self.dtype),
+            np.zeros((n_strategies, room), bool),
+        )
+        self.status = job.faults()
+        self.failed = self.status != OK
         self._shared_drives: dict[tuple[int, int], Drive] = {}  # the latest, where every draw has the same
 
     def solve(self, advance: Advance) -> dict[str, np.ndarray]:
         job, n = self.job, len(self.job.draws)
-        size = TILE * job.hardware.share(-(-n // TILE), self.n_tiles)
-        faults = job.draws.faults(job.model.system.unsigned)
-        usable = np.ones((job.members_per_draw, n), dtype=bool)
-        for strategy in range(job.members_per_draw):
-            gaps = dict.fromkeys(job.controls.gaps(strategy), "its controls are missing")
-            for member, reason in (gaps | faults).items():
-                self.status[strategy, member], usable[strategy, member] = reason, False
+        size = self.width * job.hardware.share(-(-n // self.width), self.n_tiles)
 
         def work(item: tuple[int, int]) -> None:
             strategy, first = item
-            self._solve_run(strategy, first, usable[strategy, first : first + size])
+            self._solve_run(strategy, first, ~self.failed[strategy, first : first + size])
             advance(min(size, n - first))
 
-        job.hardware.each(work, [(s, first) for s in range(len(usable)) for first in range(0, n, size)])
-        variables = {name: array[..., :n].transpose(0, 2, 1) for name, array in self.series.items()}
-        variables["objective"] = self.objective[:, :n]
-        failed = np.nonzero(self.status[:, :n] != "ok")
+        job.hardware.each(work, [(s, first) for s in range(len(self.status)) for first in range(0, n, size)])
+        variables = {name: np.moveaxis(array[..., :n], -1, 1) for name, array in self.series.items()}
+        variables["objective"], failed = self.objective[:, :n], np.nonzero(self.failed)
         for array in variables.values():
             array[failed] = np.nan
-        self.negative[failed] = False
-        return variables | {"status": self.status[:, :n], negativity.MARKS: self.negative[:, :n]}
+        return variables | {"status": self.status, negativity.MARKS: self.negative[:, :n] & ~self.failed}
 
     def _solve_run(self, strategy: int, first: int, usable: np.ndarray) -> None:
         """Solve consecutive members. Places with no usable member are filled from the same tile."""
-        real = np.zeros((-(-len(usable) // TILE), TILE), dtype=bool)
+        real = np.zeros((-(-len(usable) // self.width), self.width), dtype=bool)
         real.flat[: len(usable)] = usable
         places = first + np.arange(real.size).reshape(real.shape)
         members = np.where(real, places, (places[:, 0] + real.argmax(axis=1))[:, None])
-        series, objective, negative, outcome, alone = self._call(strategy, members, implicit=False)
-        run = slice(first, first + real.size)
-        for name, array in series.items():
-            self.series[name][strategy, :, run].reshape(-1, *real.shape)[...] = array.transpose(1, 0, 2)
-        self.objective[strategy, run], self.negative[strategy, run] = objective.ravel(), negative.ravel()
-        for tile in np.flatnonzero(real.any(axis=1) & ((outcome != SOLVED) | alone.any(axis=1))):
-            self._solve_apart(strategy, members[tile, real[tile]])
+        (path, faults), run = self._call(strategy, members, self.method), slice(first, first + real.size)
+        for name, array in path.series.items():
+            into = self.series[name][strategy, ..., run]
+            into.reshape(*into.shape[:-1], *real.shape)[...] = np.moveaxis(array, 0, -2)
+        self.objective[strategy, run], self.negative[strategy, run] = (
+            path.objective.ravel(),
+            path.negative.ravel(),
+        )
+        for tile in np.flatnonzero(real.any(axis=1) & ((path.outcome != SOLVED) | faults.any(axis=1))):
+            failures = solve_apart(members[tile, real[tile]], functools.partial(self._attempt, strategy))
+            for member, code in failures.items():
+                self._fail(strategy, member, code)
 
-    def _solve_apart(self, strategy: int, members: np.ndarray, implicit: bool = False) -> None:
-        """Halve a failed tile until its bad members are alone; give stiff ones an implicit solver."""
-        tile = np.resize(members, (1, 1 if implicit else TILE))
-        series, objective, negative, outcome, alone = self._call(strategy, tile, implicit=implicit)
-        if outcome[0] != SOLVED and len(members) > 1:
-            for half in np.array_split(members, 2):
-                self._solve_apart(strategy, half)
-        elif outcome[0] == TOO_MANY_STEPS and not implicit:
-            self._solve_apart(strategy, members, implicit=True)
-        else:
-            for lane, member in enumerate(members):
-                for name, array in series.items():
-                    self.series[name][strategy, :, member] = array[0, :, lane]
-                self.objective[strategy, member] = objective[0, lane]
-                self.negative[strategy, member] = negative[0, lane]
-                code = alone[0, lane] if alone[0, lane] == _NEGATIVE_START else outcome[0] or alone[0, lane]
-                self.status[strategy, member] = _reason(self.job.model.system, int(code))
+    def _attempt(self, strategy: int, members: np.ndarray, implicit: bool) -> int:
+        tile = np.resize(members, (1, 1 if implicit else self.width))
+        path, faults = self._call(strategy, tile, None if implicit else self.method)
+        if path.outcome[0] != SOLVED:
+            return _NEGATIVE_START if (faults == _NEGATIVE_START).all() else int(path.outcome[0])
+        for lane, member in enumerate(members):
+            for name, array in path.series.items():
+                self.series[name][strategy, ..., member] = array[0, ..., lane]
+            self.objective[strategy, member], self.negative[strategy, member] = (
+                path.objective[0, lane],
+                path.negative[0, lane],
+            )
+            if faults[0, lane]:
+                self._fail(strategy, member, int(faults[0, lane]))
+        return SOLVED
+
+    def _fail(self, strategy: int, member: int, code: int) -> None:
+        self.status[strategy, member], self.failed[strategy, member] = _reason(self.job.system, code), True
 
     def _drive(self, strategy: int, rows: np.ndarray, width: int, n_tiles: int) -> Drive:
         controls, key = self.job.controls, (strategy, width)
@@ -203,24 +266,18 @@ class _Run:
                 self._shared_drives = {key: drive}
         return drive
 
-    def _call(self, strategy: int, members: np.ndarray, *, implicit: bool) -> tuple[Any, ...]:
-        """Solve members given over (tile, place). Series come back over (tile, time, place)."""
-        job, (count, width) = self.job, members.shape
-        rows, n_tiles = members.ravel(), 1 if implicit else self.n_tiles
+    def _call(self, strategy: int, members: np.ndarray, method: Method | None) -> _Solved:
+        """Solve members given over (tile, place). Series come back over (tile, time, their axes, place)."""
+        job, system, (count, width) = self.job, self.job.system, members.shape
+        rows, n_tiles = members.ravel(), self.n_tiles if method else 1
         values = as_tiles(job.draws.values(rows), width, self.dtype, (n_tiles,))
-        inputs = values, self._drive(strategy, rows, width, n_tiles)
-        shared = (
-            self.stops.astype(self.dtype),
-            self.n_intervals,
-            job.tolerance.astype(self.dtype, len(job.model.states)),
-        )
-        system, hardware = job.model.system, job.hardware
-        solve = program(system, job.keep, implicit=implicit, wide=hardware.wide, on_cpu=hardware.on_cpu)
-        path, alone = solve(inputs, shared, count)
-        series = {name: np.asarray(array)[:count, self.at_times] for name, array in path.series.items()}
-        with np.errstate(invalid="ignore"):
-            for name in series.keys() & system.totals:
-                series[name] = np.diff(series[name], axis=1, prepend=self.dtype.type(0))
-        return series, *(
-            np.asarray(array)[:count] for array in (path.objective, path.negative, path.outcome, alone)
-        )
+        solve = program(system, job.keep, method, wide=job.hardware.wide, on_cpu=job.hardware.on_cpu)
+        solved = solve((values, self._drive(strategy, rows, width, n_tiles)), self._shared, count)
+        path, faults = jax.tree.map(lambda array: np.asarray(array)[:count], solved)
+        for name, array in path.series.items():
+            array = array[:, self.at_times].reshape(count, -1, *system.reported[name].sizes, width)
+            with np.errstate(invalid="ignore"):
+                path.series[name] = (
+                    np.diff(array, axis=1, prepend=self.dtype.type(0)) if name in system.totals else array
+                )
+        return _Solved(path, faults)

@@ -8,7 +8,6 @@ half-way between those of the two sides.
 """
 
 import functools
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox.internal as eqxi
@@ -16,10 +15,21 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from hivjax.compiler.batching import over_members
+from hivjax.compiler.runner import Form
 from hivjax.solvers import hybrid
+from hivjax.solvers.error_control import (
+    MAX_STEPS,
+    NOT_FINITE,
+    SOLVED,
+    TOO_MANY_STEPS,
+    bounded_loop,
+    step_factor,
+)
 from hivjax.solvers.hybrid import Hybrid, View
-from hivjax.solvers.solver import MAX_STEPS, NOT_FINITE, SOLVED, TOO_MANY_STEPS, implicit_step, looped_stages
-from hivjax.solvers.tolerance import next_step, relative_error
+from hivjax.solvers.runge_kutta import Looped, Method, Stages
+from hivjax.solvers.ssprk104 import SSPRK104
+from hivjax.solvers.tolerance import Integrals, Scales, is_negative, relative_error
 
 _SPARE_TRIALS = 32  # beyond a piece's fixed steps; a crossing takes about four
 
@@ -28,15 +38,15 @@ class Crossed(NamedTuple):
     y: jax.Array  # over (row, member): the states, the totals and the cost
     modes: jax.Array
     step: jax.Array  # the length of the next, in time
-    lowest: jax.Array
+    negative: jax.Array
     outcome: jax.Array
     trials: jax.Array
 
 
 class ErrorControl(NamedTuple):
+    method: Method
     rtol: jax.Array
-    floors: Sequence[jax.Array]
-    implicit: bool
+    scales: Scales
     reverse: bool
 
 
@@ -49,44 +59,46 @@ class _Walk(NamedTuple):
 
 
 def cross(
-    system: Hybrid, start: Crossed, control: ErrorControl | int, span: tuple[Any, Any] = (0, 1)
+    system: Hybrid, begun: Crossed, control: ErrorControl | int, span: tuple[Any, Any] = (0, 1)
 ) -> Crossed:
     """Under error control, or in so many equal steps. A member that fails is NaN."""
-    zero = jnp.zeros_like(lax.stop_gradient(start.y[0]))
+    zero = jnp.zeros_like(lax.stop_gradient(begun.y[0]))
     first, last = span
 
     def going(walk: _Walk) -> jax.Array:
         return (walk.found.outcome == SOLVED) & jnp.any(walk.s < last)
 
-    walk = _Walk(zero + first, zero + jnp.inf, zero > 0, jnp.asarray(True), start)
+    walk = _Walk(zero + first, zero + jnp.inf, zero > 0, jnp.asarray(True), begun)
+    try_step = functools.partial(_try_step, system, control, span)
     if isinstance(control, int):
         most = control + _SPARE_TRIALS
-        loop = functools.partial(eqxi.while_loop, kind="bounded", base=most)
+        s, *_, found = eqxi.while_loop(going, try_step, walk, max_steps=most, kind="bounded", base=most)
     else:
-        most = MAX_STEPS
-        loop = functools.partial(
-            eqxi.while_loop, kind="checkpointed" if control.reverse else "lax", checkpoints=16
+        limit = begun.trials + MAX_STEPS
+        s, *_, found = bounded_loop(
+            lambda w: going(w) & (w.found.trials < limit), try_step, walk, reverse=control.reverse
         )
-    s, *_, found = loop(going, functools.partial(_try_step, system, control, span), walk, max_steps=most)
-    if not isinstance(control, int):
         spent = (found.outcome == SOLVED) & jnp.any(s < last)
         found = found._replace(outcome=jnp.where(spent, TOO_MANY_STEPS, found.outcome))
     return found._replace(y=found.y * jnp.where(s < last, jnp.nan, 1))
 
 
-def fixed_steps(
-    system: Hybrid, rows: Sequence[jax.Array], n: int, span: tuple[Any, Any] = (0, 1)
-) -> list[jax.Array]:
-    """The rows after `n` equal steps, each cut where it crosses a threshold."""
-    y, modes = unpack(system, rows)
-    step = jnp.zeros_like(modes[0]) + system.length * (span[1] - span[0]) / n
-    start = Crossed(y, modes, step, lax.stop_gradient(y), jnp.asarray(SOLVED), jnp.asarray(0))
-    found = cross(system, start, n, span)
-    return as_rows(found.y, found.modes)
+def start(y: Integrals, step: jax.Array) -> Crossed:
+    values, zero = y._replace(modes=None), jnp.zeros_like(lax.stop_gradient(y.cost))
+    modes = lax.stop_gradient(jnp.asarray(y.modes))
+    return Crossed(
+        Form.of(values).ravel(values), modes, zero + step, zero > 0, jnp.asarray(SOLVED), jnp.asarray(0)
+    )
+
+
+def fixed_steps(system: Hybrid, y: Integrals, n: int, span: tuple[Any, Any] = (0, 1)) -> Integrals:
+    """After `n` equal steps, each cut where it crosses a threshold."""
+    found = cross(system, start(y, system.length * (span[1] - span[0]) / n), n, span)
+    return system.form.unravel(found.y)._replace(modes=found.modes)
 
 
 def _try_step(system: Hybrid, control: ErrorControl | int, span: tuple[Any, Any], walk: _Walk) -> _Walk:
-    (s, aim, unheld, fresh, (y, modes, step, lowest, outcome, trials)), (first, last) = walk, span
+    (s, aim, unheld, fresh, (y, modes, step, negative, outcome, trials)), (first, last) = walk, span
     limits, length, still = jnp.finfo(y.dtype), system.length, system.without_derivatives()
     here = still.view(s, lax.stop_gradient(y), modes)
     modes, unsettled = hybrid.settle(system.thresholds, modes, here, step, fresh)
@@ -125,7 +137,7 @@ def _try_step(system: Hybrid, control: ErrorControl | int, span: tuple[Any, Any]
     aim = crossing.at * share + jnp.maximum(slack / 2 / length, 2 * limits.eps)
     if not isinstance(control, int):
         # A step that was cut short says nothing against a longer one.
-        proposed = next_step(share * length, error)
+        proposed = share * length * step_factor(error)
         step = jnp.where(
             tried & (length > 0), jnp.where(accurate, _longer(step, proposed, error), proposed), step
         )
@@ -134,8 +146,11 @@ def _try_step(system: Hybrid, control: ErrorControl | int, span: tuple[Any, Any]
     y = jnp.where(keep, y1, y)
     # Until all the thresholds that it crossed have switched, a state may still lie a trace beyond one.
     clear = keep & ~switching & (crossing.at == 1)
-    lowest = jnp.where(clear, jnp.minimum(lowest, lax.stop_gradient(y)), lowest)
-    found = Crossed(y, jnp.where(keep, after, modes), step, lowest, outcome, trials + 1)
+    if not isinstance(control, int):
+        negative |= clear & over_members(
+            is_negative, system.form.unravel(lax.stop_gradient(y)).x, control.scales
+        )
+    found = Crossed(y, jnp.where(keep, after, modes), step, negative, outcome, trials + 1)
     aim = jnp.where(tried & accurate & overshot, aim, jnp.inf)
     return _Walk(jnp.where(keep, end, s), lax.stop_gradient(aim), tried & unhold, jnp.asarray(False), found)
 
@@ -149,24 +164,22 @@ def _step(
 ) -> tuple[jax.Array, jax.Array]:
     """The step's end, and its error as a multiple of what is allowed."""
 
-    def rise(at: jax.Array, y: jax.Array) -> jax.Array:
-        return share * system.stretch * system.view(s + at * share, y, modes).slopes
+    def slope(c: Any, y: jax.Array) -> jax.Array:
+        return system.view(s + c * share, y, modes).slopes
 
-    if not isinstance(control, int) and control.implicit:
-        y1, errors = implicit_step(rise, y, control.rtol, control.floors)
-    else:
-        y1, errors = looped_stages(lambda at, y: y + rise(at, y) / 6, y, rough=True)
+    method = SSPRK104() if isinstance(control, int) else control.method
+    stages = Stages.of(jax.checkpoint(slope, prevent_cse=False), share * system.stretch, Looped())  # type: ignore
+    y1, errors, _, _ = method.step(stages, y)
     # While a state slides, its slope is a difference of large rates.
     rounding = 64 * jnp.finfo(y.dtype).eps * share * system.length * here.jumps
     y1 = _emptied(y1, rounding)
     if isinstance(control, int):
         return y1, jnp.zeros_like(share)
-    floors = [
-        *(floor + each / control.rtol for floor, each in zip(control.floors, rounding, strict=False)),
-        control.floors[-1],
-    ]
-    errors, before, after = map(jnp.unstack, lax.stop_gradient((errors, y, y1)))
-    error = relative_error(errors, before, after, floors, share) / control.rtol
+    floors = system.form.ravel(control.scales.floors) + rounding / control.rtol
+    error = over_members(
+        relative_error, *lax.stop_gradient((errors, y, y1, floors, control.scales.coarse, share))
+    )
+    error /= control.rtol
     return y1, jnp.where(jnp.isnan(error), jnp.inf, error)
 
 
@@ -194,14 +207,3 @@ def _switch(
 def _emptied(y: jax.Array, residue: jax.Array) -> jax.Array:
     """Exactly zero where no more than `residue` is left, for infection would make even that grow."""
     return y - lax.stop_gradient(jnp.where(jnp.abs(y) <= residue, y, 0))
-
-
-def unpack(system: Hybrid, rows: Sequence[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    """`y` and the modes, from rows that hold the modes just before the cost."""
-    first = len(rows) - 1 - len(system.thresholds)
-    return jnp.stack([*rows[:first], rows[-1]]), lax.stop_gradient(jnp.stack(rows[first:-1]))
-
-
-def as_rows(y: jax.Array, modes: jax.Array) -> list[jax.Array]:
-    *rows, cost = jnp.unstack(y)
-    return [*rows, *jnp.unstack(modes), cost]

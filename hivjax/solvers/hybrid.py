@@ -8,10 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from hivjax.compiler.batching import over_members
+from hivjax.compiler.runner import Form
 from hivjax.compiler.thresholds import Thresholds
-from hivjax.core.system import System
+from hivjax.core.system import Arrays, System
 from hivjax.solvers.pieces import Piece, Ramp
-from hivjax.compiler.runner import open_rows
+from hivjax.solvers.tolerance import Integrals
 
 _BAND = 1e-4  # of the distance that a level moves in a step: within it, a member is on the threshold
 _SWEEPS = 8
@@ -36,11 +38,19 @@ class Hybrid(eqx.Module):
     totals: tuple[str, ...] = eqx.field(static=True)
     piece: Piece
     controls: Ramp
-    p: Any
+    p: Arrays
 
     @property
     def thresholds(self) -> Thresholds:
         return self.system.switches.thresholds
+
+    @property
+    def form(self) -> Form:
+        """Of `y`, which here has the cells of the states, the totals and the cost as its rows."""
+        system = self.system
+        like = Integrals([0] * len(system.states), [0] * len(self.totals), 0)  # type: ignore
+        shapes = (system.reported[name].shape for name in (*system.states, *self.totals))
+        return Form(jax.tree.structure(like), (*shapes, ()))
 
     @property
     def stretch(self) -> jax.Array:
@@ -62,30 +72,29 @@ class Hybrid(eqx.Module):
         return self.piece.horizon(self.system, self.p, s)
 
     def levels(self, s: jax.Array, y: jax.Array, modes: jax.Array) -> jax.Array:
-        return _by_member(Hybrid._held, open_rows(self), s, y, _lower_side(self.thresholds, modes))[1]
+        return over_members(Hybrid._held, self, s, y, _lower_side(self.thresholds, modes))[1]
 
     @eqx.filter_jit  # a step looks four times, and this is traced once
     def view(self, s: jax.Array, y: jax.Array, modes: jax.Array) -> View:
         sliding = _slides(modes)
-        arguments = open_rows(self), s, y, _lower_side(self.thresholds, modes), sliding
+        arguments = self, s, y, _lower_side(self.thresholds, modes), sliding
         return lax.cond(
             sliding.any(),
-            lambda: _by_member(Hybrid._filippov, *arguments),
-            lambda: _by_member(Hybrid._smooth, *arguments),
+            lambda: over_members(Hybrid._filippov, *arguments),
+            lambda: over_members(Hybrid._smooth, *arguments),
         )
 
     def _held(self, s: jax.Array, y: jax.Array, modes: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """One member's slopes and levels, and the sizes of those."""
         system, t = self.system, self.piece.time(s)
-        inputs = t, *y[: len(system.states)], *self.controls(self.piece.fraction(s)), *self.p
-        (*results, cost), levels, sizes = self.thresholds.run(inputs, modes)
-        amounts = dict(zip(system.totals, results[len(system.flows) :], strict=True))
-        changes = system.balance(dict(zip(system.flows, results, strict=False)))
-        return (
-            jnp.stack([*changes, *map(amounts.__getitem__, self.totals), system.discounted(t, cost)]),
-            levels,
-            sizes,
+        u = system.controls.split(self.controls(self.piece.fraction(s)))
+        (*results, cost), levels, sizes = self.thresholds.run(
+            [t, *self.form.unravel(y).x, *u, *self.p], modes
         )
+        n_rates = len(system.network.owners)
+        amounts = dict(zip(system.totals, results[n_rates:], strict=True))
+        changes = system.network.balance(results[:n_rates]), [amounts[name] for name in self.totals]
+        return self.form.ravel(Integrals(*changes, system.discounted(t, cost))), levels, sizes
 
     def _rises(self, s: jax.Array, y: jax.Array, modes: jax.Array, dt: float, dy: jax.Array) -> jax.Array:
         ds = dt / jnp.where(self.length > 0, self.length, 1)
@@ -120,13 +129,6 @@ class Hybrid(eqx.Module):
         weights = lax.scan(gauss_seidel, jnp.zeros_like(modes), order)[0]
         slopes = base.slopes + jnp.sum(weights[:, None] * jumps, axis=0)
         return View(slopes, jnp.abs(jumps).sum(axis=0), base.levels, base.rounding, *sides(weights))
-
-
-def _by_member(function: Any, *arguments: Any) -> Any:
-    def axis(each: Any) -> int | None:
-        return -1 if eqx.is_array(each) and each.ndim else None
-
-    return eqx.filter_vmap(function, in_axes=axis, out_axes=-1)(*arguments)
 
 
 def _slides(modes: jax.Array) -> jax.Array:

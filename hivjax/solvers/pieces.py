@@ -1,32 +1,33 @@
 """A tile's members, and the pieces of time that they cross, in which no rate jumps with time."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.typing import ArrayLike
 
-from hivjax.core.system import System
+from hivjax.compiler.batching import over_members
 from hivjax.compiler.runner import row
-from hivjax.solvers.solver import Stretched
+from hivjax.core.system import Arrays, System
+from hivjax.solvers.steps import ODE
+from hivjax.solvers.tolerance import Integrals
 
 
 class Ramp(NamedTuple):
-    """The controls as a function of the fraction of an interval that has passed."""
+    """The controls' cells as a function of the fraction of an interval that has passed."""
 
-    first: Sequence[Any]
-    last: Sequence[Any] | None
+    first: Any
+    last: Any
 
-    def __call__(self, fraction: Any) -> tuple[jax.Array, ...]:
-        if self.last is None:
-            return tuple(self.first)
-        return tuple(a + fraction * (b - a) for a, b in zip(self.first, self.last, strict=True))
+    def __call__(self, fraction: ArrayLike) -> jax.Array:
+        return self.first if self.last is None else self.first + fraction * (self.last - self.first)
 
 
 class Drive(NamedTuple):
-    """The controls between stops, each over (interval, control, member): from `start`, linearly to `end`.
+    """The controls between stops, each over (interval, cell, member): from `start`, linearly to `end`.
 
     `end=None` holds them at `start`. A single interval stands for all of them.
     """
@@ -34,13 +35,9 @@ class Drive(NamedTuple):
     start: Any
     end: Any = None
 
-    def on(self, interval: Any) -> Ramp:
-        return Ramp(*jax.tree.map(jnp.unstack, row(tuple(self), interval)))
-
-
-def over_members(function: Callable[..., Any], t: Any, *rows: Any) -> Any:
-    """Apply a function of one member to a tile. `t` is shared unless it has a member axis."""
-    return jax.vmap(function, in_axes=(0 if jnp.ndim(t) else None, *[0] * len(rows)))(t, *rows)
+    def on(self, interval: ArrayLike, last: ArrayLike | None = None) -> Ramp:
+        """Over one interval, or from that to the `last`."""
+        return Ramp(row(self.start, interval), row(self.end, interval if last is None else last))
 
 
 class Piece(NamedTuple):
@@ -68,16 +65,15 @@ class Piece(NamedTuple):
         """The least time that rounding cannot hide."""
         return _resolution(self.start, self.start + self.length)
 
-    def horizon(self, system: System, p: Any, s: jax.Array) -> jax.Array:
+    def horizon(self, system: System, p: Arrays, s: jax.Array) -> jax.Array:
         """How far each member can go from `s` in one step, with no risk of passing over a pulse."""
-        zero = jnp.zeros(jnp.broadcast_shapes(*map(jnp.shape, (s, self.start, *p)), (1,)), self.start.dtype)
         if not (turns := system.switches.turns):
-            return zero + 1
+            return jnp.ones_like(s)
         # Past the corner that the last step met.
-        nudge = lax.stop_gradient(jnp.maximum(1e-9 * self.length, self.resolution))
-        t, p = lax.stop_gradient((zero + self.start + s * self.length + nudge, tuple(p)))
-        ahead = s + (nudge + jax.vmap(turns.reach)(t, p, zero + 4 * nudge)) / self.length
-        return lax.stop_gradient(jnp.where(ahead < 1 - 2 * nudge / self.length, ahead, 1))
+        nudge = jnp.maximum(1e-9 * self.length, self.resolution)
+        t, p, nudge, length = lax.stop_gradient((self.start + s * self.length + nudge, p, nudge, self.length))
+        ahead = s + (nudge + over_members(turns.reach, t, p, 4 * nudge)) / length
+        return lax.stop_gradient(jnp.where(ahead < 1 - 2 * nudge / length, ahead, 1))
 
 
 def _resolution(start: jax.Array, end: jax.Array) -> jax.Array:
@@ -88,13 +84,24 @@ class Tile:
     """The members' parameters, starting states and switch times, from values over (value, member)."""
 
     def __init__(self, system: System, values: jax.Array) -> None:
-        self.system = system
-        self.p, self.x0 = jax.vmap(system.start)(jnp.unstack(values))
-        self.zero = jnp.zeros_like(values[0])
-        self.n_pieces = system.switches.n_moving + 1
-        self.no_modes = [self.zero + jnp.nan] * len(system.switches.thresholds)
+        self.system, self.zero = system, jnp.zeros_like(values[0])
+        arrays = dict(zip(system.values, system.values.split(values), strict=True))
+        self.p = [
+            arrays[name][..., :1] if name in system.shared else arrays[name] for name in system.parameters
+        ]
+        self.x0 = over_members(system.initial_state, self.p, [arrays[name] for name in system.states])
+        self.n_pieces, self.has_thresholds = system.switches.n_moving + 1, bool(system.switches.thresholds)
         if self.n_pieces > 1:
-            self._switches = jax.vmap(system.switches.moving, out_axes=1)(self.p).astype(values.dtype)
+            self._switches = over_members(system.switches.moving, self.p).astype(values.dtype) + self.zero
+
+    def start(self, totals: Sequence[str] = ()) -> Integrals:
+        def filled(shape: tuple[int, ...], value: float) -> jax.Array:
+            return jnp.full((*shape, len(self.zero)), value, self.zero.dtype)
+
+        modes = filled((len(self.system.switches.thresholds),), jnp.nan) if self.has_thresholds else None
+        return Integrals(
+            self.x0, [filled(self.system.reported[name].shape, 0) for name in totals], self.zero, modes
+        )
 
     def piece(self, start: jax.Array, end: jax.Array, index: Any) -> Piece:
         """One of `n_pieces` that make up an interval. Those not needed are empty and come last."""
@@ -113,12 +120,19 @@ class Tile:
         return (self._switches >= start) & (self._switches < end)
 
     def terminal_cost(self, t: jax.Array, x: Sequence[jax.Array]) -> jax.Array:
-        return over_members(self.system.terminal_cost, t, tuple(x), self.p)
+        return over_members(self.system.terminal_cost, t, x, self.p)
 
 
-def ode(system: System, piece: Piece, controls: Ramp, p: Any, totals: tuple[str, ...] = ()) -> Stretched:
-    """Of the states, the totals and the running cost."""
-    return Stretched(_Field(system, totals), piece.length, (piece, controls, p))
+def slopes(system: System, totals: Sequence[str], t: ArrayLike, x: Arrays, u: Arrays, p: Arrays) -> Integrals:
+    """One member's rates of change."""
+    amounts = [system.output(name, t, x, u, p) for name in totals]
+    return Integrals(system.derivative(t, x, u, p), amounts, system.running_cost(t, x, u, p))
+
+
+def ode(
+    system: System, piece: Piece, controls: Ramp, p: Arrays, totals: tuple[str, ...] = ()
+) -> ODE[Integrals]:
+    return ODE(_Field(system, totals), piece.length, (piece, controls, p))
 
 
 @dataclass(frozen=True)
@@ -128,6 +142,7 @@ class _Field:
     system: System
     totals: tuple[str, ...]
 
-    def __call__(self, s: Any, y: list[Any], context: Any) -> list[Any]:
-        (piece, controls, p), x = context, y[: len(self.system.states)]
-        return self.system.integrands(piece.time(s), x, controls(piece.fraction(s)), p, self.totals)
+    def __call__(self, s: ArrayLike, y: Integrals, context: tuple[Piece, Ramp, Arrays]) -> Integrals:
+        piece, controls, p = context
+        u = self.system.controls.split(controls(piece.fraction(s)))
+        return slopes(self.system, self.totals, piece.time(s), y.x, u, p)

@@ -6,24 +6,24 @@ then get their own chance to move on, which makes means accurate to second order
 """
 
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from hivjax.core.system import System
-from hivjax.solvers import counts
-from hivjax.execution.simulation import Simulation
-from hivjax.compiler.programs import cached_program, tuned_jit
-from hivjax.execution.hardware import TILE, as_tiles, from_tiles, over_tiles
-from hivjax.solvers.pieces import Drive, Piece, Tile, over_members
-from hivjax.execution.progress import Advance
-from hivjax.execution.results import OK
+from hivjax.compiler.batching import over_members
 from hivjax.compiler.runner import row, set_row
-from hivjax.execution.schedules import find_stops
+from hivjax.core.cells import add_rows
+from hivjax.core.network import summed_to
+from hivjax.core.system import Arrays, System
+from hivjax.core.variables import variable_of
+from hivjax.solvers import counts
+from hivjax.solvers.pieces import Drive, Piece, Ramp, Tile
+
+T = TypeVar("T")
 
 TURNOVER = 0.1  # the share of any state that may enter or leave it in one step
 _FEW, _FEW_CAUTION = 10, 4  # near extinction the order of events matters, so steps are five times shorter
@@ -31,51 +31,55 @@ _STEPS_TO_HORIZON, _SHORTEST_SHARE = 8, 256
 MAX_LEAPS = 2**20
 _MOST_PEOPLE = 2.0**53  # past this a float cannot count
 _RUNNING, _NEGATIVE_START, _NEGATIVE_RATE, _NOT_FINITE, _TOO_MANY = range(5)
-_REASONS = np.array(
-    [
-        OK,
-        "a starting value works out negative; check the parameters that it depends on",
-        "a flow's rate is negative, which cannot be counted; write it as two flows, one each way",
-        "a rate or state is not finite, or too large to count; look for division by zero or unbounded growth",
-        "too many steps to count people; check the fastest rates, or shorten the span",
-    ],
-    dtype=object,
-)
+REASONS = {
+    _NEGATIVE_START: "a starting value works out negative; check the parameters that it depends on",
+    _NEGATIVE_RATE: "a flow's rate is negative, which cannot be counted; write it as two flows, one each way",
+    _NOT_FINITE: "a rate or state is not finite, or too large to count; look for division by zero or unbounded growth",
+    _TOO_MANY: "too many steps to count people; check the fastest rates, or shorten the span",
+}
 
 
 class _Walk(NamedTuple):
     """A tile on its way. Members are the last axis."""
 
     x: jax.Array
-    sums: jax.Array  # the totals since the last stop, and last the running cost since the start
+    totals: list[jax.Array]  # since the last stop
+    cost: jax.Array
     leaps: jax.Array
     outcome: jax.Array
 
 
 class _Network:
-    """The flows as arrays. The outside world is one more state, after the model's own."""
+    """The links between cells, as arrays. The outside world is one more cell, after the model's own."""
 
     def __init__(self, system: System, people: Sequence[str]) -> None:
-        places, flows = [*system.states, None], system.flows.values()
-        self.system = system
-        self.sources = np.array([places.index(flow.source) for flow in flows])
-        self.targets = np.array([places.index(flow.target) for flow in flows])
-        self.whole = np.array([state in people for state in system.states])[:, None]
-        self.counted = np.array([flow.source in people or flow.target in people for flow in flows])
-        self.entering = (self.sources == len(system.states))[:, None]
+        self.system, self.sources, self.targets = system, system.cells.sources, system.cells.targets
+        counts_people = np.array([*(variable_of(cell) in people for cell in system.states.cells), False])
+        self.whole = counts_people[:-1, None]
+        self.counted = counts_people[self.sources] | counts_people[self.targets]
+        self.entering = (self.sources == system.states.size)[:, None]
 
-    def rates(self, t: Any, x: jax.Array, u: Any, p: Any) -> jax.Array:
-        found = over_members(lambda *txup: list(self.system.rates(*txup).values()), t, jnp.unstack(x), u, p)
-        return jnp.stack(found)
+    def evaluate(self, function: Callable[..., T], t: jax.Array, x: jax.Array, u: jax.Array, p: Arrays) -> T:
+        """A function of one member's `t, x, u, p`, from the tile's cells."""
+        states, controls = self.system.states, self.system.controls
+        return over_members(lambda t, x, u, p: function(t, states.split(x), controls.split(u), p), t, x, u, p)
 
-    def by_state(self, by_flow: jax.Array, ends: np.ndarray) -> jax.Array:
-        rows, zero = jnp.unstack(by_flow), jnp.zeros_like(by_flow[0])
-        states = range(len(self.system.states))
-        return jnp.stack([sum((rows[k] for k in np.flatnonzero(ends == i)), zero) for i in states])
+    def rates(self, t: jax.Array, x: jax.Array, u: jax.Array, p: Arrays) -> jax.Array:
+        return self.evaluate(lambda *txup: self.system.cells.by_link(self.system.rates(*txup)), t, x, u, p)
+
+    def by_state(self, by_link: jax.Array, ends: np.ndarray) -> jax.Array:
+        return add_rows(by_link, ends, self.system.states.size)
 
     def at_source(self, by_state: jax.Array) -> jax.Array:
-        rows = [*jnp.unstack(by_state), jnp.zeros_like(by_state[0])]
-        return jnp.stack([rows[source] for source in self.sources])
+        return jnp.concatenate([by_state, jnp.zeros_like(by_state[:1])])[self.sources]
+
+    def amounts(self, flow: str, by_link: jax.Array) -> jax.Array:
+        """As `Network.counted` has them."""
+        system, ends = self.system, self.system.flows[flow]
+        state, own = ends.source or ends.target or "", np.array(system.cells.owners) == flow
+        rows = (self.sources if ends.source else self.targets) - system.states.rows(state).start
+        size = system.states[state].size
+        return add_rows(by_link, np.where(own, rows, size), size).reshape(*system.states[state].shape, -1)
 
     def move(self, x: jax.Array, mid: jax.Array, expected: jax.Array, levels: jax.Array) -> tuple[Any, Any]:
         """The new state and each flow's amount, given the amounts `expected` if the state stayed at `mid`."""
@@ -126,16 +130,17 @@ class _Leaper:
         self, network: _Network, tile: Tile, keys: jax.Array, totals: Sequence[str], longest: Any
     ) -> None:
         self.network, self.tile, self.keys, self.totals, self.longest = network, tile, keys, totals, longest
-        x0 = jnp.stack(tile.x0)
+        x0 = tile.system.states.join(tile.x0)
         self.least = jnp.where(network.whole, 1, 1e-3 * jnp.where(x0 > 0, x0, 1))
         self.start = _Walk(
             jnp.where(network.whole, jnp.round(x0), x0),
-            jnp.zeros((len(totals) + 1, x0.shape[1])),
+            tile.start(totals).totals,
+            tile.zero,
             jnp.zeros(x0.shape[1], jnp.uint32),
             jnp.where(tile.system.starts_negative(tile.x0), _NEGATIVE_START, _RUNNING),
         )
 
-    def cross(self, piece: Piece, controls: Any, walk: _Walk) -> _Walk:
+    def cross(self, piece: Piece, controls: Ramp, walk: _Walk) -> _Walk:
         def going(state: tuple[jax.Array, _Walk]) -> jax.Array:
             return (state[0] < 1) & (state[1].outcome == _RUNNING) & (piece.length > 0)
 
@@ -146,7 +151,7 @@ class _Leaper:
 
         return lax.while_loop(lambda state: going(state).any(), step, (self.tile.zero, walk))[1]
 
-    def _leap(self, piece: Piece, controls: Any, s: jax.Array, walk: _Walk) -> tuple[jax.Array, _Walk]:
+    def _leap(self, piece: Piece, controls: Ramp, s: jax.Array, walk: _Walk) -> tuple[jax.Array, _Walk]:
         network, p, x = self.network, self.tile.p, walk.x
         now = network.rates(piece.time(s), x, controls(piece.fraction(s)), p)
         gain, loss = network.by_state(now, network.targets), network.by_state(now, network.sources)
@@ -164,12 +169,12 @@ class _Leaper:
         mid = jnp.maximum(x + dt / 2 * (gain - loss), 0)
         expected = dt * jnp.maximum(network.rates(t, mid, u, p), 0)
         after, moved = network.move(x, mid, expected, self._levels(walk.leaps, len(expected)))
-        sums = walk.sums + self._gains(t, dt, (x + after) / 2, u, moved)
+        sums = jax.tree.map(jnp.add, (walk.totals, walk.cost), self._gains(t, dt, (x + after) / 2, u, moved))
 
         finite = jnp.isfinite(now + expected).all(axis=0) & (after < _MOST_PEOPLE).all(axis=0)
         faults = [~finite, (now < 0).any(axis=0), walk.leaps >= MAX_LEAPS]
         outcome = jnp.select(faults, [_NOT_FINITE, _NEGATIVE_RATE, _TOO_MANY], walk.outcome)
-        return jnp.where(n_steps > 1, s + ds, 1), _Walk(after, sums, walk.leaps + 1, outcome)
+        return jnp.where(n_steps > 1, s + ds, 1), _Walk(after, *sums, walk.leaps + 1, outcome)
 
     def _levels(self, leaps: jax.Array, n_flows: int) -> jax.Array:
         """Uniform numbers strictly between 0 and 1, over (round, flow, member)."""
@@ -179,95 +184,72 @@ class _Leaper:
 
         return ((jax.vmap(of_member, out_axes=2)(self.keys, leaps) >> 12) + 0.5) * 2.0**-52
 
-    def _gains(self, t: Any, dt: Any, x: jax.Array, u: Any, moved: jax.Array) -> jax.Array:
+    def _gains(
+        self, t: jax.Array, dt: jax.Array, x: jax.Array, u: jax.Array, moved: jax.Array
+    ) -> tuple[list[jax.Array], jax.Array]:
         """A total of flows gains the people who moved; any other, and the cost, its rate times the step."""
-        system = self.network.system
-        amounts = dict(zip(system.flows, jnp.unstack(moved), strict=True))
+        network, system = self.network, self.network.system
 
-        def over_step(function: Any) -> jax.Array:
-            return dt * over_members(function, t, jnp.unstack(x), u, self.tile.p)
+        def over_step(function: Callable[..., jax.Array]) -> jax.Array:
+            return dt * network.evaluate(function, t, x, u, self.tile.p)
 
-        def gain(part: Any) -> jax.Array:
-            if isinstance(part, str):
-                return amounts[part]
-            return over_step(lambda t, *xup: jnp.asarray(part(t, *system.named(*xup)), float))
-
-        outputs: Any = system.outputs
-        return jnp.stack(
-            [*(sum(map(gain, outputs[name].parts)) for name in self.totals), over_step(system.running_cost)]
-        )
-
-
-@cached_program
-def program(
-    system: System, people: tuple[str, ...], keep: tuple[str, ...], *, wide: bool, on_cpu: bool
-) -> Any:
-    """The compiled walk, of `((values, drive, index), (stops, key, longest step), n_tiles)`."""
-    network, totals = _Network(system, people), [name for name in system.totals if name in keep]
-
-    def solve(inputs: Any, shared: Any) -> Any:
-        (values, drive, index), (stops, key, longest) = inputs, shared
-        tile, count = Tile(system, values), len(stops) - 1
-        leaper = _Leaper(network, tile, jax.vmap(jax.random.fold_in, (None, 0))(key, index), totals, longest)
-
-        def report(k: Any, walk: _Walk) -> dict[str, jax.Array]:
-            x, u = jnp.unstack(walk.x), drive.on(jnp.minimum(k, count - 1))(1.0 * (k == count))
-            found = dict(zip((*system.states, *totals), (*x, *walk.sums[:-1]), strict=True))
-            for name in set(keep) - found.keys():
-                found[name] = over_members(functools.partial(system.output, name), stops[k], x, u, tile.p)
-            return {name: found[name] for name in keep}
-
-        def cross_interval(walk: _Walk, k: Any) -> Any:
-            start, end = row(stops, k), row(stops, k + 1)
-            walk = lax.fori_loop(
-                0,
-                tile.pieces_needed(start, end),
-                lambda i, walk: leaper.cross(tile.piece(start, end, i), drive.on(k), walk),
-                walk._replace(sums=walk.sums.at[:-1].set(0)),
+        def gain(name: str, part: Any) -> jax.Array:
+            amounts = (
+                network.amounts(part, moved)
+                if isinstance(part, str)
+                else over_step(lambda t, *xup: part(t, *system.named(*xup)))
             )
-            return walk, report(k + 1, walk)
+            return over_members(summed_to, amounts, system.reported[name].shape)
 
-        walk, later = lax.scan(cross_interval, leaper.start, jnp.arange(count))
-        series = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), report(0, leaper.start), later)
-        objective = walk.sums[-1] + tile.terminal_cost(stops[-1], jnp.unstack(walk.x))
-        unsound = (walk.outcome == _RUNNING) & ~jnp.isfinite(objective)
-        return series, objective, jnp.where(unsound, _NOT_FINITE, walk.outcome)
+        totals = [
+            sum((gain(name, part) for part in system.parts(name)), self.tile.zero) for name in self.totals
+        ]
+        return totals, over_step(system.running_cost)
 
-    return tuned_jit(over_tiles(solve, wide=wide), on_cpu=on_cpu)
+
+class Counted(NamedTuple):
+    series: dict[str, jax.Array]  # over (stop, ..., member), with each total since the stop before
+    objective: jax.Array
+    outcome: jax.Array  # by member: zero, or one of `REASONS`
 
 
 def count_people(
-    job: Simulation, people: tuple[str, ...], key: jax.Array, first: int, longest: float, advance: Advance
-) -> dict[str, np.ndarray]:
-    """What `job.arrays` gives, with demographic noise. The job's draws are numbered from `first`."""
-    system, hardware, n = job.model.system, job.hardware, len(job.draws)
-    stops = find_stops(job.model, job.times, job.controls)
-    at_times = np.searchsorted(stops, job.times)
-    size = TILE * hardware.tiles_per_call(1, 32 * len(stops) * (len(job.keep) + len(system.controls) + 1))
-    solve = program(system, people, job.keep, wide=hardware.wide, on_cpu=hardware.on_cpu)
-    shape = job.members_per_draw, n
-    variables = {name: np.empty((*shape, len(job.times))) for name in job.keep}
-    objective, status = np.empty(shape), np.empty(shape, dtype=object)
+    tile: Tile,
+    people: Sequence[str],
+    keep: Sequence[str],
+    stops: jax.Array,
+    drive: Drive,
+    keys: jax.Array,
+    longest: jax.Array,
+) -> Counted:
+    """Solve one tile, with a random key for each member, in steps no longer than `longest`."""
+    system, count = tile.system, len(stops) - 1
+    network, totals = _Network(system, people), [name for name in system.totals if name in keep]
+    leaper = _Leaper(network, tile, keys, totals, longest)
 
-    def work(item: tuple[int, int]) -> None:
-        strategy, start = item
-        count = min(size, n - start)
-        rows, here = start + np.arange(size) % count, (strategy, slice(start, start + count))
-        ends = job.controls.drive(stops, strategy, rows)
-        drive = Drive(*(None if end is None else as_tiles(end, TILE, float) for end in ends))
-        inputs = as_tiles(job.draws.values(rows), TILE, float), drive, as_tiles(first + rows, TILE, np.uint32)
-        solved = solve(inputs, (stops, key, longest), -(-count // TILE))
-        series, objective[here], outcome = jax.tree.map(lambda a: from_tiles(a)[..., :count], solved)
-        status[here] = _REASONS[outcome]
-        for name, array in series.items():
-            if name in system.totals:
-                array = np.add.reduceat(array[: at_times[-1] + 1], [0, *at_times[:-1] + 1])
-            variables[name][here] = (array if name in system.totals else array[at_times]).T
-        advance(count)
+    def report(k: Any, walk: _Walk) -> dict[str, jax.Array]:
+        u = drive.on(jnp.minimum(k, count - 1))(1.0 * (k == count))
+        found = dict(
+            zip((*system.states, *totals), (*system.states.split(walk.x), *walk.totals), strict=True)
+        )
+        for name in set(keep) - found.keys():
+            found[name] = network.evaluate(
+                functools.partial(system.output, name), stops[k], walk.x, u, tile.p
+            )
+        return {name: found[name] for name in keep}
 
-    hardware.each(work, [(strategy, start) for strategy in range(shape[0]) for start in range(0, n, size)])
-    for strategy in range(shape[0]):
-        gaps = dict.fromkeys(job.controls.gaps(strategy), "its controls are missing")
-        for member, reason in (gaps | job.draws.faults(system.unsigned)).items():
-            status[strategy, member] = reason
-    return variables | {"objective": objective, "status": status}
+    def cross_interval(walk: _Walk, k: jax.Array) -> tuple[_Walk, dict[str, jax.Array]]:
+        start, end = row(stops, k), row(stops, k + 1)
+        walk = lax.fori_loop(
+            0,
+            tile.pieces_needed(start, end),
+            lambda i, walk: leaper.cross(tile.piece(start, end, i), drive.on(k), walk),
+            walk._replace(totals=leaper.start.totals),
+        )
+        return walk, report(k + 1, walk)
+
+    walk, later = lax.scan(cross_interval, leaper.start, jnp.arange(count))
+    series = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), report(0, leaper.start), later)
+    objective = walk.cost + tile.terminal_cost(stops[-1], system.states.split(walk.x))
+    unsound = (walk.outcome == _RUNNING) & ~jnp.isfinite(objective)
+    return Counted(series, objective, jnp.where(unsound, _NOT_FINITE, walk.outcome))

@@ -16,8 +16,8 @@ from hivjax.execution.hardware import TILE, runner
 from hivjax.compiler.kernels import Fused
 from hivjax.solvers.pieces import Ramp, Tile, ode
 from hivjax.compiler.runner import Runner
-from hivjax.compiler.scalarize import exp
-from hivjax.solvers.solver import fixed_step
+from hivjax.compiler.exponential import exp
+from hivjax.solvers.steps import Span, fixed_step
 from hivjax.compiler.simplify import collect
 
 pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="kernels are for CPUs")
@@ -84,9 +84,10 @@ def inputs(dtype):
     return list(values[:4]), values[4:], np.dtype(dtype).type(0.7)
 
 
+@pytest.mark.parametrize("run", [Fused(), Runner()], ids=["kernel", "arrays"])
 @pytest.mark.parametrize("function", [arithmetic, arrays, branches, curves, saturation, rarities, too_long])
-def test_a_kernel_gives_what_vmap_does(function):
-    found = tuned_jit(lambda y, *rest: Fused()(function, Fused().pack(y), *rest).rows)(*inputs(float))
+def test_a_runner_gives_what_vmap_does(function, run):
+    found = tuned_jit(lambda y, *rest: run(function, run.pack(y), *rest).value)(*inputs(float))
     np.testing.assert_allclose(found, jax.jit(jax.vmap(function, (0, 1, None)))(*inputs(float)), rtol=1e-13)
 
 
@@ -110,7 +111,7 @@ def test_a_float32_kernel_can_read_a_float64_table():
         return [(jnp.interp(t, np.array([0.0, 1]), np.array([1.0, 3])) * y[0]).astype(t.dtype)]
 
     y, *rest = inputs(np.float32)
-    (found,) = tuned_jit(lambda *given: Fused()(scaled, *given).rows)(y, *rest)
+    (found,) = tuned_jit(lambda *given: Fused()(scaled, *given).value)(y, *rest)
     np.testing.assert_allclose(found, 2.4 * y[0], rtol=1e-6)
 
 
@@ -146,10 +147,12 @@ def test_a_step_is_vectorised_once_and_matches_the_plain_one(name, tmp_path, no_
 
     def steps(run, values, count):
         tile = Tile(system, values)
-        controls = Ramp([tile.zero + 0.5] * len(system.controls), None)
+        controls = Ramp(jnp.full((len(system.controls), TILE), 0.5), None)
         term = ode(system, tile.piece(start, start + 0.1, 0), controls, tile.p)
-        y = run.pack([*tile.x0, tile.zero])
-        return lax.fori_loop(0, count, lambda _, y: fixed_step(run, y, term, 0.0, 1.0, compact=True), y).rows
+        y = run.pack(tile.start())
+        return lax.fori_loop(
+            0, count, lambda _, y: fixed_step(run, y, term, Span(0.0, 1.0), compact=True), y
+        ).value.x
 
     values = model.values[:, None] * np.linspace(0.99, 1.01, TILE)
     dump = {"xla_dump_to": str(tmp_path), "xla_dump_emitter_re": "llvm"}

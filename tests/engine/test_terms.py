@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import hivjax as hj
-from hivjax.compiler.scalarize import Straightened
+from hivjax.compiler.scalarize import Graph
+from hivjax.solvers.pieces import slopes as rates_of_change
 from hivjax.compiler.simplify import collect
 
 OPERATIONS = [
@@ -56,7 +57,7 @@ def test_a_models_slopes_keep_their_values_and_precision(name, dtype):
     given = [each + 100 for each in x], dtype(np.mean(model.span)), [dtype(0.3)] * len(system.controls), p
 
     def slopes(x, t, u, p):
-        return system.integrands(t, x, u, p, system.totals)
+        return jax.tree.leaves(rates_of_change(system, system.totals, t, x, u, p))
 
     found, wanted = (np.array(jax.jit(f)(*given)) for f in (collected(slopes), slopes))
     assert found.dtype == dtype
@@ -95,7 +96,7 @@ def test_stages_share_their_coefficients():
                 (y,) = function([y], p)
             return [y]
 
-        return Straightened(jax.make_jaxpr(stages)(*np.ones(6)), n_moving=1).operations
+        return len(Graph(jax.make_jaxpr(stages)(*np.ones(6))).needed())
 
     assert operations(stage, 2) - operations(stage, 1) == 6
     assert operations(collected(stage), 2) - operations(collected(stage), 1) == 2

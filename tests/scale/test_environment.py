@@ -10,7 +10,8 @@ import pytest
 
 import hivjax as hj
 from hivjax import settings
-from hivjax.engine import capacity, hardware, kernel
+from hivjax.compiler import kernels, programs
+from hivjax.execution import capacity, hardware
 
 DECAY = """
 import hivjax as hj
@@ -79,18 +80,18 @@ def test_without_the_compilers_map_the_numbers_are_the_same_and_info_says_so():
 
 
 def test_kernels_that_give_wrong_numbers_or_cannot_be_imported_are_not_used(monkeypatch):
-    probe = hardware._kernel_fault.__wrapped__
+    probe = programs._kernel_fault.__wrapped__
     assert probe() is None
-    monkeypatch.setattr(kernel, "_choose", lambda index, options: options[0])
+    monkeypatch.setattr(kernels, "_choose", lambda index, options: options[0])
     assert "wrongly" in probe()
-    monkeypatch.setitem(sys.modules, kernel.__name__, None)
+    monkeypatch.setitem(sys.modules, kernels.__name__, None)
     assert "cannot compile" in probe()
 
 
 def test_an_option_that_xla_has_lost_is_left_out_alone(monkeypatch):
-    known = hardware.cpu_options()
+    known = programs.cpu_options()
     monkeypatch.setattr(settings, "CPU_COMPILER_OPTIONS", {"xla_cpu_no_such_option": 1} | known)
-    assert hardware.cpu_options.__wrapped__() == known != {}
+    assert programs.cpu_options.__wrapped__() == known != {}
 
 
 def test_kernels_can_be_switched_off_between_calls(monkeypatch):
@@ -98,8 +99,8 @@ def test_kernels_can_be_switched_off_between_calls(monkeypatch):
         return {"death": hj.Flow("Uncompiled", None, p.rate * x.Uncompiled**2)}
 
     model = hj.Model(name="new", flows=flows, initial={"Uncompiled": 10}, parameters={"rate": 1}, span=(0, 1))
-    rates, calls, run = np.linspace(0.1, 0.5, 40), [], kernel._run
-    monkeypatch.setattr(kernel, "_run", lambda *arguments: calls.append(1) or run(*arguments))
+    rates, calls, run = np.linspace(0.1, 0.5, 40), [], kernels.Kernel.run
+    monkeypatch.setattr(kernels.Kernel, "run", lambda *arguments: calls.append(1) or run(*arguments))
     results = {}
     for switch in ("on", "off"):
         monkeypatch.setenv("HIVJAX_KERNELS", switch)
@@ -108,7 +109,7 @@ def test_kernels_can_be_switched_off_between_calls(monkeypatch):
         calls.clear()
     np.testing.assert_allclose(results["off"], results["on"], rtol=1e-9)
     np.testing.assert_allclose(results["off"], 10 / (1 + 10 * rates), rtol=1e-5)
-    make = hardware.cached_program(object)
+    make = programs.cached_program(object)
     without = make()
     monkeypatch.delenv("HIVJAX_KERNELS")
     assert make() is make() is not without

@@ -8,7 +8,7 @@ import xarray as xr
 
 import hivjax as hj
 from hivjax.control import searches
-from hivjax.engine import ensemble, fluctuation, leaping
+from hivjax.execution import demographic, fluctuation, simulation
 from hivjax.execution.hardware import TILE, Hardware
 from hivjax.fitting.problem import log_likelihood
 
@@ -31,12 +31,12 @@ def test_the_likelihood_and_its_gradient_lower_for_cuda(model):
 @pytest.mark.parametrize(
     ("module", "variant", "call"),
     [
-        pytest.param(ensemble, {}, hj.simulate, id="simulation"),
-        pytest.param(ensemble, {"implicit": True}, hj.simulate, id="stiff", marks=pytest.mark.slow),
+        pytest.param(simulation, {}, hj.simulate, id="simulation"),
+        pytest.param(simulation, {2: None}, hj.simulate, id="stiff", marks=pytest.mark.slow),
         pytest.param(searches, {}, hj.optimize, id="sweep"),
         pytest.param(searches, {}, lambda m: hj.optimize(m, method="gradient"), id="gradient"),
         pytest.param(fluctuation, {}, lambda m: hj.simulate(m, noise={"beta": 0.1}), id="noise"),
-        pytest.param(leaping, {}, lambda m: hj.simulate(m, demographic=True), id="demographic"),
+        pytest.param(demographic, {}, lambda m: hj.simulate(m, demographic=True), id="demographic"),
     ],
 )
 def test_programs_lower_for_cuda_with_no_host_callback(model, monkeypatch, module, variant, call):
@@ -44,7 +44,11 @@ def test_programs_lower_for_cuda_with_no_host_callback(model, monkeypatch, modul
 
     def lower_instead(*what, **how):
         def lower(*arguments):
-            raise Lowered(for_cuda(build(*what, **how | variant | {"on_cpu": False}), *arguments))
+            raise Lowered(
+                for_cuda(
+                    build(*(dict(enumerate(what)) | variant).values(), **how | {"on_cpu": False}), *arguments
+                )
+            )
 
         return lower
 

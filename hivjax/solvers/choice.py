@@ -1,0 +1,82 @@
+"""Choosing the method for a model, by trying each on the values that it was made with.
+
+Tsit5 needs the fewest evaluations where accuracy limits the step, and passes over output times. SSPRK(10,4)
+needs fewer where stiffness does, and its stages cost less.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from hivjax.compiler.programs import cached_program, hasty_jit
+from hivjax.compiler.runner import Form
+from hivjax.core.system import System
+from hivjax.solvers.pieces import slopes
+from hivjax.solvers.runge_kutta import Method, Stages, Unrolled
+from hivjax.solvers.ssprk104 import SSPRK104
+from hivjax.solvers.tsit5 import Tsit5
+
+_TSIT5_COST = 1.6  # of an evaluation with its share of the rest of a step, against SSPRK(10,4)'s
+_MOST_STEPS = 600  # of a trial; a model that needs more is stiff
+
+
+def choose_method(system: System, stops: np.ndarray, breaks: np.ndarray, rtol: float) -> Method:
+    """It rests on nothing that differs between chunks of draws, machines or devices."""
+    switches = system.switches
+    usual = SSPRK104(switches.rough)
+    if switches.rough or switches.thresholds or switches.n_moving:
+        return usual
+    trial = functools.partial(_trial, system, system.typical.tobytes(), system.baseline.tobytes())
+    setting = (stops[0], stops[-1]), 10.0 ** round(math.log10(rtol))
+    if (times := trial(Tsit5(), *setting)) is None:
+        return usual
+    cost = _TSIT5_COST * (Tsit5.evaluations * _count_steps(times, breaks) + len(breaks))
+    if cost < usual.evaluations * (len(stops) - 1):
+        return Tsit5()
+    times = trial(usual, *setting)
+    return Tsit5() if times is None or cost < usual.evaluations * _count_steps(times, stops) else usual
+
+
+def _count_steps(times: np.ndarray, ends: np.ndarray) -> float:
+    """Given the `times` of free steps, and more at which a step must end."""
+    return np.ceil(np.diff(np.interp(ends, times, np.arange(len(times))))).sum()
+
+
+@cached_program
+def _field(system: System) -> Callable[..., tuple[jax.Array, jax.Array]]:
+    def field(t: jax.Array, y: jax.Array, u: jax.Array, values: jax.Array) -> tuple[jax.Array, jax.Array]:
+        p, x0 = system.start(values)
+        form = Form(jax.tree.structure(x0), system.states.shapes)
+        return form.ravel(slopes(system, (), t, form.unravel(y), system.controls.split(u), p).x), form.ravel(
+            x0
+        )
+
+    return hasty_jit(field)
+
+
+@functools.lru_cache(maxsize=256)
+def _trial(
+    system: System, values: bytes, controls: bytes, method: Method, span: tuple[float, float], rtol: float
+) -> np.ndarray | None:
+    """The times of its steps for one member, or None if there are too many."""
+    program, given = _field(system), jax.device_put((np.frombuffer(controls), np.frombuffer(values)))
+
+    def field(t: float, y: np.ndarray) -> np.ndarray:
+        return np.asarray(program(float(t), y, *given)[0], float)
+
+    y = np.asarray(program(float(span[0]), np.ones(system.states.size), *given)[1], float)
+    times, h, slope = [span[0]], (span[1] - span[0]) / 256, field(span[0], y)
+    floor = 1e-15 * np.abs(y).max() + np.finfo(float).tiny
+    with np.errstate(all="ignore"):
+        for _ in range(_MOST_STEPS):
+            if (t := times[-1]) >= span[1]:
+                return np.array(times)
+            step = method.step(Stages.of(lambda c, y, t=t, h=h: field(t + c * h, y), h, Unrolled()), y, slope)
+            error = np.max(np.abs(step.error) / (np.maximum(np.abs(y), np.abs(step.y)) + floor)) / rtol
+            if error <= 1:
+                times, y, slope = [*times, t + h], step.y, step.slope
+            h *= float(np.clip(np.nan_to_num(0.9 * error ** (-1 / method.error_order)), 0.1, 5))
+    return None
