@@ -1,7 +1,8 @@
-"""Writing a file whole or not at all, and keeping two processes from writing in one place."""
+"""Writing a file whole or not at all, locking a place to write in, and keeping text in a file as text."""
 
 import contextlib
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -9,6 +10,7 @@ from pathlib import Path
 from hivjax.errors import HivjaxError
 
 DRAFT = ".partial"  # ends the name of what a killed process leaves, as it does Zarr's
+_FORMULA = re.compile(r"'*(\s*[=+\-@＝＋－＠]|[\t\r])")
 
 
 class BusyError(HivjaxError):
@@ -46,3 +48,12 @@ def locked(path: Path, refusal: str = "") -> Iterator[None]:
         yield
     finally:
         lock.release()
+
+
+def as_text(value: object) -> object:
+    """For a CSV file: one more leading apostrophe on text that a spreadsheet would run as a formula."""
+    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+
+
+def from_text(text: str) -> str:
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text

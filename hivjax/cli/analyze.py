@@ -72,11 +72,11 @@ def analyze(
 def _grids(option: str, given: list[str] | str | None, most: int) -> dict[str, list[float]]:
     grids = {}
     for text in given or ():
-        name, _, values = (part.strip() for part in text.partition("="))
+        name, _, values = (part.strip() for part in text.rpartition("="))
         if name in grids or len(grids) == most:
             raise HivjaxError(f"--{option} {text!r} is one too many; give up to {most} different names")
         try:
-            grids[name] = _values(values)
+            grids[name] = _values(values if name else "")
         except ValueError:
             raise HivjaxError(
                 f"--{option} {text!r} is not {_GRID} with a COUNT from 2 to {_MOST_POINTS:,}; "

@@ -8,8 +8,8 @@ def info() -> None:
     import jax
 
     from hivjax import settings
+    from hivjax.compiler.programs import cpu_options, why_no_kernels
     from hivjax.execution.capacity import available_cores, available_memory, size_text
-    from hivjax.execution.hardware import cpu_options, why_no_kernels
     from hivjax.study.folder import versions
 
     settings.apply_to_jax()

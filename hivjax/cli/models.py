@@ -37,20 +37,30 @@ def _show(model: dict[str, Any]) -> None:
     show_text(model["source"])
     assumed = " (assumed)" * model["span_assumed"]
     echo(f"Span: {model['span'][0]:g} to {model['span'][1]:g}{assumed}; time unit: {model['time_unit']}")
+    if axes := [[axis["name"], axis["labels"]] for axis in model.get("axes", ())]:
+        show_table("Axes", ["name", "labels"], [False, False], axes)
     for kind, heading in _KINDS.items():
         if rows := [row for row in model["values"] if row["kind"] == kind]:
             texts = [
                 key for key in ("units", "description", "uncertainty", "source") if any(r[key] for r in rows)
             ]
-            cells = [[r["name"] + "*" * r["assumed"], r["value"], *(r[key] for key in texts)] for r in rows]
+            cells = []
+            for row in rows:
+                by = f" by {', '.join(row['axes'])}" if row.get("axes") else ""
+                cells.append(
+                    [row["name"] + "*" * row["assumed"] + by, row["value"], *(row[k] for k in texts)]
+                )
+                cells += [[f"  {cell}", value, *[""] * len(texts)] for cell, value in row.get("cells", ())]
             show_table(
                 f"{kind.title()}s", ["name", heading, *texts], [False, True, *[False] * len(texts)], cells
             )
     flows = [
         [f["name"], f["source"] or "", f["target"] or "", "infection" * f["infection"] + "death" * f["death"]]
-        for f in model["flows"]
+        + [f.get("along", "")] * bool(axes)
+        for f in (*model["flows"], *model.get("moves", ()))
     ]
-    show_table("Flows", ["name", "from", "to", "marked as"], [False] * 4, flows)
+    headings = ["name", "from", "to", "marked as", *["moves along"] * bool(axes)]
+    show_table("Flows", headings, [False] * len(headings), flows)
     echo()
     if any(row["assumed"] for row in model["values"]):
         echo("* Assumed: the value has no source.")

@@ -29,7 +29,7 @@ Sets = Annotated[
     option(
         "--set",
         "NAME=VALUE",
-        "Change a value (beta=0.003) or a study key (economics.discount=0.03). Repeatable.",
+        "Change a value (beta=0.003, 'treat[FSW]=0.5') or a study key (economics.discount=0.03). Repeatable.",
     ),
 ]
 Draws = Annotated[int | None, option("--draws", "N", "How many sets of values to draw.")]

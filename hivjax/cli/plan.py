@@ -73,7 +73,7 @@ def plan(
 
 
 def _named_amount(text: str) -> tuple[str, float]:
-    name, _, amount = text.partition("=")
+    name, _, amount = text.rpartition("=")
     try:
         return name.strip(), float(amount)
     except ValueError:

@@ -25,8 +25,8 @@ def show_result(folder: Path) -> None:
     for entry in result.manifest["tables"]:
         if entry["show"] == "terminal":
             show_table(entry["title"], *result.shown(entry, _MAX_ROWS))
-            if entry["rows"] > _MAX_ROWS:
-                echo(f"... and {entry['rows'] - _MAX_ROWS} more rows in {folder / entry['file']}")
+            if (more := result.length(entry) - _MAX_ROWS) > 0:
+                echo(f"... and {more} more rows in {folder / entry['file']}")
             show_text(entry["note"])
     echo()
     for finding in result.manifest["findings"]:

@@ -96,7 +96,7 @@ class Meaning(NamedTuple):
         return not self.ideas and not self.rest
 
 
-class Series(NamedTuple):
+class Indicator(NamedTuple):
     indicator: str
     unit: str
     age_group: str
@@ -154,7 +154,7 @@ def _slug(text: str) -> str:
     return words(text).replace(" plus", "plus").replace(" ", "_")
 
 
-def name_series(label: str, qualifiers: Sequence[str], unit_label: str) -> Series:
+def name_series(label: str, qualifiers: Sequence[str], unit_label: str) -> Indicator:
     """Name a series from its label, the subgroups or headers that qualify it, and its stated unit."""
     main, stated = understand(label), understand(unit_label)
     others = [understand(text) for text in qualifiers]
@@ -177,4 +177,4 @@ def name_series(label: str, qualifiers: Sequence[str], unit_label: str) -> Serie
         unit = unit_label if stated.rest or stated.scale != 1 else PEOPLE if unit == "cases" else unit
     slugs = dict.fromkeys(_slug(suffix) for suffix in suffixes if suffix)
     name = "_".join([name, *(slug for slug in slugs if f"_{slug}_" not in f"_{_slug(name)}_")])
-    return Series(name, unit, age, scale, standard)
+    return Indicator(name, unit, age, scale, standard)

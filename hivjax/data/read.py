@@ -13,7 +13,7 @@ from hivjax.data.areas import Label
 from hivjax.data.cells import Number, clean
 from hivjax.data.indicators import PERCENT
 from hivjax.data.layout import NoTable
-from hivjax.data.records import Record, Table, read_sheet
+from hivjax.data.records import Extract, Record, read_sheet
 from hivjax.data.sheets import load
 from hivjax.errors import HivjaxError, suggest, warn
 
@@ -99,7 +99,7 @@ def _preferred(prefer: Path, files: list[Path]) -> Path:
 
 def _read_file(
     file: Path, indicator: str | None, decimal: str | None, encoding: str | None, sheet: str | None
-) -> list[Table]:
+) -> list[Extract]:
     tables, skipped = [], []
     for page in load(file, encoding=encoding, sheet=sheet):
         try:

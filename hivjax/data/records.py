@@ -10,7 +10,7 @@ from typing import NamedTuple
 from hivjax.data.areas import Label
 from hivjax.data.cells import Number, is_missing, is_number, parse_cell, year_in_column
 from hivjax.data.headers import split_bound
-from hivjax.data.indicators import PEOPLE, PERCENT, Series, name_series, understand
+from hivjax.data.indicators import PEOPLE, PERCENT, Indicator, name_series, understand
 from hivjax.data.layout import Layout, NoTable, ValueColumn, find_layout
 from hivjax.data.sheets import Sheet
 from hivjax.errors import HivjaxError
@@ -20,7 +20,7 @@ _ABSENT = Number(math.nan)
 
 class Record(NamedTuple):
     area: Label
-    series: Series
+    series: Indicator
     year: int
     value: Number
     lower: Number
@@ -34,7 +34,7 @@ class Record(NamedTuple):
         return self.sheet.at(self.row, self.column)
 
 
-class Table(NamedTuple):
+class Extract(NamedTuple):
     records: list[Record]
     areas: list[Label]  # with those that have no values
     took_indicator: bool
@@ -57,7 +57,7 @@ class _Row(NamedTuple):
     bound: str | None
 
 
-def read_sheet(sheet: Sheet, *, indicator: str | None, decimal: str | None) -> Table:
+def read_sheet(sheet: Sheet, *, indicator: str | None, decimal: str | None) -> Extract:
     layout = find_layout(sheet)
     stated = _stated_indicator(sheet, layout)
     took_indicator = False
@@ -127,7 +127,7 @@ def read_sheet(sheet: Sheet, *, indicator: str | None, decimal: str | None) -> T
                 "which has no estimate; label the two alike, as in 'deaths' and 'deaths_lower'"
             )
     areas = [Label(c.area, "") for c in layout.values if c.area] or [area for _, area, _ in rows]
-    return Table(records, list(dict.fromkeys(areas)), took_indicator)
+    return Extract(records, list(dict.fromkeys(areas)), took_indicator)
 
 
 def _stated_indicator(sheet: Sheet, layout: Layout) -> str | None:

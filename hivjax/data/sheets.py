@@ -18,6 +18,7 @@ from hivjax.data.areas import is_country_word
 from hivjax.data.cells import clean, is_number, year_in_column
 from hivjax.data.headers import column_role, split_year
 from hivjax.errors import HivjaxError, suggest, warn
+from hivjax.files import from_text
 
 MAX_BYTES = 200_000_000
 MAX_CELLS = 20_000_000
@@ -33,8 +34,6 @@ _CODE_PAGES = ("cp1252", "mac_roman", "cp850")
 # Accents in Western languages come one or two at a time; other scripts misread as these come in runs.
 _WESTERN_WORD = re.compile(r"(?!.*(?:[^ -~]{3}|[^ -~][^ -~à-ÿ]))[ -~À-ÿŒœ©®°±€£“”«»…†‡*¹²³]+")
 _DELIMITERS = ",;\t|"
-# The apostrophe that keeps a spreadsheet from running text as a formula, as in a fit's copy of its data.
-_TEXT_MARK = re.compile(r"^'(?='*\s*[=+\-@＝＋－＠])")
 _OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 
 
@@ -183,7 +182,7 @@ def _delimited(path: Path, text: str) -> Sheet:
     def rows() -> Iterator[list[str]]:
         nonlocal line
         for row in reader:
-            yield [_TEXT_MARK.sub("", cell) for cell in row] if has_marks else row
+            yield [from_text(cell) for cell in row] if has_marks else row
             line = reader.line_num + 1
 
     try:

@@ -9,7 +9,7 @@ from hivjax.economics.outcomes import summarise
 from hivjax.economics.runs import Array, Runs
 from hivjax.economics.settings import STEPS, Settings
 from hivjax.economics.uncertainty import interval
-from hivjax.errors import HivjaxError
+from hivjax.errors import HivjaxError, warn
 
 _ALL = "plhiv"
 _ORDER = (_ALL, *STEPS)
@@ -85,11 +85,13 @@ def _shares(runs: Runs, settings: Settings) -> dict[str, Array]:
         if settings.cascade is not None:
             given = settings.cascade.get(step, ())
             names = [given] if isinstance(given, str) else list(dict.fromkeys(given))
-        elif runs.kind(f"{step}_percent") == "level":
-            shares[step] = runs.values(f"{step}_percent") / 100
+        elif runs.kind(f"{step}_percent") == "level" and not runs.has_strata(f"{step}_percent"):
+            shares[step] = runs.values({f"{step}_percent": 1}) / 100
             continue
         else:
             names = [step] if runs.kind(step) == "level" else []
+            if not names and runs.kind(f"{step}_percent") == "level":
+                warn(f"{step}_percent is by stratum, so that step is left out; list its states in cascade")
         if names:
             everyone = [_ALL] if runs.kind(_ALL) == "level" else runs.infected
             shares[step] = _divide(_people(runs, names), _people(runs, everyone))
@@ -101,7 +103,7 @@ def _people(runs: Runs, names: list[str]) -> Array:
         raise HivjaxError("the cascade needs people with HIV; mark the model's flows with infection=True")
     for name in names:
         runs.require(name, "the cascade", ("level",))
-    return np.sum([runs.values(name) for name in names], axis=0)
+    return runs.values(dict.fromkeys(names, 1))
 
 
 def _divide(part: Array, whole: Array) -> Array:

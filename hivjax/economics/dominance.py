@@ -28,6 +28,7 @@ def frontier(
     Args:
         costs, effects: A number for each option, as sequences or labelled by option (a mapping, Series or
             DataArray). Given draws too, with a row for each, the frontier is that of the means.
+            A count from a result is summed over its strata.
         names: The options' names, if the inputs have no labels.
         higher_is_better: False if the effects are harms, such as DALYs or infections.
 
@@ -113,6 +114,8 @@ def _by_option(values: Values, what: str) -> tuple[NDArray[np.float64], pd.Index
     numbers: Any = values
     try:
         if isinstance(values, xr.DataArray) and values.ndim:
+            if values.attrs.get("adds_up") and "strategy" in values.dims:
+                values = values.sum(set(values.dims) - {"strategy", "draw", "time"}, skipna=False)
             numbers = values.transpose("draw", ..., missing_dims="ignore")
             if numbers.dims[-1] == "draw" or (numbers.ndim > 1 and numbers.dims[0] != "draw"):
                 raise ValueError("not over options, or over more than draws and options")
@@ -125,7 +128,9 @@ def _by_option(values: Values, what: str) -> tuple[NDArray[np.float64], pd.Index
         if array.ndim not in (1, 2) or not array.size:
             raise ValueError("empty, or of the wrong shape")
     except (TypeError, ValueError) as error:
+        extra = set(getattr(values, "dims", ())) - {"strategy", "draw", "time"}
+        fix = f"; sum it over {', '.join(sorted(extra))}" if extra and "strategy" in numbers.dims else ""
         raise HivjaxError(
-            f"{what} must be a number for each option, or a table with a row for each draw"
+            f"{what} must be a number for each option, or a table with a row for each draw{fix}"
         ) from error
     return np.atleast_2d(array), labels

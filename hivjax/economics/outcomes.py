@@ -73,10 +73,11 @@ def _own_dalys(runs: Runs, discount: float) -> Array:
         return dalys
     if not has_deaths:
         raise HivjaxError(f"discounting `{_YEARS_LOST}` needs {_NEEDS['deaths']}, and keep that total")
-    lost, deaths = runs.values(_YEARS_LOST), runs.values(_TOTALS["deaths"])
-    # For each draw and period, since the years that a death cuts off may be drawn, or change over time.
-    each = np.divide(lost, deaths, out=np.zeros_like(lost), where=deaths > 0).clip(min=0)
-    return dalys - runs.add_periods(deaths * (each - discounted_years(each, discount)), "dalys", discount)
+    # For each draw, period and stratum, since the years that a death cuts off may differ with any of them.
+    for lost, deaths in runs.strata(_YEARS_LOST, _TOTALS["deaths"]):
+        each = np.divide(lost, deaths, out=np.zeros_like(lost), where=deaths > 0).clip(min=0)
+        dalys -= runs.add_periods(deaths * (each - discounted_years(each, discount)), "dalys", discount)
+    return dalys
 
 
 def money(runs: Runs, settings: Settings) -> dict[str, Array]:

@@ -1,7 +1,7 @@
 """A result as arrays over (strategy, draw, time): which members count, and sums over time."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from itertools import combinations
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
+from hivjax.economics.strata import Part, cell_weights, find, part_of, variable_of
 from hivjax.errors import HivjaxError, suggest, warn
 from hivjax.units import known_years_in, years_in
 
@@ -23,7 +24,8 @@ class Runs:
 
     def __init__(self, result: xr.Dataset | Mapping[str, xr.Dataset], start: float | None) -> None:
         data = _as_dataset(result)
-        self.members, solved, shared = _count_members(data)
+        status = data["status"].expand_dims([dim for dim in ("strategy", "draw") if dim not in data.dims])
+        self.members, solved, shared = _count_members(status)
         times, first = data["time"].values.astype(float), float(data.attrs["span"][0])
         self.start = first if start is None else float(start)
         at_start = np.isclose(times, self.start, rtol=0, atol=1e-9 * (times[-1] - first))
@@ -33,30 +35,61 @@ class Runs:
         self._data = data
         self._chosen = {"strategy": solved, "draw": shared, "time": times >= self.start}
         self.times = times[times >= self.start]
-        self.strategies: list[str] = data["strategy"].values[solved].tolist()
-        self.draws = data["draw"].values[shared]
+        self.strategies: list[str] = status["strategy"].values[solved].tolist()
+        self.draws = status["draw"].values[shared]
         self.infected: list[str] = list(data.attrs.get("infected", ()))
         self._time_unit = str(data.attrs.get("time_unit"))
 
     def kind(self, name: str) -> str | None:
         """Whether a variable is a "total" for each period or a "level" (a state or output), if either."""
-        kind = self._data[name].attrs.get("kind") if name in self._data.data_vars else None
+        kind = self._data[variable_of(name)].attrs.get("kind") if self.has(name) else None
         return "level" if kind in ("state", "level") else kind if kind == "total" else None
 
-    def values(self, name: str) -> Array:
-        variable = self._data[name]
-        axes = [axis for axis in self._chosen if axis != "time" or axis in variable.dims]
-        variable = variable.expand_dims({a: self._data.sizes[a] for a in axes if a not in variable.dims})
-        values = variable.transpose(*axes).values[np.ix_(*(self._chosen[axis] for axis in axes))]
-        return values.astype(float, copy=False)
+    def has_strata(self, name: str) -> bool:
+        return bool(part_of(self._data, name).labels)
+
+    def strata(self, *names: str) -> Iterator[list[Array]]:
+        """These variables in each stratum of the axes that they all have."""
+        parts = [part_of(self._data, name) for name in names]
+        shared = [axis for axis in parts[0].free if all(axis in part.free for part in parts)]
+        for cells in zip(*(part.names(shared) for part in parts), strict=True):
+            yield [self.values({cell: 1}) for cell in cells]
+
+    def values(self, weights: Mapping[str, float]) -> Array:
+        """The weighted sum of variables or of their parts. Where parts overlap, the smaller one counts."""
+        groups: dict[str, list[tuple[Part, float]]] = {}
+        for name, weight in weights.items():
+            groups.setdefault(variable_of(name), []).append((part_of(self._data, name), weight))
+        return np.sum([self._weighted(parts) for parts in groups.values()], axis=0)
+
+    def _weighted(self, parts: list[tuple[Part, float]]) -> Array:
+        first = parts[0][0]
+        whole = first if len(parts) == 1 else part_of(self._data, first.variable)
+        weights = cell_weights(parts)[(*(whole.places.get(axis, slice(None)) for axis in whole.labels), ...)]
+        counted = weights != 0  # a cell that has no weight may be NaN
+        sums = [
+            xr.Variable(
+                block.dims[: block.ndim - weights.ndim], block.values[..., counted] @ weights[counted]
+            )
+            for _, block in whole.blocks(whole.free)
+        ]
+        variable = xr.Variable.concat(sums, "draw") if len(sums) > 1 else sums[0]
+        values = variable.set_dims({dim: len(chosen) for dim, chosen in self._chosen.items()}).values
+        return values[np.ix_(*self._chosen.values())]
 
     def has(self, name: str) -> bool:
-        return name in self._data.data_vars
+        return isinstance(name, str) and variable_of(name) in self._data.data_vars
 
     def require(self, name: str, setting: str, kinds: tuple[str, ...] = ("total", "level")) -> None:
-        if self.kind(name) in kinds:
+        part = find(self._data, name)
+        if part and self.kind(name) in kinds:
+            if not part.adds_up:
+                raise HivjaxError(
+                    f"{setting} names {name!r}, which has several cells and is no count to add up; "
+                    f"name its cells, as in {part.names(part.free)[0]!r}"
+                )
             return
-        if self.has(name) and self._data[name].attrs.get("kind") == "control":
+        if part and part.array.attrs.get("kind") == "control":
             raise HivjaxError(f"{setting} names the control {name!r}; price it in the model's `spending`")
         known = [str(other) for other in self._data.data_vars if self.kind(str(other)) in kinds]
         what = "states, outputs or totals" if "total" in kinds else "states or outputs"
@@ -80,8 +113,8 @@ class Runs:
         """The sum over time of each variable times its weight: events for totals, person-years for levels."""
         amount = np.zeros((len(self.strategies), len(self.draws)))
         for kind, add_up in (("total", self.add_periods), ("level", self._integrate)):
-            if terms := [weight * self.values(n) for n, weight in weights.items() if self.kind(n) == kind]:
-                amount += add_up(np.sum(terms, axis=0), what, discount)
+            if terms := {name: weight for name, weight in weights.items() if self.kind(name) == kind}:
+                amount += add_up(self.values(terms), what, discount)
         if not np.isfinite(amount).all():
             strategy = self.strategies[int(np.argmin(np.isfinite(amount).all(axis=1)))]
             raise HivjaxError(f"{what} of strategy {strategy!r} is not finite; check {', '.join(weights)}")
@@ -135,21 +168,28 @@ def _as_dataset(result: xr.Dataset | Mapping[str, xr.Dataset]) -> xr.Dataset:
             raise HivjaxError("each result in the dict must be one strategy; pick it with .sel(strategy=...)")
         shared = [name for name in data.data_vars if all(name in part for part in datasets)]
         shapes = {(tuple(p.attrs["span"]), p.attrs.get("time_unit"), "draw" in p.dims) for p in datasets}
+        # Joining would copy a variable to each label of an axis that it lacks, and so count it many times.
+        if differing := [name for name in shared if len({_axes(part[name]) for part in datasets}) > 1]:
+            raise HivjaxError(f"the results differ in the axes of {differing[0]!r}; sum it over them first")
         try:
             pieces = [part[shared].reset_coords(drop=True) for part in datasets]
             data = xr.concat(pieces, "strategy", data_vars="all", join="exact")
         except ValueError:
             shapes.clear()
         if len(shapes) != 1:
-            raise HivjaxError("the results differ in their span, times or draws; run them with the same ones")
+            what = "span, times" + ", labels" * ("axes" in data.attrs)
+            raise HivjaxError(f"the results differ in their {what} or draws; run them with the same ones")
         data = data.assign_coords(strategy=np.array([str(name) for name in result], dtype=object))
         _warn_if_unpaired(dict(zip(map(str, result), datasets, strict=True)))
     if "strategy" not in data.coords:
         data = data.assign_coords(strategy="result")
-    data = data.expand_dims([axis for axis in ("strategy", "draw") if axis not in data.dims])
     if extra := set(data["status"].dims) - {"strategy", "draw"}:
         raise HivjaxError(f"the result is also over {extra.pop()!r}; pick one value of it with .sel(...)")
     return data
+
+
+def _axes(variable: xr.DataArray) -> frozenset[object]:
+    return frozenset(variable.dims) - {"draw", "time"}
 
 
 def _warn_if_unpaired(results: Mapping[str, xr.Dataset]) -> None:
@@ -168,16 +208,16 @@ def _warn_if_unpaired(results: Mapping[str, xr.Dataset]) -> None:
             return
 
 
-def _count_members(data: xr.Dataset) -> tuple[pd.DataFrame, NDArray[np.bool_], NDArray[np.bool_]]:
+def _count_members(given: xr.DataArray) -> tuple[pd.DataFrame, NDArray[np.bool_], NDArray[np.bool_]]:
     """Strategies are compared draw by draw, so a draw that fails for one is left out for all."""
-    status = data["status"].transpose("strategy", "draw").values.astype(object)
+    status = given.transpose("strategy", "draw").values.astype(object)
     ok = status == "ok"
     solved = ok.any(axis=1)
     shared = ok[solved].all(axis=0)
     reasons = [Counter(row[row != "ok"]).most_common(1) for row in status]
     members = pd.DataFrame(
         {
-            "strategy": data["strategy"].values,
+            "strategy": given["strategy"].values,
             "draws": ok.shape[1],
             "failed": (~ok).sum(axis=1),
             "used": np.where(solved, shared.sum(), 0),
@@ -188,7 +228,7 @@ def _count_members(data: xr.Dataset) -> tuple[pd.DataFrame, NDArray[np.bool_], N
         example = f"{(~ok).sum()} of {ok.size} members failed (such as: {status[~ok][0]})"
         if not (solved.any() and shared.any()):
             raise HivjaxError(f"{example}, and no draw is left to compare the strategies on; see `status`")
-        lost = ", ".join(map(repr, data["strategy"].values[~solved].tolist()))
+        lost = ", ".join(map(repr, given["strategy"].values[~solved].tolist()))
         warn(
             f"{example}, so the tables use {shared.sum()} of {len(shared)} draws"
             f"{f' and leave out {lost}' if lost else ''}; see the `members` table"

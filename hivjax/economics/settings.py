@@ -16,6 +16,8 @@ STEPS = ("diagnosed", "on_art", "suppressed")
 class Settings:
     """No price, weight or rate is assumed: what is not given is not counted.
 
+    A variable with axes is summed over them. Wherever one is named, a part such as "I[AIDS]" will do.
+
     Attributes:
         comparator: The strategy that others are measured against; by default "none".
         effect: What is averted: "dalys", "infections", "person_years" (with HIV) or "deaths".

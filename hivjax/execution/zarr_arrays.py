@@ -107,6 +107,7 @@ def read(root: Path, layout: Layout) -> xr.Dataset:
     """The Dataset that a run in memory gives. Numbers are read when asked for, and not kept."""
     result = xr.open_dataset(root, engine="zarr", chunks=None, cache=False, decode_cf=False)
     result = result.rename({spec["folder"]: name for name, spec in layout["arrays"].items()})
+    result = result.assign_coords({name: result[name].variable for name in result.dims if name in result})
     result = result[[name for name, spec in layout["arrays"].items() if spec["data"]]]
     for name, variable in list(result.variables.items()):
         variable.attrs.pop(_TRUE_NAME, None)

@@ -1,10 +1,13 @@
 """Results of `r0`, `equilibria` and `sensitivity` as tables."""
 
+import math
 import warnings
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+
+from hivjax.report.summaries import by_stratum, variables_of, views_of
 
 INDICES = {"elasticity": "elasticity", "prcc": "prcc", "sobol": "total"}  # what each method ranks by
 
@@ -25,6 +28,20 @@ def tidy(result: xr.Dataset) -> pd.DataFrame:
     return result.to_dataframe() if result.dims else pd.DataFrame([{k: v.item() for k, v in result.items()}])
 
 
+def without_axes(result: xr.Dataset, most: float = math.inf) -> xr.Dataset:
+    """Each variable that has axes becomes its total, and its sums by each axis of up to `most` labels."""
+    names = [
+        name for name in variables_of(result) if set(result[name].dims) & set(result.attrs.get("axes", ()))
+    ]
+    if not names:
+        return result
+    columns = {}
+    for name, variable in result.items():
+        views = [view for view in views_of(result, [str(name)]) if len(view.part.names(view.by)) <= most]
+        columns |= by_stratum(views) if name in names else {name: variable.variable}
+    return xr.Dataset(columns, result.drop_dims(result.attrs["axes"], errors="ignore").coords, result.attrs)
+
+
 def _with_spread(values: xr.DataArray, name: str) -> xr.Dataset:
     if "draw" not in values.dims:
         return values.to_dataset(name=name)
@@ -41,8 +58,9 @@ def reproduction(number: xr.DataArray) -> pd.DataFrame:
     return rows.reindex(columns=[*rows.columns.drop("states"), "states"]) if "states" in rows else rows
 
 
-def equilibria(result: xr.Dataset) -> pd.DataFrame:
+def equilibria(result: xr.Dataset, most: float = math.inf) -> pd.DataFrame:
     """Each equilibrium that exists. Over draws: median states, and the shares with it, and with it stable."""
+    result = without_axes(result, most)
     states = [name for name, each in result.items() if each.attrs.get("kind") == "state"]
     exists = result["stability"] != "absent"
     table = result[states].assign(leading_eigenvalue=result["eigenvalues"].real.max("mode", skipna=False))

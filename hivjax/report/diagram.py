@@ -1,9 +1,10 @@
 """Laying out a model's flows as boxes and arrows, for the SVG template.
 
 States stand in columns by their distance from the first. Flows from and to the outside world are short
-arrows on their state, and flows with the same ends share one arrow.
+arrows on their state, and flows with the same ends share one arrow. A move within a state is a loop on it.
 """
 
+import cmath
 import itertools
 import math
 from collections import defaultdict
@@ -11,7 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 Point = complex  # x + iy, with y downwards
-_HEIGHT, _ROW, _STUB, _MARGIN = 32, 132, 26, 14
+_HEIGHT, _ROW, _STUB, _LOOP, _MARGIN = 32, 132, 26, 10, 14
 _BOX_LETTER, _LABEL_LETTER, _LINE = 8.2, 5.8, 12  # in pixels, for the template's fonts
 _BENDS = (0, 0.16, -0.16, 0.3, -0.3, 0.45, -0.45, 0.65, -0.65)
 
@@ -34,19 +35,32 @@ class _Box:
 
 def lay_out(model: dict[str, Any]) -> dict[str, Any]:
     """From `describe_model`: the view box, and each box, arrow and label with its place."""
-    states = {row["name"]: row for row in model["values"] if row["kind"] == "state"}
+    states = {
+        row["name"]: row | {"over": " × ".join(row.get("axes", ()))}
+        for row in model["values"]
+        if row["kind"] == "state"
+    }
     groups: dict[tuple[Any, Any, str], list[str]] = defaultdict(list)
-    for flow in model["flows"]:
+    for flow in (*model["flows"], *model.get("moves", ())):
         kind = "infection" if flow["infection"] else "death" if flow["death"] else "flow"
-        groups[flow["source"], flow["target"], kind].append(flow["name"])
-    links = [(source, target) for source, target, _ in groups if source and target]
+        along = f" ({flow['along']})" if "along" in flow else ""
+        groups[flow["source"], flow["target"], kind].append(flow["name"] + along)
+    links = [(source, target) for source, target, _ in groups if source and target and source != target]
     longest = max((len(name) for key, names in groups.items() if all(key) for name in names), default=0)
-    boxes = _place(list(states), links, gap=min(max(_LABEL_LETTER * longest + 30, 96), 170))
+    texts = (max(_BOX_LETTER * len(name), _LABEL_LETTER * len(row["over"])) for name, row in states.items())
+    boxes = _place(
+        list(states),
+        links,
+        width=max(52, max(texts) + 18),
+        gap=min(max(_LABEL_LETTER * longest + 30, 96), 170),
+    )
 
     curves: dict[tuple[Any, Any, str], list[Point]] = {}
-    for key in sorted(groups, key=lambda key: all(key)):
+    for key in sorted(groups, key=lambda key: all(key) and key[0] != key[1]):
         source, target, kind = key
-        if source and target:
+        if source == target:
+            curves[key] = _loop(boxes[source], size=1 + 0.5 * sum(each[:2] == key[:2] for each in curves))
+        elif source and target:
             curves[key] = _route(
                 boxes[source],
                 boxes[target],
@@ -88,7 +102,7 @@ def lay_out(model: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _place(states: list[str], links: list[tuple[str, str]], gap: float) -> dict[str, _Box]:
+def _place(states: list[str], links: list[tuple[str, str]], width: float, gap: float) -> dict[str, _Box]:
     column: dict[str, int] = {}
     for root in states:
         if root not in column:
@@ -97,7 +111,6 @@ def _place(states: list[str], links: list[tuple[str, str]], gap: float) -> dict[
                 for target in dict.fromkeys(t for s, t in links if s == state and t not in column):
                     column[target] = column[state] + 1
                     queue.append(target)
-    width = max(52, _BOX_LETTER * max(map(len, states)) + 18)
     across = 6 if max(column.values()) > 6 else 7  # a long chain folds, like lines of text
     row: dict[str, int] = {}
     top = 0
@@ -149,9 +162,18 @@ def _stub(box: _Box, *, leaving: bool, marked: bool) -> list[Point]:
     return [edge, outside] if leaving else [outside, edge]
 
 
+def _loop(box: _Box, size: float) -> list[Point]:
+    """On the upper right corner, which a plain inflow leaves free."""
+    corner = box.centre + complex(box.width, -_HEIGHT) / 2
+    return [corner + _LOOP * size * cmath.exp(1j * math.pi * (1 + step / 12)) for step in range(19)]
+
+
 def _place_label(key: tuple[Any, Any, str], curve: list[Point], names: list[str], taken: list[_Box]) -> _Box:
     width, height = _LABEL_LETTER * max(map(len, names)), _LINE * len(names)
-    if all(key):
+    if key[0] == key[1]:
+        shifts = itertools.product((3, 15), (width / 2 - 12, 0, 12 - width / 2))
+        places = [curve[6] + complex(across, -height / 2 - up) for up, across in shifts]
+    elif all(key):
         places = [curve[int(share * len(curve))] for share in (0.5, 0.38, 0.62, 0.27, 0.73, 0.18, 0.82)]
         chord = curve[-1] - curve[0]
         if abs(chord.imag) < 0.3 * abs(chord.real):  # beside a level arrow, on the outside of its bend

@@ -8,10 +8,11 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+from hivjax.economics.strata import variable_of
 from hivjax.report import style
-from hivjax.report.analysis_tables import spread
+from hivjax.report.analysis_tables import spread, without_axes
 
-_MOST_PANELS = 12
+_MOST_PANELS, _MOST_STRATA = 12, 8
 _MOST_DRAWS = 30  # whose branches or eigenvalues are drawn
 _STABILITY = {"stable": "-", "unstable": (0, (3, 2))}
 Place = tuple[int, int, int]  # in a diagram: the point along it, the member and the equilibrium
@@ -77,8 +78,9 @@ def _eigenvalues(result: xr.Dataset) -> Figure:
 
 
 def _diagram(result: xr.Dataset, along: str) -> Figure:
-    states = [name for name, each in result.items() if each.attrs.get("kind") == "state"]
-    states = sorted(states, key=lambda name: name not in result.attrs["infected"])[:_MOST_PANELS]
+    result, infected = without_axes(result, _MOST_STRATA), set(map(variable_of, result.attrs["infected"]))
+    states = [str(name) for name, each in result.items() if each.attrs.get("kind") == "state"]
+    states = sorted(states, key=lambda name: ("[" in name, variable_of(name) not in infected))[:_MOST_PANELS]
     figure, panels = style.panels(len(states), sharex=True)
     grid = result[along].values
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from hivjax.economics.strata import part_of
 from hivjax.report import style
 
 MOST_PANELS = 24
@@ -48,7 +49,9 @@ def against_prior(fit: Any, names: list[str] | None = None) -> Figure:
     names = names or list(summary.index[:MOST_PANELS])
     figure, panels = style.panels(len(names), columns=4, height=1.6 if len(names) > 4 else None)
     for axes, name in zip(panels, names, strict=True):
-        posterior, prior = fit.posterior[name].values.ravel(), fit.prior[name].values
+        posterior, prior = (
+            part_of(each, name).summed().values.ravel() for each in (fit.posterior, fit.prior)
+        )
         low, high = np.transpose([np.quantile(each, [0.005, 0.995]) for each in (posterior, prior)])
         low, high = low.min(), high.max()
         # A prior that is skewed over orders of magnitude is shown on a logarithmic axis.

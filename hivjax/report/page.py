@@ -22,7 +22,7 @@ def render_report(result: Result) -> str:
     """From the folder alone: no model is loaded, and no user's code is run."""
     manifest = result.manifest
     tables = [
-        entry | {"cells": result.shown(entry, MAX_ROWS), "cut": entry["rows"] > MAX_ROWS}
+        entry | {"cells": result.shown(entry, MAX_ROWS), "length": result.length(entry)}
         for entry in manifest["tables"]
         if entry["show"] != "file"
     ]

@@ -4,12 +4,18 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
+from hivjax.economics.strata import part_of, variable_of
 from hivjax.report import style
+from hivjax.report.strata_figures import draw_strata, title
+from hivjax.report.summaries import views_of
+from hivjax.report.text import split_names
 from hivjax.units import known_years_in, unit_name
 
 _COST = "programme_cost"
+MOST_PROGRAMMES, _MOST_PANELS = 8, 18
 
 
 def _time(plan: Any) -> str:
@@ -22,12 +28,29 @@ def _year(plan: Any) -> tuple[str, float]:
     return ("year", 1 / years) if years else (unit_name(plan.model.time_unit), 1.0)
 
 
+def costs(plan: Any) -> pd.DataFrame:
+    """The rows of `spending` that have a cost. Past a few programmes, each control's cells are added up."""
+    rows = plan.spending.dropna(subset="cost")
+    if rows["programme"].nunique() <= MOST_PROGRAMMES + 1:
+        return rows
+    rows = rows.assign(programme=rows["programme"].map(variable_of))
+    return rows.groupby(
+        ["year", "programme"], sort=False, as_index=False
+    ).sum()  # only "all" shows its interval
+
+
 @style.styled
 def policy(plan: Any) -> Figure:
     figure, panels = style.panels(len(plan.policy), columns=4 if len(plan.policy) == 4 else 3)
     times, end = plan.policy["time"].values, plan.spending["year"].max()
     for axes, (name, effort) in zip(panels, plan.policy.items(), strict=True):
         edges = np.append(times[times < end], end)
+        axes.set_xlabel(_time(plan))
+        label = style.label(name, effort.attrs.get("units"))
+        if (part := part_of(plan.policy, name)).free:
+            values = effort.transpose(..., "time").values.reshape(-1, len(times))
+            draw_strata(axes, part, part.free, edges, values[:, times < end], label)
+            continue
         axes.stairs(effort.values[times < end], edges, baseline=None, label="plan", linewidth=1.8, zorder=3)
         axes.axhline(effort.attrs["baseline"], color=style.GREY, linestyle=":", label="today's effort")
         lower, upper = effort.attrs["lower"], effort.attrs["upper"]
@@ -35,7 +58,7 @@ def policy(plan: Any) -> Figure:
         moved = np.ptp([*effort.values, effort.attrs["baseline"]])
         if lower < upper and not 1e-6 * (upper - lower) < moved <= 0.05 * (upper - lower):
             axes.set_ylim(lower - 0.04 * (upper - lower), upper + 0.04 * (upper - lower))
-        axes.set(xlabel=_time(plan), ylabel=style.label(name, effort.attrs.get("units")))
+        axes.set_ylabel(label)
         style.tidy_ticks(axes)
     style.legend(figure)
     return figure
@@ -44,7 +67,7 @@ def policy(plan: Any) -> Figure:
 @style.styled
 def spending(plan: Any) -> Figure:
     figure, (axes,) = style.panels()
-    *programmes, (_, total) = plan.spending.dropna(subset="cost").groupby("programme", sort=False)
+    *programmes, (_, total) = costs(plan).groupby("programme", sort=False)
     years, base = total["year"].to_numpy(), np.zeros(len(total))
     word, length = _year(plan)
     edges = np.append(float(plan.result["time"][0]), years)
@@ -63,7 +86,7 @@ def spending(plan: Any) -> Figure:
             label=label,
         )
         base += rows["cost"].to_numpy()
-    if (total["upper"] > total["lower"]).any():
+    if (total["upper"] > total["lower"]).to_numpy().any():
         axes.vlines(years, total["lower"], total["upper"], color="black", linewidth=1, label="95 % of draws")
     if len(budget := plan.limits[plan.limits["limit"] == "yearly budget"]):
         axes.stairs(budget["bound"], edges, baseline=None, color="black", linestyle="--", label="budget")
@@ -78,29 +101,41 @@ def spending(plan: Any) -> Figure:
 
 @style.styled
 def outcomes(plan: Any, names: Sequence[str]) -> Figure:
-    figure, panels = style.panels(len(names))
+    """Totals for the plan and the status quo, and as far as there is room the plan's mean in each stratum."""
+    views = sorted(views_of(plan.result, names), key=lambda view: bool(view.by))[:_MOST_PANELS]
+    figure, panels = style.panels(len(views))
     (word, length), times = _year(plan), plan.result["time"].values
-    for axes, name in zip(panels, names, strict=True):
-        variable = plan.result[name]
+    for axes, (part, by) in zip(panels, views, strict=True):
+        (name,), variable = part.names(), part.summed(by).transpose(..., "time")
         units, total = variable.attrs.get("units", ""), variable.attrs.get("kind") == "total"
         if total:  # zero at the start, and then over intervals that may be shorter than a year
             variable = variable.isel(time=slice(1, None))
             variable = variable.copy(data=variable.values * length / np.diff(times))
+        units = f"{units} a {word}".strip() if total else units
+        heading = variable.attrs.get("long_name", part.variable) + name.removeprefix(part.variable)
+        axes.set(xlabel=_time(plan), ylabel=style.label(heading, units, 26))
+        if by:
+            means = variable.sel(strategy="plan").values.mean(axis=0).reshape(-1, variable.sizes["time"])
+            draw_strata(axes, part, by, variable["time"].values, means, axes.get_ylabel())
+            axes.set_title(title("the plan,", by))
+            continue
         for index, strategy in enumerate(("plan", "status quo")):
             values, look = variable.sel(strategy=strategy).values, style.line(index)
             axes.plot(variable["time"], values.mean(axis=0), label=strategy, **look)
             lower, upper = np.quantile(values, [0.025, 0.975], axis=0)
             style.band(axes, variable["time"], lower, upper, look["color"])
-        aims = plan.limits[np.array([name in each.split(", ") for each in plan.limits["output"]], dtype=bool)]
+        aims = plan.limits[
+            np.array(
+                [name in map(str.strip, split_names(each, ",")) for each in plan.limits["output"]], dtype=bool
+            )
+        ]
         if len(aims):
-            part = (
+            share = (
                 (aims["year"] - times[0] - 1e-9) % length / length if total else 1
             )  # a last year may be short
-            axes.plot(aims["year"], aims["bound"] / part, "_", color="black", label="target")
+            axes.plot(aims["year"], aims["bound"] / share, "_", color="black", label="target")
         if (end := plan.spending["year"].max()) < variable["time"][-1]:
             axes.axvline(end, color=style.GREY, linestyle=":", label="end of the plan")
-        units = f"{units} a {word}".strip() if total else units
-        axes.set(xlabel=_time(plan), ylabel=style.label(variable.attrs.get("long_name", name), units, 26))
         style.tidy_ticks(axes)
     style.legend(figure)
     return figure

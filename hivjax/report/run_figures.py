@@ -10,10 +10,12 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from hivjax.economics.strata import part_of
 from hivjax.report import style
-from hivjax.report.summaries import NONE, variables_of
+from hivjax.report.strata_figures import draw_strata, title
+from hivjax.report.summaries import NONE, View, controls_in, spoken, variables_of
 
-MOST_LINES = 8
+MOST_LINES, _MOST_PANELS = 8, 18
 
 
 def shown_strategies(order: Sequence[str]) -> list[str]:
@@ -29,33 +31,41 @@ def looks(order: Sequence[str]) -> dict[str, dict[str, Any]]:
 
 
 @style.styled
-def paths(table: pd.DataFrame, result: xr.Dataset, names: Sequence[str], order: Sequence[str]) -> Figure:
-    """From `summarise(result).paths`: medians, with bands for the first strategy and for no control."""
-    figure, panels = style.panels(len(names))
+def paths(table: pd.DataFrame, result: xr.Dataset, views: Sequence[View], order: Sequence[str]) -> Figure:
+    """From `summarise(result).paths`: medians, with bands for the first strategy and for no control.
+
+    Strata are drawn for the first strategy alone.
+    """
+    figure, panels = style.panels(len(views))
     shown, unit = shown_strategies(order), result.attrs["time_unit"]
-    look, groups = looks(shown), dict(iter(table.groupby(["variable", "strategy"], sort=False)))
-    for axes, name in zip(panels, names, strict=True):
-        attrs = result[name].attrs
-        users = [each for each in shown if name in each.split("+")] if attrs["kind"] == "control" else []
-        for index, strategy in enumerate(users or shown):
-            rows = groups[name, strategy]
-            time, median, lower, upper = (
-                rows[column].to_numpy() for column in ("time", "median", "lower", "upper")
-            )
-            marker = "o" if len(time) == 1 else None
-            tag = strategy if len(shown) > 1 else None
-            axes.plot(time, median, label=tag, marker=marker, zorder=3 - index / 10, **look[strategy])
-            if index == 0 or strategy == NONE:
-                style.band(
-                    axes, time, lower, upper, look[strategy]["color"], 0.1 if strategy == NONE else 0.2
-                )
+    look, places = looks(shown), table.groupby(["variable", "strategy"], sort=False).indices
+    times, medians, lowers, uppers = (table[key].to_numpy() for key in ("time", "median", "lower", "upper"))
+    for axes, (part, by) in zip(panels, views, strict=True):
+        attrs, (name,) = part.array.attrs, part.names()
+        users = [each for each in shown if attrs["kind"] == "control" and part.variable in controls_in(each)]
         units = (
             f"{attrs.get('units', '')} per {unit}".strip() if attrs["kind"] == "total" else attrs.get("units")
         )
-        _mark_baseline(axes, attrs)
-        axes.set_title(textwrap.fill(attrs.get("long_name", name), 34 if len(names) > 2 else 60))
-        axes.set(xlabel=style.label("time", unit), ylabel=style.label(name, units, 26))
-        style.tidy_ticks(axes)
+        heading = attrs.get("long_name", part.variable) + name.removeprefix(part.variable)
+        label = style.label(name, units, 26)
+        if by:
+            strategy = (users or shown)[0]
+            rows = np.array([places[stratum, strategy] for stratum in part.names(by)])
+            draw_strata(axes, part, by, times[rows[0]], medians[rows], label)
+            heading = title(heading, by) + f", under {spoken(strategy)}" * (len(shown) > 1)
+        else:
+            for index, strategy in enumerate(users or shown):
+                rows, tag = places[name, strategy], strategy if len(shown) > 1 else None
+                marks = {"marker": "o" if len(rows) == 1 else None, "zorder": 3 - index / 10}
+                axes.plot(times[rows], medians[rows], label=tag, **marks, **look[strategy])
+                if index == 0 or strategy == NONE:
+                    colour, alpha = look[strategy]["color"], 0.1 if strategy == NONE else 0.2
+                    style.band(axes, times[rows], lowers[rows], uppers[rows], colour, alpha)
+            _mark_baseline(axes, attrs)
+            axes.set_ylabel(label)
+            style.tidy_ticks(axes)
+        axes.set_title(textwrap.fill(heading, 34 if len(views) > 2 else 60))
+        axes.set_xlabel(style.label("time", unit))
     style.legend(figure)
     return figure
 
@@ -81,18 +91,23 @@ def ranking(table: pd.DataFrame, units: str = "") -> Figure:
 
 @style.styled
 def methods(results: Mapping[str, xr.Dataset], strategy: str) -> Figure:
-    """One strategy's controls and costates, from each method's result."""
+    """One strategy's controls and costates, from each method's result. Of many cells, a few are drawn."""
     first = next(iter(results.values()))
-    controls = [name for name in variables_of(first, ["control"]) if name in strategy.split("+")]
+    controls = [name for name in variables_of(first, ["control"]) if name in controls_in(strategy)]
     costates = [str(name) for name in first.data_vars if str(name).startswith("costate_")]
-    names = [*controls, *costates][:18]
+    names, each = [], max(1, _MOST_PANELS // len([*controls, *costates]))
+    for part in (part_of(first, name) for name in (*controls, *costates)):
+        cells = part.names(part.free)
+        names += cells[:: -(-len(cells) // each)]
+    names = names[:_MOST_PANELS]
     figure, panels = style.panels(len(names))
     for axes, name in zip(panels, names, strict=True):
         for index, (method, result) in enumerate(results.items()):
-            values = result[name].sel(strategy=strategy)
+            values = part_of(result, name).summed().sel(strategy=strategy)
             axes.plot(result["time"], values, label=method, linewidth=2.4 - index, **style.line(index))
-        _mark_baseline(axes, first[name].attrs)
-        units = first[name].attrs.get("units") if name in controls else "objective per unit"
+        attrs = part_of(first, name).array.attrs
+        _mark_baseline(axes, attrs)
+        units = attrs.get("units") if attrs.get("kind") == "control" else "objective per unit"
         axes.set(xlabel=style.label("time", first.attrs["time_unit"]), ylabel=style.label(name, units, 22))
         style.tidy_ticks(axes)
     style.legend(figure)

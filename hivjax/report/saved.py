@@ -2,12 +2,12 @@
 
 import csv
 import json
-import re
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING, Any
 
 from hivjax.errors import HivjaxError
+from hivjax.files import as_text, from_text
 from hivjax.report.text import cells
 
 if TYPE_CHECKING:
@@ -18,8 +18,6 @@ MANIFEST = "result.json"  # put in place last: a folder without it is not a resu
 UNFINISHED = "unfinished"
 STUDY, DRAWS, REPORT, WORKBOOK = "study.toml", "draws.csv", "report.html", "tables.xlsx"
 LISTS = ("findings", "diagnostics", "warnings", "assumptions", "tables", "figures", "files")
-# A spreadsheet would run such text as a formula, so in CSV it gets one more leading apostrophe.
-_FORMULA = re.compile(r"'*(\s*[=+\-@＝＋－＠]|[\t\r])")
 
 
 @dataclass(frozen=True)
@@ -43,12 +41,17 @@ class Result:
         headings, numeric, body = entry.get("readable") or cells(self.table(entry, rows))
         return headings, numeric, body[:rows]
 
+    @staticmethod
+    def length(entry: dict[str, Any]) -> int:
+        """The rows that there are to show."""
+        return len(entry["readable"][2]) if "readable" in entry else entry["rows"]
+
     def table(self, entry: dict[str, Any], rows: int | None = None) -> "pd.DataFrame":
         text = entry["text_columns"]
         try:
             table = read_csv(
                 self.file(entry["file"]),
-                dtype=dict.fromkeys(map(_as_text, text), str),
+                dtype=dict.fromkeys(map(as_text, text), str),
                 keep_default_na=False,
                 na_values=[""],
                 skip_blank_lines=False,
@@ -101,18 +104,10 @@ def write_table(table: "pd.DataFrame", path: Path) -> list[str]:
     """The one CSV writer: numbers keep every digit, and text stays text. Returns the columns of text."""
     table = table.rename(columns=str)
     text = [name for name in table if table[name].dtype.kind not in "biuf"]
-    safe = {name: table[name].astype("category").map(_as_text, na_action="ignore") for name in text}
-    table = table.assign(**safe).rename(columns=_as_text)
+    safe = {name: table[name].astype("category").map(as_text, na_action="ignore") for name in text}
+    table = table.assign(**safe).rename(columns=as_text)
     # Python may leave a lone carriage return unquoted, and what follows it would then start a row.
     words = [*table.columns, *(word for column in safe.values() for word in column.unique())]
     quoting = csv.QUOTE_NONNUMERIC if any("\r" in str(word) for word in words) else csv.QUOTE_MINIMAL
     table.to_csv(path, index=False, lineterminator="\n", quoting=quoting)
     return text
-
-
-def _as_text(value: Any) -> Any:
-    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
-
-
-def from_text(text: str) -> str:
-    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text

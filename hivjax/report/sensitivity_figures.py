@@ -93,7 +93,10 @@ def _sweep(result: xr.Dataset) -> Figure:
     value = result["value"].transpose(*along, ...)
     if len(along) == 2:
         return _surface(value, along, title, threshold=result.attrs["of"] == "r0")
+    result = analysis_tables.without_axes(result)
     controls = [str(name) for name, each in result.items() if each.attrs.get("kind") == "control"]
+    if "axes" in result.attrs:
+        controls = controls[:: 1 + len(controls) // _MOST_LINES]
     figure, panels = style.panels(1 + len(controls), columns=2)
     if "time" in value.dims:
         _paths(panels[0], value, along[0], title)

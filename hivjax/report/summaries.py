@@ -1,16 +1,19 @@
 """Summaries of a result of `simulate` or `optimize`, in bounded memory even when it is a store on disk."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from hivjax.economics.strata import Part, part_of, variable_of
+from hivjax.report.text import split_names
+
 NONE = "none"
 LEVELS = {"median": 0.5, "lower": 0.025, "upper": 0.975}
 MOST_VALUES = 2**25  # of one variable and strategy held for sorting: 256 MiB
-_BLOCK_VALUES = 2**22  # read at once
 _TIE = 2e-5  # twice the default tolerance of an optimum
 _KINDS = ("state", "level", "total", "control")
 
@@ -24,6 +27,13 @@ class Summary:
     sampled: int | None
 
 
+class View(NamedTuple):
+    """A variable or a part of one, summed over all its axes but those that it is `by`."""
+
+    part: Part
+    by: tuple[str, ...]
+
+
 def as_ensemble(result: xr.Dataset) -> xr.Dataset:
     """With `strategy` as a dimension, so that one run is an ensemble of one. Lazy results stay lazy."""
     if "strategy" not in result.coords:
@@ -33,6 +43,16 @@ def as_ensemble(result: xr.Dataset) -> xr.Dataset:
 
 def strategies_of(result: xr.Dataset) -> list[str]:
     return np.atleast_1d(result["strategy"].values).tolist()
+
+
+def spoken(strategy: str) -> str:
+    """In a sentence, "none has the highest net benefit" would say that no strategy has."""
+    return "no control" if strategy == NONE else strategy
+
+
+def controls_in(strategy: str) -> list[str]:
+    """The controls that it uses, in whole or in part."""
+    return [variable_of(name) for name in split_names(strategy, "+")]
 
 
 def by_member(result: xr.Dataset, name: str) -> np.ndarray:
@@ -75,41 +95,67 @@ def summarise(result: xr.Dataset, names: Sequence[str] | None = None) -> Summary
     """Each variable over time, and at the end: a level's last value, or a total over the whole span.
 
     Over time, a total is an amount a unit of time, by whole units where the output times allow.
+    A variable with axes has rows for each of its `breakdowns`, with names such as `I[FSW]`.
     """
     result = as_ensemble(result)
     times, start = result["time"].values.astype(float), float(result.attrs["span"][0])
     ends = _period_ends(times, start)
     lengths = np.diff(times[ends], prepend=start)
-    ok, sample = by_member(result, "status") == "ok", sample_of_draws(result, MOST_VALUES // len(times))
-    paths, endpoints = [], []
+    ok = by_member(result, "status") == "ok"
+    views = list(views_of(result, variables_of(result) if names is None else names))
+    widths = [len(part.names(by)) for part, by in views]
+    samples = {width: sample_of_draws(result, MOST_VALUES // (len(times) * width)) for width in {1, *widths}}
+    paths, endpoints = {}, {}
     for index, strategy in enumerate(strategies_of(result)):
-        for name in variables_of(result) if names is None else names:
-            kind = result[name].attrs["kind"]
-            blocks = _blocks(result[name].variable, index)
+        for (part, by), width in zip(views, widths, strict=True):
+            kind, blocks = part.array.attrs["kind"], _blocks(part, by, index)
             if kind == "total":
                 blocks = ((rows, _per_period(block, ends, lengths)) for rows, block in blocks)
             at = times[ends] if kind == "total" else times
-            statistics = _statistics(blocks, ok[index], sample, len(at) + (kind == "total"))
-            labels = strategy, name, kind
-            paths.append((labels, np.column_stack([at, statistics[: len(at)]])))
-            endpoints += [(labels, statistics[-1:])] * (kind != "control")
+            found = _statistics(blocks, ok[index], samples[width], (len(at) + (kind == "total"), width))
+            for name, statistics in zip(part.names(by), found.swapaxes(0, 1), strict=True):
+                paths[strategy, name, kind] = np.column_stack([at, statistics[: len(at)]])
+                if kind != "control":
+                    endpoints[strategy, name, kind] = statistics[-1:]
+    fewest = samples[max(samples)]
     return Summary(
         _tidy(paths, ["time", "mean", *LEVELS]),
         _tidy(endpoints, ["mean", *LEVELS]),
-        None if sample.all() else int(sample.sum()),
+        None if fewest.all() else int(fewest.sum()),
     )
 
 
+def views_of(result: xr.Dataset, names: Iterable[str]) -> Iterator[View]:
+    for name in names:
+        part = part_of(result, name)
+        yield from (View(part, by) for by in part.breakdowns)
+
+
+def by_stratum(views: Iterable[View]) -> dict[str, xr.Variable]:
+    """A variable with no axes for each sum in these views."""
+    found = {}
+    for part, by in views:
+        sums = part.summed(by).variable
+        outer = sums.ndim - len(by)
+        columns = np.moveaxis(sums.values.reshape(*sums.shape[:outer], -1), -1, 0)
+        for name, column in zip(part.names(by), columns, strict=True):
+            found[name] = xr.Variable(sums.dims[:outer], column, sums.attrs)
+    return found
+
+
 def members(result: xr.Dataset) -> pd.DataFrame:
-    """A row for each strategy and draw, with all that has one value a member."""
+    """A row for each strategy and draw, with all that has one value a member, by stratum where that fits."""
     result = as_ensemble(result)
     if result.sizes["time"] == 1:
         result = result.isel(time=0, drop=True)
     index = pd.MultiIndex.from_product(
         [strategies_of(result), result["draw"].values], names=["strategy", "draw"]
     )
-    single = [str(name) for name, each in result.data_vars.items() if "time" not in each.dims]
-    return pd.DataFrame({name: by_member(result, name).ravel() for name in single}, index).reset_index()
+    views = list(views_of(result, [str(name) for name, each in result.items() if "time" not in each.dims]))
+    if len(index) * sum(len(part.names(by)) for part, by in views) > MOST_VALUES:
+        views = [view for view in views if not view.by]
+    columns = {name: each.transpose(..., "draw").values.ravel() for name, each in by_stratum(views).items()}
+    return pd.DataFrame(columns, index).reset_index()
 
 
 def sample_of_draws(result: xr.Dataset, most: int) -> np.ndarray:
@@ -118,18 +164,11 @@ def sample_of_draws(result: xr.Dataset, most: int) -> np.ndarray:
     return np.ones(n, dtype=bool) if n <= most else np.random.default_rng(0).permutation(n) < max(most, 1)
 
 
-def draw_slices(variable: xr.Variable) -> Iterator[slice]:
-    """Slices that are small in memory, and that follow a store's chunks so that each is read once."""
-    n, chunk = variable.sizes["draw"], variable.encoding.get("preferred_chunks", {}).get("draw", 1)
-    step = max(1, _BLOCK_VALUES * n // variable.size // chunk) * chunk
-    return (slice(first, first + step) for first in range(0, n, step))
-
-
-def _blocks(variable: xr.Variable, strategy: int) -> Iterator[tuple[slice, np.ndarray]]:
-    """Over (time, draw)."""
-    for rows in draw_slices(variable):
-        block = variable.isel(strategy=strategy, draw=rows, missing_dims="ignore").load()
-        yield rows, np.ascontiguousarray(block.transpose("time", "draw").values)
+def _blocks(part: Part, by: Sequence[str], strategy: int) -> Iterator[tuple[slice, np.ndarray]]:
+    """Over (time, stratum, draw)."""
+    for rows, block in part.blocks(by, strategy=strategy):
+        values = np.ascontiguousarray(block.transpose("time", *by, "draw").values)
+        yield rows, values.reshape(len(values), -1, values.shape[-1])
 
 
 def _period_ends(times: np.ndarray, start: float) -> np.ndarray:
@@ -146,23 +185,23 @@ def _per_period(amounts: np.ndarray, ends: np.ndarray, lengths: np.ndarray) -> n
 
 
 def _statistics(
-    blocks: Iterator[tuple[slice, np.ndarray]], ok: np.ndarray, sample: np.ndarray, n_rows: int
+    blocks: Iterator[tuple[slice, np.ndarray]], ok: np.ndarray, sample: np.ndarray, shape: tuple[int, int]
 ) -> np.ndarray:
-    """Over (row, statistic): the mean, then `LEVELS`."""
+    """Over `shape` and then the statistic: the mean, then `LEVELS`."""
     used = ok & sample
-    total, held, filled = np.zeros(n_rows), np.empty((n_rows, used.sum())), 0
+    total, held, filled = np.zeros((*shape, 1)), np.empty((*shape, used.sum())), 0
     for rows, block in blocks:
-        total += (block if ok[rows].all() else block[:, ok[rows]]).sum(axis=1, dtype=float)
+        total += (block if ok[rows].all() else block[..., ok[rows]]).sum(axis=-1, dtype=float, keepdims=True)
         count = used[rows].sum()
-        held[:, filled : filled + count] = block if used[rows].all() else block[:, used[rows]]
+        held[..., filled : filled + count] = block if used[rows].all() else block[..., used[rows]]
         filled += count
     if not filled:
-        return np.full((n_rows, 1 + len(LEVELS)), np.nan)
-    held.sort(axis=1)  # several times as fast as np.quantile, with the same answer
+        return np.full((*shape, 1 + len(LEVELS)), np.nan)
+    held.sort()  # several times as fast as np.quantile, with the same answer
     places = np.array(list(LEVELS.values())) * (filled - 1)
-    below, above = (held[:, rounded(places).astype(int)] for rounded in (np.floor, np.ceil))
-    quantiles = np.where(np.isnan(held[:, -1:]), np.nan, below + (above - below) * (places % 1))
-    return np.column_stack([total / ok.sum(), quantiles])
+    below, above = (held[..., rounded(places).astype(int)] for rounded in (np.floor, np.ceil))
+    quantiles = np.where(np.isnan(held[..., -1:]), np.nan, below + (above - below) * (places % 1))
+    return np.concatenate([total / ok.sum(), quantiles], axis=-1)
 
 
 def _mean_and_interval(scores: np.ndarray) -> np.ndarray:
@@ -173,8 +212,8 @@ def _mean_and_interval(scores: np.ndarray) -> np.ndarray:
     )
 
 
-def _tidy(parts: list[tuple[tuple[str, str, str], np.ndarray]], columns: list[str]) -> pd.DataFrame:
-    labels = pd.DataFrame([each for each, _ in parts], columns=["strategy", "variable", "kind"])
-    numbers = np.concatenate([np.empty((0, len(columns))), *(array for _, array in parts)])
-    repeated = labels.loc[labels.index.repeat([len(array) for _, array in parts])].reset_index(drop=True)
+def _tidy(parts: dict[tuple[str, str, str], np.ndarray], columns: list[str]) -> pd.DataFrame:
+    labels = pd.DataFrame(list(parts), columns=["strategy", "variable", "kind"])
+    numbers = np.concatenate([np.empty((0, len(columns))), *parts.values()])
+    repeated = labels.loc[labels.index.repeat(list(map(len, parts.values())))].reset_index(drop=True)
     return repeated.join(pd.DataFrame(numbers, columns=columns))

@@ -1,6 +1,7 @@
 """Numbers and lists as they read in a sentence or a table."""
 
 import math
+import re
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
@@ -30,6 +31,12 @@ def percent(share: float) -> str:
 def listing(items: Iterable[object]) -> str:
     *most, last = [str(item) for item in items] or [""]
     return f"{', '.join(most)} and {last}" if most else last
+
+
+def split_names(text: str, mark: str) -> list[str]:
+    """Split at each mark that is outside square brackets, since a label may hold any."""
+    cuts = [found.start() for found in re.finditer(rf"\[[^][]*]|{re.escape(mark)}", text) if found[0] == mark]
+    return [text[first + 1 : last] for first, last in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
 
 
 def cells(table: "pd.DataFrame") -> tuple[list[str], list[bool], list[list[str]]]:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
+from hivjax.economics.strata import variable_of
 from hivjax.errors import HivjaxError, suggest, warn
 from hivjax.report import summaries
 
@@ -32,6 +33,7 @@ def summary(result: Any) -> pd.DataFrame:
 
     For `optimize`, the strategies ranked by objective. For `simulate`, each variable's final value or
     grand total. Intervals hold the middle 95 % of the solved draws. Fits and plans have their own tables.
+    A count with axes has rows for its total and for each label, as `I` and `I[FSW]`; a ratio for each cell.
     """
     if own := _own_view(result, "summary", _SUMMARIES):
         return own()
@@ -52,7 +54,8 @@ def plot(result: Any, variables: str | Sequence[str] | None = None) -> "Figure":
 
     Args:
         variables: For `simulate` and `optimize`, what to draw: by default the states and controls,
-            as medians with 95 % bands for the best strategy and for no control.
+            as medians with 95 % bands for the best strategy and for no control. A variable with axes also
+            gets a panel for each. "I[FSW]" draws a part of one.
     """
     if own := _own_view(result, "plot", _PLOTS):
         if variables is not None:
@@ -67,10 +70,12 @@ def plot(result: Any, variables: str | Sequence[str] | None = None) -> "Figure":
         variables = [*states[:_MOST_PANELS], *controls] or known[:_MOST_PANELS]
     names = [variables] if isinstance(variables, str) else list(variables)
     for name in names or [""]:
-        if name not in known:
+        if variable_of(str(name)) not in known:
             raise HivjaxError(f"the result has no variable {name!r} to plot; {suggest(name, known)}")
     order = summaries.rank(result)["strategy"] if "objective" in result else summaries.strategies_of(result)
-    return paths(_summarise(result, names).paths, result, names, list(order))
+    return paths(
+        _summarise(result, names).paths, result, list(summaries.views_of(result, names)), list(order)
+    )
 
 
 def _own_view(result: Any, verb: str, views: dict[str, str]) -> Any:
@@ -97,7 +102,8 @@ def _ensemble(result: Any) -> xr.Dataset:
 def _summarise(result: xr.Dataset, names: Sequence[str] | None) -> summaries.Summary:
     from hivjax.core.results import require_unbroken_totals
 
-    if any(names is None or total in names for total in summaries.variables_of(result, ["total"])):
+    totals = summaries.variables_of(result, ["total"])
+    if any(variable_of(name) in totals for name in names or totals):
         require_unbroken_totals(result)
     found = summaries.summarise(result, names)
     if found.sampled:

@@ -15,18 +15,18 @@ from openpyxl.utils import get_column_letter
 
 from hivjax.report.saved import Result
 
-MAX_ROWS = 5000  # longer tables are for programs, which read the CSV file far sooner
+MAX_ROWS, MAX_COLUMNS = 5000, 500  # larger tables are for programs, which read the CSV file far sooner
 
 
 def render_workbook(result: Result) -> bytes:
     book = Workbook(write_only=True)
     contents = _sheet(book, "contents", ["sheet", "title", "file", "note"], [24, 60, 32, 80])
     for entry in result.manifest["tables"]:
-        if entry["rows"] > MAX_ROWS:
-            note = f"{entry['rows']:,} rows, so it is in the CSV file only"
-            _append(contents, ["", entry["title"], entry["file"], note])
+        table = result.table(entry) if entry["rows"] <= MAX_ROWS else None
+        if table is None or len(table.columns) > MAX_COLUMNS:
+            size = f"{entry['rows']:,} rows" if table is None else f"{len(table.columns):,} columns"
+            _append(contents, ["", entry["title"], entry["file"], f"{size}, so it is in the CSV file only"])
             continue
-        table = result.table(entry)
         name = _free_title(PurePosixPath(entry["file"]).stem, book.sheetnames)
         sheet = _sheet(book, name, list(table.columns), [max(14, len(each) + 3) for each in table.columns])
         for row in table.itertuples(index=False):

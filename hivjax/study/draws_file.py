@@ -2,18 +2,24 @@
 
 import warnings
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from hivjax.errors import HivjaxError
-from hivjax.report.saved import from_text, read_csv
+from hivjax.files import from_text
+from hivjax.report.saved import read_csv
+from hivjax.report.text import split_names
 
 
 def read_draws_file(path: Path) -> pd.DataFrame:
     if not path.is_file():
         raise HivjaxError(f"there is no file of draws {path}; check its name")
-    options = {"skipinitialspace": True, "index_col": False}
+    options: dict[str, Any] = {"skipinitialspace": True, "index_col": False}
     try:
+        header = read_csv(path, header=None, nrows=1, dtype=str, keep_default_na=False, **options).iloc[0]
+        if len(names := split_names(",".join(header), ",")) < len(header):  # I[FSW,acute] with no quotes
+            options |= {"header": None, "skiprows": 1, "names": names}
         # A row that is longer than the header, as decimal commas make it, would otherwise be cut short.
         with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
             table = read_csv(path, **options).rename(columns=str.strip)

@@ -3,7 +3,6 @@
 import contextlib
 import json
 import platform
-import re
 import shlex
 import shutil
 import sys
@@ -16,91 +15,56 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import tomli_w
+import xarray as xr
 
 import hivjax
 from hivjax.errors import HivjaxError, HivjaxWarning, warn
 from hivjax.report import saved
+from hivjax.report.contents import Report
 from hivjax.report.description import describe_model
-from hivjax.report.text import cells
+from hivjax.report.text import listing
 from hivjax.study import transaction
 from hivjax.study.draws_file import read_draws_file
 from hivjax.study.schema import Study
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
     from hivjax.core.model import Model
 
 _LIBRARIES = ("jax", "jaxlib", "diffrax", "numpyro", "numpy", "scipy")
+_MOST_DRAWN = 2**22  # numbers of one variable with axes
 _MODEL, _GIVEN_DRAWS = "model.py", "inputs/draws.csv"
 
 
-class Folder:
-    """A result being written. Things appear in the report in the order in which they are added.
+class Folder(Report):
+    """A result being written.
 
     `study` and `model` are saved when the folder closes, so a step may replace them until then.
     """
 
     def __init__(self, out: Path, stage: Path, study: Study, model: "Model") -> None:
-        self.study, self.model = study, model
+        super().__init__(model)
+        self.study = study
         self._out, self._stage = out, stage
         self._uncertainty: dict[str, str] | None = None
-        self._entries: dict[str, list[Any]] = {key: [] for key in saved.LISTS}
 
-    def finding(self, sentence: str) -> None:
-        """A plain sentence for the top of the report and the terminal."""
-        self._entries["findings"].append(sentence)
+    def draws(self, draws: xr.Dataset | None) -> None:
+        """Write draws.csv, with a column for each cell, and note each name's distribution."""
+        from hivjax.core.draws import read_draws
 
-    def diagnostic(self, sentence: str, *, ok: bool = True) -> None:
-        """A check on the result. One that is not `ok` is also flagged beside the findings."""
-        self._entries["diagnostics"].append({"text": sentence, "ok": bool(ok)})
-
-    def assumption(self, sentence: str) -> None:
-        """Something that the result rests on, beyond the model's own values and notes."""
-        self._entries["assumptions"].append(sentence)
-
-    def table(
-        self,
-        name: str,
-        table: pd.DataFrame,
-        title: str,
-        *,
-        note: str = "",
-        show: str = "report",
-        readable: pd.DataFrame | None = None,
-    ) -> None:
-        """Write tables/NAME.csv, without the index, and a sheet of the workbook.
-
-        Args:
-            show: "terminal" (and the report), "report", or "file" for a long table that is only listed.
-            readable: What to show in its place, such as fewer columns or an interval in one cell.
-        """
-        file = self._free_name("tables", name, ".csv")
-        text = saved.write_table(table, self.path(file))
-        entry = {"file": file, "title": title, "note": note, "show": show, "rows": len(table)}
-        if readable is not None:
-            entry["readable"] = cells(readable)
-        self._entries["tables"].append(entry | {"text_columns": text})
-
-    def figure(self, name: str, figure: "Figure", caption: str) -> None:
-        from hivjax.report.style import save
-
-        file = self._free_name("figures", name, ".png")
-        save(figure, self.path(file))
-        self._entries["figures"].append({"file": file, "caption": caption})
-
-    def draws(self, draws: Any) -> None:
-        """Write draws.csv from a Dataset over `draw` or a DataFrame, and note each name's distribution."""
         if draws is None:
             return
         self._uncertainty = {
             str(name): draws[name].attrs.get("distribution", "drawn; see draws.csv") for name in draws
         }
-        table = draws if isinstance(draws, pd.DataFrame) else draws.to_dataframe().reset_index()
-        saved.write_table(table, self.path(saved.DRAWS))
+        large = [name for name in draws if draws[name].ndim > 1 and draws[name].size > _MOST_DRAWN]
+        if large:
+            self.diagnostic(
+                f"{saved.DRAWS} leaves out {listing(large)}, for size; the study gives them again."
+            )
+        columns = read_draws(self.model, draws.drop_vars(large)).columns
+        saved.write_table(pd.DataFrame({"draw": draws["draw"].values} | columns), self.path(saved.DRAWS))
 
     def path(self, name: str) -> Path:
-        """Where to write any other file or folder of the result, such as "posterior.nc"."""
         if name not in self._entries["files"]:
             transaction.require_ours(self._out, name)
             self._entries["files"].append(name)
@@ -114,13 +78,6 @@ class Folder:
         (self._stage / transaction.RESUMABLE).mkdir(exist_ok=True)
         return self._stage / transaction.RESUMABLE / name
 
-    def _free_name(self, group: str, name: str, suffix: str) -> str:
-        """Safe on any file system, those that ignore case included."""
-        stem = re.sub(r"[^\w+-]+", "_", name).strip("_")[:80] or "unnamed"
-        taken = {each.casefold() for each in self._entries["files"]}
-        names = (f"{group}/{stem}{f'-{n}' * (n > 1)}{suffix}" for n in range(1, len(taken) + 2))
-        return next(each for each in names if each.casefold() not in taken)
-
     def _copy_inputs(self) -> None:
         if (source := self.study.model_file) is not None:
             shutil.copyfile(source, self.path(_MODEL))
@@ -133,6 +90,9 @@ class Folder:
         from hivjax.report.page import render_report
         from hivjax.report.workbook import render_workbook
 
+        if self.model.axes:
+            values = pd.DataFrame({"cell": self.model.system.value_names, "value": self.model.values})
+            self.table("values", values, "Each cell of the parameters and starting values", show="file")
         content = _resolved(self.study) | {"versions": versions()}
         self.path(saved.STUDY).write_text(tomli_w.dumps(content), "utf-8")
         name = self._out.resolve().name  # the folder may be handed on, so its place is left out

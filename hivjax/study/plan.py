@@ -6,6 +6,8 @@ from hivjax.errors import HivjaxError
 from hivjax.execution.hardware import Hardware
 from hivjax.execution.results import with_totals
 from hivjax.planning import Target, plan
+from hivjax.report.plan_findings import add_plan
+from hivjax.report.run_findings import flag_negative
 from hivjax.report.summaries import summarise
 from hivjax.study.building import (
     build_draws,
@@ -16,10 +18,8 @@ from hivjax.study.building import (
 )
 from hivjax.study.economics import add_economics, check_economics
 from hivjax.study.folder import result_folder
-from hivjax.study.plan_findings import add_plan
 from hivjax.study.plan_section import PlanSection, read_target
 from hivjax.study.posterior import policy_parameters, with_posterior
-from hivjax.study.run_findings import flag_negative
 from hivjax.study.schema import Study
 
 _COMPARED = ["status quo", "plan"]
@@ -47,6 +47,6 @@ def plan_study(
             folder.draws(draws)
             folder.model = centred(study, model, draws)
             illustrative = [name for name in policy_parameters(model) if name in folder.model.assumed]
-            add_plan(folder, found, section, illustrative)
+            add_plan(folder, found, section, illustrative, with_economics=study.economics is not None)
             flag_negative(folder, summarise(found.result))
             add_economics(folder, found.result.sel(strategy=_COMPARED), comparator=_COMPARED[0])

@@ -6,13 +6,15 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field, field_validator
 
 from hivjax.errors import HivjaxError
+from hivjax.report.text import split_names
 from hivjax.study.section import Number, Section
 
 CASCADE = ("diagnosed_percent", "on_art_percent_of_diagnosed", "suppressed_percent_of_on_art")
 _NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_NAME = r"\w+(?:\[[^][]*])?"
 _TARGET = re.compile(
     rf"(?:(?P<step>\d+)-(?P=step)-(?P=step)"
-    rf"|(?P<names>\w+(?: ?, ?\w+)*) ?(?P<sign>[<>])= ?(?P<bound>{_NUMBER}))"
+    rf"|(?P<names>{_NAME}(?: ?, ?{_NAME})*) ?(?P<sign>[<>])= ?(?P<bound>{_NUMBER}))"
     rf"(?: by (?P<by>{_NUMBER}))?(?: until (?P<until>{_NUMBER}))?"
     rf"(?: with probability (?P<probability>{_NUMBER}))?"
 )
@@ -25,7 +27,7 @@ def read_target(text: str) -> dict[str, Any]:
             f"the target {text[:80]!r} cannot be read; write it in quotes, as '95-95-95 by 2030' or "
             "'new_infections <= 5000 by 2030 with probability 0.9'"
         )
-    names = CASCADE if found["step"] else tuple(name.strip() for name in found["names"].split(","))
+    names = CASCADE if found["step"] else tuple(name.strip() for name in split_names(found["names"], ","))
     bound = {"at_most" if found["sign"] == "<" else "at_least": float(found["step"] or found["bound"])}
     rest = {key: float(found[key]) for key in ("by", "until", "probability") if found[key]}
     return {"output": names, **bound, **rest}

@@ -11,13 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from hivjax.core.draws import read_draws
 from hivjax.core.model import Model
 from hivjax.core.parts import Spread
 from hivjax.core.sampling import sample
+from hivjax.core.variables import variable_of
 from hivjax.errors import HivjaxError
 from hivjax.report.saved import STUDY, write_table
 from hivjax.report.text import listing
-from hivjax.study.building import build_model
+from hivjax.study.building import build_model, named_cells
 from hivjax.study.reading import load_study
 from hivjax.study.schema import Study
 
@@ -55,32 +57,39 @@ def with_posterior(
         model, draws = fit.starting_at(_end_of_data(fit, until), until=until, n=n)
     else:
         draws = fit.thin(n)
-    table = pd.DataFrame({name: each.values for name, each in draws.data_vars.items() if each.ndim})
+    table = read_draws(model, draws[[name for name in draws if "draw" in draws[name].dims]]).columns
 
     # What the fit's own study said of a fitted name was its starting value or its prior.
     own_values = {name: value for name, value in study.values.items() if value != theirs.values.get(name)}
     own_spreads = {
         name: spec for name, spec in study.uncertainty.items() if spec != theirs.uncertainty.get(name)
     }
-    for name in set(table) & {*own_values, *own_spreads}:
+    for name in (name for name in (*own_values, *own_spreads) if named_cells(base, [name]) & table.keys()):
         raise HivjaxError(
             f"{name!r} was fitted, so its draws come from the fit; to set it, fit again with --set"
         )
     fitted = zip(base.system.value_names, model.values.tolist(), base.values, strict=True)
     values = {n: value for n, value, was in fitted if value != was and np.isfinite(value) and n not in table}
+    overridden = named_cells(base, own_values) - own_values.keys()
+    values = {cell: value for cell, value in values.items() if cell not in overridden}
 
     # Only costs and effects are made uncertain unasked. Varying anything else would undo the fit.
     of_policy, uncertainty = policy_parameters(base), {}
-    for name in [name for name in of_policy if name not in table]:
-        default = study.uncertainty.get(name, base.uncertainty.get(name))
+    spreads = {**base.uncertainty, **study.uncertainty}
+    for name in (name for whole in of_policy for name in spreads if variable_of(name) == whole):
+        if (cells := named_cells(base, [name])) <= table.keys():
+            continue
         if name in study.uncertainty:
-            uncertainty[name] = default
-        elif isinstance(default, Spread):
-            uncertainty[name] = {"spread": default.fraction}
-        elif default is not None and name not in (*values, *own_values):
-            table[name] = sample(base, len(table), study.seed, uncertainty={name: default})[name].values
+            uncertainty[name] = spreads[name]
+        elif isinstance(spreads[name], Spread):
+            uncertainty[name] = {"spread": spreads[name].fraction}
+        else:
+            drawn = read_draws(base, sample(base, n, study.seed, uncertainty={name: spreads[name]})).columns
+            finer = [other for other in spreads if named_cells(base, [other]) < cells]
+            cells -= named_cells(base, [*values, *own_values, *finer])
+            table |= {cell: column for cell, column in drawn.items() if cell in cells and cell not in table}
     cautions = [f"The fit that this rests on has a problem. {problem}" for problem in fit.problems]
-    past = [name for name in (*own_values, *own_spreads) if name not in of_policy]
+    past = [name for name in (*own_values, *own_spreads) if variable_of(name) not in of_policy]
     past += [f"the baseline of {name}" for name in _moved_baselines(study, base, fit.model)]
     if past and not after_data:
         cautions.append(f"Changing {listing(past)} also changes the past, which may no longer fit the data.")
@@ -97,22 +106,29 @@ def with_posterior(
     }
     with tempfile.TemporaryDirectory() as scratch:
         file = Path(scratch) / "posterior.csv"
-        write_table(table, file)
+        write_table(pd.DataFrame(table), file)
         yield study.model_copy(update=changes | {"draws": file}), cautions
 
 
 def policy_parameters(model: Model) -> list[str]:
     """The parameters that leave the epidemic as it is at today's effort: costs, effects and weights."""
-    system, n = model.system, len(model.parameters)
-    nudges = 0.1 * np.abs(np.nan_to_num(model.values)) + 0.01
-    trials = model.values + np.eye(n + 1, len(nudges), k=-1) * nudges  # the first is the model's own
-    states, today = tuple(np.linspace(1, 2, len(system.states))), tuple(model.baseline)
+    system, own = model.system, model.values
+    trials = np.tile(own, (len(model.parameters) + 1, 1))  # the first is the model's own
+    for trial, rows in zip(trials[1:], map(system.values.rows, model.parameters), strict=True):
+        # Unevenly, since a change to all cells alike may cancel.
+        trial[rows] += (0.1 * np.abs(own[rows]) + 0.01) * np.linspace(1, 2, len(own[rows]))
+    states = system.states.split(np.linspace(1, 2, system.states.size))
+    today = system.controls.split(model.baseline)
 
     def epidemic(values: jax.Array) -> jax.Array:
         p, start = system.start(values)
-        rates = jax.vmap(lambda t: jnp.stack([*system.rates(t, states, today, p).values()]))
+        rates = jax.vmap(lambda t: system.cells.by_link(system.rates(t, states, today, p)))
         return jnp.concatenate(
-            [rates(jnp.linspace(*model.span, 201)).ravel(), jnp.stack(start), system.switches.moving(p)]
+            [
+                rates(jnp.linspace(*model.span, 201)).ravel(),
+                system.states.join(start),
+                system.switches.moving(p),
+            ]
         )
 
     found = np.asarray(jax.jit(jax.vmap(epidemic))(trials))

@@ -13,6 +13,7 @@ from pydantic import ValidationError
 from hivjax import models
 from hivjax.errors import HivjaxError, suggest
 from hivjax.report.saved import STUDY, open_result
+from hivjax.report.text import split_names
 from hivjax.study.schema import FORMAT, Study
 from hivjax.study.section import explain
 
@@ -110,14 +111,17 @@ def _read_toml(path: Path) -> dict[str, Any]:
         fix = "use plain spaces and straight quotes in" if re.search("[\xa0“”‘]", line) else "mend"
         if re.search(r"=\s*[\d.]+\s*[/*]\s*[\d.(]", line):
             fix = "TOML does no arithmetic, so write the number itself in"
+        if re.match(r"\s*\[?[\w.]+\[", line):
+            fix = 'put quotes round the name of a cell, as in "treat[FSW]" = 0.5, in'
         raise HivjaxError(f"{path} is not valid TOML: {error}; {fix} {line.strip()[:80]!r}") from None
     except RecursionError:
         raise HivjaxError(f"{path} nests its lists too deeply for a study; flatten them") from None
 
 
 def _read_assignment(assignment: str) -> dict[str, Any]:
-    key, equals, text = (part.strip() for part in assignment.partition("="))
-    if not (key and equals and text):
+    key, *rest = split_names(assignment, "=")
+    key, text = key.strip(), "=".join(rest).strip()
+    if not (key and text):
         raise HivjaxError(f"--set {assignment!r} is not NAME=VALUE; write it as --set beta=0.003")
     try:
         value = tomllib.loads(f"value = {text}")["value"]
@@ -129,7 +133,8 @@ def _read_assignment(assignment: str) -> dict[str, Any]:
     # A model's values are all numbers, so anything else can only be meant for a key of the study.
     if key in _SETTABLE and not isinstance(value, int | float):
         return {key: value}
-    first, *rest = key.split(".") if "." in key else ["values", key]
+    parts = [part.strip('"') for part in split_names(key, ".")]
+    first, *rest = parts if len(parts) > 1 else ["values", *parts]
     for part in reversed(rest):
         value = {part: value}
     return {first: value}

@@ -12,11 +12,11 @@ from hivjax.execution.hardware import Hardware
 from hivjax.execution.results import with_totals
 from hivjax.execution.simulate import simulate
 from hivjax.report import summaries
+from hivjax.report.run_findings import add_run
 from hivjax.report.summaries import NONE
 from hivjax.study.building import build_draws, build_model, centred, warn_of_unused_values
 from hivjax.study.economics import add_economics, check_economics
 from hivjax.study.folder import result_folder
-from hivjax.study.run_findings import add_run
 from hivjax.study.schema import Study
 
 STORE = "result.zarr"
@@ -58,7 +58,7 @@ def run_study(
                 model, strategies, draws, study.method, final_only=study.save == "final", **options
             )
         folder.draws(draws)
-        add_run(folder, summaries.as_ensemble(result), draws)
+        add_run(folder, summaries.as_ensemble(result), study.method, drawn=draws is not None)
         add_economics(folder, result)
 
 

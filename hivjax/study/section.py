@@ -1,5 +1,6 @@
 """The base of every table in a study file, and how a mistake in one is put into a single line."""
 
+import re
 from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
@@ -16,6 +17,7 @@ def _whole(value: Any) -> Any:
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Whole = Annotated[int, Field(strict=True, ge=0, lt=2**63), BeforeValidator(_whole)]
 Count = Annotated[int, Field(strict=True, ge=1, lt=2**63), BeforeValidator(_whole)]
+_BRANCH = re.compile(r"(dict|list|\w+-[\w-]+)\[")  # how pydantic names a member of a union
 _OTHER_NAMES = {"parameters": "values", "initial": "values"}  # as `Model` has them
 
 
@@ -37,7 +39,9 @@ class Section(BaseModel):
 def explain(error: ValidationError) -> str:
     """The first mistake, by its dotted key."""
     first = error.errors(include_url=False)[0]
-    key = ".".join(str(part) for part in first["loc"] if not isinstance(part, int) and "[" not in part)
+    key = ".".join(
+        str(part) for part in first["loc"] if not isinstance(part, int) and not _BRANCH.match(part)
+    )
     if first["type"] == "missing":
         return f"{key} is missing; add it"
     if first["type"] == "value_error":

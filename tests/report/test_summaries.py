@@ -6,6 +6,7 @@ import pytest
 import xarray as xr
 
 import hivjax as hj
+from hivjax.economics import strata
 from hivjax.report import style, summaries
 from hivjax.report.text import number, percent
 
@@ -57,7 +58,7 @@ def test_no_percentage_of_a_negative_objective():
 
 @pytest.mark.parametrize("block", [2**22, 100])
 def test_paths_are_numpys_statistics_of_the_solved_members(monkeypatch, block):
-    monkeypatch.setattr(summaries, "_BLOCK_VALUES", block)
+    monkeypatch.setattr(strata, "_BLOCK_VALUES", block)
     result = ensemble(np.ones((2, 101)), failed=[(1, 7), (1, 100)])
     found = summaries.summarise(result)
     values = np.delete(result["I"].values[1], [7, 100], axis=0)

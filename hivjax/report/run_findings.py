@@ -3,117 +3,122 @@
 from collections import Counter
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from hivjax.core.model import Model
+from hivjax.economics.strata import variable_of
 from hivjax.errors import HivjaxError
 from hivjax.report import summaries
-from hivjax.report.summaries import NONE
-from hivjax.report.text import listing, number, percent
-from hivjax.study.folder import Folder
+from hivjax.report.contents import Report
+from hivjax.report.summaries import NONE, controls_in, spoken
+from hivjax.report.text import listing, number, percent, split_names
 
 _MOST_PANELS = 12
 
 
-def add_run(folder: Folder, result: xr.Dataset, draws: Any) -> None:
+def add_run(report: Report, result: xr.Dataset, method: str, *, drawn: bool) -> None:
     members, order = summaries.members(result), [NONE]
-    _add_diagnostics(folder, members)
+    _add_diagnostics(report, members, method)
     summary = summaries.summarise(result)
-    flag_negative(folder, summary)
-    if folder.model.system.has_cost:
-        order = _add_ranking(folder, summaries.rank(result))
+    flag_negative(report, summary)
+    if report.model.system.has_cost:
+        order = _add_ranking(report, summaries.rank(result))
     optimised = "strategy" in result.dims
     solved = dict(
         zip(summaries.strategies_of(result), summaries.by_member(result, "status") == "ok", strict=True)
     )
     # Means over different draws cannot be set against each other.
     paired = order[0] != NONE and bool((solved[order[0]] == solved[NONE]).all())
-    _add_outcomes(folder, summary.endpoints, order[0], optimised=optimised, paired=paired)
+    wholes = summary.endpoints.loc[["[" not in name for name in summary.endpoints["variable"]]]
+    _add_outcomes(report, wholes, order[0], optimised=optimised, paired=paired, drawn=drawn)
 
     title = "Final values, and totals over the span"
-    if optimised or summary.endpoints.empty:
-        folder.table("endpoints", summary.endpoints, title, show="file")
+    if optimised or wholes.empty:
+        report.table("endpoints", summary.endpoints, title, show="file")
     else:
-        readable = summary.endpoints.drop(columns="strategy")
+        readable = wholes.drop(columns="strategy")
         if result.sizes["draw"] == 1:
             readable = readable.filter(["variable", "kind", "mean"]).rename(columns={"mean": "value"})
-        folder.table("endpoints", summary.endpoints, title, show="terminal", readable=readable)
-    folder.table("members", members, "Each strategy and draw: its objective and status", show="file")
+        report.table("endpoints", summary.endpoints, title, show="terminal", readable=readable)
+    _add_strata(report, summary.endpoints, result, order[0])
+    report.table("members", members, "Each strategy and draw: its objective and status", show="file")
     if result.sizes["draw"] > 1:
-        folder.diagnostic(
+        report.diagnostic(
             "Means and quantiles are exact."
             if summary.sampled is None
             else f"Means and the ranking are exact. The variables' quantiles are not: to bound memory, "
             f"they are from a random {summary.sampled:,} of the {result.sizes['draw']:,} draws."
         )
     if result.sizes["time"] > 1:
-        folder.table(
+        report.table(
             "paths", summary.paths, "Each variable over time: mean, median and 95 % interval", show="file"
         )
-        _add_paths(folder, summary.paths, result, order)
+        _add_paths(report, summary.paths, result, order)
 
 
-def _add_diagnostics(folder: Folder, members: pd.DataFrame) -> None:
+def _add_diagnostics(report: Report, members: pd.DataFrame, method: str) -> None:
     failed = members[members["status"] != "ok"]
     if len(failed) == len(members):
         reason = Counter(failed["status"]).most_common(1)[0][0]
         raise HivjaxError(f"none of the {len(members):,} members was solved: {reason}")
     if failed.empty:
-        folder.diagnostic(
+        report.diagnostic(
             f"All {len(members):,} members were solved." if len(members) > 1 else "The run was solved."
         )
     else:
-        folder.diagnostic(
+        report.diagnostic(
             f"{len(failed):,} of {len(members):,} members failed and are left out of the summaries, which "
             "may bias them. tables/members.csv gives each one's reason.",
             ok=False,
         )
         counts = failed.groupby(["strategy", "status"], sort=False).agg(members=("draw", "size"))
-        folder.table("failures", counts.reset_index(), "Members that failed", show="terminal")
+        report.table("failures", counts.reset_index(), "Members that failed", show="terminal")
     if "residual" in members:
         solved = members[members["status"] == "ok"]
         most = max(solved["iterations"])
-        folder.diagnostic(
-            f"The {folder.study.method} method took up to {most:,} iteration{'s' * (most != 1)}. "
+        report.diagnostic(
+            f"The {method} method took up to {most:,} iteration{'s' * (most != 1)}. "
             f"Relative to the objective, the largest optimality residual is {solved['residual'].max():.1g} "
             f"and the largest grid error {solved['grid_error'].max():.1g}."
         )
 
 
-def flag_negative(folder: Folder, summary: summaries.Summary) -> None:
+def flag_negative(report: Report, summary: summaries.Summary) -> None:
     """A slip in a flow, or a negative rate, solves as well as any other model, so it fails a check here."""
-    model, paths = folder.model, summary.paths
+    model, paths = report.model, summary.paths
     marked = [name for name in ("new_infections", "aids_deaths") if name in model.system.totals]
     if not marked:  # its states need not be people
         return
-    of_people = paths["variable"].isin([*model.system.unsigned, *marked])
-    counts: Any = paths[of_people].groupby("variable", sort=False)
+    names = paths["variable"].map(variable_of)
+    of_people = names.isin([*model.system.unsigned, *marked])
+    counts: Any = paths[of_people].groupby(names[of_people], sort=False)
     lows, peaks = counts["lower"].min(), counts["upper"].max()
-    everyone = max(peaks.max(), sum(start for start in model.initial.values() if not callable(start)))
+    everyone = max(peaks.max(), np.nansum(model.values[model.system.parameters.size :]))
     # A solver may dip a little below zero where a state empties.
     if below := list(lows.index[lows < -1e-3 * peaks.abs() - 1e-6 * everyone]):
-        folder.diagnostic(
+        report.diagnostic(
             f"There are negative values of {listing(below)}, so do not rely on these results; check that "
             "each outflow vanishes with its source, and that no rate is set or drawn below zero.",
             ok=False,
         )
 
 
-def _add_ranking(folder: Folder, table: pd.DataFrame) -> list[str]:
+def _add_ranking(report: Report, table: pd.DataFrame) -> list[str]:
     """Returns the strategies, best first."""
     from hivjax.report import run_figures
 
     best, several = table.iloc[0], table["draws"].iloc[0] > 1
     order = table["strategy"].tolist()
     if not best["compared"]:
-        folder.finding("The strategies cannot be ranked, since no draw was solved for all of them.")
+        report.finding("The strategies cannot be ranked, since no draw was solved for all of them.")
     else:
-        folder.finding(_ranking_sentence(folder.model, table))
+        report.finding(_ranking_sentence(report.model, table))
         if len(table) > 1:
             caption = "The strategies from best to worst" + ": means and 95 % intervals" * int(several) + "."
-            folder.figure(
-                "ranking", run_figures.ranking(table, folder.model.units.get("objective", "")), caption
+            report.figure(
+                "ranking", run_figures.ranking(table, report.model.units.get("objective", "")), caption
             )
     note = "Lower is better. Gain is the fall in the objective from no control."
     if several:
@@ -121,14 +126,14 @@ def _add_ranking(folder: Folder, table: pd.DataFrame) -> list[str]:
             f" Intervals hold the middle 95 % of the {best['compared']:,} draws that every strategy solved."
         )
         if len(table) > 1:
-            folder.assumption(
+            report.assumption(
                 "Each draw has its own optimal controls, as if its values were known in advance. "
                 "hivjax plan finds one policy for all draws."
             )
     readable = (
         _readable(table) if several else _readable(table).filter(["strategy", "objective", "gain", "gain %"])
     )
-    folder.table("ranking", table, "Strategies, best first", note=note, show="terminal", readable=readable)
+    report.table("ranking", table, "Strategies, best first", note=note, show="terminal", readable=readable)
     return order
 
 
@@ -142,9 +147,9 @@ def _ranking_sentence(model: Model, table: pd.DataFrame) -> str:
     if best["strategy"] == NONE:
         return f"No strategy does better than no control, whose objective is {objective}."
     parts = (
-        f"{name}: {model.descriptions[name]}"
-        for name in best["strategy"].split("+")
-        if name in model.descriptions
+        f"{name}: {model.descriptions[variable_of(name)]}"
+        for name in split_names(best["strategy"], "+")
+        if variable_of(name) in model.descriptions
     )
     meaning = "; ".join(parts)
     name = f"{best['strategy']} ({meaning})" if meaning else best["strategy"]
@@ -174,11 +179,11 @@ def _readable(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _add_outcomes(
-    folder: Folder, endpoints: pd.DataFrame, best: str, *, optimised: bool, paired: bool
+    report: Report, endpoints: pd.DataFrame, best: str, *, optimised: bool, paired: bool, drawn: bool
 ) -> None:
     """The outcomes that every reader asks for, where the model has them."""
-    model, means = folder.model, endpoints.set_index(["strategy", "variable"])["mean"].dropna().to_dict()
-    average = ", on average" * (folder.study.draws is not None)
+    model, means = report.model, endpoints.set_index(["strategy", "variable"])["mean"].dropna().to_dict()
+    average = ", on average" * drawn
     wanted = {"new_infections": "new infections", "aids_deaths": "deaths from the disease"}
     found = [name for name in wanted if (best, name) in means and name in model.system.totals]
     span = f"From time {model.span[0]:g} to {model.span[1]:g}"
@@ -188,19 +193,37 @@ def _add_outcomes(
         sentence = f"{span}, {subject} gives {amounts}{average}"
         if paired and (NONE, found[0]) in means:
             sentence += f", against {listing(number(means[NONE, name]) for name in found)} with no control"
-        folder.finding(sentence + ".")
+        report.finding(sentence + ".")
     elif not model.system.has_cost:
         last = [f"{name} is {number(value)}" for (_, name), value in means.items()][:6]
-        folder.finding(f"At time {model.span[1]:g}{average}, {listing(last) or 'nothing was kept'}.")
+        report.finding(f"At time {model.span[1]:g}{average}, {listing(last) or 'nothing was kept'}.")
     if model.controls and not optimised:
-        folder.assumption("The model has no cost to minimise, so its controls stay at their baselines.")
+        report.assumption("The model has no cost to minimise, so its controls stay at their baselines.")
 
 
-def _add_paths(folder: Folder, paths: pd.DataFrame, result: xr.Dataset, order: list[str]) -> None:
+def _add_strata(report: Report, endpoints: pd.DataFrame, result: xr.Dataset, strategy: str) -> None:
+    """For each axis, a row for each label and a column for each variable."""
+    means = endpoints[endpoints["strategy"] == strategy].set_index("variable")["mean"]
+    views = list(summaries.views_of(result, summaries.variables_of(result, ("state", "level", "total"))))
+    under = f", under {spoken(strategy)}" * ("strategy" in result.dims)
+    note = "Means over the draws; endpoints.csv has the intervals." * (result.sizes["draw"] > 1)
+    for axis in report.model.axes:
+        columns = {
+            part.variable: means.loc[part.names(by)].to_numpy() for part, by in views if by == (axis.name,)
+        }
+        if columns:
+            table = pd.DataFrame({axis.name: list(map(str, axis.labels))} | columns)
+            title = f"Final values and totals by {axis.name}{under}"
+            report.table(
+                f"by_{axis.name}", table, title, note=note, show="report" if len(axis) > 8 else "terminal"
+            )
+
+
+def _add_paths(report: Report, paths: pd.DataFrame, result: xr.Dataset, order: list[str]) -> None:
     from hivjax.report import run_figures
 
     shown = run_figures.shown_strategies(order)
-    in_use = {control for strategy in shown for control in strategy.split("+")}
+    in_use = {control for strategy in shown for control in controls_in(strategy)}
     groups = {
         "states": summaries.variables_of(result, ["state"]),
         "controls": [name for name in summaries.variables_of(result, ["control"]) if name in in_use],
@@ -213,6 +236,7 @@ def _add_paths(folder: Folder, paths: pd.DataFrame, result: xr.Dataset, order: l
             caption += ": medians, with 95 % bands" + banded * (len(order) > 1)
         if len(shown) < len(order):
             caption += f". Only the best {len(shown) - 1} strategies are drawn"
-        for first in range(0, len(names), _MOST_PANELS):
-            figure = run_figures.paths(paths, result, names[first : first + _MOST_PANELS], order)
-            folder.figure(group, figure, caption + ".")
+        views = list(summaries.views_of(result, names))
+        for first in range(0, len(views), _MOST_PANELS):
+            figure = run_figures.paths(paths, result, views[first : first + _MOST_PANELS], order)
+            report.figure(group, figure, caption + ".")

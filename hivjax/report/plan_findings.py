@@ -1,51 +1,67 @@
 """A plan's sentences, tables and figures."""
 
+import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import pandas as pd
+import xarray as xr
 
+from hivjax.economics.strata import find, part_of
 from hivjax.planning.limits import COST
 from hivjax.planning.results import CENTRAL, GUARDED, HELD_OUT, OWN, PERFECT, PLAN, STATUS_QUO, Plan
 from hivjax.report import plan_figures
-from hivjax.report.text import listing, number, percent
-from hivjax.study.folder import Folder
-from hivjax.study.plan_section import PlanSection
+from hivjax.report.contents import Report
+from hivjax.report.summaries import View, by_stratum
+from hivjax.report.text import listing, number, percent, split_names
 from hivjax.units import known_years_in, unit_name
 
 _DRAWS = {OWN: "plan's own draws", HELD_OUT: "held-out draws"}
 
 
-def add_plan(folder: Folder, plan: Plan, section: PlanSection, illustrative: Sequence[str]) -> None:
+class Aims(Protocol):
+    """What a plan was asked for."""
+
+    @property
+    def minimise(self) -> str: ...
+    @property
+    def tail(self) -> float | None: ...
+    @property
+    def budget_probability(self) -> float | None: ...
+
+
+def add_plan(
+    report: Report, plan: Plan, section: Aims, illustrative: Sequence[str], *, with_economics: bool
+) -> None:
     words = _Words(plan, section)
     for sentence in (*words.outcome(), *words.money(), *words.targets(), *words.rivals()):
-        folder.finding(sentence)
+        report.finding(sentence)
     if illustrative:
-        folder.finding(
+        report.finding(
             f"These figures rest on values that are only illustrative ({listing(illustrative)}). "
             "Set your own in the study before acting on them."
         )
-    _add_diagnostics(folder, plan)
-    _add_tables(folder, plan, words)
-    _add_figures(folder, plan, words)
+    _add_diagnostics(report, plan)
+    _add_tables(report, plan, words)
+    _add_figures(report, plan, words)
     first, last = words.years
-    folder.assumption(
+    report.assumption(
         f"Effort is at today's level before {first} and after {last}. {words.calendar} "
         + f"The objective counts from the start of {first} to the end of {words.horizon}."
         * (section.minimise == "objective")
     )
-    if folder.study.economics is not None and words.horizon != last:
-        folder.assumption(f"The economics count to the end of {words.horizon}, past the plan's years.")
+    if with_economics and words.horizon != last:
+        report.assumption(f"The economics count to the end of {words.horizon}, past the plan's years.")
     if words.budgets is not None and words.several:
         odds = section.budget_probability
-        folder.assumption(
+        report.assumption(
             f"Each budget holds in {percent(odds)} of the plan's own draws."
             if odds
             else "Budgets hold for the mean over the draws, so the real cost may be higher or lower."
         )
     if PERFECT in words.judged.index:
-        folder.assumption(
+        report.assumption(
             "Perfect knowledge gives each draw its own policy. It may spend what the plan spends in that "
             "draw and must reach what the plan reaches, apart from any room that the plan leaves."
         )
@@ -63,7 +79,7 @@ def _amount(value: float) -> str:
 class _Words:
     """The findings, each from the held-out draws where there are any."""
 
-    def __init__(self, plan: Plan, section: PlanSection) -> None:
+    def __init__(self, plan: Plan, section: Aims) -> None:
         self.plan: Any = plan  # pandas cannot tell a type checker that a look-up gives one number
         self.section, model = section, plan.model
         uses = Counter(plan.draws["use"])
@@ -85,7 +101,9 @@ class _Words:
         self.goal = model.descriptions.get(name, name)
         if name == "objective":
             self.goal = model.units.get(name, "the objective")
-        budgets = self.plan.limits[plan.limits["limit"].map(lambda name: "(" not in name).astype(bool)]
+        budgets = self.plan.limits[
+            plan.limits["limit"].map(lambda name: "(" not in re.sub(r"\[.*?]", "", name)).astype(bool)
+        ]
         self.budgets = budgets if len(budgets) else None
 
     def cost(self, value: float) -> str:
@@ -126,7 +144,7 @@ class _Words:
             )
 
     def money(self) -> Iterator[str]:
-        spent = self.plan.spending.dropna(subset="cost").groupby("programme", sort=False)["cost"].sum()
+        spent: Any = plan_figures.costs(self.plan).groupby("programme", sort=False)["cost"].sum()
         if spent.empty:
             return
         own = self.plan.summary()["cost"]
@@ -199,18 +217,18 @@ class _Words:
         yield f"{sentence}. Perfect knowledge of each draw would do {against(PERFECT)}."
 
 
-def _add_diagnostics(folder: Folder, plan: Any) -> None:
+def _add_diagnostics(report: Report, plan: Any) -> None:
     solved = plan.status == "ok"
-    folder.diagnostic(
+    report.diagnostic(
         "The optimiser converged." if solved else f"The optimiser has {plan.status}.", ok=solved
     )
     if len(plan.limits):
-        folder.diagnostic("Simulated again with error control, the plan meets every limit on its own draws.")
+        report.diagnostic("Simulated again with error control, the plan meets every limit on its own draws.")
     uses = Counter(plan.draws["use"])
     if len(plan.draws) == 1:
-        folder.diagnostic("The plan is for one set of values, so it ignores uncertainty; --draws adds it.")
+        report.diagnostic("The plan is for one set of values, so it ignores uncertainty; --draws adds it.")
     elif not uses[HELD_OUT]:
-        folder.diagnostic("No draws were held out, so the plan is judged on those it was made for.", ok=False)
+        report.diagnostic("No draws were held out, so the plan is judged on those it was made for.", ok=False)
     else:
         excess = plan.summary()["excess"][HELD_OUT, PLAN]
         sentence = f"It was made on {uses[OWN]:,} draws and judged on {uses[HELD_OUT]:,} others"
@@ -219,31 +237,37 @@ def _add_diagnostics(folder: Folder, plan: Any) -> None:
                 f", where it misses a limit by {percent(excess)}" if excess else ", where its limits hold"
             )
         poor = not excess <= 0.05
-        folder.diagnostic(sentence + ("; use more draws." if poor else "."), ok=not poor)
+        report.diagnostic(sentence + ("; use more draws." if poor else "."), ok=not poor)
     if uses["failed"]:
-        folder.diagnostic(
+        report.diagnostic(
             f"{uses['failed']:,} of {len(plan.draws):,} draws failed and are left out, which may bias "
             "the plan. tables/members.csv gives each one's reason.",
             ok=False,
         )
     for row in plan.comparison.drop_duplicates(["policy", "status"]).to_dict("records"):
         if row["status"] not in ("ok", plan.status):
-            folder.diagnostic(f"For {row['policy']}: {row['status']}.", ok=False)
+            report.diagnostic(f"For {row['policy']}: {row['status']}.", ok=False)
 
     for row in plan.curve[plan.curve["status"] != "ok"].to_dict("records"):
-        folder.diagnostic(
+        report.diagnostic(
             f"On the curve, at {number(row['budget'])}: {row['status']}.", ok=pd.isna(row["gain"])
         )
 
 
-def _add_tables(folder: Folder, plan: Any, words: _Words) -> None:
+def _add_tables(report: Report, plan: Any, words: _Words) -> None:
     by_year = plan.spending.pivot(index="year", columns="programme")
-    readable = by_year["effort"][list(plan.model.controls)].round(3)
+    efforts, controls = by_year["effort"], plan.model.system.controls
+    readable = pd.DataFrame(index=efforts.index)
+    for name, control in controls.items():
+        own = efforts[list(control.cells)].round(3)
+        if control.size > plan_figures.MOST_PROGRAMMES:
+            own = pd.DataFrame({f"{name}, least": own.min(axis=1), f"{name}, most": own.max(axis=1)})
+        readable[list(own)] = own
     if (cost := by_year["cost"].dropna(axis=1)).size:
         readable[f"cost ({words.currency})" if words.currency else "total cost"] = cost["all"]
     readable = readable.rename_axis(None if "year" in readable else "year").reset_index()
-    folder.table("plan", readable, f"The plan: effort and mean cost by {words.year}", show="terminal")
-    folder.table("spending", plan.spending, f"Each programme's effort and cost by {words.year}", show="file")
+    report.table("plan", readable, f"The plan: effort and mean cost by {words.year}", show="terminal")
+    report.table("spending", plan.spending, f"Each programme's effort and cost by {words.year}", show="file")
 
     judged = words.judged.reset_index()
     readable = judged.filter(["policy", "objective", "tail", "gain", "cost"]).dropna(axis=1, how="all")
@@ -256,33 +280,35 @@ def _add_tables(folder: Folder, plan: Any, words: _Words) -> None:
     note = f"Objective: {words.goal}; lower is better. Gain is its fall from the status quo."
     note += " Cost is over all the plan's years." * ("cost" in readable)
     title = f"Policies compared, on the {_DRAWS[words.use]}" if words.several else "Policies compared"
-    folder.table("comparison", plan.comparison, title, note=note, show="terminal", readable=readable)
+    report.table("comparison", plan.comparison, title, note=note, show="terminal", readable=readable)
     if len(plan.curve):
         title = f"The outcome against the {plan.curve['kind'].iloc[0]}, on the plan's own draws"
         note = "Marginal value is the fall in the objective for one more unit of money."
         readable = plan.curve.filter(["budget", "objective", "gain", "cost", "marginal_value"])
-        folder.table("curve", plan.curve, title, note=note, show="terminal", readable=readable)
+        report.table("curve", plan.curve, title, note=note, show="terminal", readable=readable)
     if len(plan.limits):
         note = "Marginal value is the fall in the objective if that one bound is eased by a unit."
         readable = plan.limits.drop(columns="limit").dropna(axis=1, how="all")
-        folder.table("limits", plan.limits, "Budgets and targets", note=note, readable=readable)
-    folder.table("outcomes", plan.outcomes, "Totals over the plan's years, for each policy", show="file")
-    policy = plan.policy.to_dataframe().reset_index()
-    folder.table("policy", policy, "The controls: each row holds from its time until the next", show="file")
-    folder.table("members", plan.draws, "Each draw: its use and status", show="file")
+        report.table("limits", plan.limits, "Budgets and targets", note=note, readable=readable)
+    report.table("outcomes", plan.outcomes, "Totals over the plan's years, for each policy", show="file")
+    parts = [part_of(plan.policy, name) for name in controls]
+    policy = xr.Dataset(by_stratum(View(part, part.free) for part in parts), {"time": plan.policy["time"]})
+    policy = policy.to_dataframe().reset_index()
+    report.table("policy", policy, "The controls: each row holds from its time until the next", show="file")
+    report.table("members", plan.draws, "Each draw: its use and status", show="file")
 
 
-def _add_figures(folder: Folder, plan: Any, words: _Words) -> None:
-    folder.figure("policy", plan_figures.policy(plan), "The plan's effort in each programme.")
+def _add_figures(report: Report, plan: Any, words: _Words) -> None:
+    report.figure("policy", plan_figures.policy(plan), "The plan's effort in each programme.")
     bands = ": means, with 95 % bands." if words.several else "."
     if plan.spending["cost"].notna().any():
-        folder.figure("spending", plan_figures.spending(plan), f"Spending in each {words.year}" + bands)
-    aimed_at = [name for names in plan.limits["output"] for name in names.split(", ")]
+        report.figure("spending", plan_figures.spending(plan), f"Spending in each {words.year}" + bands)
+    aimed_at = [name.strip() for names in plan.limits["output"] for name in split_names(names, ",")]
     usual = ["new_infections", "aids_deaths", "dalys", "plhiv", "diagnosed_percent", "suppressed_percent"]
-    names = [n for n in dict.fromkeys([words.section.minimise, *usual, *aimed_at]) if n in plan.result]
+    names = [n for n in dict.fromkeys([words.section.minimise, *usual, *aimed_at]) if find(plan.result, n)]
     names = [n for n in names if n not in ("objective", COST) and not n.startswith("spending_")]
     names += [name for name in plan.model.states if name not in names][: 6 * (len(names) < 3)]
-    folder.figure("outcomes", plan_figures.outcomes(plan, names[:12]), "The plan and the status quo" + bands)
+    report.figure("outcomes", plan_figures.outcomes(plan, names[:12]), "The plan and the status quo" + bands)
     if plan.curve["objective"].notna().any():
         caption = "The outcome against the budget, and what one more unit of money is worth."
-        folder.figure("curve", plan_figures.curve(plan, words.goal), caption)
+        report.figure("curve", plan_figures.curve(plan, words.goal), caption)

@@ -1,0 +1,83 @@
+"""A fit's sentences, tables and figures."""
+
+from typing import Any
+
+import pandas as pd
+
+from hivjax.fitting import Fit
+from hivjax.report import fit_figures
+from hivjax.report.contents import Report
+from hivjax.report.text import listing, number
+
+
+def add_fit(report: Report, found: Fit, files: list[str], copy: str) -> None:
+    """The data came from `files`, and the rows that were read are in `copy`."""
+    _add_findings(report, found, files, copy)
+    _add_tables(report, found)
+    _add_figures(report, found)
+
+
+def _add_findings(report: Report, found: Fit, files: list[str], copy: str) -> None:
+    rows, count = found.comparison, len(found.problems)
+    verdict = "It passes every check."
+    if count:
+        verdict = f"It fails {count} of its checks, so read the diagnostics before relying on it."
+    report.finding(
+        f"Model {found.model.name} was fitted to {len(rows)} values of {rows['indicator'].nunique()} series"
+        + f" for {found.area}" * bool(found.area)
+        + f", from {rows['year'].min():g} to {rows['year'].max():g}. {verdict}"
+    )
+    for last in rows.drop_duplicates("indicator", keep="last").to_dict("records"):
+        curve = found.curves[found.curves["indicator"] == last["indicator"]].iloc[0]
+        units = "" if curve["units"] in ("", "people") else f" {curve['units']}"
+        median, lower, upper = (_rounded(last[key]) for key in ("fitted", "fitted_lower", "fitted_upper"))
+        report.finding(
+            f"In {last['year']:g}, {curve['label']}: {median}{units} (95 % interval {lower} to {upper}); "
+            f"the data say {last['censoring']}{number(float(last['value']))}."
+        )
+    for check in found.checks:
+        report.diagnostic(check.text, ok=check.ok)
+    report.assumption(f"The data are from {listing(files)}; the rows that were read are in {copy}.")
+    report.assumption("Published bounds are taken as 95 % intervals. Controls are at their baselines.")
+    report.assumption("Intervals are for the model's values, and leave out the errors of single data.")
+
+
+def _rounded(value: Any) -> str:
+    return number(float(f"{value:.3g}"))
+
+
+def _add_tables(report: Report, found: Fit) -> None:
+    by_series: Any = found.comparison.groupby("indicator", sort=False)
+    series = pd.DataFrame(
+        {
+            "first_year": by_series["year"].min(),
+            "last_year": by_series["year"].max(),
+            "values": by_series.size(),
+            "with_bounds": by_series["inside"].count(),
+            "fit_inside_bounds": by_series["inside"].sum().astype(int),
+        }
+    )
+    report.table("series", series.reset_index(), "The series that were fitted", show="terminal")
+    estimates = found.estimates
+    report.table(
+        "estimates",
+        estimates,
+        "Estimates",
+        note="lower and upper hold 95 % of the posterior.",
+        show="terminal" if len(estimates) <= 12 else "report",
+        readable=estimates.filter(["name", "median", "lower", "upper", "units", "r_hat", "ess_bulk"]),
+    )
+    if len(found.unfixed):
+        note = "These rest on their priors, and so does any result that depends on them."
+        title = "What the data cannot fix"
+        report.table("unfixed", found.unfixed, title, note=note, readable=found.unfixed.filter(["finding"]))
+    report.table("comparison", found.comparison, "Each datum beside the fit", show="file")
+
+
+def _add_figures(report: Report, found: Fit) -> None:
+    report.figure("fit", found.plot("data"), "The fit over the data.")
+    names, most = list(found.estimates["name"]), fit_figures.MOST_PANELS
+    for first in range(0, len(names), most):
+        caption = "The posterior against the prior" + ", continued" * bool(first)
+        figure = fit_figures.against_prior(found, names[first : first + most])
+        report.figure("posterior", figure, f"{caption}. Where they agree, the data said little.")
