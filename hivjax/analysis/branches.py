@@ -16,6 +16,7 @@ from hivjax.analysis.strains import Strain
 _LOWEST, _HIGHEST = -11, 5  # powers of ten of the odds
 _STEPS_A_DECADE = {False: 3, True: 8}  # by whether the model has guards, which make for sharper turns
 _HALVINGS = 14
+_FEW_TARGETS = 4
 _SHORTEST = 2**-10  # of a step
 _MOST_STEPS = 14
 _TOLERANCE = 1e-4  # the step that follows squares it
@@ -40,11 +41,11 @@ class Branches:
     def __init__(self, field: Field, strain: Strain, members: np.ndarray, bases: np.ndarray) -> None:
         self.field, self.strain, self.members, self.bases = field, strain, members, bases
         roles = field.roles
-        sources = {roles.system.flows[name].source for name in strain.new} - {None, *strain.carriers}
+        sources = {roles.cells.flows[name].source for name in strain.new} - {None, *strain.carriers}
         self.carriers = roles.mask(strain.carriers)[:, 0] & field.active
         self.infected = self.carriers & roles.mask(roles.infected)[:, 0]
-        uninfected = [state for state in roles.system.states if state not in strain.carriers]
-        self.susceptible = roles.mask([s for s in sources if s] or uninfected)[:, 0] & field.active
+        uninfected = set(roles.cells.states) - set(strain.carriers)
+        self.susceptible = roles.mask(sources or uninfected)[:, 0] & field.active
 
     def near_equilibria(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Members, states close enough to their equilibria for Newton's method, and members with a jump.
@@ -71,9 +72,13 @@ class Branches:
     def _march(self) -> Points:
         count, longest = len(self.bases), 1 / _STEPS_A_DECADE[self.field.roles.guarded]
         carriers = self.carriers & self.field.fillable(self.members, self.bases)
-        size = self.bases[:, self.susceptible].sum(axis=1) / (carriers & self.infected).sum(axis=1)
-        seeded = self.bases + 10.0**_LOWEST * size[:, None] * carriers
-        last = Points(np.arange(count), np.full(count, float(_LOWEST)), seeded, np.ones(count))
+        mix, number = np.ones(carriers.shape), np.ones(count)
+        if len(self.field.roles.of(self.strain).targets) > _FEW_TARGETS:
+            # Many groups have many modes of growth, and from an even mix Newton's method may make for any.
+            mix, number = self.field.first_cases(self.members, self.bases, self.strain)
+        size = self.bases[:, self.susceptible].sum(axis=1) / (mix * carriers * self.infected).sum(axis=1)
+        seeded = self.bases + 10.0**_LOWEST * size[:, None] * mix * carriers
+        last = Points(np.arange(count), np.full(count, float(_LOWEST)), seeded, 1 / number)
         found, reached, step = [], last.log_odds - longest, np.full(count, longest)
         on_branch = np.zeros(count, bool)
         while True:

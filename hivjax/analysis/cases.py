@@ -10,14 +10,16 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from hivjax.analysis.linear import SMALL
 from hivjax.analysis.roles import Roles
+from hivjax.compiler.programs import cached_program, tuned_jit
 from hivjax.core.draws import Draws
 from hivjax.core.model import Model
-from hivjax.compiler.programs import cached_program, tuned_jit
+from hivjax.core.variables import variable_of
+from hivjax.errors import HivjaxError, SolveError, suggest, warn
 from hivjax.execution.hardware import Hardware
 from hivjax.execution.results import OK, all_ok, commonest
 from hivjax.execution.schedules import MAX_TIMES, Controls
-from hivjax.errors import HivjaxError, SolveError, suggest, warn
 
 MAX_CASES = 50_000_000
 _TILE_NUMBERS = 2**15  # a tile's matrices should stay in a core's second-level cache
@@ -91,8 +93,12 @@ def run_tiles(
 ) -> dict[str, np.ndarray]:
     """Apply `kernel(roles, *inputs(members))` to `count` members, in tiles of one width, on every core."""
     hardware, program = Hardware(), _program(kernel, roles)
-    fitting = _TILE_NUMBERS * (256 if hardware.wide else 1) // len(roles.system.states) ** 2
-    width = int(np.clip(2 ** int(np.log2(max(fitting, 1))), 16, 2**16 if hardware.wide else 512))
+    n, (room, most) = roles.system.states.size, (256, 2**16) if hardware.wide else (1, 512)
+    fitting = _TILE_NUMBERS * room // n**2
+    # A large matrix fills a CPU's vectors by itself.
+    width = min(
+        2 ** int(np.log2(max(fitting, 16 if n <= SMALL else 1))), most if n <= SMALL or hardware.wide else 1
+    )
     dtype, results = hardware.dtype, {}
 
     def work(first: int) -> None:
@@ -118,14 +124,16 @@ def read_time(model: Model, time: Any) -> np.ndarray:
 
 
 def read_along(model: Model, along: Any, draws: Draws, most: int) -> dict[str, np.ndarray]:
-    """The values to step through, by parameter or state."""
-    names = model.system.value_names
+    """The values to step through, by parameter or state. A name with several cells sets them all."""
+    names = model.system.values
     if not isinstance(along, Mapping) or not 0 < len(along) <= most:
         wanted = "one name" if most == 1 else "one or two names"
-        raise HivjaxError(f"along must map {wanted} to values, as in along={{{names[0]!r}: [1, 2, 3]}}")
+        raise HivjaxError(
+            f"along must map {wanted} to values, as in along={{{next(iter(names))!r}: [1, 2, 3]}}"
+        )
     grids = {}
     for name, given in along.items():
-        if name not in names:
+        if names.select(name) is None:
             raise HivjaxError(f"along names {name!r}, which is no parameter or state; {suggest(name, names)}")
         try:
             grids[name] = grid = np.asarray(given, dtype=float)
@@ -141,14 +149,16 @@ def cross(draws: Draws, grids: Mapping[str, np.ndarray]) -> Draws:
     """Every draw at every point of the grids, as one batch."""
     *points, rows = (each.ravel() for each in np.meshgrid(*grids.values(), range(len(draws)), indexing="ij"))
     columns = {name: column[rows] for name, column in draws.columns.items()}
-    return replace(
-        draws, columns=columns | dict(zip(grids, points, strict=True)), labels=np.arange(len(rows))
-    )
+    columns |= draws.variables.expand(dict(zip(grids, points, strict=True)), "along", "parameter or state")
+    return replace(draws, columns=columns, labels=np.arange(len(rows)))
 
 
 def uncross(result: xr.Dataset, model: Model, draws: Draws, grids: Mapping[str, np.ndarray]) -> xr.Dataset:
     """Undo `cross`. A state's axis is named `initial_<state>`, since the state itself is a variable."""
-    axes = {(f"initial_{name}" if name in model.states else name): grid for name, grid in grids.items()}
+    axes = {
+        (f"initial_{name}" if variable_of(name) in model.states else name): grid
+        for name, grid in grids.items()
+    }
     for name in axes.keys() & {*result.variables, *result.dims}:
         raise HivjaxError(f"parameter {name!r} has a name that this result needs; rename it")
     result.attrs["along"] = list(axes)
@@ -159,6 +169,11 @@ def uncross(result: xr.Dataset, model: Model, draws: Draws, grids: Mapping[str, 
         variables[name] = ((*axes, *rest.dims[1:]), rest.values.reshape(*sizes, *rest.shape[1:]), rest.attrs)
     coords = {name: coord for name, coord in result.coords.items() if name != "draw"}
     return xr.Dataset(variables, coords | axes, result.attrs)
+
+
+def named_axes(model: Model) -> dict[str, list[str]]:
+    """For the attributes of a result that has the model's axes."""
+    return {"axes": [axis.name for axis in model.axes]} if model.axes else {}
 
 
 def require_few(count: float, what: str) -> None:

@@ -8,9 +8,11 @@ import numpy as np
 from jax import lax
 
 from hivjax.analysis.guards import STEP
-from hivjax.analysis.linear import identity, invert, jacobian, times
-from hivjax.analysis.roles import Roles, rates
-from hivjax.core.infection import moves, reachable
+from hivjax.analysis.linear import identity, invert, jacobian, times, transpose
+from hivjax.analysis.links import parameters_in, rates, start_of
+from hivjax.analysis.roles import Roles
+from hivjax.core.cells import add_rows
+from hivjax.core.infection import moves, onward, spread
 
 _TOLERANCE = 1e-12  # of a state's net change, against all that flows through it
 _NEGLIGIBLE = 1e-15  # of a state, against the whole population
@@ -34,8 +36,8 @@ def disease_free(
     Unlike Newton's method, this keeps whatever the flows conserve, so a closed population needs no special
     treatment, and it ends on the steady state that the start leads to.
     """
-    p, x0 = jax.vmap(roles.system.start)(tuple(values))
-    start = _without_infection(roles, t, jnp.stack(x0), u, p)
+    p = parameters_in(roles.system, values)
+    start = _without_infection(roles, t, start_of(roles.system, values), u, p)
     if not roles.free:
         return DiseaseFree(start, jnp.ones(t.shape, bool), jnp.zeros(t.shape, bool))
     frozen = _Settling(roles, *lax.stop_gradient((t, start, u, p)))
@@ -60,33 +62,42 @@ def _with_tangent(value: jax.Array, other: jax.Array) -> jax.Array:
 _with_tangent.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
 
 
-def _without_infection(roles: Roles, t: jax.Array, x0: jax.Array, u: jax.Array, p: Any) -> jax.Array:
+def _without_infection(roles: Roles, t: jax.Array, x0: jax.Array, u: jax.Array, p: jax.Array) -> jax.Array:
     """The start, with the infected returned to the states that they came from, in proportion to size."""
-    system, states = roles.system, roles.system.states
-    x = jnp.where(roles.mask(roles.infected), 0, x0)
-    infections = [f for f in system.flows.values() if f.infection and f.source not in (None, *roles.infected)]
-    # The co-infected go back by way of the state that they caught their second disease in.
-    further = [(f.source, f.target) for f in system.flows.values() if f.source in roles.infected]
-    directly = [(flow.source, reachable([flow.target], moves(system.flows))) for flow in infections]
-    eventually = [(source, reachable(reached, further)) for source, reached in directly]
-    by_origin: dict[tuple[Any, ...], list[str]] = {}
-    for state in roles.infected:
-        origins = {source for source, reached in directly if state in reached}
-        origins = origins or {source for source, reached in eventually if state in reached}
-        by_origin.setdefault(tuple(s for s in states if s in origins), []).append(state)
-    returned = jnp.zeros_like(x)
-    for origins, group in by_origin.items():
-        if origins:
-            size = _total(x, roles.mask(origins))
-            share = jnp.where(size > 0, x / jnp.where(size > 0, size, 1), 1 / len(origins))
-            returned += roles.mask(origins) * share * _total(x0, roles.mask(group))
-    x += returned
+    x, flows = jnp.where(roles.mask(roles.infected), 0, x0), roles.cells.flows
+    origins, groups = _origins(roles)
+    if len(origins):
+        size, amount = times(origins, x), add_rows(x0, groups, len(origins))
+        in_proportion = jnp.where(size > 0, amount / jnp.where(size > 0, size, 1), 0)
+        evenly = jnp.where(size > 0, 0, amount / origins.sum(axis=1))
+        x += x * times(transpose(origins), in_proportion) + times(transpose(origins), evenly)
     # What only the infected produce, such as a media level, goes with them.
-    produced = {flow.target for flow in system.flows.values()} - {None, *roles.people}
-    if produced:
-        unfed = roles.sums(rates(system, t, lax.stop_gradient(x), u, p), "target", states) == 0
-        x = jnp.where(roles.mask([s for s in states if s in produced]) & unfed, 0, x)
+    if produced := {flow.target for flow in flows.values()} - {None, *roles.people}:
+        unfed = roles.inflow(rates(roles.system, t, lax.stop_gradient(x), u, p), roles.cells.states) == 0
+        x = jnp.where(roles.mask(produced) & unfed, 0, x)
     return x
+
+
+def _origins(roles: Roles) -> tuple[jax.Array, np.ndarray]:
+    """Over (group, state, 1), the sets of states that the infected come from; and each state's group."""
+    cells, infected = roles.cells, set(roles.infected)
+    flows = cells.flows.values()
+    # The co-infected go back by way of the state that they caught their second disease in.
+    moved, further = (
+        onward(moves(cells.flows)),
+        onward((f.source, f.target) for f in flows if f.source in infected),
+    )
+    directly, eventually = np.zeros((2, len(cells.states), len(cells.states)), bool)
+    for source, entered in onward((f.source, f.target) for f in flows if f.infection).items():
+        if source is not None and source not in infected:
+            (row,), reached = roles.rows([source]), spread(entered, moved)
+            directly[:, row], eventually[:, row] = cells.mask(reached), cells.mask(spread(reached, further))
+    found = np.where(directly.any(axis=1, keepdims=True), directly, eventually) & roles.mask(infected)
+    rows, groups = np.flatnonzero(found.any(axis=1)), np.full(len(found), len(found))
+    distinct = {found[row].tobytes(): row for row in rows}
+    numbers = {key: number for number, key in enumerate(distinct)}
+    groups[rows] = [numbers[found[row].tobytes()] for row in rows]
+    return jnp.asarray(found[list(distinct.values()), :, None].astype(float)), groups
 
 
 def _total(x: jax.Array, mask: np.ndarray) -> jax.Array:
@@ -96,7 +107,7 @@ def _total(x: jax.Array, mask: np.ndarray) -> jax.Array:
 class _Settling:
     """The free states `y`, over (state, member), and their equations with no infection."""
 
-    def __init__(self, roles: Roles, t: jax.Array, start: jax.Array, u: jax.Array, p: Any) -> None:
+    def __init__(self, roles: Roles, t: jax.Array, start: jax.Array, u: jax.Array, p: jax.Array) -> None:
         self.roles, self.t, self.start, self.u, self.p = roles, t, start, u, p
         self.active = ~roles.mask(roles.idle, roles.free)
         self.people = roles.mask(roles.people, roles.free) & self.active
@@ -111,9 +122,7 @@ class _Settling:
         """Each state's net change, and all that flows through it."""
         roles = self.roles
         amounts = rates(roles.system, self.t, roles.put(self.start, roles.free, y), self.u, self.p)
-        gains, losses = (
-            roles.sums(amounts, end, roles.free, infection=False) for end in ("target", "source")
-        )
+        gains, losses = (sums(amounts, roles.free, infection=False) for sums in (roles.inflow, roles.outflow))
         return gains - losses, jnp.abs(gains) + jnp.abs(losses)
 
     def change(self, y: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:

@@ -7,6 +7,7 @@ from hivjax.analysis.field import NEGLIGIBLE, Field, solve
 
 _PREVALENCES = (0.01, 0.5)
 _MOST_STEPS = 80
+_MOST_ALONE, _MANY_CELLS = 8, 200  # past the second, each start takes seconds
 _TOLERANCE = 1e-11  # of a state's net change, against all that flows through it
 _SAME = 1e-5
 
@@ -94,8 +95,11 @@ def _starts(field: Field, healthy: np.ndarray) -> np.ndarray:
     people = roles.mask(roles.people)[:, 0] & field.active
     size = healthy[:, people].sum(axis=1, keepdims=True)
     mixes = [(level, infected) for level in _PREVALENCES]
-    if len(roles.targets) > 1:
-        mixes += [(0.1, roles.mask([target])[:, 0]) for target in roles.targets[:8]]
+    alone = [(target,) for target in roles.targets]
+    if len(roles.cells.states) > _MANY_CELLS:
+        alone = [roles.of(strain).targets for strain in roles.strains]
+    if len(alone) > 1:
+        mixes += [(0.1, roles.mask(targets)[:, 0]) for targets in alone[:_MOST_ALONE]]
     starts = [
         np.where(people, (1 - level) * healthy, healthy) + level * size * where / max(where.sum(), 1)
         for level, where in mixes

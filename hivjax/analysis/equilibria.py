@@ -7,17 +7,18 @@ import numpy as np
 import xarray as xr
 
 from hivjax.analysis import next_generation
-from hivjax.analysis.cases import Cases, cross, read_along, read_time, report, uncross
+from hivjax.analysis.cases import Cases, cross, named_axes, read_along, read_time, report, uncross
 from hivjax.analysis.endemic import strains_present
 from hivjax.analysis.guards import STEP
+from hivjax.analysis.links import in_brief, require_small
 from hivjax.analysis.positivity import warn_if_negative
 from hivjax.analysis.roles import Roles, find_roles
-from hivjax.analysis.steady import Batch, SteadyStates, spectrum
+from hivjax.analysis.steady import MOST_CELLS, Batch, SteadyStates, spectrum
 from hivjax.core.draws import read_draws
 from hivjax.core.model import Model, require_model
+from hivjax.errors import HivjaxError, warn
 from hivjax.execution.results import OK
 from hivjax.execution.schedules import read_controls
-from hivjax.errors import HivjaxError, warn
 
 _NAMES = ("equilibrium", "mode", "eigenvalues", "stability", "r0")
 
@@ -25,7 +26,7 @@ _NAMES = ("equilibrium", "mode", "eigenvalues", "stability", "r0")
 def equilibria(
     model: Model, draws: Any = None, *, along: Any = None, time: Any = None, controls: Any = None
 ) -> xr.Dataset:
-    """Each state at each `equilibrium`, with its `eigenvalues` and `stability`, and `r0`.
+    """Each state at each `equilibrium`, with its `eigenvalues` and `stability`, and `r0`. Axes come last.
 
     The equilibria are "disease_free", then "endemic", "endemic_2" and so on, most infected first.
     `stability` is "stable", "unstable", "neutral" (the eigenvalues cannot tell), or "absent" where a member
@@ -36,12 +37,16 @@ def equilibria(
         along: `{name: values}` for one parameter or starting value: an equilibrium diagram.
         time, controls: Where to freeze rates that change, and the controls, as for `r0`.
     """
-    members = read_draws(require_model(model), draws)
+    require_small(require_model(model).system, MOST_CELLS, "equilibria")
+    members = read_draws(model, draws)
     grids = {} if along is None else read_along(model, along, members, most=1)
     batch = cross(members, grids) if grids else members
     roles = find_roles(model, batch)
-    for name in {*_NAMES, *["strains"] * (len(roles.strains) > 1)} & set(model.states):
-        raise HivjaxError(f"state {name!r} has a name that equilibria needs for its result; rename it")
+    kinds = dict.fromkeys(model.states, "state") | {axis.name: "axis" for axis in model.axes}
+    for name in {*_NAMES, *["strains"] * (len(roles.strains) > 1)} & set(kinds):
+        raise HivjaxError(
+            f"{kinds[name]} {name!r} has a name that equilibria needs for its result; rename it"
+        )
     cases = Cases(model, batch, read_controls(model, controls, batch), read_time(model, time))
     result = _equilibria(cases, roles)
     result = uncross(result, model, members, grids) if grids else result
@@ -75,9 +80,15 @@ def _equilibria(cases: Cases, roles: Roles) -> xr.Dataset:
         )
 
     variables = {}
-    for index, state in enumerate(model.states):
+    for state, variable in model.system.states.items():
         texts = {"units": model.units.get(state, ""), "long_name": model.descriptions.get(state, state)}
-        variables[state] = cases.label(x[..., index].T, "equilibrium").assign_attrs(kind="state", **texts)
+        own = np.moveaxis(
+            x[..., model.system.states.rows(state)].reshape(*x.shape[:2], *variable.sizes), 0, -1
+        )
+        array = cases.label(own, "equilibrium", *variable.dims).assign_coords(variable.coords)
+        variables[state] = array.assign_attrs(
+            {"kind": "state"} | texts | ({"adds_up": 1} if variable.axes else {})
+        )
     variables["eigenvalues"] = cases.label(np.moveaxis(eigenvalues, 0, -1), "equilibrium", "mode")
     variables["stability"] = cases.label(stability.T, "equilibrium")
     if len(roles.strains) > 1:
@@ -90,7 +101,8 @@ def _equilibria(cases: Cases, roles: Roles) -> xr.Dataset:
         "analysis": "equilibria",
         "model": model.name,
         "time_unit": model.time_unit,
-        "infected": list(roles.infected),
+        "infected": in_brief(model.system.states, roles.infected),
+        **named_axes(model),
     }
     return xr.Dataset(variables, {"equilibrium": names}, attrs)
 

@@ -1,16 +1,19 @@
 """A model's equations for a batch of members, frozen in time. Here members are the first axis."""
 
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hivjax.analysis import next_generation
 from hivjax.analysis.cases import run_tiles
 from hivjax.analysis.linear import jacobian
-from hivjax.analysis.roles import Roles, rates
+from hivjax.analysis.links import parameters_in, rates, start_of
+from hivjax.analysis.roles import Roles
+from hivjax.analysis.strains import Strain
 
 NEGLIGIBLE = 1e-14  # of a state, against the largest
 
@@ -31,9 +34,8 @@ class Linearised(NamedTuple):
         return np.where(self.y + step <= 0, self.y / 10, self.y + step) * self.fillable
 
 
-def _ends(roles: Roles, amounts: Mapping[str, jax.Array]) -> tuple[jax.Array, jax.Array]:
-    states = roles.system.states
-    return roles.sums(amounts, "target", states), roles.sums(amounts, "source", states)
+def _ends(roles: Roles, amounts: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return roles.inflow(amounts, roles.cells.states), roles.outflow(amounts, roles.cells.states)
 
 
 def _linearise(
@@ -45,16 +47,11 @@ def _linearise(
     scaled: jax.Array,
     factor: jax.Array,
 ) -> dict[str, jax.Array]:
-    """With the infection flows that are marked in `scaled`, over (flow, member), multiplied by `factor`."""
-    p, x0 = jax.vmap(roles.system.start)(tuple(values))
+    """With the links that are marked in `scaled`, over (link, member), multiplied by `factor`."""
+    p = parameters_in(roles.system, values)
 
     def ends(x: jax.Array, factor: jax.Array) -> tuple[jax.Array, jax.Array]:
-        amounts = rates(roles.system, t, x, u, p)
-        changed = {
-            name: amounts[name] * jnp.where(each > 0, factor, 1)
-            for name, each in zip(roles.new, scaled, strict=True)
-        }
-        return _ends(roles, amounts | changed)
+        return _ends(roles, rates(roles.system, t, x, u, p) * jnp.where(scaled > 0, factor, 1))
 
     (gains, losses), by_factor = jax.jvp(lambda factor: ends(x, factor), (factor,), (jnp.ones_like(factor),))
     return {
@@ -62,7 +59,7 @@ def _linearise(
         "gross": jnp.abs(gains) + jnp.abs(losses),
         "jacobian": jacobian(lambda x: jnp.subtract(*ends(x, factor)), x),
         "infections": jnp.subtract(*by_factor),
-        "start": jnp.stack(x0),
+        "start": start_of(roles.system, values),
         **({"fillable": roles.fillable(x, rates(roles.system, t, x, u, p))} if roles.guarded else {}),
     }
 
@@ -70,8 +67,8 @@ def _linearise(
 def _one_sided(
     roles: Roles, t: jax.Array, values: jax.Array, u: jax.Array, x: jax.Array
 ) -> dict[str, jax.Array]:
-    p = values[: len(roles.system.parameters)]
-    (gains, losses), linear = roles.slopes(functools.partial(_ends, roles), t, x, u, p, roles.system.states)
+    p = parameters_in(roles.system, values)
+    (gains, losses), linear = roles.slopes(functools.partial(_ends, roles), t, x, u, p, roles.cells.states)
     return {"jacobian": gains - losses, "linear": linear}
 
 
@@ -110,11 +107,20 @@ class Field:
     def one_sided(self, members: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The Jacobian as states rise, and whether it is a linearisation."""
         if self.roles.guarded:
-            found = self._run(_one_sided, members, x)
+            found = self._run(_one_sided, self.roles, members, x)
         else:
             found = {"jacobian": self.at(members, x)[2], "linear": np.True_}
         slopes = found["jacobian"][:, self.active][:, :, self.active]
         return slopes, found["linear"] & np.isfinite(slopes).all(axis=(1, 2))
+
+    def first_cases(
+        self, members: np.ndarray, x: np.ndarray, strain: Strain
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The strain's mix over the states as it invades `x`, and its number. Both are 1 if it has none."""
+        found, mix = self._run(next_generation.invading, self.roles.of(strain), members, x), np.ones(x.shape)
+        known = (found["fault"] == next_generation.FINE) & (found["value"] > 0)
+        mix[np.ix_(known, self.roles.rows(strain.carriers))] = found["mix"][known]
+        return mix, np.where(known, found["value"], 1)
 
     def near(
         self,
@@ -150,16 +156,22 @@ class Field:
         scaled: tuple[str, ...] = (),
         factor: np.ndarray | None = None,
     ) -> dict[str, np.ndarray]:
-        marks = np.broadcast_to([name in scaled for name in self.roles.new], (len(x), len(self.roles.new)))
-        return self._run(_linearise, members, x, marks, np.ones(len(x)) if factor is None else factor)
+        marks = np.repeat(self.roles.mask(scaled, self.roles.cells.flows).T, len(x), axis=0)
+        return self._run(
+            _linearise, self.roles, members, x, marks, np.ones(len(x)) if factor is None else factor
+        )
 
     def _run(
-        self, kernel: Callable[..., dict[str, jax.Array]], members: np.ndarray, *arrays: np.ndarray
+        self,
+        kernel: Callable[..., dict[str, jax.Array]],
+        roles: Roles,
+        members: np.ndarray,
+        *arrays: np.ndarray,
     ) -> dict[str, np.ndarray]:
         def inputs(rows: np.ndarray) -> tuple[np.ndarray, ...]:
             return *(each[..., members[rows]] for each in self._inputs), *(each[rows].T for each in arrays)
 
-        found = run_tiles(kernel, self.roles, len(members), inputs)
+        found = run_tiles(kernel, roles, len(members), inputs)
         return {name: np.moveaxis(array, -1, 0) for name, array in found.items()}
 
 

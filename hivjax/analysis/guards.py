@@ -17,13 +17,14 @@ from jax.extend.core import JaxprEqn
 
 from hivjax.analysis.linear import identity, jacobian, times
 from hivjax.compiler.interpreter import bind, interpret, operations
+from hivjax.compiler.origins import CORNERS
 from hivjax.core import tracing
 from hivjax.core.system import System
 
 STEP = 1e-40  # beyond the rounding of any real number of people, and its fourth power is still a float
 _TRACE = 1e-28  # what is smaller comes from the step itself
 _COMPARISONS = {"gt", "ge", "lt", "le", "eq", "ne"}
-_CORNERS = {"max", "min", "clamp", "abs", "sign"}
+_CORNERS = {*CORNERS, "sign"}
 _GUARDS = _COMPARISONS | _CORNERS | {"reduce_max", "reduce_min", "argmax", "argmin", "sort", "floor", "ceil"}
 
 Function = Callable[[jax.Array], jax.Array]
@@ -90,7 +91,7 @@ def sides_taken(function: Function, x: jax.Array) -> jax.Array:
     def rule(equation: JaxprEqn, operands: list[jax.Array]) -> Sequence[jax.Array]:
         results = bind(equation, operands)
         if (name := equation.primitive.name) in _GUARDS and results[0].shape[-1:] == x.shape[-1:]:
-            side = results[0] == operands[name == "clamp"] if name in _CORNERS - {"sign"} else results[0]
+            side = results[0] == operands[name == "clamp"] if name in CORNERS else results[0]
             sides.append(jnp.reshape(side, (-1, x.shape[-1])).astype(x.dtype))
         return results
 

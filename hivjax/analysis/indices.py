@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from hivjax.execution.hardware import TILE
 from hivjax.errors import SolveError
+from hivjax.execution.hardware import TILE
 
+_NARROWEST = TILE // 4  # a large model's tile
 _ROUNDING = 1e-12
 _SOLVER_NOISE = 1e-4
 
@@ -21,7 +22,7 @@ def is_constant(y: np.ndarray, usable: np.ndarray) -> np.ndarray:
     constant = high - low <= _ROUNDING * size
     whole = y.shape[1] // TILE * TILE
     for time in np.flatnonzero(~constant & (high - low <= _SOLVER_NOISE * size) & (whole > TILE)):
-        flat = np.ptp(y[time, :whole].reshape(-1, TILE), axis=1) <= _ROUNDING * size[time]
+        flat = np.ptp(y[time, :whole].reshape(-1, _NARROWEST), axis=1) <= _ROUNDING * size[time]
         constant[time] = flat.mean() > 0.9
     return constant
 

@@ -1,8 +1,9 @@
-"""Small matrices, many at once. Members are the last axis, so each step is one vector operation.
+"""Matrices, many at once. Members are the last axis, so each step on small ones is one vector operation.
 
-A LAPACK call for each member would cost more than all the rest of R0.
+A LAPACK call for each member would cost more than all the rest of R0. Large ones go by matrix products.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+Pair = tuple[jax.Array, jax.Array]
 _ZERO_PIVOT = 1e-13  # as a share of the diagonal entry that it came from
 _MOST_SQUARINGS = 60
+SMALL = 64  # rows
 
 
 def identity(n: int) -> jax.Array:
@@ -23,6 +26,8 @@ def times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
 
 
 def product(left: jax.Array, right: jax.Array) -> jax.Array:
+    if len(right) >= SMALL:
+        return jnp.einsum("ijm,jkm->ikm", left, right, precision="highest")
     return jnp.sum(left[:, :, None] * right[None], axis=1)
 
 
@@ -36,16 +41,39 @@ def jacobian(function: Callable[[jax.Array], Any], x: jax.Array) -> Any:
     return jax.vmap(lambda direction: jax.jvp(function, (x,), (direction,))[1], out_axes=-2)(basis)
 
 
-def invert(matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+def invert(matrix: jax.Array) -> Pair:
     """The inverse and the pivots, by Gauss-Jordan elimination with no exchange of rows.
 
     That is stable for the M-matrices that flows between states give, and their pivots are positive.
     A zero pivot belongs to a state that nobody leaves: its row and column are left out, and come back zero.
     """
-    index = jnp.arange(len(matrix))[:, None]
     floor = _ZERO_PIVOT * jnp.abs(jnp.sum(matrix * identity(len(matrix)), axis=0))
+    return (_by_rows if len(matrix) <= SMALL else _by_blocks)(matrix, floor)
 
-    def eliminate(k: Any, carry: Any) -> Any:
+
+def _by_blocks(matrix: jax.Array, floor: jax.Array) -> Pair:
+    """The same steps, with a block on the diagonal in the place of each pivot."""
+    n, extra = len(matrix), -len(matrix) % SMALL
+    block = jnp.arange(n + extra)[:, None, None] // SMALL
+
+    def eliminate(k: jax.Array, carry: Pair) -> Pair:
+        work, pivots = carry
+        take = functools.partial(lax.dynamic_slice_in_dim, start_index=k * SMALL, slice_size=SMALL)
+        put = functools.partial(lax.dynamic_update_slice_in_dim, start_index=k * SMALL)
+        inverse, own = _by_rows(take(take(work), axis=1), take(pivots))
+        row = put(product(inverse, take(work)), inverse, axis=1)
+        rest = jnp.where(transpose(block) == k, 0, work) - product(take(work, axis=1), row)
+        return put(rest, row, axis=0), put(pivots, own, axis=0)
+
+    padded = jnp.pad(matrix, [(0, extra), (0, extra), (0, 0)]), jnp.pad(floor, [(0, extra), (0, 0)])
+    inverse, pivots = lax.fori_loop(0, (n + extra) // SMALL, eliminate, padded)
+    return inverse[:n, :n], pivots[:n]
+
+
+def _by_rows(matrix: jax.Array, floor: jax.Array) -> Pair:
+    index = jnp.arange(len(matrix))[:, None]
+
+    def eliminate(k: jax.Array, carry: Pair) -> Pair:
         work, pivots = carry
         here = index == k
         pivot = jnp.where(jnp.abs(work[k, k]) <= floor[k], 0, work[k, k])
@@ -66,11 +94,11 @@ def perron(matrix: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array, jax.Arra
         one = jnp.ones_like(matrix[0])
         return matrix[0, 0], one, one, one[0] > 0
 
-    def scaled(power: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def scaled(power: jax.Array) -> Pair:
         size = jnp.sum(power, axis=(0, 1))
         return power / jnp.where(size > 0, size, 1), size
 
-    def refine_estimate(step: Any, carry: Any) -> Any:
+    def refine_estimate(step: jax.Array, carry: Pair) -> Pair:
         power, size = scaled(product(carry[0], carry[0]))
         return power, carry[1] * size ** (0.5**step)
 

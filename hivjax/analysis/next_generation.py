@@ -16,8 +16,9 @@ from jax import lax
 from hivjax.analysis import guards
 from hivjax.analysis.disease_free import DiseaseFree, disease_free
 from hivjax.analysis.linear import identity, invert, jacobian, perron, product, times, transpose
+from hivjax.analysis.links import parameters_in, rates, start_of
 from hivjax.analysis.per_capita import per_carrier
-from hivjax.analysis.roles import Roles, rates
+from hivjax.analysis.roles import Roles
 from hivjax.core.model import Model
 from hivjax.errors import warn
 
@@ -54,7 +55,7 @@ class Generation(NamedTuple):
 def basic(roles: Roles, t: jax.Array, values: jax.Array, u: jax.Array) -> dict[str, jax.Array]:
     free = disease_free(roles, t, values, u)
     generation = _at_disease_free(roles, t, values, u, free, 1.0)
-    threshold = _threshold(roles, t, free.x, u, values[: len(roles.system.parameters)])
+    threshold = _threshold(roles, t, free.x, u, parameters_in(roles.system, values))
     seed = roles.put(jnp.zeros_like(free.x), roles.carriers, typical_mix(generation.stay))
     found = {"value": generation.number, "fault": generation.fault, "threshold": threshold, "seed": seed}
     return found | free._asdict()
@@ -67,16 +68,16 @@ def basic_by_strain(roles: Roles, t: jax.Array, values: jax.Array, u: jax.Array)
     return {
         "value": jnp.stack([generation.number for generation in each]),
         "fault": jnp.stack([generation.fault for generation in each]),
-        "threshold": _threshold(roles, t, free.x, u, values[: len(roles.system.parameters)]),
+        "threshold": _threshold(roles, t, free.x, u, parameters_in(roles.system, values)),
     }
 
 
 def invading(
     roles: Roles, t: jax.Array, values: jax.Array, u: jax.Array, x: jax.Array
 ) -> dict[str, jax.Array]:
-    """The number at a steady state `x` that has none of the carriers."""
-    found = _at_state(roles, t, x, u, values[: len(roles.system.parameters)], 1.0)[0]
-    return {"value": found.number, "fault": found.fault}
+    """The number at a steady state `x` that has none of the carriers, and the mix of the first cases."""
+    found = _at_state(roles, t, x, u, parameters_in(roles.system, values), 1.0)[0]
+    return {"value": found.number, "fault": found.fault, "mix": typical_mix(found.stay)}
 
 
 def basic_with_gradient(
@@ -92,7 +93,7 @@ def basic_with_gradient(
     def first_order_change(values: jax.Array) -> tuple[jax.Array, tuple[Generation, jax.Array]]:
         free = disease_free(roles, t, values, u, differentiable=True)
         found = _at_disease_free(roles, t, lax.stop_gradient(values), u, lax.stop_gradient(free), scale)
-        p = values[: len(roles.system.parameters)]
+        p = parameters_in(roles.system, values)
         direction = roles.put(jnp.zeros_like(free.x), roles.carriers, found.stay)
 
         def sides(x: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -107,7 +108,7 @@ def basic_with_gradient(
         return jnp.sum(found.worth_new * new) - jnp.sum(found.worth_carrier * lost), (found, free.x)
 
     gradient, (found, x) = jax.grad(first_order_change, has_aux=True)(values)
-    threshold = _threshold(roles, t, x, u, values[: len(roles.system.parameters)])
+    threshold = _threshold(roles, t, x, u, parameters_in(roles.system, values))
     return {
         "value": found.number,
         "fault": found.fault,
@@ -121,7 +122,7 @@ def effective(
     roles: Roles, t: jax.Array, values: jax.Array, u: jax.Array, x: jax.Array
 ) -> dict[str, jax.Array]:
     """Over (strain, member): the number, and whether the strain has cases."""
-    p, x = values[: len(roles.system.parameters)], jnp.maximum(x, 0)
+    p, x = parameters_in(roles.system, values), jnp.maximum(x, 0)
     if len(roles.targets) == 1 and not roles.guarded:  # every case counts, so none need be traced
         found = _generation(roles, *per_carrier(roles, t, x, u, p))
         return {"value": found.number[None], "fault": found.fault[None], "present": found.number[None] > 0}
@@ -129,12 +130,11 @@ def effective(
     return {name: jnp.stack([found[name] for found in each]) for name in each[0]}
 
 
-def _effective(roles: Roles, t: jax.Array, x: jax.Array, u: jax.Array, p: Any) -> dict[str, jax.Array]:
+def _effective(roles: Roles, t: jax.Array, x: jax.Array, u: jax.Array, p: jax.Array) -> dict[str, jax.Array]:
     new, lost = per_carrier(roles, t, x, u, p)
     # While there are cases, a group that they cannot reach has no part in the number.
-    arriving = roles.sums(rates(roles.system, t, x, u, p), "target", roles.carriers)
-    entry = np.array([roles.carriers.index(target) for target in roles.targets])
-    leads_to = (lost < 0) | jnp.zeros(lost.shape, bool).at[entry].set(new > 0)
+    arriving = roles.inflow(rates(roles.system, t, x, u, p), roles.carriers)
+    leads_to = (lost < 0) | jnp.zeros(lost.shape, bool).at[roles.entries].set(new > 0)
 
     def spread(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         return carry[0] | jnp.any(leads_to & carry[0][None], axis=1), carry[0]
@@ -148,7 +148,7 @@ def _effective(roles: Roles, t: jax.Array, x: jax.Array, u: jax.Array, p: Any) -
 
 
 def _at_state(
-    roles: Roles, t: jax.Array, x: jax.Array, u: jax.Array, p: Any, favour: Any
+    roles: Roles, t: jax.Array, x: jax.Array, u: jax.Array, p: jax.Array, favour: jax.Array | float
 ) -> tuple[Generation, jax.Array]:
     """The next generation of a few carriers added to `x`, and `F`."""
     (new, lost), linear = roles.slopes(roles.new_and_other, t, x, u, p, roles.carriers)
@@ -161,7 +161,7 @@ def _at_state(
 
 
 def _in_typical_mix(
-    roles: Roles, t: jax.Array, x: jax.Array, u: jax.Array, p: Any, favour: Any
+    roles: Roles, t: jax.Array, x: jax.Array, u: jax.Array, p: jax.Array, favour: jax.Array | float
 ) -> tuple[Generation, jax.Array]:
     """For rates that are in proportion to the cases but turn on their mix, as with a target for coverage.
 
@@ -193,7 +193,7 @@ def typical_mix(stay: jax.Array) -> jax.Array:
     return stay / jnp.max(stay, axis=0) + 1e-6
 
 
-def _threshold(roles: Roles, t: jax.Array, x: jax.Array, u: jax.Array, p: Any) -> jax.Array:
+def _threshold(roles: Roles, t: jax.Array, x: jax.Array, u: jax.Array, p: jax.Array) -> jax.Array:
     """Whether the slopes at `x` fail for a fraction of a case, or infection starts only past a threshold."""
 
     def sides(x: jax.Array) -> jax.Array:
@@ -207,13 +207,16 @@ def _threshold(roles: Roles, t: jax.Array, x: jax.Array, u: jax.Array, p: Any) -
     rising, largest = jnp.ones_like(x) * roles.mask(roles.carriers), jnp.max(x, axis=0)
     if roles.guarded:
         rising *= roles.fillable(x, rates(roles.system, t, x, u, p))
-    sizes = jnp.stack([jnp.full_like(largest, guards.STEP), jnp.minimum(1e-4, 1e-8 * largest)])
+    # In a group that has dwindled to a fraction of a person, as the oldest can, a fraction of a case is many.
+    smallest = jnp.min(jnp.where(roles.mask(roles.people) & (x > 0), x, 1), axis=0)
+    few = jnp.minimum(jnp.clip(1e-4 * smallest, 1e-8, 1e-4), 1e-8 * largest)
+    sizes = jnp.stack([jnp.full_like(largest, guards.STEP), few])
     (value, _), (slope, further) = jax.vmap(seeded)(sizes)
     bends = jnp.abs(further - slope) > 0.05 * jnp.max(jnp.abs(slope), axis=0)
     if not roles.guarded:
         return jnp.any(bends, axis=0)
     dormant = (value == 0) & (slope == 0) & (sides(x + largest * rising) > 0)
-    late = _sets_in_at_first_case(lambda x: jnp.stack([*rates(roles.system, t, x, u, p).values()]), x, rising)
+    late = _sets_in_at_first_case(lambda x: rates(roles.system, t, x, u, p), x, rising)
     return jnp.any(bends, axis=0) | jnp.any(dormant[: len(roles.targets)], axis=0) | late
 
 
@@ -238,10 +241,10 @@ def warn_of_threshold(model: Model, found: Mapping[str, np.ndarray]) -> None:
 
 
 def _at_disease_free(
-    roles: Roles, t: jax.Array, values: jax.Array, u: jax.Array, free: DiseaseFree, favour: Any
+    roles: Roles, t: jax.Array, values: jax.Array, u: jax.Array, free: DiseaseFree, favour: jax.Array | float
 ) -> Generation:
     system = roles.system
-    p, x0 = jax.vmap(system.start)(tuple(values))
+    p = parameters_in(system, values)
 
     def depends_on_size() -> jax.Array:
         larger = jnp.where(roles.mask(roles.people), 2 * free.x, free.x)
@@ -252,7 +255,7 @@ def _at_disease_free(
     arising = roles.new_and_other(rates(system, t, free.x, u, p))[0]
     entered = free.x[roles.rows(roles.targets)]
     faults = {
-        NEGATIVE_START: system.starts_negative(x0),
+        NEGATIVE_START: jnp.any((start_of(system, values) < 0) & roles.mask(roles.cells.unsigned), axis=0),
         NO_STEADY_STATE: ~free.found,
         IMPORTED: jnp.any((arising > 0) | (entered > 0), axis=0),
         NO_STEADY_SIZE: lax.cond(jnp.any(free.growing), depends_on_size, lambda: free.growing),
@@ -261,7 +264,7 @@ def _at_disease_free(
 
 
 def _generation(roles: Roles, new: jax.Array, lost: jax.Array) -> Generation:
-    entry = np.array([roles.carriers.index(target) for target in roles.targets])
+    entry = roles.entries
     stays, pivots = invert(lost)
     offspring = product(new, stays)  # by target, of one person who starts in each carrier state
     number, left, right, simple = perron(jnp.maximum(offspring[:, entry], 0))
@@ -282,7 +285,7 @@ def _generation(roles: Roles, new: jax.Array, lost: jax.Array) -> Generation:
     return Generation(number, _first(faults, FINE), simple, stay, left, worth)
 
 
-def _first(faults: dict[int, jax.Array], otherwise: Any) -> jax.Array:
+def _first(faults: dict[int, jax.Array], otherwise: jax.Array | int) -> jax.Array:
     for code, present in reversed(faults.items()):
         otherwise = jnp.where(present, code, otherwise)
-    return otherwise
+    return jnp.asarray(otherwise)

@@ -6,31 +6,32 @@ survives the loss of all carriers (here `beta S` and `N`) held at its present va
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.extend.core import JaxprEqn
 
 from hivjax.analysis import guards
-from hivjax.analysis.linear import identity, jacobian
-from hivjax.analysis.roles import Roles, rates
+from hivjax.analysis.linear import jacobian, times
+from hivjax.analysis.links import rates
+from hivjax.analysis.roles import Roles
 from hivjax.compiler.interpreter import bind, interpret
+from hivjax.core.infection import onward
 
 Pair = tuple[jax.Array, jax.Array]  # a value now, and what it would be with no carriers
 
 
 def per_carrier(
-    roles: Roles, t: jax.Array, x: jax.Array, u: jax.Array, p: Any
+    roles: Roles, t: jax.Array, x: jax.Array, u: jax.Array, p: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """`F` and `V` for one unit of each carrier, over (target or carrier, carrier, member)."""
     system, is_carrier = roles.system, roles.mask(roles.carriers)
     empty = jnp.where(is_carrier, 0, jnp.where(x > 0, x, 1))
 
     def plain(x: jax.Array) -> jax.Array:
-        amounts = rates(system, t, x, u, p)
-        return jnp.stack([amounts[name] for name in system.flows])
+        return rates(system, t, x, u, p)
 
     def one_sided(x: jax.Array) -> jax.Array:
         return guards.towards(plain, x, rising)[0]
@@ -45,26 +46,34 @@ def per_carrier(
         ((amounts, _),) = interpret(trace, [pair], _hold, lambda c: (c, c))
         return amounts
 
+    slopes, now, background = jacobian(held, carriers), plain(x), plain(empty)
+    sources = roles.places(roles.cells.sources, roles.carriers)
+    leaves, own = sources < len(carriers), jnp.arange(len(carriers))[:, None] == sources[:, None, None]
+    # A flow of zero may be one that rounding has lost, as 1 - exp(-I) is when I is tiny.
+    size = carriers[np.where(leaves, sources, 0)]
+    exact = (size > 1e-200) & ((now != 0) | (size > guards.STEP))
+    moved = jnp.where(own, jnp.where(exact[:, None], (now / size)[:, None], slopes), 0)
+
     # An infection of a carrier is the doing of whoever passes it on, and a loss to the state that it leaves.
-    caused, moved = {}, {}
-    for (name, flow), slopes, now, background in zip(
-        system.flows.items(), jacobian(held, carriers), plain(x), plain(empty), strict=True
-    ):
-        leaves = flow.source in roles.carriers
-        if leaves:
-            index = roles.carriers.index(flow.source)
-            # A flow of zero may be one that rounding has lost, as 1 - exp(-I) is when I is tiny.
-            exact = (carriers[index] > 1e-200) & ((now != 0) | (carriers[index] > guards.STEP))
-            moved[name] = identity(len(carriers))[index] * jnp.where(
-                exact, now / carriers[index], slopes[index]
-            )
-            if drivers := [state for each, state in roles.drivers if each == name]:
-                slopes *= roles.mask(drivers, roles.carriers)
-        # A flow that is not linear in the carriers is shared among them in proportion to the slopes.
-        linear = jnp.sum(slopes * carriers, axis=0)
-        caused[name] = slopes * jnp.where((linear > 0) & (now > 0) & (background == 0), now / linear, 1)
-    new, lost = roles.new_and_other(caused)[0], roles.new_and_other(caused | moved)[1]
+    if (idle := _bystanders(roles) & leaves[:, None]).any():
+        slopes = jnp.where(idle[..., None], 0, slopes)
+    # A flow that is not linear in the carriers is shared among them in proportion to the slopes.
+    linear = times(slopes, carriers)
+    caused = slopes * jnp.where((linear > 0) & (now > 0) & (background == 0), now / linear, 1)[:, None]
+    new, lost = (
+        roles.new_and_other(caused)[0],
+        roles.new_and_other(jnp.where(leaves[:, None, None], moved, caused))[1],
+    )
     return (guards.without_traces(new), guards.without_traces(lost)) if roles.guarded else (new, lost)
+
+
+def _bystanders(roles: Roles) -> np.ndarray:
+    """Over (link, carrier): whether it is others that set that infection going."""
+    drivers, found = onward(roles.drivers), np.zeros((len(roles.cells.flows), len(roles.carriers)), bool)
+    for row, name in enumerate(roles.cells.flows):
+        if name in drivers:
+            found[row] = ~roles.mask(drivers[name], roles.carriers)[:, 0]
+    return found
 
 
 def _hold(equation: JaxprEqn, pairs: list[Pair]) -> list[Pair]:
@@ -73,14 +82,14 @@ def _hold(equation: JaxprEqn, pairs: list[Pair]) -> list[Pair]:
     return list(zip(bind(equation, list(now)), bind(equation, list(empty)), strict=True))
 
 
-def _hold_factors(operation: str, now: Sequence[Any], empty: Sequence[Any]) -> Sequence[Any]:
-    def hold(index: int, where: Any) -> Any:
+def _hold_factors(
+    operation: str, now: Sequence[jax.Array], empty: Sequence[jax.Array]
+) -> Sequence[jax.Array]:
+    def hold(index: int, where: jax.Array | bool) -> jax.Array:
         return jnp.where(where & (empty[index] != 0), lax.stop_gradient(now[index]), now[index])
 
-    if operation == "mul":
+    if operation in ("mul", "hivjax_contract") and len(now) == 2:  # the second is a sum of products
         return hold(0, empty[1] == 0), hold(1, empty[0] == 0)
-    if operation == "dot_general":
-        return hold(0, jnp.any(empty[1] == 0)), hold(1, jnp.any(empty[0] == 0))
     if operation == "div":
         return now[0], hold(1, True)
     return now

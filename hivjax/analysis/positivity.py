@@ -1,53 +1,64 @@
 """Whether a model can leave the non-negative region: it can if and only if an empty state can fall."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
 import numpy as np
 
-from hivjax.analysis.roles import rates
+from hivjax.analysis.links import parameters_in, rates, start_of
+from hivjax.compiler.programs import cached_program, tuned_jit
 from hivjax.core.draws import Draws
-from hivjax.core.model import Model
+from hivjax.core.model import Model, control_cells
 from hivjax.core.system import System
-from hivjax.compiler.programs import cached_program
+from hivjax.core.variables import variable_of
 from hivjax.errors import warn
 
-_TRIALS = 128  # for each state
+_TRIALS = 128  # for each cell
+_MOST_TURNS = 32  # a model with more cells has several emptied at once
 
 
 @cached_program
-def _program(system: System) -> Any:
-    def evaluate(t: jax.Array, values: jax.Array, u: jax.Array, shares: jax.Array) -> Any:
-        p, x0 = jax.vmap(system.start)(tuple(values))
-        return rates(system, t, shares * sum(x0), u, p)
+def _program(system: System) -> Callable[..., jax.Array]:
+    def evaluate(t: jax.Array, values: jax.Array, u: jax.Array, shares: jax.Array) -> jax.Array:
+        return rates(
+            system, t, shares * start_of(system, values).sum(axis=0), u, parameters_in(system, values)
+        )
 
-    return jax.jit(evaluate)
+    return tuned_jit(evaluate)
 
 
 def warn_if_negative(model: Model, draws: Draws) -> None:
-    """Empty each state in turn, at random times, draws, controls and shares of the starting population."""
-    system, random = model.system, np.random.default_rng(0)
-    n, count = len(system.states), len(system.states) * _TRIALS
-    emptied = np.repeat(np.arange(n), _TRIALS)
+    """Empty each cell in turn, at random times, draws, controls and shares of the starting population."""
+    from scipy.sparse import csr_array
+
+    system, cells, random = model.system, model.system.cells, np.random.default_rng(0)
+    n, n_turns = len(cells.states), min(len(cells.states), _MOST_TURNS)
+    count = n_turns * _TRIALS
     shares = random.dirichlet(np.ones(n + 1), count).T[:n] * (random.random((n, count)) > 0.25)
-    shares[emptied, np.arange(count)] = 0
-    bounds = np.array([(each.lower, each.upper) for each in model.controls.values()]).reshape(-1, 2, 1)
+    bounds = np.array([(each.lower, each.upper) for each in control_cells(model).values()]).reshape(-1, 2, 1)
     efforts = random.uniform(-0.5, 1.5, (len(bounds), count)).clip(0, 1)  # half lie on a bound
     u = bounds[:, 0] + efforts * (bounds[:, 1] - bounds[:, 0])
-    values = draws.values(random.integers(len(draws), size=count))
-    amounts = _program(system)(random.uniform(*model.span, count), values, u, shares)
-    problems = []
-    for index, state in enumerate(system.states):
-        signs = {name: (f.target == state) - (f.source == state) for name, f in system.flows.items()}
-        names = [name for name, sign in signs.items() if sign]
-        changes = np.array([signs[name] * np.asarray(amounts[name])[emptied == index] for name in names])
-        changes = changes.reshape(len(names), _TRIALS)
-        with np.errstate(invalid="ignore"):
-            falling = changes.sum(axis=0) < -1e-12 * np.abs(changes).sum(axis=0)
-        if falling.any() and state in system.unsigned:
-            problems.append(f"flow {names[changes[:, falling.argmax()].argmin()]!r} drains {state!r}")
-    if problems:
+    members, t = random.integers(len(draws), size=count), random.uniform(*model.span, count)
+    turns = random.integers(n_turns, size=(n, _TRIALS))
+    turns[:n_turns] = np.arange(n_turns)[:, None]
+    links, drains = np.arange(len(cells.flows)), {}
+    ends = np.append(cells.targets, cells.sources), np.append(links, links)
+    signs = csr_array((np.repeat([1.0, -1.0], len(links)), ends), shape=(n + 1, len(links)))[:n]
+    for turn, trials in enumerate(np.split(np.arange(count), n_turns)):
+        inputs = t[trials], draws.values(members[trials]), u[:, trials], shares[:, trials] * (turns != turn)
+        amounts = np.asarray(_program(system)(*inputs))
+        falling = (turns == turn) & (signs @ amounts < -1e-12 * (abs(signs) @ np.abs(amounts)))
+        for row in np.flatnonzero(falling.any(axis=1) & cells.mask(cells.unsigned)):
+            own = signs[[row]]
+            drains.setdefault(
+                row, own.indices[(own.data * amounts[own.indices, falling[row].argmax()]).argmin()]
+            )
+    problems: dict[str, str] = {}
+    for row, link in sorted(drains.items()):
+        cell = cells.states[row]
+        problems.setdefault(variable_of(cell), f"flow {cells.owners[link]!r} drains {cell!r}")
+    if named := ", ".join([*problems.values()][:4]):
         warn(
-            f"model {model.name!r} can leave the non-negative region: {', '.join(problems[:4])} even when it "
+            f"model {model.name!r} can leave the non-negative region: {named} even when it "
             "is empty; make each outflow vanish with its source, and keep inflows at zero or above"
         )

@@ -8,14 +8,16 @@ import xarray as xr
 from hivjax.analysis import next_generation
 from hivjax.analysis.cases import Cases, read_time, report, run_tiles
 from hivjax.analysis.invasion import invasion_numbers
+from hivjax.analysis.links import in_brief, require_small
 from hivjax.analysis.next_generation import warn_of_threshold
 from hivjax.analysis.roles import Roles, find_roles
+from hivjax.analysis.steady import MOST_CELLS
 from hivjax.core.draws import read_draws
 from hivjax.core.model import Model, require_model
+from hivjax.errors import warn
 from hivjax.execution.results import OK
 from hivjax.execution.schedules import read_controls, read_times
 from hivjax.execution.simulate import simulate
-from hivjax.errors import warn
 
 _FAVOUR = 1e-7  # enough to break a tie, too little to change a derivative
 
@@ -47,6 +49,7 @@ def r0(
     cases = Cases(model, members, read_controls(model, controls, members), read_time(model, time))
     roles = find_roles(model, members)
     if invasion:
+        require_small(model.system, MOST_CELLS, "invasion numbers")
         if len(roles.strains) == 1:
             warn(
                 f"model {model.name!r} has one strain, {roles.strains[0].name}, so its invasion number is "
@@ -75,10 +78,10 @@ def effective_r(
     roles = find_roles(model, members)
     cases = Cases(model, members, read_controls(model, controls, members), read_times(model, times))
     path = simulate(model, members, controls, cases.times, keep=model.states)
-    states = [path[state].values.reshape(-1) for state in model.states]
+    states = [path[name].values.reshape(-1, each.size) for name, each in model.system.states.items()]
 
-    def inputs(rows: np.ndarray) -> Any:
-        return *cases.inputs(rows), np.stack([state[rows] for state in states])
+    def inputs(rows: np.ndarray) -> tuple[np.ndarray, ...]:
+        return *cases.inputs(rows), np.concatenate([state[rows].T for state in states])
 
     found = run_tiles(next_generation.effective, roles, len(cases), inputs)
     values, faults = found["value"], found["fault"]
@@ -116,7 +119,7 @@ def r0_gradients(cases: Cases) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def _favouring(cases: Cases, roles: Roles, chosen: np.ndarray, target: int | None) -> dict[str, np.ndarray]:
     favour = 1 + _FAVOUR * (np.arange(len(roles.targets)) == target)[:, None]
 
-    def inputs(rows: np.ndarray) -> Any:
+    def inputs(rows: np.ndarray) -> tuple[np.ndarray, ...]:
         return *cases.inputs(chosen[rows]), np.repeat(favour, len(rows), axis=1)
 
     return run_tiles(next_generation.basic_with_gradient, roles, len(chosen), inputs)
@@ -137,7 +140,7 @@ def _number(
     failed = report(cases.model, title, np.array(status.flat[0]) if lone_failure else labelled.values)
     number = cases.label(np.where(status == OK, values, np.nan), *axes).assign_coords(status=labelled)
     if roles is not None:
-        states = [", ".join(strain.carriers) for strain in roles.strains]
+        states = [", ".join(in_brief(roles.system.states, strain.carriers)) for strain in roles.strains]
         number = number.assign_coords(strain=[s.name for s in roles.strains], states=("strain", states))
     return number.rename(name).assign_attrs(
         analysis="reproduction", model=cases.model.name, long_name=title, failed=failed

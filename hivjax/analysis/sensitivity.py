@@ -9,15 +9,17 @@ import numpy as np
 import xarray as xr
 
 from hivjax.analysis import indices
-from hivjax.analysis.cases import cross, read_along, report, require_few, uncross
+from hivjax.analysis.cases import cross, named_axes, read_along, report, require_few, uncross
+from hivjax.analysis.links import in_brief
 from hivjax.analysis.roles import values_read
-from hivjax.analysis.targets import Evaluated, Optimum, Target, read_target
+from hivjax.analysis.targets import Evaluated, OptimalObjective, Quantity, read_target, require_few_names
 from hivjax.core.draws import Draws, read_draws
 from hivjax.core.model import Model, require_model
 from hivjax.core.parts import finite_number, whole_number
 from hivjax.core.sampling import MAX_DRAWS, describe, quantiles, resolve_uncertainty, sample
-from hivjax.execution.results import OK
+from hivjax.core.variables import variable_of
 from hivjax.errors import HivjaxError, SolveError, suggest, warn
+from hivjax.execution.results import OK
 
 METHODS = ("elasticity", "sweep", "prcc", "sobol")
 _OPTIONS = {
@@ -60,11 +62,13 @@ def sensitivity(
 
     Args:
         of: "r0", a state or output over time, "objective", or "optimum" (optimised again for each value).
+            A name with several cells, such as "I" or "I[FSW]", is their sum.
         method: By default "sweep" if `along` is given, and otherwise "elasticity".
         draws: Elasticities and sweeps are repeated for each draw; PRCC uses them in place of its own sample.
         parameters: The parameters and starting values to study. By default every parameter that could
             matter, or for PRCC and Sobol all that are uncertain. The rest keep the model's values.
-        along: `{name: values}` for one or two names.
+            Each cell of a name with axes is studied by itself; "treat[FSW]" names one.
+        along: `{name: values}` for one or two names. A name with several cells sets them all.
         uncertainty, n, seed: As for `sample`. PRCC makes `n` runs (1,000 by default); Sobol makes `n` (4,096;
             best a power of two) for each value and twice more.
         level: The confidence level of the intervals.
@@ -81,25 +85,30 @@ def sensitivity(
     _check_options(method, draws=draws, parameters=parameters, along=along, uncertainty=uncertainty, n=n)
     if not 0 < finite_number(level, "level") < 1:
         raise HivjaxError(f"level is {level}; give a fraction between 0 and 1, such as 0.95")
-    study = _Study(model, target, read_names(model, parameters), float(level))
+    analysis = _Analysis(model, target, read_names(model, parameters), float(level))
     if method == "elasticity":
-        result = study.elasticities(read_draws(model, draws))
+        result = analysis.elasticities(read_draws(model, draws))
     elif method == "sweep":
-        result = study.sweep(read_draws(model, draws), along)
+        result = analysis.sweep(read_draws(model, draws), along)
     elif draws is not None:
-        result = study.prcc(read_draws(model, draws))
+        result = analysis.prcc(read_draws(model, draws))
     else:
         n = whole_number(_DEFAULT_N[method] if n is None else n, "n", least=8, most=MAX_DRAWS)
-        seed, uncertain = whole_number(seed, "seed", least=0), study.uncertain(uncertainty)
+        seed, uncertain = whole_number(seed, "seed", least=0), analysis.uncertain(uncertainty)
         if method == "prcc":
-            result = study.prcc(read_draws(model, sample(model, n, seed, uncertainty=uncertain)))
+            result = analysis.prcc(read_draws(model, sample(model, n, seed, uncertainty=uncertain)))
         else:
-            result = study.sobol(uncertain, n, seed)
+            result = analysis.sobol(uncertain, n, seed)
         described = [describe(uncertain[name]) for name in result["parameter"].values]
         result = result.assign_coords(distribution=("parameter", described)).assign_attrs(seed=seed)
     if "constant" in result and result["constant"].all() and not result.attrs["failed"]:
         warn(f"{target.title} is constant: none of these values changes it, so every index is zero")
-    texts = {"model": model.name, "of": of, "long_name": target.title, "units": model.units.get(of, "")}
+    texts = {
+        "model": model.name,
+        "of": of,
+        "long_name": target.title,
+        "units": model.units.get(variable_of(of), ""),
+    }
     return result.assign_attrs(analysis="sensitivity", method=method, **texts)
 
 
@@ -118,32 +127,32 @@ def _check_options(method: str, **options: Any) -> None:
 def read_names(model: Model, parameters: Any) -> tuple[str, ...] | None:
     if parameters is None:
         return None
-    known = model.system.value_names
+    known = model.system.values
     names = [parameters] if isinstance(parameters, str) or not np.iterable(parameters) else list(parameters)
     for name in names:
-        if name not in known:
+        if known.select(name) is None:
             raise HivjaxError(f"the model has no parameter or state {name!r}; {suggest(name, known)}")
     if not names:
         raise HivjaxError("parameters is empty; name some, or leave it out for all of them")
-    return tuple(dict.fromkeys(map(str, names)))
+    return tuple(known.expand(dict.fromkeys(names), "parameters", "parameter or state"))
 
 
 @dataclasses.dataclass(frozen=True)
-class _Study:
+class _Analysis:
     model: Model
-    target: Target
+    target: Quantity
     names: tuple[str, ...] | None
     level: float
 
     def elasticities(self, draws: Draws) -> xr.Dataset:
         names = self.names or self._relevant()
         for name in names:
-            if callable(self.model.initial.get(name)) and name not in draws.columns:
+            if callable(self.model.initial.get(variable_of(name))) and name not in draws.columns:
                 raise HivjaxError(f"the start of {name!r} is a function; study the parameters that it reads")
         found = self.target.differentiate(draws, names)
         ok, value = found.status == OK, _masked(found)
         derivative = np.where(ok, found.derivative, np.nan)  # type: ignore
-        change = derivative * draws.values()[[draws.names.index(name) for name in names], None]
+        change = derivative * draws.values()[[draws.variables.index[name] for name in names], None]
         with np.errstate(divide="ignore", invalid="ignore"):
             elasticity = np.where(change == 0, 0, change / np.where(value == 0, np.nan, value))
         constant = ((derivative == 0) | ((np.abs(elasticity) < 1e-12) & (change != 0))).all(axis=0)
@@ -161,13 +170,17 @@ class _Study:
         grids = read_along(self.model, along, draws, most=2)
         batch, target = cross(draws, grids), self.target
         found = (
-            target.solve(batch, with_controls=True) if isinstance(target, Optimum) else target.evaluate(batch)
+            target.solve(batch, with_controls=True)
+            if isinstance(target, OptimalObjective)
+            else target.evaluate(batch)
         )
         result = self._over_draws({"value": _masked(found)}, found.status, batch)
         if found.controls is not None:
             if "value" in found.controls:
                 raise HivjaxError("control 'value' has a name that this result needs; rename it")
-            result = result.assign(found.controls.where(result["status"] == OK))
+            result = result.assign(found.controls.where(result["status"] == OK)).assign_attrs(
+                named_axes(self.model)
+            )
         result = uncross(result, self.model, draws, grids)
         result.attrs["failed"] = report(self.model, target.title, result["status"].values)
         spread = result["value"].max(result.attrs["along"]) - result["value"].min(result.attrs["along"])
@@ -184,20 +197,31 @@ class _Study:
             raise HivjaxError(f"{name!r} does not vary in the draws; leave it out of parameters")
         if not varied:
             raise HivjaxError("nothing varies in the draws; give hj.sample(model, n), or leave draws out")
+        # Cells that have the same draws, as when a whole variable is given one, move as one value.
+        alike: dict[tuple[str, bytes], list[str]] = {}
+        for name in varied:
+            alike.setdefault((variable_of(name), draws.columns[name].tobytes()), []).append(name)
+        labels = {
+            "+".join(in_brief(draws.variables, cells) if cells[1:] else cells): cells
+            for cells in alike.values()
+        }
+        label_of = {cell: label for label, cells in labels.items() for cell in cells}
+        require_few_names(labels, "PRCC")
         found = self.target.evaluate(draws)
         status = _with_finite(found)
         failed, ok = self._count_failures(status), status == OK
         constant = indices.is_constant(found.value, ok)
         # Values that vary but were not asked about are still adjusted for.
-        x = np.stack([draws.columns[name][ok] for name in varied])
+        x = np.stack([draws.columns[cells[0]][ok] for cells in labels.values()])
         variables = indices.prcc(x, found.value[:, ok], constant, self.level)
-        result = self._over_parameters(variables, varied, constant, n=len(draws), failed=failed)
-        return result.sel(parameter=list(self.names or varied))
+        result = self._over_parameters(variables, list(labels), constant, n=len(draws), failed=failed)
+        return result.sel(parameter=list(dict.fromkeys(label_of[name] for name in self.names or varied)))
 
     def sobol(self, uncertain: dict[str, Any], n: int, seed: int) -> xr.Dataset:
         from scipy.stats import qmc
 
         names, n_times = list(uncertain), np.size(self.target.times)  # type: ignore
+        require_few_names(names, "Sobol indices")
         require_few(n * max(len(names), n_times), "draws, with their values or times,")
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The balance properties")  # the docstring gives that advice
@@ -222,10 +246,9 @@ class _Study:
         (a, a_ok), (b, b_ok) = solve([(), names])
         if np.count_nonzero(a_ok & b_ok) < 2:
             self._count_failures(statuses[0], enough=False)
-        estimator, size = (
-            indices.Sobol(a, b, a_ok & b_ok, self.level),
-            max(1, _BATCH_NUMBERS // (n * n_times)),
-        )
+        estimator = indices.Sobol(a, b, a_ok & b_ok, self.level)
+        widest = max(each.size for each in self.model.system.reported.values())
+        size = max(1, _BATCH_NUMBERS // (n * max(n_times * widest, len(names) // 8)))
         rows = [
             estimator.indices(*mixed)
             for first in range(0, len(names), size)
@@ -243,9 +266,9 @@ class _Study:
 
     def _relevant(self) -> tuple[str, ...]:
         system = self.model.system
-        read = values_read(system, lambda t, x, u, p: (system.rates(t, x, u, p), system.start((*p, *x))[1]))
-        read = (read | self.target.reads()) - _dates(self.model)
-        if names := tuple(name for name in system.parameters if name in read):
+        read = values_read(system, lambda t, x, u, p: (system.rates(t, x, u, p), system.initial_state(p, x)))
+        read, dates = read | self.target.reads(), _dates(self.model)
+        if names := tuple(c for c in system.parameters.cells if variable_of(c) in read and c not in dates):
             return names
         raise HivjaxError(f"{self.target.title} depends on no parameter; name starting values in parameters")
 
@@ -287,7 +310,8 @@ def _dates(model: Model) -> set[str]:
         return set()
     timed = {name for name, unit in model.units.items() if unit == model.time_unit}
     timed |= set(model.system.switches.moved_by)
-    return {name for name, value in model.parameters.items() if name in timed and first <= value <= last}
+    values = zip(model.system.parameters.cells, model.values, strict=False)
+    return {cell for cell, value in values if variable_of(cell) in timed and first <= value <= last}
 
 
 def _masked(found: Evaluated) -> np.ndarray:

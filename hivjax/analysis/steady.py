@@ -12,6 +12,7 @@ from hivjax.analysis.field import Field
 from hivjax.analysis.roles import Roles
 from hivjax.execution.results import OK
 
+MOST_CELLS = 1200
 _BATCH_NUMBERS = 2**17  # members times the size of a Jacobian, searched at once
 _ONLY_SHARES = "the population grows or shrinks without end; balance births and deaths, or model shares"
 _NONE = "no steady state was found with or without infection; look for inflows with no outflow"
@@ -39,7 +40,7 @@ class SteadyStates:
         next_generation.warn_of_threshold(cases.model, basic)
 
     def batches(self) -> Iterator[Batch]:
-        size = max(1, _BATCH_NUMBERS // len(self.roles.system.states) ** 2)
+        size = max(1, _BATCH_NUMBERS // self.roles.system.states.size**2)
         for first in range(0, len(self.cases), size):
             rows = np.arange(first, min(first + size, len(self.cases)))
             field = Field(self.roles, *self.cases.inputs(rows))

@@ -5,11 +5,13 @@ of this graph is a chain of transmission that can keep itself going. Two such ch
 they draw on the same susceptible state, and otherwise one strain in different groups of people.
 """
 
-import itertools
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
+import numpy as np
+
 from hivjax.analysis.drivers import Infection
+from hivjax.analysis.links import in_brief
 from hivjax.core.infection import Link, moves, reachable
 from hivjax.core.system import System
 
@@ -18,7 +20,7 @@ _MOST_IN_A_NAME = 3
 
 @dataclass(frozen=True)
 class Strain:
-    """`carriers` are the states that hold it, and `new` the flows that are new infections with it."""
+    """`carriers` are the states that hold it, and `new` the links that are new infections with it."""
 
     name: str
     carriers: tuple[str, ...]
@@ -27,30 +29,31 @@ class Strain:
 
 def find_strains(system: System, infection: Infection) -> tuple[Strain, ...]:
     """Each is named for the states that it first puts people in. A single strain has all the carriers."""
-    graph = _Transmission(system, infection)
+    graph, cells = _Transmission(system, infection), system.cells
     groups = graph.strains()
-    held = [graph.carriers(group, groups) for group in groups]
+    owners = graph.owners(groups)
+    held = [graph.carriers(group, owners) for group in groups]
     # Catching two diseases at once is no third disease.
     groups = [group for group in groups if sum(group <= states for states in held) < 3]
     if len(groups) < 2:
-        carriers = tuple(state for state in system.states if state in infection.carriers)
+        carriers = tuple(state for state in cells.states if state in infection.carriers)
         return (Strain(graph.name(graph.entries), carriers, tuple(graph.infections)),)
-    strains = []
-    for group in sorted(groups, key=lambda group: min(map(system.states.index, group))):
-        states = graph.carriers(group, groups)
+    strains, owners = [], graph.owners(groups)
+    for group in sorted(groups, key=lambda group: min(system.states.index[state] for state in group)):
+        states = graph.carriers(group, owners)
         new = [
             name
             for name, flow in graph.infections.items()
-            if flow.target in states and (flow.source not in states or graph.owner(name, groups) == group)
+            if flow.target in states and (flow.source not in states or owners[name] is group)
         ]
-        strains.append(Strain(graph.name(group), tuple(s for s in system.states if s in states), tuple(new)))
+        strains.append(Strain(graph.name(group), tuple(s for s in cells.states if s in states), tuple(new)))
     return tuple(strains)
 
 
 class _Transmission:
     def __init__(self, system: System, infection: Infection) -> None:
         self.system, self.infection, carriers = system, infection, infection.carriers
-        flows, drivers = system.flows, infection.drivers
+        flows, drivers = system.cells.flows, infection.drivers
         self.infections = {name: flow for name, flow in flows.items() if flow.infection and flow.target}
         # A case moves on, or sheds into something else that carries infection.
         running = moves({name: flow for name, flow in flows.items() if name not in infection.stopped})
@@ -66,82 +69,95 @@ class _Transmission:
             for name, flow in self.infections.items()
             if drivers[name] and not drivers[name] & singly
         }
-        self.entries = {flow.target for flow in self.first.values() if flow.target}
-        self.causes: list[Link] = [
-            (entry, flow.target)
-            for entry in self.entries
-            for course in [reachable([entry], self.onward)]
-            for name, flow in self.first.items()
-            if course & drivers[name]
-        ]
+        self.entries = sorted({flow.target for flow in self.first.values() if flow.target})
 
-    def drivers(self, entries: set[str]) -> set[str]:
+    def drivers(self, entries: Collection[str]) -> set[str]:
         flows = (name for name, flow in self.first.items() if flow.target in entries)
         return set().union(*(self.infection.drivers[name] for name in flows))
 
     def sources(self, entries: Collection[str]) -> set[str | None]:
         return {flow.source for flow in self.first.values() if flow.target in entries}
 
-    def distance(self, origin: set[str], entries: set[str]) -> int:
-        """How many moves a case that starts in `origin` makes before it can cause one in `entries`."""
-        drivers, reached, most = self.drivers(entries), set(origin), len(self.system.states)
-        for count in range(most):
-            if reached & drivers:
-                return count
-            reached |= {b for a, b in self.onward if a in reached and b}
-        return most
+    def distances(self) -> np.ndarray:
+        """Over (entry, entry): a case's moves from the first before it can cause one in the second."""
+        from scipy.sparse import csgraph, csr_array
+
+        def rows(states: Iterable[str | None]) -> np.ndarray:
+            return np.array([self.system.states.index[state] for state in states if state], dtype=np.int32)
+
+        ends = rows(a for a, _ in self.onward), rows(b for _, b in self.onward)
+        graph = csr_array((np.ones(len(self.onward)), ends), shape=(self.system.states.size,) * 2)
+        steps = csgraph.dijkstra(graph, unweighted=True, indices=rows(self.entries)).T
+        return np.stack(
+            [steps[rows(self.drivers({e}))].min(axis=0, initial=np.inf) for e in self.entries], axis=1
+        )
 
     def strains(self) -> list[set[str]]:
         """The entry states of each strain."""
-        offspring = {e: reachable({b for a, b in self.causes if a == e}, self.causes) for e in self.entries}
-        cycles = {frozenset(b for b in offspring[a] if a in offspring[b]) for a in self.entries}
-        groups = [set(cycle) for cycle in sorted(cycles - {frozenset()}, key=sorted)]
+        from scipy.sparse import csgraph
 
-        def apart(pair: tuple[set[str], set[str]]) -> int:
-            return min(self.distance(*pair), self.distance(*pair[::-1]))
-
-        def compete(a: set[str], b: set[str]) -> bool:
-            return bool(self.sources(a) & self.sources(b)) or any(
-                self.sources(group) <= self.infection.carriers for group in (a, b)
-            )
-
-        while pairs := [pair for pair in itertools.combinations(groups, 2) if not compete(*pair)]:
-            kept, joined = min(pairs, key=apart)
-            groups.remove(joined)
-            kept |= joined
+        if not self.entries:
+            return []
+        distance = self.distances()
+        causes = np.isfinite(distance)
+        parts = csgraph.connected_components(causes, connection="strong")[1]
+        cycles = [np.flatnonzero(parts == part) for part in dict.fromkeys(parts)]
+        distance = np.minimum(distance, self.system.states.size)
+        groups = self._joined([each for each in cycles if causes[np.ix_(each, each)].any()], distance)
+        if not groups:
+            return []
         # A dead end, such as a group that infects nobody, belongs to the strain that infects it.
-        left = self.entries.difference(*groups)
-        while groups and left:
-            entry, group = min(
-                itertools.product(sorted(left), groups), key=lambda pair: self.distance(pair[1], {pair[0]})
-            )
-            group.add(entry)
-            left.remove(entry)
-        return groups
+        left = np.setdiff1d(np.arange(len(distance)), np.concatenate(groups)).tolist()
+        nearest = np.stack([distance[group].min(axis=0) for group in groups], axis=1)
+        while left:
+            place, home = np.unravel_index(nearest[left].argmin(), (len(left), len(groups)))
+            groups[home].append(entry := left.pop(place))
+            nearest[:, home] = np.minimum(nearest[:, home], distance[entry])
+        return [{self.entries[entry] for entry in group} for group in groups]
 
-    def owner(self, name: str, groups: list[set[str]]) -> set[str]:
-        """The strain that a flow passes on: the one whose infectious states are most like the flow's."""
-        own = self.infection.drivers[name]
+    def _joined(self, cycles: list[np.ndarray], distance: np.ndarray) -> list[list[int]]:
+        """Single-linkage clustering, in which cycles that compete for the same people are never joined."""
+        groups = [cycle.tolist() for cycle in cycles]
+        if len(groups) < 2:
+            return groups
+        near = np.stack([np.minimum(distance, distance.T)[group].min(axis=0) for group in groups])
+        apart = np.stack([near[:, group].min(axis=1) for group in groups])
+        sources = [self.sources({self.entries[entry] for entry in group}) for group in groups]
+        shares = np.array([[not a.isdisjoint(b) for b in sources] for a in sources])
+        is_open = np.array([not each <= self.infection.carriers for each in sources])
+        while (pairs := np.triu(~shares & is_open & is_open[:, None], 1)).any():
+            kept, joined = np.unravel_index(np.where(pairs, apart, np.inf).argmin(), pairs.shape)
+            apart[kept] = apart[:, kept] = np.minimum(apart[kept], apart[joined])
+            shares[kept] = shares[:, kept] = shares[kept] | shares[joined]
+            groups[kept], groups[joined], is_open[joined] = groups[kept] + groups[joined], [], False
+        return [group for group in groups if group]
 
-        def likeness(group: set[str]) -> tuple[bool, float]:
-            drivers = self.drivers(group)
-            entered = name in self.first and self.first[name].target in group
-            return entered, len(own & drivers) / max(len(own | drivers), 1)
+    def owners(self, groups: list[set[str]]) -> dict[str, set[str]]:
+        """The strain that each link passes on: the one whose infectious states are most like the link's."""
+        infectious = [self.drivers(group) for group in groups]
 
-        return max(groups, key=likeness)
+        def owner(name: str) -> set[str]:
+            own, entry = self.infection.drivers[name], name in self.first and self.first[name].target
+            likeness = [
+                (entry in group, len(own & drivers) / max(len(own | drivers), 1))
+                for group, drivers in zip(groups, infectious, strict=True)
+            ]
+            return groups[likeness.index(max(likeness))]
 
-    def carriers(self, group: set[str], groups: list[set[str]]) -> set[str]:
+        return {name: owner(name) for name in self.infections if groups}
+
+    def carriers(self, group: set[str], owners: dict[str, set[str]]) -> set[str]:
         """The states that a case can pass through between catching this strain and passing it on."""
-        own = {name for name in self.infections if self.owner(name, groups) == group}
+        own = {name for name in self.infections if owners[name] is group}
         others = [flow for name, flow in self.infections.items() if name not in own]
         links = self.onward + [(f.source, f.target) for f in others if f.source in self.infection.carriers]
         infectious = set().union(*(self.infection.drivers[name] for name in own))
         entered = {self.infections[name].target for name in own}
         return group | (reachable(entered, links) & reachable(infectious, [(b, a) for a, b in links]))
 
-    def name(self, entries: set[str]) -> str:
+    def name(self, entries: Collection[str]) -> str:
         """Where they differ, the states of a first infection are preferred to those of a later one."""
-        after = reachable(self.entries, moves(self.system.flows))
+        after = reachable(self.entries, moves(self.system.cells.flows))
         first = {entry for entry in entries if self.sources([entry]) - after} or entries
-        names = [state for state in self.system.states if state in first]
+        names = in_brief(self.system.states, first)
         return "+".join(names if len(names) <= _MOST_IN_A_NAME else [names[0], "..."])

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -14,14 +15,17 @@ from hivjax.analysis.roles import find_roles, values_read
 from hivjax.analysis.tangents import path_derivatives
 from hivjax.core.draws import Draws
 from hivjax.core.model import Model
+from hivjax.core.variables import Selection
+from hivjax.errors import HivjaxError, HivjaxWarning, suggest
 from hivjax.execution import negativity
-from hivjax.execution.simulation import Simulation
 from hivjax.execution.hardware import Hardware
 from hivjax.execution.progress import track
 from hivjax.execution.results import OK
 from hivjax.execution.schedules import Controls, read_controls, read_times
+from hivjax.execution.simulation import Simulation
 from hivjax.solvers.tolerance import read_tolerance
-from hivjax.errors import HivjaxError, HivjaxWarning, suggest
+
+_MOST_NAMES = 2000
 
 
 @dataclass(frozen=True)
@@ -34,7 +38,7 @@ class Evaluated:
     controls: xr.Dataset | None = None
 
 
-class Target(Protocol):
+class Quantity(Protocol):
     @property
     def title(self) -> str: ...
     @property
@@ -52,9 +56,10 @@ class Target(Protocol):
 
 def read_target(
     model: Model, of: Any, *, times: Any, controls: Any, strategy: Any, progress: bool | None
-) -> Target:
+) -> Quantity:
     known = [*model.states, *model.system.outputs, "r0", "objective", "optimum"]
-    if not isinstance(of, str) or of not in known:
+    selection = model.system.measured(of, "of")
+    if not isinstance(of, str) or (of not in known and selection is None):
         raise HivjaxError(f"cannot study {of!r}, which is no output of the model; {suggest(of, known)}")
     if known.count(of) > 1:
         raise HivjaxError(f"{of!r} is also a name in model {model.name!r}, so it is ambiguous; rename that")
@@ -70,11 +75,20 @@ def read_target(
             raise HivjaxError("the optimum chooses its own controls; name the ones to use in strategy")
         if strategy is not None and not isinstance(strategy, str):
             raise HivjaxError("strategy must be one name, such as 'u1+u3'; study each strategy in turn")
-        return Optimum(model, "+".join(model.controls) if strategy is None else strategy, progress)
+        return OptimalObjective(model, "+".join(model.controls) if strategy is None else strategy, progress)
     if of == "r0":
         find_roles(model)
         return Reproduction(model, read_time(model, times), controls)
-    return Output(model, of, None if of == "objective" else read_times(model, times), controls, progress)
+    return Output(model, of, selection, selection and read_times(model, times), controls, progress)
+
+
+def require_few_names(names: Collection[str], what: str) -> None:
+    """For a method that runs the model again for each."""
+    if len(names) > _MOST_NAMES:
+        raise HivjaxError(
+            f"{len(names):,} values are past the limit of {_MOST_NAMES:,} for {what}; "
+            "name those to study in parameters, leaving out large matrices"
+        )
 
 
 def _one_policy(model: Model, controls: Any, draws: Draws) -> Controls:
@@ -103,7 +117,7 @@ class Reproduction:
 
     def differentiate(self, draws: Draws, names: tuple[str, ...]) -> Evaluated:
         value, gradient, status = r0_gradients(self._cases(draws))
-        rows = [draws.names.index(name) for name in names]
+        rows = [draws.variables.index[name] for name in names]
         return Evaluated(self._by_time(value), self._by_draw(status), self._by_time(gradient[rows]))
 
     def _cases(self, draws: Draws) -> Cases:
@@ -120,42 +134,47 @@ class Reproduction:
 
 @dataclass(frozen=True)
 class Output:
-    """A state or output over `times`, or with no times the objective."""
+    """The sum of some cells of a state or output over `times`, or with neither the objective."""
 
     model: Model
-    name: str
+    title: str
+    selection: Selection | None
     times: np.ndarray | None
     controls: Any
     progress: bool | None
 
-    @property
-    def title(self) -> str:
-        return self.name
-
     def reads(self) -> set[str]:
         system = self.model.system
-        if self.name in system.outputs:
-            return values_read(system, lambda *txup: system.output(self.name, *txup))
-        return set(system.parameters) if self.times is None else set()
+        if self.selection is None:
+            return set(system.parameters)
+        name = self.selection.variable.name
+        return (
+            values_read(system, lambda *txup: system.output(name, *txup)) if name in system.outputs else set()
+        )
 
     def evaluate(self, draws: Draws) -> Evaluated:
         with track("Simulating", len(draws), self.progress) as advance:
             found, notes = self._simulation(draws).explained(advance)
         negativity.report(notes)
-        return Evaluated(np.atleast_2d(found[self.name][0].T), found["status"][0])
+        if self.selection is None:
+            return Evaluated(found["objective"][:1], found["status"][0])
+        series = np.moveaxis(found[self.selection.variable.name][0], 0, -1)
+        return Evaluated(self.selection.total(series), found["status"][0])
 
     def differentiate(self, draws: Draws, names: tuple[str, ...]) -> Evaluated:
+        require_few_names(names, "the elasticities of a path")
         with track("Differentiating", len(draws) * len(names), self.progress) as advance:
-            return Evaluated(*path_derivatives(self._simulation(draws), names, advance))
+            return Evaluated(*path_derivatives(self._simulation(draws), self.selection, names, advance))
 
     def _simulation(self, draws: Draws) -> Simulation:
         model, policy = self.model, _one_policy(self.model, self.controls, draws)
-        times, keep = (np.array(model.span[1:]), ()) if self.times is None else (self.times, (self.name,))
+        times = np.array(model.span[1:]) if self.times is None else self.times
+        keep = (self.selection.variable.name,) if self.selection else ()
         return Simulation(model, draws, policy, times, keep, read_tolerance(model.system), Hardware())
 
 
 @dataclass(frozen=True)
-class Optimum:
+class OptimalObjective:
     """The least objective that a strategy can reach. This is the one place where analysis needs control."""
 
     model: Model
@@ -176,7 +195,7 @@ class Optimum:
     def differentiate(self, draws: Draws, names: tuple[str, ...]) -> Evaluated:
         """By the envelope theorem, the optimal controls can be held fixed: their change costs nothing."""
         best = self.solve(draws, with_controls=True)
-        held = Output(self.model, "objective", None, best.controls, self.progress)
+        held = Output(self.model, "objective", None, None, best.controls, self.progress)
         found = held.differentiate(_numbered(draws), names)
         return dataclasses.replace(found, status=np.where(best.status == OK, found.status, best.status))
 
