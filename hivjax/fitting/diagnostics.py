@@ -11,10 +11,10 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from hivjax.fitting.laplace import covariance_root, promise
+from hivjax.fitting.laplace import covariance_root, predicted_gain
 from hivjax.fitting.posterior import Expansion
 from hivjax.fitting.priors import Priors
-from hivjax.fitting.problem import Problem
+from hivjax.fitting.problem import Estimation
 
 MAX_R_HAT, MIN_ESS, MAX_DIVERGENT, MIN_INSIDE, MAX_STEP_ERROR = 1.01, 400, 0.01, 0.85, 0.01
 _FAR_FROM_PRIOR = 4.0  # standard deviations
@@ -25,10 +25,11 @@ class Check(NamedTuple):
     ok: bool
 
 
-def summarise(posterior: xr.Dataset, best: Mapping[str, float], *, sampled: bool) -> pd.DataFrame:
-    """A row for each estimated value."""
-    names = [str(name) for name in posterior]
-    chains = np.stack([posterior[name].values for name in names], axis=-1)
+def summarise(
+    posterior: Mapping[str, np.ndarray], best: Mapping[str, float], *, sampled: bool
+) -> pd.DataFrame:
+    """A row for each estimated cell, from its values over (chain, draw)."""
+    names, chains = list(posterior), np.stack(list(posterior.values()), axis=-1)
     flat = chains.reshape(-1, len(names))
     lower, median, upper = np.quantile(flat, [0.025, 0.5, 0.975], axis=0)
     table = {"name": names, "best": [best[name] for name in names], "median": median, "lower": lower}
@@ -108,19 +109,19 @@ def judge(figures: Mapping[str, Any]) -> list[Check]:
 
 
 def judge_best(
-    problem: Problem, priors: Priors, peaks: list[Expansion], centre: Mapping[str, float], unfixed: Any
+    problem: Estimation, priors: Priors, peaks: list[Expansion], centre: Mapping[str, float], unfixed: Any
 ) -> list[Check]:
     best, faults = peaks[0], []
-    if promise(best) > 0.5:
+    if predicted_gain(best) > 0.5:
         faults.append("The search for the best fit did not settle; try more starts, or narrower priors.")
     unscale = np.linalg.inv(covariance_root(best))
-    rivals = [peak for peak in peaks[1:] if peak.energy < best.energy + 3 and promise(peak) < 0.1]
+    rivals = [peak for peak in peaks[1:] if peak.energy < best.energy + 3 and predicted_gain(peak) < 0.1]
     if any(np.linalg.norm(unscale @ (peak.point - best.point)) > 6 for peak in rivals):
         faults.append(
             "Quite different values fit almost as well, and the draws may miss them; narrow the priors."
         )
     blocks = np.split(best.predicted, len(problem.series))
-    for name, observed, block in zip(problem.series, problem.likelihood.series, blocks, strict=True):
+    for (name, observed), block in zip(problem.observed.items(), blocks, strict=True):
         squares = observed.residuals(block, centre.get(observed.noise or "")) ** 2
         if len(squares) and squares.mean() > 2 and special.chdtrc(len(squares), squares.sum()) < 1e-3:
             faults.append(

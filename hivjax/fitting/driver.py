@@ -11,14 +11,15 @@ from hivjax.core.calibration import Series
 from hivjax.core.model import Model
 from hivjax.core.parts import finite_number, whole_number
 from hivjax.core.sampling import describe, quantiles
+from hivjax.core.variables import Variable, variable_of
+from hivjax.errors import HivjaxError, suggest, warn
 from hivjax.execution import negativity
 from hivjax.execution.hardware import Hardware
-from hivjax.errors import HivjaxError, suggest, warn
 from hivjax.fitting import diagnostics, laplace, prediction
 from hivjax.fitting.identifiability import find_unfixed
 from hivjax.fitting.posterior import Expansion, Posterior
 from hivjax.fitting.priors import Priors, read_priors
-from hivjax.fitting.problem import Problem, set_up
+from hivjax.fitting.problem import Estimation, set_up, with_cells
 from hivjax.fitting.result import Fit, PoorFitWarning, evenly
 
 METHODS = ("nuts", "laplace")
@@ -50,6 +51,9 @@ def fit(
     progress: bool | None = None,
 ) -> Fit:
     """Estimate a model's values from data. The result can be passed wherever `draws=` is taken.
+
+    A name with axes stands for each of its cells in a prior, and for their sum in a series. `treat[FSW]` or
+    `I[FSW]` names a part of it.
 
     A poor fit is returned with a warning, and says what is wrong in its `problems`.
 
@@ -104,12 +108,14 @@ def fit(
 
 
 def _find_best(
-    problem: Problem, priors: Priors, points: np.ndarray, hardware: Hardware
-) -> tuple[Problem, Posterior, list[Expansion]]:
+    problem: Estimation, priors: Priors, points: np.ndarray, hardware: Hardware
+) -> tuple[Estimation, Posterior, list[Expansion]]:
     """Each start's peak, best first. Steps are shortened until they match `simulate` at the best."""
     while True:
         posterior = jax.device_put(Posterior(problem.likelihood, priors))
-        peaks = sorted((laplace.climb(posterior, point) for point in points), key=lambda peak: peak.energy)
+        peaks = sorted(
+            (laplace.levenberg_marquardt(posterior, point) for point in points), key=lambda peak: peak.energy
+        )
         exact = prediction.predict(problem, priors, peaks[0].point[None], hardware)
         if not exact.solved.any() and not np.isfinite(peaks[0].energy):
             raise HivjaxError(
@@ -129,7 +135,7 @@ def _find_best(
 
 
 def _gather(
-    problem: Problem,
+    problem: Estimation,
     posterior: Posterior,
     given: Mapping[str, Any],
     peaks: list[Expansion],
@@ -140,14 +146,19 @@ def _gather(
     values, centre = priors.values(points), {n: float(v) for n, v in priors.values(best.point).items()}
     axes = ("chain", "draw")
     coords = dict(zip(axes, map(np.arange, points.shape), strict=False))
-    drawn = xr.Dataset({name: (axes, values[name]) for name in given}, coords)
-    prior = xr.Dataset({n: ("draw", quantiles(model, n, each, _PRIOR_LEVELS)) for n, each in given.items()})
+    known, owners = model.system.values, {n: variable_of(n) for n in given if n not in problem.noise}
+
+    def dataset(arrays: Mapping[str, np.ndarray], dims: Sequence[str]) -> xr.Dataset:
+        errors = {name: (dims, arrays[name]) for name in problem.noise}
+        return xr.Dataset(known.gather({cell: arrays[cell] for cell in owners}, dims) | errors)
+
+    prior = {name: quantiles(model, name, each, _PRIOR_LEVELS) for name, each in given.items()}
     stats = xr.Dataset({name: (axes, array) for name, array in found.items()}, coords)
-    summary = diagnostics.summarise(drawn, centre, sampled=bool(found))
+    summary = diagnostics.summarise({name: values[name] for name in given}, centre, sampled=bool(found))
     narrowed = points.reshape(-1, posterior.size).std(axis=0)
     summary["sd_against_prior"] = [narrowed[priors.names.index(name)] for name in given]
     summary["prior"] = [describe(each) for each in given.values()]
-    summary["units"] = [model.units.get(name, "") for name in given]
+    summary["units"] = [model.units.get(owners.get(name, ""), "") for name in given]
 
     few = points.reshape(-1, posterior.size)[evenly(points[..., 0].size, _PREDICTED_DRAWS)]
     exact = prediction.predict(problem, priors, few, hardware)
@@ -165,28 +176,32 @@ def _gather(
         "unsolved": float(np.mean(~exact.solved)),
     }
     checks = diagnostics.judge(figures) + diagnostics.judge_best(problem, priors, peaks, centre, unfixed)
-    fitted = {name: centre[name] for name in given if name not in problem.noise}
-    sources = dict.fromkeys(problem.from_data, "the data, or as given") | {
-        name: f"fitted, from the prior {describe(given[name])}; {model.sources.get(name, 'assumed')}"
-        for name in fitted
+    sources = dict.fromkeys(map(variable_of, problem.from_data), "the data, or as given") | {
+        name: f"{_fitted(known[name], given)}; {model.sources.get(name, 'assumed')}"
+        for name in dict.fromkeys(owners.values())
     }
-    model = model.replace(
-        parameters={name: value for name, value in fitted.items() if name in model.parameters},
-        initial={name: value for name, value in fitted.items() if name in model.initial},
-        sources=sources,
-        assumed=tuple(name for name in model.assumed if name not in sources),
-    )
+    # A variable is still assumed if any of its cells is.
+    informed = {*owners, *problem.from_data}
+    assumed = tuple(n for n in model.assumed if n not in sources or not informed.issuperset(known[n].cells))
+    model = with_cells(model, {cell: centre[cell] for cell in owners}, sources=sources, assumed=assumed)
     tables = {"estimates": summary, "comparison": comparison, "curves": curves, "unfixed": unfixed}
-    constants = {name: value for name, value in problem.from_data.items() if name not in fitted}
+    constants = known.gather({c: np.array(v) for c, v in problem.from_data.items() if c not in owners}, ())
     return Fit(
         area=problem.area,
-        posterior=drawn,
-        prior=prior,
+        posterior=dataset(values, axes).assign_coords(coords),
+        prior=dataset(prior, ["draw"]),
         sample_stats=stats,
         diagnostics=figures,
         checks=checks,
         errors=tuple(problem.noise),
-        constants=constants,
+        constants={name: value if value.ndim else float(value) for name, value in constants.items()},
         fitted_model=model,
         **tables,
     )
+
+
+def _fitted(variable: Variable, priors: Mapping[str, Any]) -> str:
+    cells = [cell for cell in variable.cells if cell in priors]
+    part = f" in {len(cells)} of its {variable.size} cells" * (len(cells) < variable.size)
+    texts = list(dict.fromkeys(describe(priors[cell]) for cell in cells))
+    return f"fitted{part}, from " + (f"the prior {texts[0]}" if len(texts) == 1 else "priors by cell")

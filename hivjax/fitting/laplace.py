@@ -5,7 +5,7 @@ import numpy as np
 from hivjax.fitting.posterior import Expansion, Posterior
 
 MAX_ITERATIONS = 300
-SETTLED = 1e-3  # the log density that a Newton step still promises when a climb is done
+SETTLED = 1e-3  # the log density that a Newton step still promises when a search is done
 _LONGEST_STEP = 2.0  # in prior standard deviations
 
 
@@ -17,12 +17,13 @@ def curvature(at: Expansion) -> tuple[np.ndarray, np.ndarray]:
     return np.maximum(np.abs(values), 0.05), vectors
 
 
-def promise(at: Expansion) -> float:
+def predicted_gain(at: Expansion) -> float:
+    """Of a Newton step, in log density: half the square of the Newton decrement."""
     values, vectors = curvature(at)
     return float(np.sum((at.gradient @ vectors) ** 2 / values) / 2)
 
 
-def climb(posterior: Posterior, start: np.ndarray) -> Expansion:
+def levenberg_marquardt(posterior: Posterior, start: np.ndarray) -> Expansion:
     """Levenberg-Marquardt with Nielsen's damping, on any likelihood and priors.
 
     The libraries' versions need a sum of squares, which counts and censored values are not.

@@ -15,6 +15,7 @@ from jax.scipy.special import gammaln, log_ndtr, logsumexp
 from numpyro.distributions import LogNormal
 
 from hivjax.core.calibration import COUNTS, Series
+from hivjax.core.variables import Selection
 from hivjax.errors import HivjaxError
 from hivjax.fitting.table import faulty, refuse
 
@@ -25,34 +26,37 @@ _SIDES = {"": 0.0, "<": 1.0, ">": -1.0}
 
 
 class Observed(eqx.Module):
-    pick: Any  # over (row, stop): takes the output at the stops to each row's prediction
-    target: Any  # the value, or its logarithm if log-normal
-    exact: Any  # 1 for a row with an exact value
-    side: Any  # 1 for a value below its limit, -1 for one above, else 0
-    whiten: Any  # takes residuals to independent standard ones
-    constant: Any
-    floor: Any  # the least prediction, since a solver may dip below zero
-    dispersion: Any
-    output: str = eqx.field(static=True)
+    cells: np.ndarray  # those of the `variable` whose sum is observed
+    pick: np.ndarray  # over (row, stop): takes the output at the stops to each row's prediction
+    target: np.ndarray  # the value, or its logarithm if log-normal
+    exact: np.ndarray  # 1 for a row with an exact value
+    side: np.ndarray  # 1 for a value below its limit, -1 for one above, else 0
+    whiten: np.ndarray  # takes residuals to independent standard ones
+    constant: np.ndarray
+    floor: np.ndarray  # the least prediction, since a solver may dip below zero
+    dispersion: np.ndarray
+    variable: str = eqx.field(static=True)
     likelihood: str = eqx.field(static=True)
     noise: str | None = eqx.field(static=True)  # the name of an estimated sd or dispersion
     terms: int = eqx.field(static=True)  # how many probabilities a censored count adds up
 
     def predict(self, series: jax.Array) -> jax.Array:
         """Over (row, member). All but normal series are predicted as logarithms, in which they bend less."""
-        mean = self.pick @ series
+        if series.ndim > 2:
+            series = series.reshape(len(series), -1, series.shape[-1])[:, self.cells].sum(axis=1)
+        mean = jnp.matmul(self.pick, series)
         return mean if self.likelihood == "normal" else jnp.log(jnp.maximum(mean, self.floor))
 
     def natural(self, predicted: np.ndarray) -> np.ndarray:
         return predicted if self.likelihood == "normal" else np.exp(predicted)
 
-    def log_likelihood(self, predicted: jax.Array, noise: Any) -> jax.Array:
+    def log_likelihood(self, predicted: jax.Array, noise: jax.Array | None) -> jax.Array:
         if self.likelihood in COUNTS:
             return self._of_counts(predicted, self.dispersion if noise is None else noise)
         sd = 1.0 if noise is None else noise
         z = self.whiten @ (self.target - predicted) / sd
         censored = jnp.abs(self.side) * log_ndtr(self.side * z)
-        return self.constant + jnp.sum(censored - self.exact * (z**2 / 2 + jnp.log(sd)))
+        return jnp.sum(censored - self.exact * (z**2 / 2 + jnp.log(sd))) + self.constant
 
     def residuals(self, predicted: np.ndarray, noise: float | None) -> np.ndarray:
         """The exact rows' errors, scaled so that they should be independent with unit variance."""
@@ -113,7 +117,9 @@ def check_rows(rows: Any, series: Series) -> pd.DataFrame:
     return rows
 
 
-def observe(name: str, rows: Any, series: Series, pick: np.ndarray) -> tuple[Observed, dict[str, Any]]:
+def observe(
+    name: str, rows: Any, series: Series, output: Selection, pick: np.ndarray
+) -> tuple[Observed, dict[str, Any]]:
     """The series' arrays, and the prior of its sd or dispersion if that is estimated."""
     size, values = len(pick), rows["value"].to_numpy()
     side = np.array([_SIDES[mark] for mark in rows["censoring"]])
@@ -140,6 +146,7 @@ def observe(name: str, rows: Any, series: Series, pick: np.ndarray) -> tuple[Obs
 
     floor = 1e-12 * (values[values > 0].min() if (values > 0).any() else 1.0)
     return Observed(
+        cells=output.rows,
         pick=pick,
         target=padded(target),
         exact=padded(side == 0),
@@ -148,7 +155,7 @@ def observe(name: str, rows: Any, series: Series, pick: np.ndarray) -> tuple[Obs
         constant=np.array(constant, dtype=float),
         floor=np.array(floor),
         dispersion=np.array(dispersion, dtype=float),
-        output=series.output,
+        variable=output.variable.name,
         likelihood=series.likelihood,
         noise=next(iter(priors), None),
         terms=terms,

@@ -1,6 +1,7 @@
 """The posterior density as a pytree of arrays, and the programs that are compiled for it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -8,42 +9,74 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hivjax.core.system import System
 from hivjax.compiler.programs import compiled
+from hivjax.core.system import System
 from hivjax.execution.hardware import TILE
 from hivjax.fitting.observed import Observed
 from hivjax.fitting.priors import Priors
 from hivjax.fitting.stages import solve
 
 
+class Family(eqx.Module):
+    """Series that differ in their numbers alone, such as one for each age, so that they share their code."""
+
+    stacked: Observed
+    places: tuple[int, ...] = eqx.field(static=True)  # among all the series
+    noise: tuple[str, ...] = eqx.field(static=True)  # each one's estimated error, or else empty
+
+
+def as_families(series: Iterable[Observed]) -> tuple[Family, ...]:
+    alike: dict[object, dict[int, Observed]] = {}
+    for place, each in enumerate(series):
+        key = each.variable, each.likelihood, each.terms, each.noise is None, len(each.cells)
+        alike.setdefault(key, {})[place] = each
+    return tuple(
+        Family(
+            jax.tree.map(lambda *arrays: np.stack(arrays), *(replace(o, noise=None) for o in group.values())),
+            tuple(group),
+            tuple(each.noise for each in group.values() if each.noise),
+        )
+        for group in alike.values()
+    )
+
+
 class Likelihood(eqx.Module):
-    series: tuple[Observed, ...]
-    central: Any  # the model's values
+    """Its methods take `values` for these `names`, of cells and of errors. Of repeats, the last counts."""
+
+    families: tuple[Family, ...]
+    central: np.ndarray  # the model's values
     baseline: Any
     stops: Any
     system: System = eqx.field(static=True)
     steps: int = eqx.field(static=True)  # between two stops
 
-    def predict(self, given: Mapping[str, Any], width: int) -> jax.Array:
-        """Over (series, row, member), with the `given` values, each over members, in place of the model's."""
-        values = jnp.stack(
-            [
-                jnp.broadcast_to(given.get(name, central), width)
-                for name, central in zip(self.system.value_names, jnp.unstack(self.central), strict=True)
-            ]
-        )
-        keep = tuple(dict.fromkeys(each.output for each in self.series))
-        path = solve(self.system, values, self.baseline, self.stops, keep, self.steps)
-        return jnp.stack([each.predict(path[each.output]) for each in self.series])
+    def predict(self, names: Sequence[str], values: jax.Array) -> jax.Array:
+        """Over (series, row, member), from values over (name, member)."""
+        index = self.system.values.index
+        given = {index[name]: place for place, name in enumerate(names) if name in index}
+        rows, places = np.array([list(given), list(given.values())], dtype=int)
+        cells = jnp.broadcast_to(self.central[:, None], (len(self.central), values.shape[1]))
+        cells = cells.at[rows].set(values[places], unique_indices=True)
+        keep = tuple(dict.fromkeys(each.stacked.variable for each in self.families))
+        path = solve(self.system.varying(names), cells, self.baseline, self.stops, keep, self.steps)
+        each_series = jax.vmap(Observed.predict, (0, None))
+        found = [each_series(each.stacked, path[each.stacked.variable]) for each in self.families]
+        return jnp.concatenate(found)[np.argsort([place for each in self.families for place in each.places])]
 
-    def log_density(self, predicted: jax.Array, given: Mapping[str, Any]) -> jax.Array:
-        pairs = zip(self.series, jnp.unstack(predicted), strict=True)
-        return jnp.sum(
-            jnp.stack([each.log_likelihood(row, each.noise and given[each.noise]) for each, row in pairs])
-        )
+    def log_density(self, predicted: jax.Array, names: Sequence[str], values: jax.Array) -> jax.Array:
+        """Of one member, from its predictions over all series' rows."""
+        by_series = predicted.reshape(-1, len(self.stops))
 
-    def __call__(self, given: Mapping[str, Any]) -> jax.Array:
-        return self.log_density(self.predict(given, 1)[..., 0], given)
+        def of(family: Family) -> jax.Array:
+            noise = values[np.array(list(map(names.index, family.noise)))] if family.noise else None
+            return jax.vmap(Observed.log_likelihood)(
+                family.stacked, by_series[np.array(family.places)], noise
+            )
+
+        return jnp.concatenate(list(map(of, self.families))).sum()
+
+    def __call__(self, names: Sequence[str], values: jax.Array) -> jax.Array:
+        return self.log_density(self.predict(names, values[:, None]), names, values)
 
 
 class Expansion(NamedTuple):
@@ -67,13 +100,10 @@ class Posterior(eqx.Module):
     def size(self) -> int:
         return len(self.priors.names)
 
-    def named(self, values: jax.Array) -> dict[str, jax.Array]:
-        return dict(zip(self.priors.names, jnp.unstack(values), strict=True))
-
     def energy(self, point: jax.Array) -> jax.Array:
         """The negative log posterior density."""
         values, log_prior = self.priors.constrain(point)
-        return -log_prior - self.likelihood(self.named(values))
+        return -log_prior - self.likelihood(self.priors.names, values)
 
     def expand(self, point: np.ndarray) -> Expansion:
         """One tile gives the whole Jacobian: each member is the same point, nudged along one coordinate."""
@@ -101,18 +131,15 @@ class Posterior(eqx.Module):
 def _predict_and_slope(posterior: Posterior, points: jax.Array, directions: jax.Array) -> Any:
     def predict(points: jax.Array) -> jax.Array:
         values = jax.vmap(lambda point: posterior.priors.constrain(point)[0], 1, 1)(points)
-        width = points.shape[1]
-        return posterior.likelihood.predict(posterior.named(values), width).reshape(-1, width)
+        return posterior.likelihood.predict(posterior.priors.names, values).reshape(-1, points.shape[1])
 
     return jax.jvp(predict, (points,), (directions,))
 
 
 def _curvature(posterior: Posterior, point: jax.Array, predicted: jax.Array, jacobian: jax.Array) -> Any:
     def misfit(predicted: jax.Array, point: jax.Array) -> jax.Array:
-        given = posterior.named(posterior.priors.constrain(point)[0])
-        return -posterior.likelihood.log_density(
-            predicted.reshape(len(posterior.likelihood.series), -1), given
-        )
+        priors = posterior.priors
+        return -posterior.likelihood.log_density(predicted, priors.names, priors.constrain(point)[0])
 
     def slopes(shift: jax.Array) -> Any:
         value, both = jax.value_and_grad(misfit, (0, 1))(predicted + jacobian @ shift, point + shift)

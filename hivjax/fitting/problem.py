@@ -1,11 +1,12 @@
 """Putting a model, its data and the user's choices together, and checking that they agree."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
@@ -14,89 +15,112 @@ from hivjax.core.calibration import Calibration, Series
 from hivjax.core.model import Model, require_model
 from hivjax.core.parts import whole_number
 from hivjax.core.sampling import quantiles
+from hivjax.core.variables import Selection, Variables, variable_of
+from hivjax.errors import HivjaxError, suggest, warn
 from hivjax.execution.results import with_totals
 from hivjax.execution.schedules import find_stops
-from hivjax.errors import HivjaxError, suggest, warn
-from hivjax.fitting.observed import check_rows, observe
+from hivjax.fitting.observed import Observed, check_rows, observe
 from hivjax.fitting.periods import period_starts, spoken
-from hivjax.fitting.posterior import Likelihood
+from hivjax.fitting.posterior import Likelihood, as_families
 from hivjax.fitting.table import Clock, faulty, read_table, refuse, within
 
 MAX_TIMES = 2000  # correlated errors take a square matrix of this size
 MAX_FREE = 500
-_SHORTENED: dict[Any, Model] = {}
+_SHORTENED: dict[object, Model] = {}
+_VALUE = "parameter or state"
 
 
 @dataclass(frozen=True)
-class Problem:
+class Estimation:
+    """A model with the data that it is fitted to. The model's values are named by cell."""
+
     model: Model  # with the values that were read from the data
     solved: Model  # the same up to the last datum, with observed flows as outputs and no cost
     area: str
     rows: dict[str, pd.DataFrame]  # by indicator; empty for a default series that the data lack
     series: dict[str, Series]
+    outputs: dict[str, Selection]
+    observed: dict[str, Observed]
     periods: dict[str, float]  # the mean time that a value covers, for each series of counts
     clock: Clock
     from_data: dict[str, float]
     noise: dict[str, Any]  # the priors of estimated sds and dispersions
     default_free: Mapping[str, Any]
-    fixed: tuple[str, ...]
+    fixed: Collection[str]
     likelihood: Likelihood
 
-    def with_steps(self, steps: int) -> "Problem":
+    def with_steps(self, steps: int) -> "Estimation":
         return dataclasses.replace(self, likelihood=dataclasses.replace(self.likelihood, steps=steps))
 
     def priors(self, free: Any, more: Any) -> dict[str, Any]:
         """The prior of everything that is estimated."""
-        model, known = self.model, {**self.model.uncertainty, **self.default_free}
+        model, values = self.model, self.model.system.values
+        known = {**values.expand(model.uncertainty, "uncertainty", _VALUE), **self.default_free}
         if isinstance(free, str | list | tuple):
             free = dict.fromkeys([free] if isinstance(free, str) else free)
-        chosen = dict(self.default_free) if free is None else checks.mapping(free, "free")
-        chosen |= checks.mapping(more, "priors")
-        for name in chosen.keys() & self.fixed:
-            raise HivjaxError(f"{name!r} is both free and fixed; leave it out of one")
+        chosen = dict(self.default_free) if free is None else self._by_cell(checks.mapping(free, "free"))
+        chosen |= self._by_cell(checks.mapping(more, "priors"))
         if not 0 < len(chosen) <= MAX_FREE:
             raise HivjaxError(
                 f"{len(chosen) or 'no'} values of model {model.name!r} are free; "
                 f"name from 1 to {MAX_FREE} of them in free, or give them priors"
             )
         for name, prior in chosen.items():
-            if name not in model.system.value_names:
-                hint = suggest(name, model.system.value_names)
-                raise HivjaxError(f"free names {name!r}, which is no parameter or state; {hint}")
+            state = variable_of(name)
+            if callable(model.initial.get(state)) and not chosen.keys() >= set(values[state].cells):
+                raise HivjaxError(
+                    f"{state!r} starts as a function, so {name!r} cannot be free alone; "
+                    f"free all of {state!r}, or a parameter that its start reads"
+                )
             if prior is None and name not in known:
                 raise HivjaxError(f"{name!r} has no prior; give a NumPyro distribution or (low, high)")
             chosen[name] = known[name] if prior is None else prior
             if (
-                name in model.system.unsigned
+                state in model.system.unsigned
                 and quantiles(model, name, chosen[name], np.array([1e-6]))[0] < 0
             ):
                 raise HivjaxError(f"the prior of {name!r} lets it start negative; choose one above zero")
         for name, prior in self.noise.items():
-            if name in model.system.value_names:
+            if name in values:
                 raise HivjaxError(f"{name!r} names both a model's value and a series' error; rename one")
             if quantiles(model, name, prior, np.array([1e-6]))[0] < 0:
                 raise HivjaxError(f"the prior of {name!r} lets it be negative; choose one above zero")
         return chosen | self.noise
 
+    def _by_cell(self, priors: Mapping[str, Any]) -> dict[str, Any]:
+        """A fixed cell is left out of a larger part that is free."""
+        values = self.model.system.values
+        for name in priors:
+            if all(cell in self.fixed for cell in _cells(values, [name], "free")):
+                raise HivjaxError(f"{name!r} is both free and fixed; leave it out of one")
+        return {c: prior for c, prior in values.expand(priors, "free", _VALUE).items() if c not in self.fixed}
+
 
 def set_up(
     model: Model, data: Any, area: str | None, series: Any, years: Any, origin: float, fixed: Any = ()
-) -> Problem:
+) -> Estimation:
     model = require_model(model)
     whole, area, clock = read_table(data, area, origin, model.time_unit)
     table = within(whole, years)
-    fixed, names = (fixed,) if isinstance(fixed, str) else tuple(fixed), model.system.value_names
-    for name in set(fixed) - set(names):
-        raise HivjaxError(f"fixed names {name!r}, which is no parameter or state; {suggest(name, names)}")
-    wanted = table[~table["indicator"].isin([name for name in fixed if name in model.parameters])]
-    defaults = model.calibration(model, wanted) if model.calibration else Calibration()
-    free = {name: prior for name, prior in defaults.free.items() if name not in fixed}
-    from_data = {n: model.parameters[n] if n in fixed else value for n, value in defaults.parameters.items()}
-    if from_data:
-        model = model.replace(parameters=from_data)
+    fixed = (fixed,) if isinstance(fixed, str) else tuple(fixed)
+    held = _cells(model.system.values, fixed, "fixed")
+    unread = [name for name in (*fixed, *held) if variable_of(name) in model.parameters]
+    defaults = (
+        model.calibration(model, table[~table["indicator"].isin(unread)])
+        if model.calibration
+        else Calibration()
+    )
+    model, from_data = _with_data(model, defaults.parameters, held)
+    held = _cells(model.system.values, fixed, "fixed")  # the data may have given a parameter its axes
+    free = {
+        c: prior
+        for c, prior in model.system.values.expand(defaults.free, "free", _VALUE).items()
+        if c not in held
+    }
     matched = _match(model, list(table["indicator"].unique()), series, defaults)
-    flows = [each.output for each in matched.values() if each.output not in _reported(model)]
-    solved = with_totals(model, flows)
+    variables = [variable_of(each.output) for each in matched.values()]
+    solved = with_totals(model, [name for name in variables if name not in model.system.reported])
+    outputs = {name: _measured(solved, name, each) for name, each in matched.items()}
     rows = {name: check_rows(table[table["indicator"] == name], each) for name, each in matched.items()}
     readings = {name: _readings(solved, rows[name], each, whole, clock) for name, each in matched.items()}
     periods = {
@@ -106,19 +130,40 @@ def set_up(
     }
     stops = _stops(solved, np.concatenate([np.concatenate(each) for each in readings.values()]))
     solved = _up_to(solved, stops[-1])
-    observed, noise = [], {}
+    observed, noise = {}, {}
     for name, each in matched.items():
         pick = np.zeros((len(stops), len(stops)))
         for times, sign in zip(readings[name], (1, -1), strict=True):
             known = np.flatnonzero(~np.isnan(times))
             pick[known, np.abs(stops - times[known, None]).argmin(axis=1)] += sign
-        arrays, priors = observe(name, rows[name], each, pick)
-        observed.append(arrays)
+        observed[name], priors = observe(name, rows[name], each, outputs[name], pick)
         noise |= priors
-    likelihood = Likelihood(tuple(observed), model.values, model.baseline, stops, solved.system, 1)
-    return Problem(
-        model, solved, area, rows, matched, periods, clock, from_data, noise, free, fixed, likelihood
+    return Estimation(
+        model=model,
+        solved=solved,
+        area=area,
+        rows=rows,
+        series=matched,
+        outputs=outputs,
+        observed=observed,
+        periods=periods,
+        clock=clock,
+        from_data=from_data,
+        noise=noise,
+        default_free=free,
+        fixed=held,
+        likelihood=Likelihood(
+            as_families(observed.values()), model.values, model.baseline, stops, solved.system, 1
+        ),
     )
+
+
+def with_cells(model: Model, cells: Mapping[str, float], **changes: Any) -> Model:
+    """The model with these parameters and starting values."""
+    given = model.system.values.gather({cell: np.array(value) for cell, value in cells.items()}, ())
+    parameters = {name: value for name, value in given.items() if variable_of(name) in model.parameters}
+    initial = {name: value for name, value in given.items() if name not in parameters}
+    return model.replace(parameters=parameters, initial=initial, **changes)
 
 
 def log_likelihood(
@@ -134,20 +179,55 @@ def log_likelihood(
     """The data's log-likelihood as a jitted function of `{name: value}`, for your own `grad` or sampler.
 
     Names that are left out keep the model's values; an estimated error, such as `plhiv_sd`, must be given.
+    A name with axes takes one number or an array over them, and `treat[FSW]` names a part of it.
     It takes `steps` fixed steps between data times (or whole units of time), and does not check them.
     """
     problem = set_up(model, data, area, series, years, origin)
     likelihood = problem.with_steps(whole_number(steps, "steps", most=2**14)).likelihood
-    known = [*model.system.value_names, *problem.noise]
+    known = problem.model.system.values
+
+    def spread(name: str, value: jax.Array) -> tuple[list[str], jax.Array]:
+        if name in problem.noise:
+            cells, shape = [name], ()
+        elif part := known.select(name):
+            cells, shape = part.cells, tuple(len(a) for a in part.variable.axes if a.name not in part.places)
+        else:
+            hint = suggest(name, [*known, *problem.noise])
+            raise HivjaxError(f"the model has no parameter or state {name!r}; {hint}")
+        if jnp.size(value) != 1 and jnp.shape(value) != shape:
+            fix = "give one number" + f", or an array of shape {shape}" * bool(shape)
+            raise HivjaxError(f"the value of {name!r} has shape {jnp.shape(value)}; {fix}")
+        return cells, jnp.broadcast_to(jnp.ravel(jnp.asarray(value, float)), len(cells))
 
     def function(values: Mapping[str, Any]) -> jax.Array:
-        for name in values.keys() - set(known):
-            raise HivjaxError(f"the model has no parameter or state {name!r}; {suggest(name, known)}")
+        parts = sorted((spread(*each) for each in values.items()), key=lambda part: -len(part[0]))
         for name in problem.noise.keys() - values.keys():
             raise HivjaxError(f"the likelihood needs {name!r}; pass it, or fix it in its Series")
-        return likelihood(values)
+        names = [cell for cells, _ in parts for cell in cells]
+        return likelihood(names, jnp.concatenate([jnp.zeros(0), *(array for _, array in parts)]))
 
     return jax.jit(function)
+
+
+def _cells(values: Variables, names: Iterable[str], what: str) -> Collection[str]:
+    return values.expand(dict.fromkeys(names), what, _VALUE)
+
+
+def _with_data(
+    model: Model, given: Mapping[str, Any], fixed: Collection[str]
+) -> tuple[Model, dict[str, float]]:
+    """The model with the parameters that its calibration reads from the data, and their cells' values."""
+    if not given:
+        return model, {}
+    own, changed = (
+        dict(zip(model.system.value_names, model.values, strict=True)),
+        set(map(variable_of, given)),
+    )
+    model = model.replace(parameters=given)
+    if kept := {cell: own[cell] for cell in fixed if variable_of(cell) in changed}:
+        model = with_cells(model, kept)
+    known, values = model.system.values, model.values
+    return model, {cell: float(values[known.index[cell]]) for cell in _cells(known, given, "the calibration")}
 
 
 def _up_to(model: Model, end: float) -> Model:
@@ -162,14 +242,14 @@ def _up_to(model: Model, end: float) -> Model:
     return _SHORTENED[key].replace(parameters=model.parameters, initial=numbers, **texts)
 
 
-def _reported(model: Model) -> list[str]:
-    return [*model.states, *model.system.outputs]
-
-
 def _match(model: Model, present: list[str], given: Any, defaults: Calibration) -> dict[str, Series]:
-    known = [*_reported(model), *model.system.flows]
+    known = [*model.system.reported, *model.system.flows]
+
+    def is_known(name: object) -> bool:
+        return (variable_of(str(name)) if model.axes else name) in known
+
     if given is None:
-        matched = dict(defaults.series) or {name: Series(name) for name in present if name in known}
+        matched = dict(defaults.series) or {name: Series(name) for name in present if is_known(name)}
         if not matched.keys() & set(present):
             raise HivjaxError(
                 f"none of the data's indicators ({', '.join(map(str, present[:8])) or 'there are no rows'}) "
@@ -185,16 +265,22 @@ def _match(model: Model, present: list[str], given: Any, defaults: Calibration) 
             raise HivjaxError(f"series {name!r} is {each!r}; give an output's name or a Series")
         if name not in present:
             raise HivjaxError(f"the data have no values of {name!r}; {suggest(name, map(str, present))}")
-        if each.output not in known:
+        if not is_known(each.output):
             raise HivjaxError(f"the model has no output {each.output!r}; {suggest(each.output, known)}")
     return matched
+
+
+def _measured(model: Model, name: str, series: Series) -> Selection:
+    selection = model.system.measured(series.output, f"series {name!r}")
+    assert selection is not None  # anything else was taken for a flow, and made an output
+    return selection
 
 
 def _readings(
     model: Model, rows: Any, series: Series, whole: pd.DataFrame, clock: Clock
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each row, the time at which the output is read, and the time whose reading is taken off it."""
-    ends, is_total = rows["time"].to_numpy(), series.output in model.system.totals
+    ends, is_total = rows["time"].to_numpy(), variable_of(series.output) in model.system.totals
     if series.cumulative:
         starts = rows["time"].shift().to_numpy()
     elif is_total and len(ends):

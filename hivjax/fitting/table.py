@@ -9,6 +9,7 @@ import pandas as pd
 
 from hivjax.core.parts import finite_number
 from hivjax.errors import HivjaxError, suggest, warn
+from hivjax.services import service
 from hivjax.units import known_years_in, plural
 
 NUMBERS = ("year", "value", "lower", "upper")
@@ -34,9 +35,7 @@ def read_table(data: Any, area: str | None, origin: float, unit: str) -> tuple[p
     With them come the area's name, and the clock that gave the times.
     """
     if isinstance(data, str | PathLike | list | tuple):
-        from hivjax.data import read_data
-
-        data, area = read_data(data, area), None  # pyright: ignore[reportArgumentType]
+        data, area = service("read_data")(data, area), None
     elif isinstance(data, dict):
         try:
             data = pd.DataFrame(data)

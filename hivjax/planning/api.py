@@ -9,22 +9,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hivjax.planning import results
-from hivjax.planning.curve import budget_curve, read_curve
-from hivjax.planning.ensemble import Ensemble, measure
-from hivjax.planning.grid import Grid
-from hivjax.planning.limits import Limits, Target, read_budgets, read_goal, read_share, read_targets
-from hivjax.planning.planner import Planner
-from hivjax.planning.results import CENTRAL, GUARDED, HELD_OUT, OWN, PERFECT, PLAN, STATUS_QUO, Plan
-from hivjax.planning.search import TOLERANCE, Found
 from hivjax.core.draws import Draws, read_draws
 from hivjax.core.model import Model, require_model
 from hivjax.core.parts import finite_number, whole_number
+from hivjax.errors import HivjaxError, SolveError, warn
 from hivjax.execution import negativity
 from hivjax.execution.hardware import Hardware
 from hivjax.execution.progress import track
 from hivjax.execution.results import OK, commonest
-from hivjax.errors import HivjaxError, SolveError, warn
+from hivjax.planning import results
+from hivjax.planning.curve import budget_curve, read_curve
+from hivjax.planning.ensemble import Ensemble, measure
+from hivjax.planning.grid import PolicyGrid
+from hivjax.planning.limits import Limits, Target, read_budgets, read_goal, read_share, read_targets
+from hivjax.planning.planner import Planner
+from hivjax.planning.results import CENTRAL, GUARDED, HELD_OUT, OWN, PERFECT, PLAN, STATUS_QUO, Plan
+from hivjax.planning.search import TOLERANCE, Found
 
 MAX_DRAWS = 20_000
 MAX_ENTRIES, MAX_LIMITS = 600, 2000  # SLSQP's work grows with the cube of a policy's entries
@@ -64,6 +64,9 @@ def plan(
     cannot be met raise `HivjaxError` with the nearest that can. Times are in the model's unit, but budgets,
     limits on change and bounds on totals are for a year, whatever that unit is.
 
+    A control with axes is a programme for each of its cells. `prep[FSW]` or `I[FSW]` names a part, and a
+    budget, target or goal on several cells is for their sum.
+
     Args:
         draws: From `sample` or a fit, or a DataFrame or mapping; by default the model's own values.
         years: The first and last year, both included; by default the span. Year Y ends at time Y. For a
@@ -86,7 +89,7 @@ def plan(
     """
     asked = budget, total_budget, programme_budgets or None, targets or None, max_rise, max_fall, curve
     most = MAX_ENTRIES if any(each is not None for each in asked) else None
-    grid = Grid(require_model(model), years, horizon, period, programmes, max_rise, max_fall, most)
+    grid = PolicyGrid(require_model(model), years, horizon, period, programmes, max_rise, max_fall, most)
     goal, tail, aims = read_goal(grid, minimise), read_share(tail, "tail"), read_targets(grid, targets)
 
     def limits_with(yearly: Any, total: Any) -> Limits:
@@ -163,7 +166,7 @@ def _note(found: Found) -> str:
     return results.status_of(found)
 
 
-def _within_size(grid: Grid, limits: Limits) -> Limits:
+def _within_size(grid: PolicyGrid, limits: Limits) -> Limits:
     entries, count = len(grid.status_quo), len(limits.measures) - 1 + grid.n_paced
     if count and (entries > MAX_ENTRIES or count > MAX_LIMITS):
         raise HivjaxError(
@@ -174,7 +177,7 @@ def _within_size(grid: Grid, limits: Limits) -> Limits:
 
 
 def _split(
-    grid: Grid, draws: Any, holdout: Any, seed: int, hardware: Hardware
+    grid: PolicyGrid, draws: Any, holdout: Any, seed: int, hardware: Hardware
 ) -> tuple[dict[str, Ensemble], Ensemble, pd.DataFrame]:
     """The own and held-out draws that can be solved, the own draws' medians, and the use of every draw."""
     members, seed = read_draws(grid.model, draws), whole_number(seed, "seed", least=0)

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hivjax.core.parts import finite_number
+from hivjax.errors import HivjaxError
 from hivjax.planning import results
 from hivjax.planning.ensemble import measure
 from hivjax.planning.limits import Limits
 from hivjax.planning.planner import Planner
-from hivjax.core.parts import finite_number
-from hivjax.errors import HivjaxError
 
 MAX_BUDGETS = 100
 COLUMNS = ["budget", "kind", "objective", "lower", "upper", "gain", "cost", "marginal_value", "status"]

@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from hivjax.planning.grid import Grid
-from hivjax.planning.limits import Measure
 from hivjax.core.draws import Draws
 from hivjax.core.model import Model
 from hivjax.execution import negativity
-from hivjax.execution.simulation import Simulation
 from hivjax.execution.hardware import Hardware
 from hivjax.execution.results import OK
 from hivjax.execution.schedules import read_controls
+from hivjax.execution.simulation import Simulation
+from hivjax.planning.grid import PolicyGrid
+from hivjax.planning.limits import Measure
 from hivjax.solvers.tolerance import Tolerance
 
 _TOLERANCE = Tolerance(1e-8)  # well inside the margin that a plan keeps from its limits
@@ -25,12 +25,14 @@ _MOST_VALUES = 2**23  # in the result of one batch of policies
 class Ensemble:
     """Draws whose starting values are their states at the plan's start."""
 
-    grid: Grid
+    grid: PolicyGrid
     draws: Draws
     hardware: Hardware
 
     @classmethod
-    def after_history(cls, grid: Grid, draws: Draws, hardware: Hardware) -> tuple["Ensemble", np.ndarray]:
+    def after_history(
+        cls, grid: PolicyGrid, draws: Draws, hardware: Hardware
+    ) -> tuple["Ensemble", np.ndarray]:
         """Solve the years before the plan, once. Also returns each draw's status at today's effort."""
         model, status = grid.model, np.full(len(draws), OK, dtype=object)
         if draws.labels is None:
@@ -40,9 +42,11 @@ class Ensemble:
             history = _solve(past, draws, None, np.array([grid.start]), model.states, hardware)
             # A solver may dip a rounding error below zero, which is refused as a starting value.
             dip = 1e-6 if negativity.report(history.attrs) else np.inf
-            states = {name: history[name].values[:, -1] for name in model.states}
-            for name in model.system.unsigned:
-                states[name] = np.where((states[name] < 0) & (states[name] > -dip), 0, states[name])
+            states = {}
+            for name, state in model.system.states.items():
+                x = history[name].values[:, -1].reshape(len(draws), -1).T
+                x = np.where((x < 0) & (x > -dip), 0, x) if name in model.system.unsigned else x
+                states.update(zip(state.cells, x, strict=True))
             draws, status = replace(draws, columns=draws.columns | states), history["status"].values
         ensemble = cls(grid, draws, hardware)
         return ensemble, np.where(status == OK, ensemble.run(grid.status_quo)["status"].values, status)
@@ -56,15 +60,13 @@ class Ensemble:
     def run(self, policy: np.ndarray) -> xr.Dataset:
         """Every state and output, at the grid's times, under one policy or one for each draw."""
         grid = self.grid
-        keep = (*grid.model.states, *grid.model.system.outputs)
+        keep = tuple(grid.model.system.reported)
         return _solve(grid.future, self.draws, grid.controls(policy), grid.times, keep, self.hardware)
 
     def try_each(self, policies: np.ndarray, measures: Sequence[Measure]) -> Iterator[np.ndarray]:
         """For each policy, the measures over (measure, draw)."""
-        model, n = self.grid.model, len(self)
-        size = (
-            n * len(self.grid.stops) * (len(model.states) + len(model.system.outputs) + len(model.controls))
-        )
+        system, n = self.grid.model.system, len(self)
+        size = n * len(self.grid.stops) * (system.reported.size + system.controls.size)
         count = max(1, _MOST_VALUES // size)
         for batch in np.split(policies, range(count, len(policies), count)):
             repeated = self[np.tile(np.arange(n), len(batch))].run(batch.repeat(n, axis=0))
@@ -74,9 +76,11 @@ class Ensemble:
 def measure(result: xr.Dataset, measures: Sequence[Measure]) -> np.ndarray:
     """The measures' values over (measure, draw)."""
     times, rows = result["time"].values, []
-    for name, time, since in measures:
-        values = result[name].values
-        if name == "objective":
+    named = {each.name: each.cells for each in measures}
+    sums = {name: (cells.of(result) if cells else result[name]).values for name, cells in named.items()}
+    for name, cells, time, since in measures:
+        values = sums[name]
+        if cells is None:
             rows.append(values)
         elif since is None:
             rows.append(values[:, np.searchsorted(times, time)])

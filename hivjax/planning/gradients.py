@@ -1,21 +1,38 @@
 """Measures and their gradients by fixed steps, for many policies and draws in one batch of tiles."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hivjax.planning.grid import Grid
-from hivjax.planning.limits import Measure
-from hivjax.core.system import System
 from hivjax.compiler.programs import cached_program, tuned_jit
+from hivjax.core.system import System
+from hivjax.core.variables import Selection
 from hivjax.execution.hardware import TILE, Hardware, as_tiles, from_tiles, over_tiles
-from hivjax.solvers.pieces import Drive
+from hivjax.planning.grid import PolicyGrid
+from hivjax.planning.limits import Measure
 from hivjax.solvers.integrate import Stepping, integrate
+from hivjax.solvers.pieces import Drive
 
 _MOST_ROWS = 16  # measures differentiated in one pass; more would spill a tile's stages out of cache
+
+
+class _Sum(NamedTuple):
+    """Some of a variable's cells, in a form that can be part of a program's key."""
+
+    variable: str
+    rows: tuple[int, ...]
+
+    @classmethod
+    def of(cls, cells: Selection) -> "_Sum":
+        return cls(cells.variable.name, tuple(cells.rows.tolist()))
+
+    def over_time(self, series: Mapping[str, jax.Array]) -> jax.Array:
+        found = series[self.variable]
+        return found.reshape(len(found), -1, found.shape[-1])[:, np.array(self.rows)].sum(axis=1)
 
 
 class Request(NamedTuple):
@@ -32,12 +49,13 @@ class Request(NamedTuple):
 
 @cached_program
 def program(
-    system: System, keep: tuple[str, ...], steps: int, *, backward: bool, wide: bool, on_cpu: bool
+    system: System, sums: tuple[_Sum, ...], steps: int, *, backward: bool, wide: bool, on_cpu: bool
 ) -> Any:
     """Compiled, as a function of `((values, efforts), (stops, periods, picks), n_tiles)`.
 
-    Each row of `picks` makes a measure from the objective and the kept series, laid end to end.
+    Each row of `picks` makes a measure from the objective and the `sums` at each stop, laid end to end.
     """
+    keep = tuple(dict.fromkeys(each.variable for each in sums))
 
     def solve(inputs: Any, shared: Any) -> jax.Array:
         (values, efforts), (stops, periods, picks) = inputs, shared
@@ -45,7 +63,7 @@ def program(
         def measures(efforts: jax.Array) -> jax.Array:
             drive = Drive(efforts[periods])
             path = integrate(system, values, stops, drive, keep=keep, stepping=Stepping(steps, compact=True))
-            found = jnp.concatenate([path.objective[None], *(path.series[name] for name in keep)])
+            found = jnp.concatenate([path.objective[None], *(each.over_time(path.series) for each in sums)])
             # An output may be undefined at times that no measure looks at, as a ratio is at the start.
             return picks @ jnp.where(picks.any(axis=0)[:, None], found, 0)
 
@@ -61,23 +79,23 @@ def program(
 class Evaluator:
     """Answers requests. Members are solved independently, so an answer does not depend on its batch."""
 
-    def __init__(self, grid: Grid, measures: Sequence[Measure], steps: int, hardware: Hardware) -> None:
+    def __init__(self, grid: PolicyGrid, measures: Sequence[Measure], steps: int, hardware: Hardware) -> None:
         self.grid, self.steps, self.hardware = grid, steps, hardware
-        self.keep = tuple(sorted({each.name for each in measures} - {"objective"}))
+        self.sums = tuple(sorted({_Sum.of(each.cells) for each in measures if each.cells}))
         self.periods = np.searchsorted(grid.knots, grid.stops[:-1], side="right") - 1
-        self.picks = np.zeros((len(measures), 1 + len(self.keep) * len(grid.stops)))
-        for row, (name, time, since) in zip(self.picks, measures, strict=True):
-            if name == "objective":
+        self.picks = np.zeros((len(measures), 1 + len(self.sums) * len(grid.stops)))
+        for row, (_, cells, time, since) in zip(self.picks, measures, strict=True):
+            if cells is None:
                 row[0] = 1
                 continue
-            series = row[1 + self.keep.index(name) * len(grid.stops) :]
+            series = row[1 + self.sums.index(_Sum.of(cells)) * len(grid.stops) :]
             series[np.searchsorted(grid.stops, time)] = 1
             if since is not None:
                 series[np.searchsorted(grid.stops, since)] = -1
         n_blocks = -(-len(measures) // _MOST_ROWS)
         self.blocks = np.split(np.pad(self.picks, ((0, -len(measures) % n_blocks), (0, 0))), n_blocks)
         member_bytes = (
-            8 * _MOST_ROWS * len(grid.stops) * steps * (len(grid.model.states) + len(self.keep) + 8)
+            8 * _MOST_ROWS * len(grid.stops) * steps * (grid.model.system.states.size + len(self.sums) + 8)
         )
         self.call_size = TILE * hardware.tiles_per_call(1, member_bytes)
 
@@ -89,6 +107,8 @@ class Evaluator:
         efforts = np.moveaxis(self.grid.efforts(np.stack([request.policy for request in requests])), 0, -1)
         given = [request.weights for request in requests if request.weights is not None]
         weights = np.concatenate(given, axis=1) if given else None
+        system = self.grid.future.system
+        system = system.varying(list(compress(system.value_names, np.ptp(members, axis=1) > 0)))
         firsts, parts = range(0, len(owner), self.call_size), {}
 
         def work(first: int) -> None:
@@ -98,9 +118,11 @@ class Evaluator:
                 as_tiles(a, TILE, float) for a in (members[:, padded], efforts[..., owner[padded]])
             )
             if weights is None:
-                parts[first] = self._run(inputs, self.picks, len(rows), backward=False)
+                parts[first] = self._run(system, inputs, self.picks, len(rows), backward=False)
                 return
-            slopes = np.concatenate([self._run(inputs, b, len(rows), backward=True) for b in self.blocks])
+            slopes = np.concatenate(
+                [self._run(system, inputs, b, len(rows), backward=True) for b in self.blocks]
+            )
             slopes = slopes[: len(weights), :-1, self.grid.columns] * weights[:, None, None, rows]
             parts[first] = np.add.reduceat(slopes, np.flatnonzero(np.diff(owner[rows], prepend=-1)), axis=-1)
 
@@ -114,10 +136,12 @@ class Evaluator:
             sums[owner[first] : owner[first] + parts[first].shape[-1]] += np.moveaxis(parts[first], -1, 0)
         return list((sums * (self.grid.upper - self.grid.lower)).reshape(*sums.shape[:2], -1))
 
-    def _run(self, inputs: Any, picks: np.ndarray, count: int, *, backward: bool) -> np.ndarray:
-        system, hardware = self.grid.future.system, self.hardware
+    def _run(
+        self, system: System, inputs: Any, picks: np.ndarray, count: int, *, backward: bool
+    ) -> np.ndarray:
+        hardware = self.hardware
         solve = program(
-            system, self.keep, self.steps, backward=backward, wide=hardware.wide, on_cpu=hardware.on_cpu
+            system, self.sums, self.steps, backward=backward, wide=hardware.wide, on_cpu=hardware.on_cpu
         )
         found = solve(inputs, (self.grid.stops, self.periods, picks), -(-count // TILE))
         return from_tiles(found)[..., :count]

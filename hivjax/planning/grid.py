@@ -7,21 +7,24 @@ import numpy as np
 import xarray as xr
 
 from hivjax.core.draws import read_draws
-from hivjax.core.model import Model
+from hivjax.core.model import Model, control_cells
 from hivjax.core.parts import finite_number
-from hivjax.execution.schedules import find_stops, read_controls
+from hivjax.core.variables import variable_of
 from hivjax.errors import HivjaxError, suggest, warn
+from hivjax.execution.schedules import find_stops, read_controls
 from hivjax.units import known_years_in, unit_name, years_in
 
 MAX_PERIODS = 5000
+Pace = float | Mapping[str, float] | None
 
 
-class Grid:
+class PolicyGrid:
     """A policy is a flat array over (period, programme), with 0 at a lower bound and 1 at an upper.
 
     Attributes:
         model: The model, with its span lengthened to the horizon if need be.
         future: The same from the plan's start to the horizon. The objective is this model's.
+        programmes: The controls' cells that are planned. `columns` are their places among all those cells.
         knots: The periods' edges.
         year: The length of a year, or 1 if the unit of time has no known length.
         years: The years' edges, from the plan's start. A year is named by the time at which it ends.
@@ -33,12 +36,12 @@ class Grid:
     def __init__(
         self,
         model: Model,
-        years: Any,
-        horizon: Any,
-        period: Any,
-        programmes: Any,
-        max_rise: Any,
-        max_fall: Any,
+        years: tuple[float, float] | None,
+        horizon: float | None,
+        period: float | None,
+        programmes: Sequence[str] | None,
+        max_rise: Pace,
+        max_fall: Pace,
         most_efforts: int | None = None,
     ) -> None:
         self.year = 1 / (known_years_in(model.time_unit) or 1)
@@ -59,9 +62,9 @@ class Grid:
         self.dates = np.union1d(self.years, _edges(self.start, self.end, unit, "plan fewer years"))
         self.times = np.union1d(self.dates, _edges(self.end, horizon, unit, "bring the horizon nearer"))
         self.stops = find_stops(self.future, np.union1d(self.times, self.knots))
-        self.columns = np.array([model.system.controls.index(name) for name in self.programmes])
-        self.lower = np.array([model.controls[name].lower for name in self.programmes])
-        self.upper = np.array([model.controls[name].upper for name in self.programmes])
+        self.columns = np.array([model.system.controls.index[name] for name in self.programmes])
+        controls = [model.controls[variable_of(name)] for name in self.programmes]
+        self.lower, self.upper = np.array([(each.lower, each.upper) for each in controls]).T
         self.shape = len(self.knots) - 1, len(self.programmes)
         self._today = (model.baseline[self.columns] - self.lower) / (self.upper - self.lower)
         self.status_quo = np.tile(self._today, self.shape[0])
@@ -76,7 +79,7 @@ class Grid:
             raise HivjaxError(f"{what} is for a year, but {error}") from None
 
     def efforts(self, policies: np.ndarray) -> np.ndarray:
-        """All the model's controls over (..., period, control), with one more period at baseline."""
+        """All the model's controls over (..., period, cell), with one more period at baseline."""
         shares = np.clip(policies.reshape(*policies.shape[:-1], *self.shape), 0, 1)
         efforts = np.tile(self.model.baseline, (*policies.shape[:-1], self.shape[0] + 1, 1))
         efforts[..., :-1, self.columns] = self.lower * (1 - shares) + self.upper * shares
@@ -85,13 +88,15 @@ class Grid:
     def controls(self, policies: np.ndarray) -> xr.Dataset:
         """A policy, or one for each draw, as `controls=` takes it."""
         count = self.shape[0] + (self.end < self.model.span[1])
-        efforts, axes = self.efforts(policies)[..., :count, :], ("draw", "time")[-policies.ndim :]
-        variables = {}
-        for index, (name, control) in enumerate(self.model.controls.items()):
-            attrs: dict[str, Any] = {"kind": "control", "interpolation": "step", **vars(control)}
-            texts = {"units": self.model.units, "long_name": self.model.descriptions}
-            attrs |= {key: text[name] for key, text in texts.items() if name in text}
-            variables[name] = (axes, efforts[..., index], attrs)
+        efforts, dims = self.efforts(policies)[..., :count, :], ("draw", "time")[-policies.ndim :]
+        known = self.model.system.controls
+        variables = known.gather(dict(zip(known.cells, np.moveaxis(efforts, -1, 0), strict=True)), dims)
+        texts = {"units": self.model.units, "long_name": self.model.descriptions}
+        for name, control in self.model.controls.items():
+            attrs = variables[name].attrs
+            attrs.update(kind="control", interpolation="step")
+            attrs.update(lower=control.lower, upper=control.upper, baseline=control.baseline)
+            attrs.update({key: text[name] for key, text in texts.items() if name in text})
         return xr.Dataset(variables, {"time": ("time", self.knots[:count], {"units": self.model.time_unit})})
 
     def pace(self) -> tuple[np.ndarray, np.ndarray]:
@@ -128,17 +133,19 @@ class Grid:
         choices = [1.0, *(each for each in (self.year / 12, self.year) if each > 1)]
         return next((each for each in choices if length / each <= most), choices[-1])
 
-    def _read_pace(self, given: Any, what: str) -> np.ndarray:
+    def _read_pace(self, given: Pace, what: str) -> np.ndarray:
         """By programme, in shares of its range for each unit of time."""
         if not isinstance(given, Mapping):
             given = {} if given is None else dict.fromkeys(self.programmes, given)
+        known, planned = self.model.system.controls, set(self.programmes)
         for name, rate in given.items():
-            if name not in self.programmes:
+            if not (part := known.select(name)) or planned.isdisjoint(part.cells):
                 raise HivjaxError(
                     f"{what} names {name!r}, which is not planned; {suggest(name, self.programmes)}"
                 )
             if finite_number(rate, f"{what} of {name!r}") < 0:
                 raise HivjaxError(f"{what} of {name!r} is {rate:g}; give a change of zero or more")
+        given = known.expand(given, what, "control")
         yearly = np.array([given.get(name, np.inf) for name in self.programmes]) / (self.upper - self.lower)
         return yearly * self.in_years(1, what) if given else yearly
 
@@ -177,11 +184,14 @@ def _edges(start: float, end: float, length: float, remedy: str) -> np.ndarray:
 def _read_programmes(model: Model, given: Sequence[str] | str | None) -> tuple[str, ...]:
     wanted = list(model.controls) if given is None else [given] if isinstance(given, str) else list(given)
     for name in wanted:
-        if name not in model.controls:
+        if model.system.controls.select(name) is None:
             raise HivjaxError(
                 f"model {model.name!r} has no control {name!r} to plan; {suggest(name, model.controls)}"
             )
-    free = tuple(name for name, each in model.controls.items() if name in wanted and each.lower < each.upper)
+    cells = model.system.controls.expand(dict.fromkeys(wanted), "programmes", "control")
+    free = tuple(
+        name for name, each in control_cells(model).items() if name in cells and each.lower < each.upper
+    )
     if not free:
         raise HivjaxError(f"model {model.name!r} has nothing to plan; give it a control with room to change")
     return free

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from hivjax.planning import risk
-from hivjax.planning.grid import Grid
 from hivjax.core.parts import finite_number
+from hivjax.core.variables import Selection, Variable, Variables, variable_of
 from hivjax.errors import HivjaxError, suggest
+from hivjax.planning import risk
+from hivjax.planning.grid import PolicyGrid
 from hivjax.units import unit_name
 
 COST = "programme_cost"
@@ -25,7 +26,8 @@ class Target:
 
     It holds for the mean over draws, or with `probability` in at least that share of them. Several outputs
     must then all meet the bound in the same draws. For a total, the bound is on each year's amount.
-    `by` and `until` are times in the model's unit, and `by` defaults to the plan's end.
+    `by` and `until` are times in the model's unit, and `by` defaults to the plan's end. An output with axes
+    stands for the sum of its cells, and `I[FSW]` for the sum of those with that label.
     """
 
     output: str | Sequence[str]
@@ -56,8 +58,14 @@ class Measure(NamedTuple):
     """One number for each draw: a total from `since` to `time`, or else a level at `time`."""
 
     name: str
+    cells: Selection | None  # which are summed; None for the objective
     time: float
     since: float | None = None
+
+
+def over_plan(grid: PolicyGrid, name: str) -> Measure:
+    """A total over all the plan's years, or the objective."""
+    return Measure(name, grid.model.system.reported.select(name), grid.end, grid.start)
 
 
 class Limit(NamedTuple):
@@ -155,36 +163,37 @@ def read_share(value: Any, what: str) -> float | None:
     return None if value is None else float(value)
 
 
-def read_goal(grid: Grid, minimise: str) -> Measure:
+def read_goal(grid: PolicyGrid, minimise: str) -> Measure:
     system = grid.model.system
     choices = [*["objective"] * system.has_cost, *system.totals]
     if minimise == "objective" and not system.has_cost:
         raise HivjaxError(
             f"model {grid.model.name!r} has no objective; give it a running_cost, or minimise a total"
         )
-    if minimise not in choices:
+    part = system.reported.select(minimise)
+    if (part.variable.name if part else minimise) not in choices:
         raise HivjaxError(f"cannot minimise {minimise!r}, which is no total; {suggest(minimise, choices)}")
-    return Measure(minimise, grid.end, grid.start)
+    return over_plan(grid, minimise)
 
 
 def read_budgets(
-    grid: Grid, budget: Any, total_budget: Any, programme_budgets: Any, probability: Any
+    grid: PolicyGrid, budget: Any, total_budget: Any, programme_budgets: Any, probability: Any
 ) -> list[Limit]:
     probability, model = read_share(probability, "budget_probability"), grid.model
     if programme_budgets is not None and not isinstance(programme_budgets, Mapping):
         raise HivjaxError("programme_budgets must be a dict from control to the most that it spends a year")
     limits = []
     for name, amount in (programme_budgets or {}).items():
-        if name not in model.spending:
+        if variable_of(str(name)) not in model.spending:
             raise HivjaxError(
                 f"programme_budgets names {name!r}, which has no cost in the model's spending; "
                 + suggest(name, model.spending)
             )
-        limits += _yearly(grid, f"yearly budget for {name}", f"spending_{name}", amount, probability)
+        limits += _yearly(grid, f"yearly budget for {name}", _spending(grid, name), amount, probability)
     if budget is not None:
-        limits += _yearly(grid, "yearly budget", COST, budget, probability)
+        limits += _yearly(grid, "yearly budget", over_plan(grid, COST), budget, probability)
     if total_budget is not None:
-        whole, amount = Measure(COST, grid.end, grid.start), _amount(total_budget, "total budget")
+        whole, amount = over_plan(grid, COST), _amount(total_budget, "total budget")
         limits.append(Limit("total budget", (whole,), amount, 1, probability))
     if limits and COST not in model.system.totals:
         raise HivjaxError(f"model {model.name!r} has no costs to budget; give it spending={{control: cost}}")
@@ -193,13 +202,29 @@ def read_budgets(
     return limits
 
 
+def _spending(grid: PolicyGrid, programme: str) -> Measure:
+    """Labels are looked for on the control's axes as well as the cost's, or one could pass for the other."""
+    system, name = grid.model.system, variable_of(programme)
+    cost = system.reported[f"spending_{name}"]
+    both = Variable.over(name, system.controls[name].dims + cost.dims, system.axes)
+    places = (Variables([both]).select(programme) or Selection(both, {})).places
+    for axis in places.keys() - cost.dims:
+        raise HivjaxError(
+            f"programme_budgets names {programme!r}, but the spending on {name!r} is not by {axis!r}; "
+            f"budget all of {name!r}, or leave that axis unsummed in the model's spending"
+        )
+    return Measure(f"spending_{programme}", Selection(cost, places), grid.end, grid.start)
+
+
 def _amount(value: Any, group: str) -> float:
     if (amount := finite_number(value, f"the {group}")) < 0:
         raise HivjaxError(f"the {group} is {amount:g}; give an amount of zero or more")
     return amount
 
 
-def _yearly(grid: Grid, group: str, name: str, given: Any, probability: float | None) -> list[Limit]:
+def _yearly(
+    grid: PolicyGrid, group: str, cost: Measure, given: Any, probability: float | None
+) -> list[Limit]:
     """A mapping gives steps: each amount holds from its year until the next one's."""
     if not hasattr(given, "items"):
         given = {grid.years[1]: given}
@@ -215,11 +240,12 @@ def _yearly(grid: Grid, group: str, name: str, given: Any, probability: float | 
     for index, (since, time) in enumerate(zip(grid.years[:-1], grid.years[1:], strict=True), start=1):
         amount = [each for first, each in steps if first <= index][-1]
         length = grid.in_years(time - since, f"the {group}")
-        limits.append(Limit(group, (Measure(name, time, since),), amount * length, 1, probability, length))
+        measures = (cost._replace(time=time, since=since),)
+        limits.append(Limit(group, measures, amount * length, 1, probability, length))
     return limits
 
 
-def _year(grid: Grid, time: Any, what: str, *, or_start: bool = False) -> int:
+def _year(grid: PolicyGrid, time: Any, what: str, *, or_start: bool = False) -> int:
     """The place among the grid's years of the one that ends at this time, or else begins with it.
 
     A year is no whole number of days or weeks, so the nearest will do.
@@ -236,14 +262,14 @@ def _year(grid: Grid, time: Any, what: str, *, or_start: bool = False) -> int:
     return int(gaps.argmin()) + 1
 
 
-def _year_ends(grid: Grid) -> str:
+def _year_ends(grid: PolicyGrid) -> str:
     if grid.year == 1:
         return f"choose one from {grid.years[1]:g} to {grid.years[-1]:g}"
     ends = ", ".join(f"{end:g}" for end in grid.years[1:5]) + " and so on" * (len(grid.years) > 5)
     return f"name each year by the {unit_name(grid.model.time_unit)} at which it ends: {ends}"
 
 
-def _date(grid: Grid, time: float, what: str) -> float:
+def _date(grid: PolicyGrid, time: float, what: str) -> float:
     gaps = np.abs(grid.dates[1:] - time)
     if gaps.min() >= 1e-9:
         raise HivjaxError(
@@ -253,12 +279,16 @@ def _date(grid: Grid, time: float, what: str) -> float:
     return float(grid.dates[1 + gaps.argmin()])
 
 
-def _checks(grid: Grid, target: Target, names: Sequence[str]) -> list[tuple[tuple[Measure, ...], float]]:
+def _checks(
+    grid: PolicyGrid, target: Target, names: Sequence[str]
+) -> list[tuple[tuple[Measure, ...], float]]:
     """What a target bounds at each time, and the share of its bound that applies.
 
     A total is bounded year by year. A level is also bounded at each date on which the policy changes.
     """
-    what, totals = f"the target on {names[0]!r}", [name for name in names if name in grid.model.system.totals]
+    what, system = f"the target on {names[0]!r}", grid.model.system
+    cells = {name: system.measured(name, "a target") for name in names}
+    totals = [name for name in names if variable_of(name) in system.totals]
     until = grid.end if target.until is None else target.until
     first, last = (
         grid.years[_year(grid, time, what)] if totals else _date(grid, time, what)
@@ -268,7 +298,9 @@ def _checks(grid: Grid, target: Target, names: Sequence[str]) -> list[tuple[tupl
         raise HivjaxError(f"{what} ends before it begins; make until no earlier than by")
     if not totals:
         times = np.unique([first, last, *grid.years, *np.intersect1d(grid.dates, grid.knots)])
-        return [(tuple(Measure(n, time) for n in names), 1.0) for time in times if first <= time <= last]
+        return [
+            (tuple(Measure(n, cells[n], time) for n in names), 1.0) for time in times if first <= time <= last
+        ]
     checks = []
     for since, time in itertools.pairwise(grid.years):
         if first <= time <= last:
@@ -277,19 +309,19 @@ def _checks(grid: Grid, target: Target, names: Sequence[str]) -> list[tuple[tupl
                 raise HivjaxError(
                     f"{what} bounds totals and levels together in a part of a year; give each its own target"
                 )
-            measures = tuple(Measure(n, time, since if n in totals else None) for n in names)
+            measures = tuple(Measure(n, cells[n], time, since if n in totals else None) for n in names)
             checks.append((measures, length if len(totals) == len(names) else 1.0))
     return checks
 
 
-def read_targets(grid: Grid, targets: Any) -> list[Limit]:
+def read_targets(grid: PolicyGrid, targets: Any) -> list[Limit]:
     targets = [] if targets is None else targets if isinstance(targets, list | tuple) else [targets]
     system, limits = grid.model.system, []
     for number, target in enumerate(targets, start=1):
         if not isinstance(target, Target):
             raise HivjaxError(f"{target!r} is no target; write hj.Target('output', at_least=95, by=2030)")
         for name in target.outputs:
-            if name not in (known := [*system.states, *system.outputs]):
+            if (known := system.reported).select(name) is None:
                 raise HivjaxError(f"a target names {name!r}, which the model lacks; {suggest(name, known)}")
         together = [target.outputs] if target.probability else [(name,) for name in target.outputs]
         checks = [check for names in together for check in _checks(grid, target, names)]

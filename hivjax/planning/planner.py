@@ -5,14 +5,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from hivjax.errors import HivjaxError, SolveError
+from hivjax.planning.batches import Ask, in_batches
 from hivjax.planning.cliffs import Cliffs
 from hivjax.planning.ensemble import Ensemble, measure
 from hivjax.planning.gradients import Evaluator, Request
 from hivjax.planning.limits import Limits
-from hivjax.planning.lockstep import Ask, in_lockstep
-from hivjax.planning.search import MARGIN, TOLERANCE, Found, Scaling, Search, find_scaling
+from hivjax.planning.search import MARGIN, TOLERANCE, Found, LocalSearch, Scaling, find_scaling
 from hivjax.planning.starts import Restarts
-from hivjax.errors import HivjaxError, SolveError
 
 _STEPS = (1, 2, 4, 8, 16, 64, 256)  # fixed steps between two stops, tried in turn
 _STEP_ERROR = 1e-4  # the most that they may differ from the error-controlled solver
@@ -92,7 +92,7 @@ class Planner:
             functools.partial(self._settle, limits, self.own, self.own, start)
             for limits, start in zip(variants, starts, strict=True)
         ]
-        batch = in_lockstep(tasks, evaluate)
+        batch = in_batches(tasks, evaluate)
         if not self.is_rugged and len(self.own) > 1:
             return batch
         return [self._restart(limits, self.own, found) for limits, found in zip(variants, batch, strict=True)]
@@ -125,7 +125,7 @@ class Planner:
             advance(1)
             return found
 
-        return in_lockstep([functools.partial(solve, draw) for draw in range(len(ensemble))], self.evaluate)
+        return in_batches([functools.partial(solve, draw) for draw in range(len(ensemble))], self.evaluate)
 
     def _restart(
         self, limits: Limits, ensemble: Ensemble, found: Found, starts: Sequence[np.ndarray] = ()
@@ -206,9 +206,9 @@ class Planner:
         worst = limits.groups[np.argmax(np.nan_to_num(excess, nan=np.inf))]
         return found._replace(converged=False, out_of_reach=found.out_of_reach or worst)  # type: ignore
 
-    def _search(self, limits: Limits, ensemble: Ensemble, ask: Ask) -> Search:
+    def _search(self, limits: Limits, ensemble: Ensemble, ask: Ask) -> LocalSearch:
         members = ensemble.draws.values()
-        return Search(self.grid, limits, members, self.cliffs.of(members), ask, self.max_iterations)
+        return LocalSearch(self.grid, limits, members, self.cliffs.of(members), ask, self.max_iterations)
 
     def _ask(self, request: Request) -> np.ndarray:
         return self.evaluate([request])[0]

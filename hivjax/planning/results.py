@@ -1,19 +1,23 @@
 """`Plan`, and its tables."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hivjax.planning.ensemble import measure
-from hivjax.planning.grid import Grid
-from hivjax.planning.limits import COST, Limits, Measure
-from hivjax.planning.search import TOLERANCE, Found
 from hivjax.core.model import Model
+from hivjax.core.system import System
+from hivjax.core.variables import Selection
 from hivjax.execution.results import OK
+from hivjax.planning.ensemble import measure
+from hivjax.planning.grid import PolicyGrid
+from hivjax.planning.limits import COST, Limits, Measure, over_plan
+from hivjax.planning.search import TOLERANCE, Found
+from hivjax.services import service
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -29,12 +33,12 @@ class Plan:
     """One policy for all draws. Pass it, or its `policy`, as `controls=` to `simulate`.
 
     Attributes:
-        policy: Each control over `time`. A value holds from its time until the next.
+        policy: Each control over `time` and its axes. A value holds from its time until the next.
         model: The model, with its span lengthened to the horizon if need be.
         objective: What was minimised, on the plan's own draws: the mean, or the mean of the tail.
         status: "ok", or why the policy may not be the best. It meets its limits either way.
         comparison: The plan beside the status quo, the central-value plan and perfect knowledge.
-        outcomes: Every total over the plan's years, for the same policies.
+        outcomes: Every total over the plan's years and all its cells, for the same policies.
         limits: Each limit in each year, what the plan reaches, and what easing it is worth.
         spending: Each programme's effort and cost in each year, which is named by the time at its end.
         curve: The outcome against the budget; empty unless `curve=` was given.
@@ -59,9 +63,7 @@ class Plan:
         return self.comparison.set_index(["draws", "policy"])
 
     def plot(self) -> "Figure":
-        from hivjax.report.plan_figures import policy
-
-        return policy(self)
+        return service("plan_figure")(self)
 
     def __repr__(self) -> str:
         shown = self.comparison[["draws", "policy", "objective", "gain", "cost", "excess"]]
@@ -80,11 +82,11 @@ def interval(values: np.ndarray) -> dict[str, float]:
     return {"lower": float(lower), "upper": float(upper)}
 
 
-def total_cost(grid: Grid, run: xr.Dataset) -> float:
-    return float(measure(run, [Measure(COST, grid.end, grid.start)]).mean()) if COST in run else np.nan
+def total_cost(grid: PolicyGrid, run: xr.Dataset) -> float:
+    return float(measure(run, [over_plan(grid, COST)]).mean()) if COST in run else np.nan
 
 
-def comparison(grid: Grid, limits: Limits, runs: Runs, notes: Mapping[str, str]) -> pd.DataFrame:
+def comparison(grid: PolicyGrid, limits: Limits, runs: Runs, notes: Mapping[str, str]) -> pd.DataFrame:
     """A policy under which any draw fails has no figures, since the others alone would flatter it."""
     rows = []
     for draws, by_policy in runs.items():
@@ -103,9 +105,9 @@ def comparison(grid: Grid, limits: Limits, runs: Runs, notes: Mapping[str, str])
     return pd.DataFrame(rows)
 
 
-def outcomes(grid: Grid, runs: Runs) -> pd.DataFrame:
+def outcomes(grid: PolicyGrid, runs: Runs) -> pd.DataFrame:
     rows, names = [], grid.model.system.totals
-    totals = [Measure(name, grid.end, grid.start) for name in names]
+    totals = [over_plan(grid, name) for name in names]
     for draws, by_policy in runs.items() if names else ():
         for policy, run in by_policy.items():
             for name, values in zip(names, measure(run, totals), strict=True):
@@ -129,18 +131,34 @@ def limits_table(limits: Limits, runs: Runs, prices: np.ndarray) -> pd.DataFrame
     return pd.DataFrame(columns | {"marginal_value": prices / np.abs(limits.unit)})
 
 
-def spending(grid: Grid, policy: np.ndarray, run: xr.Dataset) -> pd.DataFrame:
-    """Yearly mean effort and cost by control. The programme "all" is their sum."""
-    efforts, rows = grid.efforts(policy)[:-1], []
-    for since, time in zip(grid.years[:-1], grid.years[1:], strict=True):
-        overlap = np.diff(np.clip(grid.knots, since, time))
-        by_control = zip(grid.model.controls, overlap @ efforts / overlap.sum(), strict=True)
-        for name, effort, total in [*((n, e, f"spending_{n}") for n, e in by_control), ("all", np.nan, COST)]:
-            costs = measure(run, [Measure(total, time, since)])[0] if total in run else np.array([np.nan])
+def spending(grid: PolicyGrid, policy: np.ndarray, run: xr.Dataset) -> pd.DataFrame:
+    """Yearly mean effort and cost by each of the controls' cells. The programme "all" is their sum."""
+    years, rows = list(pairwise(grid.years)), []
+    overlaps = np.array([np.diff(np.clip(grid.knots, *year)) for year in years])
+    means = overlaps @ grid.efforts(policy)[:-1] / overlaps.sum(axis=1, keepdims=True)
+    efforts, unknown = (
+        dict(zip(grid.model.system.controls.cells, means.T, strict=True)),
+        np.full(len(years), np.nan),
+    )
+    for name, cells in _costs(grid.model.system):
+        costs = measure(run, [Measure(name, cells, t, since) for since, t in years]) if cells else unknown
+        for (_, time), effort, cost in zip(years, efforts.get(name, unknown), costs, strict=True):
             rows.append(
-                {"year": time, "programme": name, "effort": effort, "cost": costs.mean(), **interval(costs)}
+                {"year": time, "programme": name, "effort": effort, "cost": cost.mean(), **interval(cost)}
             )
-    return pd.DataFrame(rows)
+    return pd.DataFrame(rows).sort_values("year", kind="stable", ignore_index=True)
+
+
+def _costs(system: System) -> Iterator[tuple[str, Selection | None]]:
+    """By programme. A cost that lacks one of its control's axes cannot be shared out, so it stands alone."""
+    for name, control in system.controls.items():
+        cost = system.reported.get(f"spending_{name}")
+        by_cell = cost if cost and set(control.dims) <= set(cost.dims) else None
+        for cell, places in zip(control.cells, np.ndindex(control.sizes), strict=True):
+            yield cell, by_cell and Selection(by_cell, dict(zip(control.dims, places, strict=True)))
+        if cost and not by_cell:
+            yield name, Selection(cost, {})
+    yield "all", system.reported.select(COST)
 
 
 def paths(by_policy: Mapping[str, xr.Dataset]) -> xr.Dataset:

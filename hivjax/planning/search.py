@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import Bounds, minimize
 
+from hivjax.planning.batches import Ask
 from hivjax.planning.cliffs import between
 from hivjax.planning.gradients import Request
-from hivjax.planning.grid import Grid
+from hivjax.planning.grid import PolicyGrid
 from hivjax.planning.limits import Limits
-from hivjax.planning.lockstep import Ask
 
 TOLERANCE = 1e-8  # an excess this small counts as none
 MARGIN = 3e-6  # kept from each limit where there is room, to cover the error of simulating again
@@ -37,7 +37,7 @@ class Found(NamedTuple):
     out_of_reach: str | None = None  # a group of limits; the policy is then the nearest to meeting it
 
 
-class Search:
+class LocalSearch:
     """A goal and limits over some members. `shift` is added to each limit's smooth excess.
 
     No effort crosses one of its programme's `cliffs`.
@@ -45,7 +45,7 @@ class Search:
 
     def __init__(
         self,
-        grid: Grid,
+        grid: PolicyGrid,
         limits: Limits,
         members: np.ndarray,
         cliffs: list[np.ndarray],
@@ -240,7 +240,7 @@ class Search:
 
 
 def find_scaling(
-    search: Search,
+    search: LocalSearch,
     answer: Callable[[Sequence[Request]], list[np.ndarray]],
     policy: np.ndarray,
     prices: np.ndarray,

@@ -5,6 +5,7 @@ limit's excess at its price. A policy within its limits that has the least Lagra
 a search starts again only where a probe does better. On a convex problem none can.
 """
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -12,12 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hivjax.core.variables import variable_of
+from hivjax.planning.cliffs import distinct
 from hivjax.planning.ensemble import Ensemble
 from hivjax.planning.limits import Limits
 from hivjax.planning.search import TOLERANCE, Found
 
 _ROUNDS = 30
 _MOST_BLOCKS, _MOST_CLIFFS = 24, 16
+_MOST_BANDS = 8  # of one control's cells, since probes grow with the square of their number
 _COARSE, _FINE, _FINEST = 3, 9, 33  # levels of effort
 _WORTHWHILE = 2e-6  # of the goal
 _NUDGES = np.array([-(2.0**-6), 2.0**-6, -(2.0**-10), 2.0**-10])  # these show a search that stalled at a kink
@@ -61,6 +65,14 @@ class Restarts:
             found = better
         return found._replace(converged=False)
 
+    @functools.cached_property
+    def _bands(self) -> np.ndarray:
+        """Over (band, programme): the neighbouring cells of a control that a probe changes together."""
+        owners = np.array([variable_of(name) for name in self.ensemble.grid.programmes])
+        by_control = [np.flatnonzero(owners == name) for name in dict.fromkeys(owners)]
+        bands = [band for cells in by_control for band in np.array_split(cells, min(len(cells), _MOST_BANDS))]
+        return np.array([np.isin(np.arange(len(owners)), band) for band in bands])
+
     def _best_of(self, found: Found, starts: Sequence[np.ndarray]) -> Found:
         rivals = [found, *filter(None, map(self.solve, starts))]
         if len(rivals) == 1:
@@ -88,14 +100,8 @@ class Restarts:
         periods = np.arange(grid.shape[0])
         blocks = np.array_split(periods, min(len(periods), _MOST_BLOCKS))
         thirds = np.array_split(periods, min(len(periods), 3))
-        work = (
-            2
-            * len(blocks)
-            * grid.shape[1]
-            * len(self.ensemble)
-            * (len(grid.model.states) + 2)
-            * len(grid.stops)
-        )
+        size = len(self.ensemble) * (grid.model.system.states.size + 2) * len(grid.stops)
+        work = 2 * len(blocks) * len(self._bands) * size
         if _FINE * work > _AFFORDABLE and not self.is_rugged:
             coarse = self._score(
                 [policy, *self._probes(policy, periods), *self._probes(policy, thirds[0])], found
@@ -120,12 +126,13 @@ class Restarts:
         return list(pool[self._promising(scores, found, len(probes))])
 
     def _probes(self, policy: np.ndarray, periods: np.ndarray, n_levels: int = _COARSE) -> np.ndarray:
-        """In these periods: each programme at each level, with the others as they are or off; and several."""
+        """In these periods: each band at each level, with the others as they are or off; and several."""
         grid = self.ensemble.grid
         now, levels = policy.reshape(grid.shape)[periods], np.linspace(0, 1, n_levels)
         fine = n_levels > _COARSE
-        changes, each = [np.full_like(now, level) for level in levels], np.eye(grid.shape[1], dtype=bool)
-        for mine, sides in zip(each, self.cliffs, strict=True):
+        changes = [np.full_like(now, level) for level in levels]
+        for mine in self._bands:
+            sides = distinct(itertools.compress(self.cliffs, mine))
             edges = sides[:: 1 + len(sides) // _MOST_CLIFFS].ravel()
             changes += [np.where(mine, level, rest) for level in (*levels, *edges) for rest in (now, 0 * now)]
             if fine:
@@ -136,7 +143,7 @@ class Restarts:
                     nearby = [sides.take(place + step, axis=0, mode="clip") for step in range(-4, 4)]
                     changes += [np.where(mine, pair[..., side], now) for pair in nearby for side in (0, 1)]
         if fine:
-            pairs = [a | b for a, b in itertools.combinations(each, 2)]
+            pairs = [a | b for a, b in itertools.combinations(self._bands, 2)]
             changes += [np.where(pair, level, now) for pair in pairs for level in (0, 0.5, 1)]
         probes = np.tile(policy.reshape(grid.shape), (len(changes := np.unique(changes, axis=0)), 1, 1))
         probes[:, periods] = changes

@@ -18,7 +18,7 @@ class _Cancelled(Exception):
     """Ends a task when another has failed, or the user has interrupted."""
 
 
-def in_lockstep(
+def in_batches(
     tasks: Sequence[Callable[[Ask], Answer]], answer: Callable[[Sequence[Request]], list[np.ndarray]]
 ) -> list[Answer]:
     """Each task's result. SciPy's optimisers call back, so each task waits in a thread of its own.
