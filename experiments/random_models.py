@@ -46,6 +46,8 @@ PERIODS_AND_TURNS = {
     "r0": (10, 2),
     "r0_invariance": (50, 2),
     "stability": (20, 2),
+    "axes_paths": (10, 6),
+    "axes_r0": (50, 12),
 }
 SEEDS_A_PROCESS = 25  # a new process then gives back all that was compiled
 INTERRUPTED = threading.Event()

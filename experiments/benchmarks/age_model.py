@@ -1,6 +1,5 @@
 """Six states for each age, with mixing and ageing: written with axes, as scalars, and as plain arrays."""
 
-import functools
 from typing import Any
 
 import jax
@@ -85,7 +84,6 @@ def as_scalars(n_ages: int) -> hj.Model:
     return hj.Model(name="scalars", flows=flows, initial=initial, parameters=RATES, span=(0, 40))
 
 
-@functools.partial(jax.jit, inline=True)
 def in_arrays(t: Any, x: jax.Array, p: jax.Array) -> jax.Array:
     births, beta, settle, progress, treat, lapse, mu, aids = p
     y = susceptible, acute, chronic, late, treated, lapsed = x.reshape(len(STAGES), -1)

@@ -1,15 +1,5 @@
-/* media_treatment by RK4, hand-vectorised over draws, and a loop that finds the CPU's peak arithmetic. */
-/* A vector wider than the CPU's registers is spilled to memory, which would slow this peer unfairly. */
-#if defined(__AVX512F__)
-#define LANES 8
-#elif defined(__AVX__)
-#define LANES 4
-#else
-#define LANES 2
-#endif
-const int lanes = LANES;
-typedef double vec __attribute__((vector_size(8 * LANES), aligned(8)));
-#define EACH(i, n) _Pragma("GCC unroll 16") for (int i = 0; i < n; i++)
+/* media_treatment by RK4, hand-vectorised over draws. */
+#include "lanes.h"
 
 static inline __attribute__((always_inline)) void field(const vec *x, const vec *p, vec *k) {
     vec infection = p[1] * x[0] * x[2];
@@ -44,18 +34,4 @@ void solve(const vec *starts, const vec *parameters, vec *paths, long groups, lo
             EACH(i, 6) paths[(g * 41 + year) * 6 + i] = x[i];
         }
     }
-}
-
-/* Independent fused multiply-adds on every core. Returns the number of operations done. */
-double spin(long rounds, double factor, volatile double *sink) {
-    double operations = 0;
-#pragma omp parallel reduction(+ : operations)
-    {
-        vec sums[12];
-        EACH(i, 12) sums[i] = (vec){0, 1} + (double)i;
-        for (long round = 0; round < rounds; round++) EACH(i, 12) sums[i] = sums[i] * factor + factor;
-        EACH(i, 12) EACH(lane, LANES) *sink += sums[i][lane];
-        operations += 2.0 * 12 * LANES * rounds;
-    }
-    return operations;
 }

@@ -10,7 +10,17 @@ from importlib.metadata import version
 
 from timing import in_child
 
-SECTIONS = ("trajectories", "controls", "command", "analysis", "planning", "memory", "models")
+SECTIONS = (
+    "trajectories",
+    "controls",
+    "command",
+    "analysis",
+    "planning",
+    "memory",
+    "models",
+    "ages",
+    "scalars",
+)
 
 
 def measure(section: str) -> list[dict]:

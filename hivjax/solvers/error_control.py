@@ -81,7 +81,7 @@ class Controller(eqx.Module):
         self, walk: Walk, ode: ODE[Integrals], until: jax.Array | float, horizon: Horizon | None
     ) -> Walk:
         """Step on until `s` has reached `until`, or passed it."""
-        longest, limit = lax.stop_gradient(jnp.max(ode.length)), walk.trials + MAX_STEPS
+        longest, limit = jnp.abs(lax.stop_gradient(jnp.max(ode.length))), walk.trials + MAX_STEPS
 
         def unfinished(walk: Walk) -> jax.Array:
             return (walk.outcome == SOLVED) & (~walk.kept | (walk.span.end < until))

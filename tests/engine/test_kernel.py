@@ -11,14 +11,14 @@ from jax import lax
 from jax.experimental.compilation_cache import compilation_cache
 
 import hivjax as hj
-from hivjax.compiler.programs import cpu_options, tuned_jit
-from hivjax.execution.hardware import TILE, runner
-from hivjax.compiler.kernels import Fused
-from hivjax.solvers.pieces import Ramp, Tile, ode
-from hivjax.compiler.runner import Runner
 from hivjax.compiler.exponential import exp
-from hivjax.solvers.steps import Span, fixed_step
+from hivjax.compiler.kernels import Fused
+from hivjax.compiler.programs import cpu_options, tuned_jit
+from hivjax.compiler.runner import Runner
 from hivjax.compiler.simplify import collect
+from hivjax.execution.hardware import TILE, runner
+from hivjax.solvers.pieces import Ramp, Tile, ode
+from hivjax.solvers.steps import Span, fixed_step
 
 pytestmark = pytest.mark.skipif(jax.default_backend() != "cpu", reason="kernels are for CPUs")
 MIXING = np.arange(12.0).reshape(3, 4)

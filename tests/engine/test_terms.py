@@ -9,8 +9,8 @@ import pytest
 
 import hivjax as hj
 from hivjax.compiler.scalarize import Graph
-from hivjax.solvers.pieces import slopes as rates_of_change
 from hivjax.compiler.simplify import collect
+from hivjax.solvers.pieces import slopes as rates_of_change
 
 OPERATIONS = [
     *[operator.add, operator.sub, operator.mul] * 3,

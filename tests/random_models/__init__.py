@@ -5,6 +5,7 @@
 | `description` | a model as plain data |
 | `generator` | a description from a seed |
 | `transformations` | other ways to write the same model |
+| `strata` | the same model over two axes, with mixing and moves |
 | `by_hivjax`, `by_scipy`, `by_casadi` | a description in each tool's terms |
 | `checks` | the comparisons, and their verdicts |
 

@@ -12,7 +12,7 @@ import numpy as np
 
 import hivjax as hj
 
-from . import by_casadi, by_scipy, transformations
+from . import by_casadi, by_scipy, strata, transformations
 from .by_hivjax import build
 from .generator import Dice, generate
 
@@ -387,11 +387,34 @@ def stability(seed):
     return got
 
 
+def axes_paths(seed):
+    """The model over two axes, against SciPy on the same written out cell by cell."""
+    model = generate(seed)
+    cells = strata.stratify(model, seed)
+    result = hj.simulate(strata.with_axes(model, cells), None, model.efforts, [model.start, *model.times])
+    result, whole = result.isel(time=slice(1, None)), strata.written_out(model, cells)
+    found = {
+        strata.name_of(s, cell): result[s].values[:, *cell] for s in model.initial for cell in cells.cells
+    }
+    found |= {"new_infections": result["new_infections"].sum(["a", "b"]), "objective": result["objective"]}
+    right, size = _reference(whole)
+    return _compare_paths("the path", whole, _table(whole, found), right, PATH_TOLERANCE * size)
+
+
+def axes_r0(seed):
+    model, time = _with_disease_free_state(seed)
+    cells = strata.stratify(model, seed)
+    got = float(hj.r0(strata.with_axes(model, cells), time=time, controls=model.efforts))
+    right = _r0(strata.written_out(model, cells), time)
+    return _compare("R0 with axes", np.array(got), np.array(right), 1e-6 * right)
+
+
 CHECKS = {
     check.__name__: check
     for check in (
         *(paths, ensemble, kernels, invariance),
         *(forward, reverse, elasticities, optimum),
         *(r0, r0_invariance, stability),
+        *(axes_paths, axes_r0),
     )
 }

@@ -7,7 +7,12 @@ from .by_hivjax import build
 
 # Chosen for their features, and so that checks of one model share its compiled programs.
 QUICK = {
-    2: ("paths", "r0", "stability"),  # a guard; a short pulse at a date typed in; shares of 3e7 people
+    2: (
+        "paths",
+        "r0",
+        "stability",
+        "axes_paths",
+    ),  # a guard; a short pulse at a date typed in; shares of 3e7 people
     8: ("paths", "ensemble", "kernels"),  # 100 people; importation; slides along a threshold
     12: ("paths", "ensemble", "invariance"),  # two pulses whose dates differ by draw; weeks
     16: ("forward",),  # crosses two thresholds
@@ -15,13 +20,13 @@ QUICK = {
 SLOW = {
     0: ("paths",),  # two thresholds and a quota at once
     3: ("paths",),  # twelve states; importation; a quota
-    4: ("paths", "optimum"),  # two strains; importation; a Gaussian pulse
-    5: ("paths", "r0", "r0_invariance", "stability"),  # co-infection; days
+    4: ("paths", "optimum", "axes_paths"),  # two strains; importation; a Gaussian pulse
+    5: ("paths", "r0", "r0_invariance", "stability", "axes_r0"),  # co-infection; days
     7: ("paths", "invariance", "forward"),  # two thresholds, and slides
     9: ("paths", "reverse", "r0", "optimum"),  # three guards, and slides
     10: ("paths", "ensemble", "kernels"),  # a threshold, a quota and a pulse
     11: ("elasticities",),  # crosses a threshold
-    16: ("paths", "reverse"),
+    16: ("paths", "reverse", "axes_paths"),
     22: ("paths", "r0", "stability", "elasticities"),  # co-infection; a capacity; two pulses
     295: ("paths", "forward"),  # a quota ends an epidemic that could grow again
     475: ("paths",),  # a guard and a quota meet zero together

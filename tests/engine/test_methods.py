@@ -1,0 +1,84 @@
+"""The Runge-Kutta methods, the choice between them, and sums over axes."""
+
+import diffrax
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import hivjax as hj
+from hivjax.compiler.batching import over_members
+from hivjax.solvers import tsit5
+from hivjax.solvers.choice import choose_method
+from hivjax.solvers.runge_kutta import Looped, Stages, Step, Unrolled
+from hivjax.solvers.ssprk104 import SSPRK104
+from hivjax.solvers.tsit5 import Tsit5
+
+Y0 = jnp.array([1.0, 0.5])
+
+
+def field(t, y):
+    return jnp.array([-y[0] * y[1], jnp.cos(t) * y[1]])
+
+
+def one_step(method, h, loop):
+    return method.step(Stages.of(lambda c, y: field(c * h, y), h, loop), Y0, field(0.0, Y0))
+
+
+@pytest.mark.parametrize("loop", [Unrolled(), Looped()])
+def test_tsit5_is_diffraxs(loop):
+    solver, term, h = diffrax.Tsit5(), diffrax.ODETerm(lambda t, y, _: field(t, y)), 0.7
+    y1, error, dense, _, _ = solver.step(term, 0.0, h, Y0, None, solver.init(term, 0.0, h, Y0, None), False)
+    step = one_step(Tsit5(), h, loop)
+    np.testing.assert_allclose([step.y, step.error / tsit5._MARGIN], [y1, error], atol=1e-15)
+    between = tsit5.interpolate(Step(Y0, Y0, field(0.0, Y0)), step, h, 0.3)
+    np.testing.assert_allclose(
+        between, solver.interpolation_cls(t0=0.0, t1=h, **dense).evaluate(0.3 * h), 1e-13
+    )
+
+
+def test_ssprk_is_of_fourth_order_and_the_same_as_a_loop():
+    errors = [one_step(SSPRK104(), h, Unrolled()).y[1] - 0.5 * np.exp(np.sin(h)) for h in (0.04, 0.02)]
+    assert errors[0] / errors[1] == pytest.approx(2**5, rel=0.15)
+    unrolled, looped = (one_step(SSPRK104(rough=True), 0.5, loop)[:2] for loop in (Unrolled(), Looped()))
+    np.testing.assert_allclose(unrolled, looped, atol=1e-15)
+
+
+@pytest.mark.parametrize(
+    ("rate", "n_breaks", "wanted"), [(0.1, 2, Tsit5()), (200, 2, SSPRK104()), (0.1, 41, SSPRK104())]
+)
+def test_the_method_follows_stiffness_and_breaks(rate, n_breaks, wanted):
+    def flows(t, x, u, p):
+        return {"in": hj.Flow(None, "N", p.rate), "out": hj.Flow("N", None, p.rate * x.N)}
+
+    model = hj.Model(name="relaxing", flows=flows, initial={"N": 2}, parameters={"rate": rate}, span=(0, 40))
+    assert choose_method(model.system, np.arange(41.0), np.linspace(0, 40, n_breaks), 1e-6) == wanted
+    result = hj.simulate(model)
+    np.testing.assert_allclose(result["N"], 1 + np.exp(-rate * result["time"]), rtol=1e-6)
+
+
+@pytest.mark.parametrize("size", [3, 13, 40])
+def test_sums_over_axes_and_their_derivatives_are_vmaps(size):
+    random = np.random.default_rng(size)
+    matrix, x, own = (
+        random.normal(size=(size, size)),
+        random.normal(size=(size, 2, 4)),
+        random.normal(size=(size, size, 4)),
+    )
+
+    def function(x, own):
+        return (matrix @ x).sum(axis=0) * jnp.einsum("ij,jk->ki", own, x**2).sum(axis=1) + x.sum()
+
+    def value_and_slopes(batched):
+        value, pull_back = jax.vjp(batched, x, own)
+        return (
+            value,
+            *pull_back(value),
+            jax.vmap(lambda d: jax.jvp(batched, (x, own), (d, own))[1])(np.stack([x, 2 * x])),
+        )
+
+    found = jax.jit(lambda: value_and_slopes(lambda *given: over_members(function, *given)))()
+    for ours, right in zip(
+        found, jax.jit(lambda: value_and_slopes(jax.vmap(function, -1, -1)))(), strict=True
+    ):
+        np.testing.assert_allclose(ours, right, rtol=1e-9, atol=1e-12 * np.abs(right).max())
