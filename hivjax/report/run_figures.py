@@ -36,7 +36,10 @@ def paths(table: pd.DataFrame, result: xr.Dataset, views: Sequence[View], order:
 
     Strata are drawn for the first strategy alone.
     """
-    figure, panels = style.panels(len(views))
+    in_pairs = len(views) > 1 and all(bool(by) == index % 2 for index, (_, by) in enumerate(views))
+    figure, panels = style.panels(
+        len(views), columns=2 if in_pairs else 3, height=2.1 if in_pairs and len(views) > 4 else None
+    )
     shown, unit = shown_strategies(order), result.attrs["time_unit"]
     look, places = looks(shown), table.groupby(["variable", "strategy"], sort=False).indices
     times, medians, lowers, uppers = (table[key].to_numpy() for key in ("time", "median", "lower", "upper"))

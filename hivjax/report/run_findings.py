@@ -237,6 +237,7 @@ def _add_paths(report: Report, paths: pd.DataFrame, result: xr.Dataset, order: l
         if len(shown) < len(order):
             caption += f". Only the best {len(shown) - 1} strategies are drawn"
         views = list(summaries.views_of(result, names))
+        caption += ". Strata have no bands" * (result.sizes["draw"] > 1 and any(view.by for view in views))
         for first in range(0, len(views), _MOST_PANELS):
             figure = run_figures.paths(paths, result, views[first : first + _MOST_PANELS], order)
             report.figure(group, figure, caption + ".")

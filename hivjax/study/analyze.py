@@ -27,7 +27,8 @@ from hivjax.study.run import strategies_to_solve
 from hivjax.study.schema import Study
 
 _OPTIMUM_SAMPLES = 256  # each is an optimal control problem
-_MOST_SAMPLED = 50  # cells, unless PRCC or Sobol indices are asked for: each takes thousands of runs
+# Uncertain cells times the states' cells, unless PRCC or Sobol indices are asked for.
+_MOST_SAMPLED = 500
 
 
 def analyze_study(study: Study, out: Path, *, overwrite: bool = False, cautions: Sequence[str] = ()) -> None:
@@ -132,6 +133,6 @@ def _methods(study: Study, section: AnalysisSection, model: Model, cells: Sequen
         uncertain = resolve_uncertainty(model)
     except HivjaxError:
         return ["elasticity"] * bool(model.parameters or section.parameters)
-    is_large = model.axes and len(cells or uncertain) > _MOST_SAMPLED
+    is_large = model.axes and len(cells or uncertain) * model.system.states.size > _MOST_SAMPLED
     is_sampled = set(cells or ()) <= set(uncertain) and not is_large
     return list(sensitivity_findings.TITLES) if is_sampled else ["elasticity"]

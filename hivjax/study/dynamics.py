@@ -20,7 +20,7 @@ from hivjax.study.analysis_section import AnalysisSection
 from hivjax.study.folder import Folder
 
 _MOST_DRAWS = 2000  # whose equilibria and effective numbers are found
-_FEWEST_DRAWS, _MOST_WORK = 10, 2_000_000  # with axes, in draws times the square of the cells
+_FEWEST_DRAWS, _MOST_WORK = 20, 1_000_000  # with axes, in draws times the square of the cells
 _DIAGRAM_POINTS = 120
 
 
@@ -33,8 +33,13 @@ def add_dynamics(folder: Folder, section: AnalysisSection, draws: xr.Dataset | N
     if model.controls:
         folder.assumption("R0, the equilibria and the outputs are for the controls at their baselines.")
     some, size = draws, model.system.states.size
-    most = min(_MOST_DRAWS, max(_FEWEST_DRAWS, _MOST_WORK // size**2)) if model.axes else _MOST_DRAWS
-    if draws is not None and draws.sizes["draw"] > most:
+    most = min(_MOST_DRAWS, _MOST_WORK // size**2) if model.axes else _MOST_DRAWS
+    if draws is not None and most < _FEWEST_DRAWS:
+        some = None
+        folder.diagnostic(
+            "The model is large, so the equilibria and the effective number leave out the draws."
+        )
+    elif draws is not None and draws.sizes["draw"] > most:
         chosen = np.random.default_rng(folder.study.seed).choice(draws.sizes["draw"], most, False)
         some = draws.isel(draw=np.sort(chosen))
         folder.diagnostic(f"The equilibria and the effective number are for a random {most:,} draws.")
