@@ -29,9 +29,6 @@ if TYPE_CHECKING:
     from hivjax.analysis.sensitivity import sensitivity as sensitivity
     from hivjax.control.compare import compare as compare
     from hivjax.control.optimize import optimize as optimize
-    from hivjax.planning import Plan as Plan
-    from hivjax.planning import Target as Target
-    from hivjax.planning import plan as plan
     from hivjax.core.axes import axes as axes
     from hivjax.core.calibration import Series as Series
     from hivjax.core.model import Model as Model
@@ -42,15 +39,18 @@ if TYPE_CHECKING:
     from hivjax.core.sampling import sample as sample
     from hivjax.data import read_data as read_data
     from hivjax.economics import frontier as frontier
+    from hivjax.errors import HivjaxError as HivjaxError
+    from hivjax.errors import HivjaxWarning as HivjaxWarning
+    from hivjax.errors import SolveError as SolveError
     from hivjax.execution.pure import pure as pure
     from hivjax.execution.results import period_totals as period_totals
     from hivjax.execution.simulate import simulate as simulate
     from hivjax.execution.store import open_store as open_store
-    from hivjax.errors import HivjaxError as HivjaxError
-    from hivjax.errors import HivjaxWarning as HivjaxWarning
-    from hivjax.errors import SolveError as SolveError
     from hivjax.fitting import fit as fit
     from hivjax.fitting import open_fit as open_fit
+    from hivjax.planning import Plan as Plan
+    from hivjax.planning import Target as Target
+    from hivjax.planning import plan as plan
     from hivjax.report.views import plot as plot
     from hivjax.report.views import summary as summary
 

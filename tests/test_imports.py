@@ -1,68 +1,57 @@
-"""Imports point one way, as docs/architecture.md draws them."""
+"""Imports point up the list in docs/architecture.md, with no circles, wherever in a file they stand."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
 
-import pytest
-
-PACKAGE = Path(__file__).parent.parent / "hivjax"
-ANYWHERE = {"errors", "settings", "units", "__version__", "hivjax"}
-MAY_IMPORT = {
-    "compiler": set(),
-    "core": {"compiler"},
-    "models": {"core"},
-    "engine": {"compiler", "core"},
-    "control": {"compiler", "core", "engine"},
-    "analysis": {"compiler", "core", "engine"},
-    "fitting": {"core", "engine", "data"},
-    "economics": set(),
-    "data": set(),
-    "report": {"core"},
-    "study": {"core", "models", "engine", "control", "analysis", "fitting", "economics", "data", "report"},
+ROOT = Path(__file__).parent.parent
+LAYERS = [
+    *("errors", "settings", "units", "files", "services"),
+    *("compiler", "core", "solvers", "execution", "control", "planning", "fitting", "analysis"),
+    *("economics", "data", "models", "report", "study", "cli", "__main__"),
+]
+FILES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in (ROOT / "hivjax").rglob("*.py")
 }
-MAY_IMPORT["cli"] = {"study", *MAY_IMPORT["study"]}
-# Allowed only inside a function: an object shows itself, a saved fit finds its catalogue model, and
-# sensitivity asks for the optimal objective.
-ON_REQUEST = {
-    "core": {"report"},
-    "control": {"report"},
-    "fitting": {"report", "models"},
-    "analysis": {"control"},
-}
+del FILES["hivjax"]  # it names the public surface, and imports each part on first use
 
 
-def imports(path):
-    """Each hivjax package that a file imports when it runs, and whether only inside a function."""
+def imported(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{path} has a relative import"
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in FILES else node.module for name in names)
 
-    def walk(node, inside):
-        if isinstance(node, ast.If) and getattr(node.test, "id", "") == "TYPE_CHECKING":
-            return
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            names = [(prefix + alias.name).split(".") for alias in node.names]
-            yield from ((name[1] if name[1:] else "hivjax", inside) for name in names if name[0] == "hivjax")
-        for child in ast.iter_child_nodes(node):
-            yield from walk(child, inside or isinstance(node, ast.FunctionDef))
 
-    return set(walk(ast.parse(path.read_text(encoding="utf-8")), False))
+IMPORTS = {module: set(imported(path)) & FILES.keys() for module, path in FILES.items()}
+
+
+def layer(module):
+    return LAYERS.index(module.split(".")[1])
 
 
 def test_every_package_has_a_place():
-    assert {path.parent.name for path in PACKAGE.glob("*/__init__.py")} == set(MAY_IMPORT)
+    assert {module.split(".")[1] for module in FILES} == set(LAYERS)
 
 
-@pytest.mark.parametrize("package", MAY_IMPORT)
-def test_imports_point_one_way(package):
-    allowed = {package, *ANYWHERE, *MAY_IMPORT[package]}
-    wrong = [
-        f"{path.relative_to(PACKAGE)} imports {target}"
-        for path in (PACKAGE / package).rglob("*.py")
-        for target, inside in imports(path)
-        if target not in allowed and not (inside and target in ON_REQUEST.get(package, ()))
-    ]
-    assert wrong == []
+def test_imports_point_one_way():
+    assert [(a, b) for a, targets in IMPORTS.items() for b in targets if layer(b) > layer(a)] == []
+
+
+def test_no_imports_form_a_circle():
+    assert len(list(graphlib.TopologicalSorter(IMPORTS).static_order())) == len(FILES)
+
+
+def test_no_two_classes_share_a_name():
+    trees = (ast.parse(path.read_text(encoding="utf-8")) for path in FILES.values())
+    names = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    assert {name for name in names if names.count(name) > 1 and not name.startswith("_")} == set()
 
 
 def test_data_economics_and_the_command_load_no_jax():

@@ -51,7 +51,9 @@ def interpret(
     def entering(equation: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
         name = equation.primitive.name
         # A loop or a callback has no derivative but the one that it was given.
-        is_plain = name in CUSTOM_DERIVATIVES and not (calls_back(equation) or "while" in operations(equation))
+        is_plain = name in CUSTOM_DERIVATIVES and not (
+            calls_back(equation) or "while" in operations(equation)
+        )
         if name in _CALLS or (is_plain and not derivatives):
             return evaluate(next(inner_jaxprs(equation)), inputs, entering, lift)
         return rule(equation, inputs)

@@ -46,14 +46,13 @@ _MOST_INSTRUCTIONS = 1850  # XLA cuts a body of 2,000 into calls, which LLVM doe
 _MOST_CHOICES = 8  # in one loop over slots, each pass of which moves them all
 
 
-class Table(Packed[T]):
+class Slots(Packed[T]):
     """Values as a kernel writes them: over (group, slot, lane).
 
     `data` is flat, because LLVM unrolls a short inner loop in place of vectorising it.
     """
 
     data: jax.Array
-    form: Form = eqx.field(static=True)
     width: int = eqx.field(static=True)
     index: jax.Array | None = None  # of the one entry that is meant, where `data` is a stack
     name: str | None = eqx.field(static=True, default=None)  # of the one field that is meant
@@ -66,7 +65,7 @@ class Table(Packed[T]):
     def unordered(self) -> T:
         return self.built(lambda slots, shape: _joined(slots, shape, 2))
 
-    def at(self, index: Any, name: str | None = None) -> "Table[Any]":
+    def at(self, index: Any, name: str | None = None) -> "Slots[Any]":
         return replace(self, index=jnp.asarray(index), name=name)  # read in place
 
     def built(self, make: Callable[[list[jax.Array], tuple[int, ...]], Any]) -> Any:
@@ -84,20 +83,20 @@ class Table(Packed[T]):
 class Fused(Runner):
     """Runs a function as one kernel. What it returns cannot be differentiated or batched."""
 
-    def pack(self, values: T) -> Table[T]:
+    def pack(self, values: T) -> Slots[T]:
         return Kernel(lambda values: values, [values]).run()
 
-    def zeros(self, like: T) -> Table[T]:
+    def zeros(self, like: T) -> Slots[T]:
         form, first = Form.of(like), jax.tree.leaves(like)[0]
-        return Table(
-            jnp.zeros(math.prod(_loops(form.size)) * first.shape[-1], first.dtype), form, first.shape[-1]
+        return Slots(
+            form, jnp.zeros(math.prod(_loops(form.size)) * first.shape[-1], first.dtype), first.shape[-1]
         )
 
-    def __call__(self, function: Callable[..., T], *arguments: Any) -> Table[T]:
+    def __call__(self, function: Callable[..., T], *arguments: Any) -> Slots[T]:
         kernel = Kernel(function, arguments)
         return kernel.run() if kernel.fits else self.pack(Runner()(function, *arguments).value)
 
-    def whole(self, function: Callable[..., T], state: Any, *arguments: Any) -> Table[T] | None:
+    def whole(self, function: Callable[..., T], state: Any, *arguments: Any) -> Slots[T] | None:
         kernel = Kernel(function, (state, *arguments))
         return kernel.run() if kernel.fits and kernel.is_whole else None
 
@@ -134,7 +133,7 @@ class Kernel:
         n_read = sum(not scalar.operands for scalar in self._scalars)
         self.fits = self.operations + n_read + 2 * self._form.size <= _MOST_INSTRUCTIONS
 
-    def run(self) -> Table[Any]:
+    def run(self) -> Slots[Any]:
         lanes = _lanes(self._width, self._dtype)
         shape = self._width // lanes, *_loops(self._form.size), lanes
         flat = apart(
@@ -142,7 +141,7 @@ class Kernel:
             (math.prod(shape),),
             self._dtype,
         )
-        return Table(flat, self._form, self._width)
+        return Slots(self._form, flat, self._width)
 
     def _read(self, lanes: int) -> dict[Scalar, jax.Array]:
         """The inputs that the arithmetic needs."""

@@ -11,7 +11,8 @@ import numpy as np
 from hivjax import settings
 from hivjax.compiler.runner import Runner
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _USUAL_OPERANDS = 90  # from JAX 0.12, XLA fuses nothing that reads many more arrays than this
 _TRIAL_WIDTH = 32

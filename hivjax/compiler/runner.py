@@ -51,9 +51,9 @@ class Form:
 
 
 class Packed(eqx.Module, Generic[T]):
-    """A tree of arrays, stored together. `jax.tree.map` does arithmetic on it, or stacks it on leading axes."""
+    """A tree of arrays, stored together. `jax.tree.map` does arithmetic on it, or stacks it."""
 
-    form: eqx.AbstractVar[Form]
+    form: Form = eqx.field(static=True)
 
     @property
     @abc.abstractmethod
@@ -74,7 +74,6 @@ class Packed(eqx.Module, Generic[T]):
 class Blocks(Packed[T]):
     scalars: tuple[jax.Array, ...]  # each over (row, member)
     arrays: tuple[jax.Array, ...]
-    form: Form = eqx.field(static=True)
 
     @property
     def value(self) -> T:
@@ -93,7 +92,7 @@ class Runner:
         leaves = jax.tree.leaves(values)
         rows = [each for each in leaves if each.ndim == 1]
         blocks = tuple(jnp.stack(rows[i : i + _BLOCK_ROWS]) for i in range(0, len(rows), _BLOCK_ROWS))
-        return Blocks(blocks, tuple(each for each in leaves if each.ndim > 1), Form.of(values))
+        return Blocks(Form.of(values), blocks, tuple(each for each in leaves if each.ndim > 1))
 
     def zeros(self, like: T) -> Packed[T]:
         return self.pack(jax.tree.map(jnp.zeros_like, like))

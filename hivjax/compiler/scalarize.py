@@ -28,7 +28,9 @@ REDUCTIONS = {
 }
 
 
-def _pad(array: np.ndarray, filling: np.ndarray, padding_config: Sequence[tuple[int, int, int]]) -> np.ndarray:
+def _pad(
+    array: np.ndarray, filling: np.ndarray, padding_config: Sequence[tuple[int, int, int]]
+) -> np.ndarray:
     for axis, (before, after, inside) in enumerate(padding_config):
         places = before + (1 + inside) * np.arange(array.shape[axis])
         size = before + max(array.shape[axis] * (1 + inside) - inside, 0) + after
@@ -40,13 +42,17 @@ def _pad(array: np.ndarray, filling: np.ndarray, padding_config: Sequence[tuple[
 
 
 def _broadcast(array: np.ndarray, shape: Sequence[int], dimensions: Sequence[int]) -> np.ndarray:
-    return np.broadcast_to(np.expand_dims(array, [i for i in range(len(shape)) if i not in dimensions]), shape)
+    return np.broadcast_to(
+        np.expand_dims(array, [i for i in range(len(shape)) if i not in dimensions]), shape
+    )
 
 
 # From the operands and the parameters, the results.
 REARRANGING: dict[str, Callable[[list[np.ndarray], Mapping[str, Any]], Sequence[np.ndarray]]] = {
     "broadcast_in_dim": lambda a, p: [_broadcast(a[0], p["shape"], p["broadcast_dimensions"])],
-    "reshape": lambda a, p: [(a[0].transpose(p["dimensions"]) if p["dimensions"] else a[0]).reshape(p["new_sizes"])],
+    "reshape": lambda a, p: [
+        (a[0].transpose(p["dimensions"]) if p["dimensions"] else a[0]).reshape(p["new_sizes"])
+    ],
     "squeeze": lambda a, p: [a[0].squeeze(tuple(p["dimensions"]))],
     "transpose": lambda a, p: [a[0].transpose(p["permutation"])],
     "rev": lambda a, p: [np.flip(a[0], p["dimensions"])],
@@ -93,7 +99,9 @@ class Graph:
 
     def __init__(self, traced: ClosedJaxpr) -> None:
         self._known: dict[Any, Scalar] = {}
-        self.inputs = [_each(lambda _, a=aval: Scalar(a.dtype), np.empty(aval.shape)) for aval in traced.in_avals]
+        self.inputs = [
+            _each(lambda _, a=aval: Scalar(a.dtype), np.empty(aval.shape)) for aval in traced.in_avals
+        ]
         self.results: list[np.ndarray] = interpret(traced, self.inputs, self._rule, self._constants)
 
     def needed(self) -> list[Scalar]:
@@ -140,7 +148,8 @@ class Graph:
         if name == "dot_general" and arrays[0].size:
             summed, batch = params["dimension_numbers"]
             left, right = (
-                _grouped(self._converted(arrays[side], avals[0].dtype), batch[side], summed[side]) for side in (0, 1)
+                _grouped(self._converted(arrays[side], avals[0].dtype), batch[side], summed[side])
+                for side in (0, 1)
             )
             pairs = (pair for sides in zip(left, right, strict=True) for pair in itertools.product(*sides))
             return [np.array([functools.reduce(add, map(multiply, a, b)) for a, b in pairs]).reshape(shape)]

@@ -18,7 +18,8 @@ from jax.extend.core import JaxprEqn
 
 from hivjax.compiler.interpreter import aval_of, bind, evaluate
 
-Y, Z = TypeVar("Y"), TypeVar("Z")
+Y = TypeVar("Y")
+Z = TypeVar("Z")
 _Factors = tuple[int, ...]  # places among the values that depend on the state
 _ONE: Any = object()  # a coefficient that needs no multiplication
 
@@ -41,7 +42,9 @@ def collect(function: Callable[[Y], Z], y: Y) -> Z:
     def rule(equation: JaxprEqn, inputs: list[Any]) -> Sequence[Any]:
         name, moving = equation.primitive.name, any(isinstance(each, _Sum) for each in inputs)
         avals = map(aval_of, (*equation.invars, *equation.outvars))
-        if not (moving and name in ("add", "sub", "mul") and all((a.shape, a.dtype) == ((), dtype) for a in avals)):
+        if not (
+            moving and name in ("add", "sub", "mul") and all((a.shape, a.dtype) == ((), dtype) for a in avals)
+        ):
             outputs = bind(equation, list(map(algebra.value, inputs)))
             return list(map(algebra.factor, outputs)) if moving else outputs
         (as_written,) = bind(equation, [getattr(each, "as_written", each) for each in inputs])

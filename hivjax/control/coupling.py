@@ -19,7 +19,7 @@ Terms = dict[frozenset[int], float]
 
 
 class Coupling(NamedTuple):
-    """`groups` of the controls' cells, by index, share no term of the Hamiltonian, so each can be minimised alone.
+    """`groups` of controls, by index, share no term of the Hamiltonian, so each can be minimised alone.
 
     If it `is_quadratic`, each control has a parabola or a line of its own, and the slope and curvature at
     any one point give the minimum over the whole range.

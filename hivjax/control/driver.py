@@ -12,7 +12,7 @@ from jax import lax
 from hivjax.compiler.runner import Packed, either, row, set_row
 from hivjax.control import hamiltonian, landscape
 from hivjax.control.hamiltonian import Shape
-from hivjax.control.problem import AtNode, Bounds, Evaluation, Problem, StepBack
+from hivjax.control.problem import AtNode, Box, Evaluation, Problem, StepBack
 
 CONVERGED = 0.1  # the share of the tolerance that a residual must be below
 _SHORTEST_STEP = 1e-9
@@ -78,7 +78,9 @@ def tried(controls: Packed[Iterate]) -> AtNode:
 class Method(Protocol):
     memory: ClassVar[int]  # how many past objectives a step is compared with; with 0 every step is kept
     pauses: ClassVar[tuple[int, ...]]  # the iterations at which its state may be dropped, to repack members
-    step_back: ClassVar[StepBack]
+
+    @property
+    def step_back(self) -> StepBack: ...
 
     def init(self, problem: Problem, u: jax.Array) -> Any: ...
     def propose(self, problem: Problem, point: Point, state: Any) -> tuple[AtNode, Any]:
@@ -152,7 +154,7 @@ def search(
     def iterate(carry: tuple[_Search, jax.Array]) -> tuple[_Search, jax.Array]:
         old = carry[0]
         starting, staying = old.count == 0, old.length == 0
-        found = problem.evaluate(tried(old.controls), type(method).step_back, old.found)
+        found = problem.evaluate(tried(old.controls), method.step_back, old.found)
         shapes = hamiltonian.examine(problem, found, tried(old.controls), old.shapes)
         sums = _sums(problem, found, old.controls, shapes)
         floor, scale = error_scale(found, sums.size, old.floor)
@@ -180,7 +182,7 @@ def search(
         rest = length, recent, found, shapes, floor, residual, iterations, done, old.count + 1, state
         return _Search(_move(problem, point, steps, length, ~done.all()), *rest), scale
 
-    def begin(u: jax.Array, bounds: Bounds) -> Iterate:
+    def begin(u: jax.Array, bounds: Box) -> Iterate:
         return Iterate(*[bounds.clip(u)] * 4)
 
     first = _Search(
@@ -246,7 +248,7 @@ def _move(
     problem: Problem, point: Point, steps: AtNode, length: jax.Array, needed: jax.Array
 ) -> Packed[Iterate]:
     def move(
-        old: Iterate, slope: jax.Array, step: jax.Array, bounds: Bounds, kept: jax.Array, length: jax.Array
+        old: Iterate, slope: jax.Array, step: jax.Array, bounds: Box, kept: jax.Array, length: jax.Array
     ) -> Iterate:
         u, slope, direction = either(kept > 0, (old.tried, slope, step), old[1:])
         return Iterate(jnp.where(length == 0, u, bounds.clip(u + length * direction)), u, slope, direction)

@@ -11,7 +11,7 @@ from jax import lax
 from hivjax.compiler.runner import row, set_row
 from hivjax.control.driver import Point
 from hivjax.control.hamiltonian import best_step
-from hivjax.control.problem import AtNode, Problem, StepBack, autodiff_step
+from hivjax.control.problem import AtNode, Problem, autodiff_step
 from hivjax.errors import HivjaxError
 
 _PAIRS = 8
@@ -26,7 +26,7 @@ class QuasiNewton:
 
     memory: ClassVar[int] = 3
     pauses: ClassVar[tuple[int, ...]] = (2, 16)
-    step_back: ClassVar[StepBack] = autodiff_step
+    step_back = staticmethod(autodiff_step)
 
     def init(self, problem: Problem, u: jax.Array) -> tuple[jax.Array, jax.Array]:
         empty = jnp.zeros((_PAIRS, *u.shape), u.dtype)
@@ -80,7 +80,7 @@ class Optax:
     optimizer: Any
     memory: ClassVar[int] = 0
     pauses: ClassVar[tuple[int, ...]] = ()
-    step_back: ClassVar[StepBack] = autodiff_step
+    step_back = staticmethod(autodiff_step)
 
     def init(self, problem: Problem, u: jax.Array) -> Any:
         return jax.vmap(self.optimizer.init, in_axes=-1)((u - problem.bounds.lower) / problem.range)

@@ -14,7 +14,7 @@ from jax import lax
 
 from hivjax.compiler.runner import Packed, row, set_row
 from hivjax.control.coupling import coupling
-from hivjax.control.problem import Adjoint, AtNode, Bounds, Evaluation, Problem
+from hivjax.control.problem import Adjoint, AtNode, Box, Evaluation, Problem
 from hivjax.core.system import Arrays
 from hivjax.solvers.runge_kutta import Looped, Unrolled
 
@@ -65,7 +65,7 @@ class _Node(NamedTuple):
 
 
 class _Quadratic(NamedTuple):
-    """A function of one member's step. `crossed[c, i]` is its Hessian between control i and its partner of colour c."""
+    """In one member's step. `crossed[c, i]` is its Hessian between control i and i's partner of colour c."""
 
     slope: jax.Array
     curvature: jax.Array
@@ -86,8 +86,8 @@ class _Quadratic(NamedTuple):
     def is_coupled(self) -> jax.Array:
         return jnp.abs(self.crossed).sum() > 0
 
-    def improve(self, problem: Problem, step: jax.Array, room: Bounds) -> tuple[jax.Array, jax.Array]:
-        """One Gauss-Seidel pass towards its minimum, which is exact unless it `is_coupled`; and its value there."""
+    def improve(self, problem: Problem, step: jax.Array, room: Box) -> tuple[jax.Array, jax.Array]:
+        """One Gauss-Seidel pass towards its minimum (exact unless it `is_coupled`), and its value there."""
         found = coupling(problem.system)
         colours, members = found.colours, found.membership.astype(step.dtype)
 
@@ -113,7 +113,7 @@ class _Quadratic(NamedTuple):
         return step, jnp.sum(step * (self.slope + (self.curvature * step + cross) / 2))
 
 
-def best_step(slope: jax.Array, curvature: jax.Array, room: Bounds) -> jax.Array:
+def best_step(slope: jax.Array, curvature: jax.Array, room: Box) -> jax.Array:
     """The step within `room` that minimises `slope * step + curvature * step**2 / 2`."""
     newton = room.clip(-slope / jnp.where(curvature > 0, curvature, 1))
     down, up = (end * (slope + curvature * end / 2) for end in room)
@@ -135,11 +135,13 @@ def _repeat(
 
 
 def no_shape(problem: Problem) -> Shape:
-    return Shape(*[problem.tile.zero] * 2, *[problem.no_change] * 4)
+    zero, none = problem.tile.zero, problem.no_change
+    return Shape(zero, zero, none, none, none, none)
 
 
 def no_descent(problem: Problem) -> Descent:
-    return Descent(*[problem.tile.zero] * 3, problem.no_change)
+    zero = problem.tile.zero
+    return Descent(zero, zero, zero, problem.no_change)
 
 
 def examine(problem: Problem, found: Evaluation, u: AtNode, into: Packed[Shape]) -> Packed[Shape]:
@@ -148,7 +150,7 @@ def examine(problem: Problem, found: Evaluation, u: AtNode, into: Packed[Shape])
         node: _Node,
         before: Adjoint,
         u: jax.Array,
-        bounds: Bounds,
+        bounds: Box,
         weight: jax.Array,
         is_inner: jax.Array,
     ) -> Shape:
@@ -173,7 +175,7 @@ def gain_between_nodes(problem: Problem, found: Evaluation, u: AtNode, shapes: P
     """What the objective could gain in each interval if the controls were free of the grid."""
 
     def gain(
-        adjoint: Adjoint, ends: Arrays, first: Shape, last: Shape, bounds: Bounds, width: jax.Array
+        adjoint: Adjoint, ends: Arrays, first: Shape, last: Shape, bounds: Box, width: jax.Array
     ) -> jax.Array:
         _, early, late = adjoint
         if problem.system.switches.present:  # a node's own dH/du may belong to the other side of a jump
@@ -221,7 +223,7 @@ def minimise(
         node: _Node,
         u: jax.Array,
         shape: Shape,
-        bounds: Bounds,
+        bounds: Box,
         tether: jax.Array,
         wanted: jax.Array,
     ) -> Descent:

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from hivjax.control.driver import CONVERGED
-from hivjax.control.request import Request
 from hivjax.control.searches import Searches
+from hivjax.control.specification import Specification
 from hivjax.control.strategies import bounds
 from hivjax.core.model import control_cells
 from hivjax.core.variables import Variables
@@ -28,7 +28,7 @@ _NOT_FINITE = "too stiff, or a derivative is not finite; raise intervals, and ch
 
 
 @dataclass(frozen=True)
-class Optimization(Request):
+class Optimization(Specification):
     """A checked request to optimise. It is a `Job`."""
 
     @property

@@ -1,8 +1,8 @@
 """A tile's control problem on a grid: its objective, and the two independent routes to its gradient.
 
 Controls are linear between the grid's nodes, and `u` is a vector of all their cells. A series is packed, with
-a first axis over nodes. It has room for more nodes than are in use, and loops stop at `n`, so that one compiled
-program serves many grids.
+a first axis over nodes. It has room for more nodes than are in use, and loops stop at `n`, so that one
+compiled program serves many grids.
 """
 
 from collections.abc import Callable
@@ -35,7 +35,7 @@ class Grid(NamedTuple):
     substeps: Any  # solver steps across each
 
 
-class Bounds(NamedTuple):
+class Box(NamedTuple):
     lower: jax.Array
     upper: jax.Array
 
@@ -43,13 +43,13 @@ class Bounds(NamedTuple):
         """`jnp.clip` for bounds that are never NaN, in a quarter of the instructions."""
         return jnp.where(u < self.lower, self.lower, jnp.where(u > self.upper, self.upper, u))
 
-    def about(self, u: jax.Array) -> "Bounds":
+    def about(self, u: jax.Array) -> "Box":
         """Those of a step from `u`."""
-        return Bounds(self.lower - u, self.upper - u)
+        return Box(self.lower - u, self.upper - u)
 
 
 class Adjoint(NamedTuple):
-    """The costates at a node, and the next interval's integral of dH/du, weighted to its start and to its end."""
+    """The costates at a node, and the next interval's integral of dH/du, weighted to each of its ends."""
 
     costates: list[jax.Array]
     early: jax.Array
@@ -86,7 +86,7 @@ StepBack = Callable[["Problem", Substep, Any, Any, Packed[Adjoint]], Packed[Adjo
 class Problem:
     def __init__(self, system: System, run: Runner, values: jax.Array, grid: Grid, limits: jax.Array):
         self.system, self.run, self.tile, self.grid = system, run, Tile(system, values), grid
-        self.bounds = lower, upper = Bounds(*jnp.unstack(limits))
+        self.bounds = lower, upper = Box(*jnp.unstack(limits))
         self.range, self.no_change = jnp.where(upper > lower, upper - lower, 1), jnp.zeros_like(lower)
         self.widths = jnp.diff(grid.times, append=grid.times[-1])
         self.weights = (self.widths + jnp.roll(self.widths, 1)) / 2
@@ -204,7 +204,10 @@ def costate_step(
 
     def field(s: jax.Array, adjoint: Adjoint, context: tuple[Substep, Integrals, Integrals, Any]) -> Adjoint:
         step, y0, y1, rises = context
-        x, fraction = hermite(y0.x, y1.x, *rises, (s - step.span.start) / step.span.h), step.piece.fraction(s)
+        x, fraction = (
+            hermite(y0.x, y1.x, rises[0], rises[1], (s - step.span.start) / step.span.h),
+            step.piece.fraction(s),
+        )
         by_x, by_u = partials(step.piece.time(s), x, step.controls(fraction), step.p, adjoint.costates)
         return Adjoint(by_x, (1 - fraction) * by_u, fraction * by_u)
 

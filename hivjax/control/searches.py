@@ -10,13 +10,13 @@ import numpy as np
 from hivjax.compiler.programs import cached_program, tuned_jit
 from hivjax.control import driver, needles
 from hivjax.control.problem import MAX_SUBSTEPS, Grid, Problem
-from hivjax.control.request import Request
+from hivjax.control.specification import Specification
 from hivjax.control.strategies import bounds
 from hivjax.core.system import System
 from hivjax.execution.hardware import as_tiles, from_tiles, over_tiles, runner, tile_width
 from hivjax.execution.progress import Advance, ignore
 
-R = TypeVar("R", bound=Request)
+R = TypeVar("R", bound=Specification)
 
 _CALL_BYTES = 2**20  # of controls; a call costs about a millisecond, however little it does
 _MISJUDGED = driver.CONVERGED / 10  # the share of the tolerance that a local search may get wrong
@@ -32,7 +32,7 @@ def program(
         (values, limits, start), (grid, *until) = inputs, shared
         problem = Problem(system, runner(system, wide=wide, on_cpu=on_cpu), values, grid, limits)
         if jumps:
-            return needles.search(problem, type(method).step_back, start, *until[:2], costates=costates)
+            return needles.search(problem, method.step_back, start, *until[:2], costates=costates)
         return driver.search(problem, method, start, *until, costates=costates)
 
     return tuned_jit(over_tiles(solve, wide=wide), on_cpu=on_cpu)

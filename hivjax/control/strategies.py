@@ -1,4 +1,4 @@
-"""Strategies: the sets of controls in use, named "none", "u1", "u1+u3". A part of a control is "prep[FSW]"."""
+"""Strategies: the sets of controls in use, named "none", "u1", "u1+u3". A part of one is "prep[FSW]"."""
 
 import re
 from collections.abc import Sequence

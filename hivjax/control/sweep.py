@@ -9,7 +9,7 @@ from hivjax.compiler.runner import Packed
 from hivjax.control import hamiltonian
 from hivjax.control.driver import Point, tried
 from hivjax.control.hamiltonian import Descent
-from hivjax.control.problem import AtNode, Problem, StepBack, costate_step
+from hivjax.control.problem import AtNode, Problem, costate_step
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Sweep:
 
     memory: ClassVar[int] = 10
     pauses: ClassVar[tuple[int, ...]] = (2, 16)
-    step_back: ClassVar[StepBack] = costate_step
+    step_back = staticmethod(costate_step)
 
     def init(self, problem: Problem, u: jax.Array) -> Packed[Descent]:
         return problem.blank(hamiltonian.no_descent(problem))

@@ -69,7 +69,7 @@ def lowest(
         [*(g for g in groups if len(g) > 1), *([i] for i in range(len(start)))],
     )
     for _, alike in itertools.groupby(sorted(every, key=len, reverse=True), len):
-        best = lax.scan(search_group, best, np.array(list(alike)))[0]
+        best = lax.scan(search_group, best, jnp.array(list(alike)))[0]
     return best
 
 

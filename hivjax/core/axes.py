@@ -32,7 +32,7 @@ def axes(**labels: Iterable[Label]) -> Any:
     if not labels:
         raise HivjaxError("axes needs names and labels, as in hj.axes(sex=['women', 'men'])")
     made = tuple(Axis(name, _read_labels(name, given)) for name, given in labels.items())
-    return made if len(made) > 1 else made[0]
+    return made if len(made) > 1 else next(iter(made))
 
 
 @contextlib.contextmanager
@@ -80,7 +80,10 @@ class Axis:
         entries = self._entries(values, by_label)
         if _IN_FORCE.get() is None and any(isinstance(each, xr.DataArray) for each in entries):
             return sum(self[label] * each for label, each in zip(self.labels, entries, strict=True))
-        if any(isinstance(each, jax.Array | np.ndarray) and each.ndim for each in entries) and _IN_FORCE.get():
+        if (
+            any(isinstance(each, jax.Array | np.ndarray) and each.ndim for each in entries)
+            and _IN_FORCE.get()
+        ):
             return sum(self[label] * each for label, each in zip(self.labels, entries, strict=True))
         is_traced = any(isinstance(each, Tracer) for each in entries)
         return self._along(jnp.stack(entries) if is_traced else self._numbers(entries, (len(self),)))
@@ -144,7 +147,9 @@ class Axis:
 
     @functools.cached_property
     def coordinate(self) -> pd.Index:
-        return pd.Index(self.labels, name=self.name, dtype=object if isinstance(self.labels[0], str) else None)
+        return pd.Index(
+            self.labels, name=self.name, dtype=object if isinstance(self.labels[0], str) else None
+        )
 
     def order_of(self, labels: Iterable[Any]) -> np.ndarray:
         """Where each of this axis's labels is among the given ones, which must be all of them, once each."""
@@ -152,7 +157,8 @@ class Axis:
         for place, count in enumerate(np.bincount(places, minlength=len(self))):
             if count != 1:
                 raise HivjaxError(
-                    f"label {self.labels[place]!r} of axis {self.name!r} has {count or 'no'} values; give it one"
+                    f"label {self.labels[place]!r} of axis {self.name!r} has {count or 'no'} values; "
+                    "give it one"
                 )
         return np.argsort(places)
 
@@ -163,7 +169,9 @@ class Axis:
     def _position(self) -> int:
         present = _IN_FORCE.get()
         if present is None:
-            raise HivjaxError(f"axis {self.name!r} is used outside a model's functions; call them by simulate")
+            raise HivjaxError(
+                f"axis {self.name!r} is used outside a model's functions; call them by simulate"
+            )
         if self not in present:
             other = any(axis.name == self.name for axis in present)
             fix = "the model's has other labels" if other else f"add it, as in Model(axes=({self.name},))"
@@ -187,7 +195,8 @@ class Axis:
             entries = [values] * len(self)
         elif len(entries := list(values)) != len(self):
             raise HivjaxError(
-                f"axis {self.name!r} has {len(self)} labels, but is given {len(entries)} values; give one for each"
+                f"axis {self.name!r} has {len(self)} labels, but is given {len(entries)} values; "
+                "give one for each"
             )
         for label, value in by_label.items():
             entries[self.index(label)] = value
@@ -215,7 +224,8 @@ class Axis:
         present = _IN_FORCE.get() or ()
         if matrix.shape[-2:] != square or matrix.ndim not in (2, 2 + len(present)):
             raise HivjaxError(
-                f"the matrix in {self.name}.{verb} has shape {matrix.shape}; axis {self.name!r} needs {square}, "
+                f"the matrix in {self.name}.{verb} has shape {matrix.shape}; "
+                f"axis {self.name!r} needs {square}, "
                 f"as from {self.name}.pairs"
             )
         return matrix
@@ -228,7 +238,9 @@ class Axis:
 
 
 def mixed(matrix: Any, values: jax.Array, position: int) -> jax.Array:
-    values = jnp.broadcast_to(values, (*values.shape[:position], matrix.shape[-1], *values.shape[position + 1 :]))
+    values = jnp.broadcast_to(
+        values, (*values.shape[:position], matrix.shape[-1], *values.shape[position + 1 :])
+    )
     if matrix.ndim == 2:
         return jnp.moveaxis(jnp.tensordot(matrix, values, (1, position)), 0, position)
     by_partner = jnp.swapaxes(values[..., None], position, -1)
@@ -256,7 +268,9 @@ def conformed(value: Any, axes: Sequence[Axis], what: str) -> tuple[int, ...]:
     return shape if math.prod(shape) > 1 or any(len(axis) == 1 for axis in axes) else ()
 
 
-LABELLED_INSIDE = "inside a model's functions write it with its axis, as in age(values), or make it a parameter"
+LABELLED_INSIDE = (
+    "inside a model's functions write it with its axis, as in age(values), or make it a parameter"
+)
 
 
 def listed(axes: Sequence[Axis]) -> str:
@@ -276,19 +290,29 @@ def read_axes(given: Any, what: str) -> tuple[Axis, ...]:
 def _read_labels(name: str, given: Any) -> tuple[Label, ...]:
     if isinstance(given, str | set | frozenset) or not np.iterable(given):
         raise HivjaxError(f"the labels of axis {name!r} are {given!r}; give a list, as in ['women', 'men']")
-    labels = [getattr(each, "item", lambda each=each: each)() for each, _ in zip(given, range(MAX_CELLS + 1), strict=False)]
+    labels = [
+        getattr(each, "item", lambda each=each: each)()
+        for each, _ in zip(given, range(MAX_CELLS + 1), strict=False)
+    ]
     if not 0 < len(labels) <= MAX_CELLS:
         count = f"more than {MAX_CELLS:,}" if labels else "no"
         raise HivjaxError(f"axis {name!r} has {count} labels; give 1 to {MAX_CELLS:,}")
     for label in labels:
-        is_text = isinstance(label, str) and label and label == label.strip() and not set(label) & set("[],=\n")
-        if not (is_text or (isinstance(label, Real) and not isinstance(label, bool) and math.isfinite(label))):
+        is_text = (
+            isinstance(label, str) and label and label == label.strip() and not set(label) & set("[],=\n")
+        )
+        if not (
+            is_text or (isinstance(label, Real) and not isinstance(label, bool) and math.isfinite(label))
+        ):
             raise HivjaxError(
-                f"axis {name!r} has the label {label!r}; give numbers, or text with no square bracket, comma or "
+                f"axis {name!r} has the label {label!r}; "
+                "give numbers, or text with no square bracket, comma or "
                 "equals sign, and no space at either end"
             )
     if len({type(label) for label in labels}) > 1:
         labels = list(map(str, labels))
     if (index := pd.Index(list(map(str, labels)))).has_duplicates:
-        raise HivjaxError(f"axis {name!r} has the label {index[index.duplicated()][0]!r} twice; give each once")
+        raise HivjaxError(
+            f"axis {name!r} has the label {index[index.duplicated()][0]!r} twice; give each once"
+        )
     return tuple(labels)

@@ -37,26 +37,44 @@ class Cells:
     """
 
     def __init__(
-        self, network: Network, rates: ClosedJaxpr | None, infected: Sequence[str] | None, unsigned: Sequence[str]
+        self,
+        network: Network,
+        rates: ClosedJaxpr | None,
+        infected: Sequence[str] | None,
+        unsigned: Sequence[str],
     ) -> None:
         self._network, self.states = network, network.states.cells
         ends = [self._ends(name) for name in network.flows]
         sources, targets = (np.concatenate(each) for each in zip(*ends, strict=True))
         is_live = sources != targets
         if rates is not None:
-            elements = jax.make_jaxpr(lambda *inputs: self._elements(evaluate(rates, inputs)))(*rates.in_avals)
+            elements = jax.make_jaxpr(lambda *inputs: self._elements(evaluate(rates, inputs)))(
+                *rates.in_avals
+            )
             is_live &= [scalar.value != 0 for scalar in Graph(elements).results[0]]
         self._live = None if is_live.all() else np.flatnonzero(is_live)
         self.sources, self.targets = sources[is_live], targets[is_live]
-        self.owners = tuple(np.repeat(list(network.flows), [len(each.sources) for each in ends])[is_live].tolist())
+        self.owners = tuple(
+            np.repeat(list(network.flows), [len(each.sources) for each in ends])[is_live].tolist()
+        )
         self.flows: dict[str, Flow] = {}
         places = (*self.states, None)
-        for owner, source, target in zip(self.owners, self.sources.tolist(), self.targets.tolist(), strict=True):
+        for owner, source, target in zip(
+            self.owners, self.sources.tolist(), self.targets.tolist(), strict=True
+        ):
             name = f"{owner} ({len(self.flows)})" if network.axes else owner
-            self.flows[name] = replace(network.flows[owner], source=places[source], target=places[target], move=None)
-        declared = None if infected is None else list(network.states.expand(dict.fromkeys(infected), "infected", "state"))
+            self.flows[name] = replace(
+                network.flows[owner], source=places[source], target=places[target], move=None
+            )
+        declared = (
+            None
+            if infected is None
+            else list(network.states.expand(dict.fromkeys(infected), "infected", "state"))
+        )
         self.infected = infected_states(self.states, self.flows, declared)
-        self.unsigned = tuple(cell for name, each in network.states.items() if name in unsigned for cell in each.cells)
+        self.unsigned = tuple(
+            cell for name, each in network.states.items() if name in unsigned for cell in each.cells
+        )
 
     def by_link(self, rates: Sequence[jax.Array]) -> jax.Array:
         """Each link's rate for one member, from the results of the flows' trace."""

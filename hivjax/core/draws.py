@@ -75,7 +75,11 @@ def read_draws(model: Model, draws: Any) -> Draws:
     if "time" in getattr(draws, "dims", ()):
         raise HivjaxError("draws is a result over time; give the draws that it was run with")
     if "chain" in getattr(draws, "dims", ()):
-        draws = draws.stack(_sample=("chain", "draw")).drop_vars(["_sample", "chain", "draw"]).rename(_sample="draw")
+        draws = (
+            draws.stack(_sample=("chain", "draw"))
+            .drop_vars(["_sample", "chain", "draw"])
+            .rename(_sample="draw")
+        )
     given = {"draw": np.asarray(draws["draw"])} if "draw" in list(draws.keys()) else {}
     chosen = {name: _selection(model, name) for name in list(draws.keys()) if name != "draw"}
     for name, selection in sorted(chosen.items(), key=lambda item: len(item[1].places)):
@@ -117,7 +121,9 @@ def _by_cell(name: str, given: Any, selection: Selection, axes: Sequence[Axis]) 
     if is_whole and array.shape[1:] == variable.sizes:
         return dict(zip(variable.cells, array.reshape(len(array), -1).T, strict=True))
     for dim in set(getattr(given, "dims", ())) & {axis.name for axis in axes}:
-        raise HivjaxError(f"{what} are over axis {dim!r}, which it lacks; give it that axis in the model first")
+        raise HivjaxError(
+            f"{what} are over axis {dim!r}, which it lacks; give it that axis in the model first"
+        )
     if array.ndim > 1:
         fix = f", or an array over (draw, {', '.join(variable.dims)})" * bool(is_whole)
         raise HivjaxError(f"{what} have shape {array.shape}; give one value a draw{fix}")
@@ -131,4 +137,7 @@ def _marks(columns: dict[str, np.ndarray]) -> str:
     """
     firsts = {name: column[:_MARKED_DRAWS].tolist() for name, column in sorted(columns.items())}
     orders = {name: np.argsort(x, kind="stable").tolist() for name, x in firsts.items() if len(set(x)) > 1}
-    return " ".join(f"{name.replace(' ', '_')}:{len(order)}:{zlib.crc32(bytes(order)):x}" for name, order in list(orders.items())[:_MARKED_NAMES])
+    return " ".join(
+        f"{name.replace(' ', '_')}:{len(order)}:{zlib.crc32(bytes(order)):x}"
+        for name, order in list(orders.items())[:_MARKED_NAMES]
+    )

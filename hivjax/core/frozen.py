@@ -68,15 +68,20 @@ class Frozen:
         pairs = zip((x, u, p), self._signature.shapes.values(), strict=True)
         values = [t]
         for given, shapes in pairs:
-            values += (given[name] if name in self.reads else np.zeros(shape) for name, shape in shapes.items())
+            values += (
+                given[name] if name in self.reads else np.zeros(shape) for name, shape in shapes.items()
+            )
         inputs = [value if _is_ready(value, dtype) else _convert(value, dtype) for value in values]
         return [jnp.asarray(cast(each, dtype)) for each in evaluate(self._trace, inputs, in_precision(dtype))]
 
     def under(self, signature: Signature) -> "Frozen":
-        """For a model with these names. A function that loops over none needs no new trace for more of them."""
+        """For a model with these names. More of them need a new trace only if it loops over them."""
         if signature.axes == self._signature.axes and all(
-            list(new.items()) == list(old.items()) or (kind not in self._looped and old.items() <= new.items())
-            for (kind, old), new in zip(self._signature.shapes.items(), signature.shapes.values(), strict=True)
+            list(new.items()) == list(old.items())
+            or (kind not in self._looped and old.items() <= new.items())
+            for (kind, old), new in zip(
+                self._signature.shapes.items(), signature.shapes.values(), strict=True
+            )
         ):
             return self
         self._trace_again()
@@ -118,7 +123,9 @@ class Frozen:
             notes.append(note)
             return [jnp.asarray(result, scalar.dtype) for result in results]
 
-        examples = ([jax.ShapeDtypeStruct(each, scalar.dtype) for each in group.values()] for group in shapes.values())
+        examples = (
+            [jax.ShapeDtypeStruct(each, scalar.dtype) for each in group.values()] for group in shapes.values()
+        )
         with _occasion(uuid.uuid4().int), in_force(axes):
             traced = tracing.trace(self.source.what, numbers, scalar, *examples, axes=axes)
         if any(isinstance(constant, Tracer) for constant in traced.consts):

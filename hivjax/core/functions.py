@@ -32,7 +32,8 @@ class Functions:
 
         self.parameters = _few("parameters", [variable_for(*each, axes) for each in model.parameters.items()])
         self.controls = _few(
-            "controls", [Variable.over(name, (a.name for a in each.by), axes) for name, each in model.controls.items()]
+            "controls",
+            [Variable.over(name, (a.name for a in each.by), axes) for name, each in model.controls.items()],
         )
         # A state has the axes of its starting value, so those come first.
         signature = _signature(axes, Variables([]), Variables([]), self.parameters)
@@ -41,10 +42,15 @@ class Functions:
             for name, rule in model.initial.items()
             if callable(rule)
         }
-        self.states = _few("states", [
-            Variable.shaped(name, self.starts[name].shape, axes) if callable(start) else variable_for(name, start, axes)
-            for name, start in model.initial.items()
-        ])
+        self.states = _few(
+            "states",
+            [
+                Variable.shaped(name, self.starts[name].shape, axes)
+                if callable(start)
+                else variable_for(name, start, axes)
+                for name, start in model.initial.items()
+            ],
+        )
         signature = _signature(axes, self.states, self.controls, self.parameters)
 
         def freeze_output(name: str, output: Any) -> Frozen | Total:
@@ -66,8 +72,12 @@ class Functions:
                 "return, so that flow is left out; if two flows share a name, rename one"
             )
         running, terminal = model.running_cost, model.terminal_cost
-        self.running_cost = None if running is None else freeze("running_cost(t, x, u, p)", running, _read_cost)
-        self.terminal_cost = None if terminal is None else freeze("terminal_cost(x, p)", terminal, _read_terminal)
+        self.running_cost = (
+            None if running is None else freeze("running_cost(t, x, u, p)", running, _read_cost)
+        )
+        self.terminal_cost = (
+            None if terminal is None else freeze("terminal_cost(x, p)", terminal, _read_terminal)
+        )
         self.outputs = {name: freeze_output(name, output) for name, output in model.outputs.items()}
         self.spending = {name: freeze(f"spending on {name!r}", f) for name, f in model.spending.items()}
         self.switch_times: list[float | str | Frozen] = [
@@ -129,7 +139,9 @@ def _read_times(role: str, function: Callable[..., Any], signature: Signature, *
     return [function(txup[3])], None
 
 
-def _read_flows(role: str, function: Callable[..., Any], signature: Signature, *txup: Named) -> tuple[list[Any], Outline]:
+def _read_flows(
+    role: str, function: Callable[..., Any], signature: Signature, *txup: Named
+) -> tuple[list[Any], Outline]:
     axes, shapes = signature
     states = Variables(Variable.shaped(name, shape, axes) for name, shape in shapes["state"].items())
     return read_flows(*call_flows(function, *txup), states, axes)

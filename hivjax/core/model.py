@@ -88,7 +88,8 @@ class Model(Definition):
     def _has_shapes_of(self, system: System) -> bool:
         given = {**self.parameters, **self.initial}
         return not self.axes or all(
-            callable(value) or variable_for(name, value, self.axes) == system.values[name] for name, value in given.items()
+            callable(value) or variable_for(name, value, self.axes) == system.values[name]
+            for name, value in given.items()
         )
 
     @property
@@ -175,7 +176,9 @@ def rebuilt(model: Model, fields: Mapping[str, Any], afresh: Collection[Any] = (
     )
     stale = set(map(id, afresh))
     earlier = [f for f in model.system.functions.all if id(f.source.function) not in stale]
-    changed._settle(model.system if same_rules and fields.keys() <= _OUTSIDE_EQUATIONS and not afresh else None, earlier)
+    changed._settle(
+        model.system if same_rules and fields.keys() <= _OUTSIDE_EQUATIONS and not afresh else None, earlier
+    )
     return changed
 
 

@@ -27,7 +27,9 @@ class Outline(NamedTuple):
     lost: tuple[tuple[str | None, str | None], ...]  # the ends of flows that were made and not returned
 
 
-def read_flows(flows: Any, made: Sequence[Flow], states: Variables, axes: tuple[Axis, ...]) -> tuple[list[Any], Outline]:
+def read_flows(
+    flows: Any, made: Sequence[Flow], states: Variables, axes: tuple[Axis, ...]
+) -> tuple[list[Any], Outline]:
     """Each flow's rate, then the shares of those that move people by a matrix; and the rest of them."""
     if not isinstance(flows, Mapping) or not flows:
         raise HivjaxError("flows must return a dict of at least one Flow, as in {'birth': Flow(...)}")
@@ -36,13 +38,19 @@ def read_flows(flows: Any, made: Sequence[Flow], states: Variables, axes: tuple[
         _check_ends(name, flow, states)
         shape, move = _rate_shape(name, flow, states, axes), flow.move
         marks = {"infection": bool(flow.infection), "death": bool(flow.death)}
-        outlines[name] = Flow(flow.source, flow.target, shape, move=move and replace(move, shares=None), **marks)
+        outlines[name] = Flow(
+            flow.source, flow.target, shape, move=move and replace(move, shares=None), **marks
+        )
         if move and not move.to_next:  # those who would end where they are do not move
-            shares.append(move.shares * (1 - np.eye(len(move.axis))) if flow.source == flow.target else move.shares)
+            shares.append(
+                move.shares * (1 - np.eye(len(move.axis))) if flow.source == flow.target else move.shares
+            )
     # A dict keeps only the last of two entries with one name, and Python says nothing.
     kinds = {_kind(flow) for flow in flows.values()}
     lost = tuple((flow.source, flow.target) for flow in made if _kind(flow) not in kinds)
-    rates = [jnp.reshape(flow.rate, outlines[name].rate) if axes else flow.rate for name, flow in flows.items()]
+    rates = [
+        jnp.reshape(flow.rate, outlines[name].rate) if axes else flow.rate for name, flow in flows.items()
+    ]
     return [*rates, *shares], Outline(tuple(outlines.items()), lost)
 
 
@@ -60,7 +68,9 @@ def _check_ends(name: Any, flow: Any, states: Variables) -> None:
                 "write Flow(source, target, rate), as in Flow('S', 'I', p.beta * x.S * x.I)"
             )
         if end is not None and end not in states:
-            fix = "name the state, and multiply the rate by axis[label]" if "[" in end else suggest(end, states)
+            fix = (
+                "name the state, and multiply the rate by axis[label]" if "[" in end else suggest(end, states)
+            )
             raise HivjaxError(f"flow {name!r} {verb} {end!r}, which is no state; {fix}")
     if not isinstance(flow.move, Move | None):
         raise HivjaxError(f"flow {name!r} has move={flow.move!r:.60}; give one axis.next or axis.to(...)")
@@ -74,7 +84,8 @@ def _rate_shape(name: str, flow: Flow, states: Variables, axes: tuple[Axis, ...]
     shape = shape or ((1,) * len(axes) if any(len(axis) == 1 for axis in axes) else ())
     if math.prod(shape) > _MOST_IN_A_RATE:
         raise HivjaxError(
-            f"the rate of flow {name!r} has {math.prod(shape):,} cells, past the limit of {_MOST_IN_A_RATE:,}; "
+            f"the rate of flow {name!r} has {math.prod(shape):,} cells, past the limit of "
+            f"{_MOST_IN_A_RATE:,}; "
             "sum it over an axis"
         )
     own = Variable.shaped(name, shape, axes).axes
@@ -82,12 +93,14 @@ def _rate_shape(name: str, flow: Flow, states: Variables, axes: tuple[Axis, ...]
         for axis in states[end].axes if end else ():
             if axis not in own:
                 raise HivjaxError(
-                    f"flow {name!r} {verb} {end!r}, but its rate lacks axis {axis.name!r}; say how much is at each "
+                    f"flow {name!r} {verb} {end!r}, but its rate lacks axis {axis.name!r}; "
+                    "say how much is at each "
                     f"label: multiply by {axis.name}[{axis.labels[0]!r}] for one, or by {axis.name}(shares)"
                 )
     if flow.move and (flow.target is None or flow.move.axis not in states[flow.target].axes):
         raise HivjaxError(
-            f"flow {name!r} moves along axis {flow.move.axis.name!r}, which its target {flow.target!r} lacks; "
+            f"flow {name!r} moves along axis {flow.move.axis.name!r}, which its target {flow.target!r} "
+            "lacks; "
             "leave out the move, or give that state the axis"
         )
     return shape
@@ -121,7 +134,9 @@ class Network:
 
     def amounts(self, rates: Sequence[jax.Array], names: Iterable[str]) -> dict[str, jax.Array]:
         transfers = self.transfers(rates)
-        return {name: summed_to(self.leaving(name, transfers[name]), self.counted(name).shape) for name in names}
+        return {
+            name: summed_to(self.leaving(name, transfers[name]), self.counted(name).shape) for name in names
+        }
 
     def balance(self, rates: Sequence[jax.Array]) -> list[jax.Array]:
         """Each state's inflow less its outflow."""
@@ -129,12 +144,18 @@ class Network:
         for name, transfer in self.transfers(rates).items():
             flow = self.flows[name]
             if flow.target:
-                gains[flow.target].append(summed_to(self._arriving(name, transfer), self.states[flow.target].shape))
+                gains[flow.target].append(
+                    summed_to(self._arriving(name, transfer), self.states[flow.target].shape)
+                )
             if flow.source:
-                losses[flow.source].append(summed_to(self.leaving(name, transfer), self.states[flow.source].shape))
+                losses[flow.source].append(
+                    summed_to(self.leaving(name, transfer), self.states[flow.source].shape)
+                )
         dtype = jnp.result_type(rates[0])
         return [
-            functools.reduce(operator.sub, losses[name], added(gains[name] or [jnp.zeros(state.shape, dtype)]))
+            functools.reduce(
+                operator.sub, losses[name], added(gains[name] or [jnp.zeros(state.shape, dtype)])
+            )
             for name, state in self.states.items()
         ]
 
@@ -158,8 +179,12 @@ class Network:
         position = self.axes.index(flow.move.axis)
         if transfer.shares is not None:
             return mixed(jnp.swapaxes(transfer.shares, -1, -2), rate, position)
-        onward = lax.pad(rate, rate.dtype.type(0), [(1, -1, 0) if i == position else (0, 0, 0) for i in range(rate.ndim)])
-        return onward if flow.source == flow.target else onward + rate * self._last(flow.move.axis, rate.dtype)
+        onward = lax.pad(
+            rate, rate.dtype.type(0), [(1, -1, 0) if i == position else (0, 0, 0) for i in range(rate.ndim)]
+        )
+        return (
+            onward if flow.source == flow.target else onward + rate * self._last(flow.move.axis, rate.dtype)
+        )
 
     def _last(self, axis: Axis, dtype: np.dtype) -> np.ndarray:
         shape = [len(axis) if each == axis else 1 for each in self.axes]

@@ -63,7 +63,14 @@ class Control:
     baseline: float
     by: tuple[Axis, ...]
 
-    def __init__(self, lower: float = 0.0, upper: float = 1.0, baseline: float | None = None, *, by: Axis | Sequence[Axis] = ()) -> None:
+    def __init__(
+        self,
+        lower: float = 0.0,
+        upper: float = 1.0,
+        baseline: float | None = None,
+        *,
+        by: Axis | Sequence[Axis] = (),
+    ) -> None:
         lower = finite_number(lower, "a control's lower bound")
         upper = finite_number(upper, "a control's upper bound")
         baseline = lower if baseline is None else finite_number(baseline, "a control's baseline")

@@ -56,7 +56,9 @@ def sample(
         columns[name] = quantiles(model, name, distribution, levels)
     variables = known.gather(columns, ["draw"])
     for name, array in variables.items():
-        priors = {id(uncertain[cell]): uncertain[cell] for cell in (known[name].cells if name in known else [name])}
+        priors = {
+            id(uncertain[cell]): uncertain[cell] for cell in (known[name].cells if name in known else [name])
+        }
         described = "; ".join(dict.fromkeys(map(describe, priors.values())))
         array.attrs = {"distribution": described, "units": model.units.get(variable_of(name), "")}
     attrs = {"model": model.name, "seed": seed, "design": design}

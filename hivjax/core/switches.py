@@ -33,7 +33,9 @@ class Switches:
     if it has a corner, or anything else that error control must find for itself.
     """
 
-    def __init__(self, traced: ClosedJaxpr, functions: Functions, totals: Sequence[str], *, listed: bool) -> None:
+    def __init__(
+        self, traced: ClosedJaxpr, functions: Functions, totals: Sequence[str], *, listed: bool
+    ) -> None:
         self._functions, declared = functions, functions.switch_times
         self._results = [f"flow {name!r}" for name in functions.network.owners]
         self._results += [*(f"total {name!r}" for name in totals), "the running cost"]
@@ -61,7 +63,11 @@ class Switches:
 
     def moving(self, p: Sequence[Any]) -> jax.Array:
         """One member's switch times that depend on its parameters; differentiable."""
-        named = Named("state", (), ()), Named("control", (), ()), Named("parameter", list(self._functions.parameters), p)
+        named = (
+            Named("state", (), ()),
+            Named("control", (), ()),
+            Named("parameter", list(self._functions.parameters), p),
+        )
         listed = (rule(0, *named) if isinstance(rule, Frozen) else named[2][rule] for rule in self._rules)
         return jnp.concatenate([*map(jnp.ravel, listed), self._jumps.roots(list(p), moving=True)])
 

@@ -138,7 +138,7 @@ class System:
         return system
 
     def adds_up(self, name: str) -> bool:
-        """Whether the sum of a state's or an output's cells means anything, as that of prevalences does not."""
+        """Whether the sum of a variable's cells means anything, as that of prevalences does not."""
         output = self.outputs.get(name)
         return not isinstance(output, Frozen) or output.adds_up()
 

@@ -46,7 +46,11 @@ def trace(what: str, function: Callable[..., Any], *arguments: Any, axes: Sequen
         fix = next((f"; {fix}" for words, fix in _FIXES.items() if re.search(words, reason)), "")
         if axes and re.search(r"shapes|dimensions|DataArray|Series", reason):
             what = what if (flow := _flow_at(error)) is None else f"flow {flow!r} in the {what}"
-            fix = LABELLED_INSIDE if "shapes" not in reason else "write constants with their axis, as in age([...])"
+            fix = (
+                LABELLED_INSIDE
+                if "shapes" not in reason
+                else "write constants with their axis, as in age([...])"
+            )
             fix = f"; every array has the axes {listed(axes)}, in that order, so {fix}"
         raise HivjaxError(f"{what} raised {type(error).__name__}: {reason.rstrip('.')}{fix}") from error
 

@@ -47,7 +47,8 @@ def variable_for(name: str, value: Any, axes: Sequence[Axis]) -> Variable:
 def require_few(kind: str, count: int) -> None:
     if count > MOST[kind]:
         raise HivjaxError(
-            f"the model's {kind} have {count:,} cells, past the limit of {MOST[kind]:,}; use fewer labels or axes"
+            f"the model's {kind} have {count:,} cells, past the limit of {MOST[kind]:,}; "
+            "use fewer labels or axes"
         )
 
 
@@ -56,26 +57,24 @@ def cells_of(value: Any, variable: Variable) -> np.ndarray:
     return np.full(variable.size, math.nan) if callable(value) else np.ravel(getattr(value, "values", value))
 
 
-def changed_values(old: Mapping[str, Any], changes: Mapping[str, Any], known: Variables, axes: Sequence[Axis]) -> dict[str, Any]:
+def changed_values(
+    old: Mapping[str, Any], changes: Mapping[str, Any], known: Variables, axes: Sequence[Axis]
+) -> dict[str, Any]:
     """By variable, from changes to whole variables and to cells. A variable keeps the axes that it has."""
-    new = {}
-    for name, given in sorted(changes.items(), key=lambda item: ("[" in str(item[0]), str(item[0]).count(","))):
-        if (selection := known.select(name) if variable_of(str(name)) in old else None) is None:
-            new[name] = given
-            continue
-        variable, what = selection.variable, f"the value of {name!r}"
-        if selection.places:
-            if callable(current := new.get(variable.name, old[variable.name])):
-                raise HivjaxError(f"{variable.name!r} starts as a function, so {name!r} cannot be set; change all of it")
-            current = read_value(variable.name, current, axes, what, pairs=True)
-            (chosen, cells) = Variables([variable_for(variable.name, current, axes)]).select(name), cells_of(current, variable).copy()
-            assert chosen is not None
-            cells[chosen.rows] = finite_number(given, what)
-            new[variable.name] = chosen.variable.labelled(cells)
-        elif variable.axes and not callable(given) and as_labelled(given, axes, what) is None:
-            new[name] = variable.labelled(_filled(given, variable, what))
-        else:
-            new[name] = given
+    new = {name: given for name, given in changes.items() if variable_of(str(name)) not in old or name in old}
+    for name in new.keys() & old.keys():
+        given, what = new[name], f"the value of {name!r}"
+        if known[name].axes and not callable(given) and as_labelled(given, axes, what) is None:
+            new[name] = known[name].labelled(_filled(given, known[name], what))
+    for name in sorted((name for name in changes if name not in new), key=lambda name: name.count(",")):
+        whole, what = variable_of(name), f"the value of {name!r}"
+        if callable(current := new.get(whole, old[whole])):
+            raise HivjaxError(f"{whole!r} starts as a function, so {name!r} cannot be set; change all of it")
+        current = read_value(whole, current, axes, what, pairs=True)
+        variable = variable_for(whole, current, axes)
+        cells = cells_of(current, variable).copy()
+        cells[variable.select(name).rows] = finite_number(changes[name], what)
+        new[whole] = variable.labelled(cells)
     return new
 
 
@@ -86,6 +85,7 @@ def _filled(given: Any, variable: Variable, what: str) -> np.ndarray:
         raise error if isinstance(error, HivjaxError) else HivjaxError(f"{what} is not all numbers") from None
     if array.shape not in ((), variable.sizes):
         raise HivjaxError(
-            f"{what} has shape {array.shape}; give one number, or shape {variable.sizes} for {', '.join(variable.dims)}"
+            f"{what} has shape {array.shape}; "
+            f"give one number, or shape {variable.sizes} for {', '.join(variable.dims)}"
         )
     return np.broadcast_to(array, variable.sizes)

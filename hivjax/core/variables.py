@@ -1,7 +1,7 @@
 """A model's named arrays, and their cells.
 
-A cell is one number, such as `I[FSW,acute]`. A variable with no axis is a cell of its own name. Wherever cells
-are laid end to end, they are in the variables' order, and within a variable the last axis changes fastest.
+A cell is one number, such as `I[FSW,acute]`. A variable with no axis is a cell of its own name. Cells
+that are laid end to end are in the variables' order, and within a variable the last axis changes fastest.
 """
 
 import contextlib
@@ -66,6 +66,17 @@ class Variable:
     def cells(self) -> tuple[str, ...]:
         labels = itertools.product(*(map(str, axis.labels) for axis in self.axes))
         return tuple(f"{self.name}[{','.join(each)}]" for each in labels) if self.axes else (self.name,)
+
+    def select(self, text: str) -> "Selection":
+        if text == self.name:
+            return Selection(self, {})
+        if not self.axes:
+            raise HivjaxError(f"{text!r} names a label, but {self.name!r} has no axes; give it one first")
+        if not text.rstrip().endswith("]"):
+            raise HivjaxError(f"{text!r} is no cell's name; write it like {self.cells[0]}")
+        labels = [each.strip() for each in text.partition("[")[2].rstrip()[:-1].split(",")]
+        with explained(repr(text)):
+            return Selection(self, _places(self, labels))
 
     def labelled(self, cells: Any) -> float | xr.DataArray:
         """From its cells' values. The array cannot be changed in place."""
@@ -171,15 +182,7 @@ class Variables(Mapping[str, Variable]):
     def select(self, text: Any) -> Selection | None:
         """None if no variable has that name. A wrong label is refused."""
         variable = (self.get(text) or self.get(variable_of(text))) if isinstance(text, str) else None
-        if variable is None or text == variable.name:
-            return variable and Selection(variable, {})
-        if not variable.axes:
-            raise HivjaxError(f"{text!r} names a label, but {variable.name!r} has no axes; give it one first")
-        if not text.rstrip().endswith("]"):
-            raise HivjaxError(f"{text!r} is no cell's name; write it like {variable.cells[0]}")
-        labels = [each.strip() for each in text.partition("[")[2].rstrip()[:-1].split(",")]
-        with explained(repr(text)):
-            return Selection(variable, _places(variable, labels))
+        return variable and variable.select(text)
 
     def expand(self, given: Mapping[str, T], what: str, kind: str) -> dict[str, T]:
         """By cell, from entries for whole variables or parts of them. The smaller part has the last word."""
@@ -231,7 +234,7 @@ def as_labelled(given: Any, axes: Sequence[Axis], what: str) -> xr.DataArray | N
         given = pd.Series(given, dtype=object)
     if not isinstance(given, pd.Series | pd.DataFrame):
         return given if isinstance(given, xr.DataArray) and given.ndim else None
-    series = given.stack(future_stack=True) if isinstance(given, pd.DataFrame) else given
+    series: Any = given.stack(future_stack=True) if isinstance(given, pd.DataFrame) else given
     names: list[str] = []
     for level in range(series.index.nlevels):
         labels = series.index.get_level_values(level)

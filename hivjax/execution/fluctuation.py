@@ -1,8 +1,8 @@
 """Noise on rates: each chosen flow or parameter is multiplied by a positive process whose mean is one.
 
-The multiplier is `exp(s Z - s²/2)`, where Z is an Ornstein-Uhlenbeck process. The noise is additive in Z, so the
-Itô and Stratonovich readings are the same. Z does not depend on the states, so it is solved first, and the model
-then takes the multipliers as it takes controls. All the cells that one name stands for share a multiplier.
+The multiplier is `exp(s Z - s²/2)`, where Z is an Ornstein-Uhlenbeck process. The noise is additive in Z,
+so the Itô and Stratonovich readings are the same. Z does not depend on the states, so it is solved first, and
+the model takes the multipliers as it takes controls. The cells of one name share a multiplier.
 """
 
 import zlib

@@ -58,7 +58,8 @@ def explain(
     where += [] if controls.strategies is None else [f"strategy {controls.strategies[strategy]!r}"]
     return {
         NEGATIVE: f"state {cell!r} of model {model.name!r} goes negative at about time {times[when]:.6g}"
-        f"{' in ' * bool(where)}{', '.join(where)}, so do not rely on these results: flow {cells.owners[link]!r} {cause}; "
+        f"{' in ' * bool(where)}{', '.join(where)}, so do not rely on these results: flow "
+        f"{cells.owners[link]!r} {cause}; "
         f"{fix}, or list {variable_of(cell)!r} in may_be_negative"
     }
 

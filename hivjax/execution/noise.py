@@ -144,7 +144,9 @@ class NoisySimulation(Simulation):
         draws = self.draws
         for state in self.noise.people:
             cells = draws.variables[state].cells
-            starts = (draws.columns.get(cell, draws.central[draws.variables.index[cell]]) for cell in cells)
+            starts: Any = (
+                draws.columns.get(cell, draws.central[draws.variables.index[cell]]) for cell in cells
+            )
             if any(np.any(np.abs(np.round(start) - start) > 0.05 * np.abs(start)) for start in starts):
                 warn(f"the start of {state!r} is rounded to whole people, which changes it by more than 5 %")
 

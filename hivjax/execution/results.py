@@ -53,7 +53,7 @@ def build_dataset(
     times: np.ndarray,
     variables: Mapping[str, np.ndarray],
 ) -> xr.Dataset:
-    """From arrays over (strategy, draw) or (strategy, draw, time, their axes), dropping the first two if not asked for."""
+    """From arrays over (strategy, draw) or (strategy, draw, time, ...), less the axes not asked for."""
     about_time = {"units": model.time_unit, "solved_at": np.asarray(times).tolist()}  # shows a later cut
     coords: dict[str, Any] = {"time": ("time", times, about_time)}
     if strategies is not None:

@@ -19,7 +19,7 @@ MAX_TIMES = 100_000
 
 @dataclass(frozen=True)
 class Schedule:
-    """The `values` of one cell of a control, over (strategy, draw, time); an axis of length one stands for all.
+    """A control's `values` in one cell, over (strategy, draw, time); an axis of length one stands for all.
 
     The control is at `baseline` before the first time, and keeps its last value after the last.
     """
@@ -53,7 +53,7 @@ class Schedule:
 
 @dataclass(frozen=True)
 class Controls:
-    """A schedule for each cell of the model's controls, and the strategies' names if there are several sets."""
+    """A schedule for each cell of the controls, and the strategies' names if there are several sets."""
 
     schedules: tuple[Schedule, ...]
     strategies: tuple[str, ...] | None = None
@@ -174,7 +174,8 @@ def _schedules(
     own = [dim for dim in chosen.variable.dims if dim not in chosen.places]
     if set(array.dims) - {*outer, *own} or ("time" in array.dims and "time" not in array.coords):
         raise HivjaxError(
-            f"control {name!r} is over {array.dims}; use {''.join(f'{dim}, ' for dim in own)}strategy, draw, and time with its values"
+            f"control {name!r} is over {array.dims}; "
+            f"use {''.join(f'{dim}, ' for dim in own)}strategy, draw, and time with its values"
         )
     if "draw" in array.dims:
         same = draws.labels is not None and array.sizes["draw"] == len(draws)

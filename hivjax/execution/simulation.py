@@ -25,7 +25,7 @@ from hivjax.solvers.choice import choose_method
 from hivjax.solvers.error_control import NOT_FINITE, SOLVED, TOO_MANY_STEPS
 from hivjax.solvers.integrate import Path, Stepping, integrate
 from hivjax.solvers.pieces import Drive, Tile
-from hivjax.solvers.runge_kutta import Method
+from hivjax.solvers.runge_kutta import RungeKutta
 from hivjax.solvers.tolerance import Tolerance
 
 _NEGATIVE_START = 3
@@ -53,7 +53,7 @@ class _Solved(NamedTuple):
 
 @cached_program
 def program(
-    system: System, keep: tuple[str, ...], method: Method | None, *, wide: bool, on_cpu: bool
+    system: System, keep: tuple[str, ...], method: RungeKutta | None, *, wide: bool, on_cpu: bool
 ) -> Callable[..., _Solved]:
     """A function of `((values, drive), (stops, n_intervals, reaches, tolerance), n_tiles)`.
 
@@ -226,7 +226,7 @@ class _Run:
         (path, faults), run = self._call(strategy, members, self.method), slice(first, first + real.size)
         for name, array in path.series.items():
             into = self.series[name][strategy, ..., run]
-            into.reshape(*into.shape[:-1], *real.shape)[...] = np.moveaxis(array, 0, -2)
+            into.reshape(*into.shape[:-1], *real.shape)[...] = np.moveaxis(np.asarray(array), 0, -2)
         self.objective[strategy, run], self.negative[strategy, run] = (
             path.objective.ravel(),
             path.negative.ravel(),
@@ -266,7 +266,7 @@ class _Run:
                 self._shared_drives = {key: drive}
         return drive
 
-    def _call(self, strategy: int, members: np.ndarray, method: Method | None) -> _Solved:
+    def _call(self, strategy: int, members: np.ndarray, method: RungeKutta | None) -> _Solved:
         """Solve members given over (tile, place). Series come back over (tile, time, their axes, place)."""
         job, system, (count, width) = self.job, self.job.system, members.shape
         rows, n_tiles = members.ravel(), self.n_tiles if method else 1

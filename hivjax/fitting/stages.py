@@ -1,8 +1,8 @@
 """Fixed SSPRK(10,4) steps, arranged for the gradient of a single member.
 
-`integrate` evaluates the whole model at each stage, which is cheap when a tile's members share each instruction.
-A sampler has one member. So here the part of the model that does not read the state, such as a rate's curve, is
-worked out for all stages at once, and what is left is one small loop over them.
+`integrate` evaluates the whole model at each stage, which is cheap when a tile's members share each
+instruction. A sampler has one member. So here the part of the model that does not read the state, such as a
+rate's curve, is worked out for all stages at once, and what is left is one small loop over them.
 """
 
 import functools

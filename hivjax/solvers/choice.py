@@ -7,6 +7,7 @@ needs fewer where stiffness does, and its stages cost less.
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,7 +16,7 @@ from hivjax.compiler.programs import cached_program, hasty_jit
 from hivjax.compiler.runner import Form
 from hivjax.core.system import System
 from hivjax.solvers.pieces import slopes
-from hivjax.solvers.runge_kutta import Method, Stages, Unrolled
+from hivjax.solvers.runge_kutta import RungeKutta, Stages, Unrolled
 from hivjax.solvers.ssprk104 import SSPRK104
 from hivjax.solvers.tsit5 import Tsit5
 
@@ -23,7 +24,7 @@ _TSIT5_COST = 1.6  # of an evaluation with its share of the rest of a step, agai
 _MOST_STEPS = 600  # of a trial; a model that needs more is stiff
 
 
-def choose_method(system: System, stops: np.ndarray, breaks: np.ndarray, rtol: float) -> Method:
+def choose_method(system: System, stops: np.ndarray, breaks: np.ndarray, rtol: float) -> RungeKutta:
     """It rests on nothing that differs between chunks of draws, machines or devices."""
     switches = system.switches
     usual = SSPRK104(switches.rough)
@@ -59,12 +60,12 @@ def _field(system: System) -> Callable[..., tuple[jax.Array, jax.Array]]:
 
 @functools.lru_cache(maxsize=256)
 def _trial(
-    system: System, values: bytes, controls: bytes, method: Method, span: tuple[float, float], rtol: float
+    system: System, values: bytes, controls: bytes, method: RungeKutta, span: tuple[float, float], rtol: float
 ) -> np.ndarray | None:
     """The times of its steps for one member, or None if there are too many."""
     program, given = _field(system), jax.device_put((np.frombuffer(controls), np.frombuffer(values)))
 
-    def field(t: float, y: np.ndarray) -> np.ndarray:
+    def field(t: Any, y: np.ndarray) -> np.ndarray:
         return np.asarray(program(float(t), y, *given)[0], float)
 
     y = np.asarray(program(float(span[0]), np.ones(system.states.size), *given)[1], float)

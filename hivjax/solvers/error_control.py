@@ -1,17 +1,20 @@
 """Choosing steps for a tile, whose worst member sets their length."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
 
 from hivjax.compiler.runner import Packed, Runner, either
-from hivjax.solvers.runge_kutta import Method
+from hivjax.solvers.runge_kutta import RungeKutta
 from hivjax.solvers.steps import ODE, Attempt, Span, attempt, between, first_attempt
 from hivjax.solvers.tolerance import Integrals, Scales, worst
+
+T = TypeVar("T")
 
 SOLVED, TOO_MANY_STEPS, NOT_FINITE = 0, 1, 2
 MAX_STEPS = 2**14  # between two stops
@@ -24,12 +27,10 @@ def step_factor(error: jax.Array, order: int = 4) -> jax.Array:
     return lax.stop_gradient(jnp.clip(0.9 * root, 0.1, 5.0))
 
 
-def bounded_loop(going: Callable, body: Callable, state: object, *, reverse: bool) -> object:
+def bounded_loop(going: Callable[[T], jax.Array], body: Callable[[T], T], state: T, *, reverse: bool) -> T:
     """A while loop. For `reverse` mode it keeps a few checkpoints, and works the rest out again."""
     if not reverse:
         return lax.while_loop(going, body, state)
-    import equinox.internal as eqxi
-
     return eqxi.while_loop(going, body, state, max_steps=MAX_STEPS, kind="checkpointed", checkpoints=8)
 
 
@@ -48,7 +49,7 @@ class Walk(NamedTuple):
 
 
 class Controller(eqx.Module):
-    method: Method
+    method: RungeKutta
     rtol: jax.Array
     scales: Packed[Scales]
     run: Runner = eqx.field(static=True)
@@ -89,8 +90,8 @@ class Controller(eqx.Module):
         def try_step(walk: Walk) -> Walk:
             origin = either(walk.kept, walk.latest, walk.origin)
             s, edge = jnp.where(walk.kept, walk.span.end, walk.span.start), jnp.ones_like(walk.step)
-            if horizon is not None:
-                edge = lax.cond(s >= walk.horizon, lambda: jnp.min(horizon(s)), lambda: walk.horizon)
+            if (look_ahead := horizon) is not None:
+                edge = lax.cond(s >= walk.horizon, lambda: jnp.min(look_ahead(s)), lambda: walk.horizon)
             count = jnp.ceil((edge - s) * longest / walk.step)  # equal steps waste less than a last sliver
             span = Span(s, jnp.where(count > 1, s + (edge - s) / jnp.maximum(count, 1), edge))
             latest = attempt(self.run, self.method, origin, ode, span, self.scales)

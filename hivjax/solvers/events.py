@@ -26,8 +26,8 @@ from hivjax.solvers.error_control import (
     bounded_loop,
     step_factor,
 )
-from hivjax.solvers.hybrid import Hybrid, View
-from hivjax.solvers.runge_kutta import Looped, Method, Stages
+from hivjax.solvers.hybrid import Hybrid, Sighting
+from hivjax.solvers.runge_kutta import Looped, RungeKutta, Stages
 from hivjax.solvers.ssprk104 import SSPRK104
 from hivjax.solvers.tolerance import Integrals, Scales, is_negative, relative_error
 
@@ -44,7 +44,7 @@ class Crossed(NamedTuple):
 
 
 class ErrorControl(NamedTuple):
-    method: Method
+    method: RungeKutta
     rtol: jax.Array
     scales: Scales
     reverse: bool
@@ -160,7 +160,7 @@ def _longer(step: jax.Array, proposed: jax.Array, error: jax.Array) -> jax.Array
 
 
 def _step(
-    system: Hybrid, control: ErrorControl | int, s: Any, share: Any, y: Any, modes: Any, here: View
+    system: Hybrid, control: ErrorControl | int, s: Any, share: Any, y: Any, modes: Any, here: Sighting
 ) -> tuple[jax.Array, jax.Array]:
     """The step's end, and its error as a multiple of what is allowed."""
 
@@ -184,7 +184,7 @@ def _step(
 
 
 def _switch(
-    system: Hybrid, s: jax.Array, y: jax.Array, modes: jax.Array, before: View, direction: Any, since: Any
+    system: Hybrid, s: jax.Array, y: jax.Array, modes: jax.Array, before: Sighting, direction: Any, since: Any
 ) -> tuple[jax.Array, jax.Array]:
     """The state and modes on the far side of the threshold that `direction` marks, or sliding along it.
 

@@ -21,7 +21,7 @@ _HALVINGS = 40
 _NEAR = 0.05  # twenty times the cubic's error over a radian of a sine
 
 
-class View(NamedTuple):
+class Sighting(NamedTuple):
     """The field at a point. Slopes are by row, and the rest by threshold; all rates are per unit of time."""
 
     slopes: jax.Array
@@ -75,7 +75,7 @@ class Hybrid(eqx.Module):
         return over_members(Hybrid._held, self, s, y, _lower_side(self.thresholds, modes))[1]
 
     @eqx.filter_jit  # a step looks four times, and this is traced once
-    def view(self, s: jax.Array, y: jax.Array, modes: jax.Array) -> View:
+    def view(self, s: jax.Array, y: jax.Array, modes: jax.Array) -> Sighting:
         sliding = _slides(modes)
         arguments = self, s, y, _lower_side(self.thresholds, modes), sliding
         return lax.cond(
@@ -100,12 +100,14 @@ class Hybrid(eqx.Module):
         ds = dt / jnp.where(self.length > 0, self.length, 1)
         return jax.jvp(lambda s, y: self._held(s, y, modes)[1], (s, y), (ds.astype(s.dtype), dy))[1]
 
-    def _smooth(self, s: jax.Array, y: jax.Array, modes: jax.Array, sliding: jax.Array) -> View:
+    def _smooth(self, s: jax.Array, y: jax.Array, modes: jax.Array, sliding: jax.Array) -> Sighting:
         slopes, levels, sizes = self._held(s, y, modes)
         rises = self._rises(s, y, modes, 1.0, slopes)
-        return View(slopes, jnp.zeros_like(slopes), levels, 4 * jnp.finfo(y.dtype).eps * sizes, *[rises] * 3)
+        return Sighting(
+            slopes, jnp.zeros_like(slopes), levels, 4 * jnp.finfo(y.dtype).eps * sizes, *[rises] * 3
+        )
 
-    def _filippov(self, s: jax.Array, y: jax.Array, modes: jax.Array, sliding: jax.Array) -> View:
+    def _filippov(self, s: jax.Array, y: jax.Array, modes: jax.Array, sliding: jax.Array) -> Sighting:
         """Mix in each far side's slopes by the weight in [0, 1] that keeps its level still, if one does."""
         base, units = self._smooth(s, y, modes, sliding), np.eye(len(modes), dtype=y.dtype)
         far = jax.vmap(lambda unit: self._held(s, y, modes + unit * sliding)[0])(units)
@@ -128,7 +130,7 @@ class Hybrid(eqx.Module):
         order = jnp.tile(units > 0, (min(len(modes), _SWEEPS), 1))
         weights = lax.scan(gauss_seidel, jnp.zeros_like(modes), order)[0]
         slopes = base.slopes + jnp.sum(weights[:, None] * jumps, axis=0)
-        return View(slopes, jnp.abs(jumps).sum(axis=0), base.levels, base.rounding, *sides(weights))
+        return Sighting(slopes, jnp.abs(jumps).sum(axis=0), base.levels, base.rounding, *sides(weights))
 
 
 def _slides(modes: jax.Array) -> jax.Array:
@@ -153,19 +155,19 @@ def _bounds(thresholds: Thresholds, modes: jax.Array) -> tuple[jax.Array, jax.Ar
     return jnp.where(is_test & (lower < 0), -jnp.inf, lower), jnp.where(is_test & (upper > 0), jnp.inf, upper)
 
 
-def leave(modes: jax.Array, view: View) -> jax.Array:
+def leave(modes: jax.Array, view: Sighting) -> jax.Array:
     """The modes, with those that slide but are pushed only one way set to that side."""
     side = jnp.where(view.below < 0, -0.5, jnp.where((view.below > 0) & (view.above > 0), 0.5, 0))
     return modes + jnp.where(_slides(modes), side, 0).astype(modes.dtype)
 
 
-def is_resting(thresholds: Thresholds, modes: jax.Array, view: View) -> jax.Array:
+def is_resting(thresholds: Thresholds, modes: jax.Array, view: Sighting) -> jax.Array:
     """The held tests whose level lies still at zero, where only the test itself knows its outcome."""
     return (modes == jnp.floor(modes)) & (view.levels == 0) & (view.rises == 0) & thresholds.is_test[:, None]
 
 
 def settle(
-    thresholds: Thresholds, modes: jax.Array, view: View, step: jax.Array, fresh: jax.Array
+    thresholds: Thresholds, modes: jax.Array, view: Sighting, step: jax.Array, fresh: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
     """The modes that suit the levels, which may have jumped; and the members whose view that outdates.
 
@@ -193,7 +195,9 @@ class Crossing(NamedTuple):
     doubt: jax.Array  # in its time, from rounding
 
 
-def first_crossing(thresholds: Thresholds, modes: jax.Array, here: View, there: View, dt: Any) -> Crossing:
+def first_crossing(
+    thresholds: Thresholds, modes: jax.Array, here: Sighting, there: Sighting, dt: Any
+) -> Crossing:
     """On the cubic that matches each level's values and rises, so that a brief excursion is found too."""
     bounds = jnp.stack(_bounds(thresholds, jnp.where(_slides(modes), jnp.nan, modes)))
     inwards = np.array([1, -1], modes.dtype)[:, None, None]

@@ -16,7 +16,7 @@ from hivjax.solvers.error_control import SOLVED, Controller, Walk
 from hivjax.solvers.hybrid import Hybrid
 from hivjax.solvers.kvaerno5 import Kvaerno5
 from hivjax.solvers.pieces import Drive, Piece, Ramp, Tile, ode
-from hivjax.solvers.runge_kutta import Method
+from hivjax.solvers.runge_kutta import RungeKutta
 from hivjax.solvers.ssprk104 import SSPRK104
 from hivjax.solvers.steps import Span, fixed_step
 from hivjax.solvers.tolerance import Integrals, Scales, Tolerance, find_scales
@@ -26,7 +26,7 @@ _DEFAULT = Tolerance(1e-6)
 
 
 class Path(NamedTuple):
-    """A solved tile. Each of `series` is over (stop, ..., member); a total is cumulative from the first stop."""
+    """A solved tile. Each of `series` is over (stop, ..., member), and totals are cumulative."""
 
     series: dict[str, jax.Array]
     objective: jax.Array
@@ -49,7 +49,7 @@ class Stepping:
     """
 
     steps: int | None = None
-    method: Method | None = None
+    method: RungeKutta | None = None
     implicit: bool = False
     reverse: bool = False
     compact: bool = False
@@ -82,7 +82,7 @@ def integrate(
         stops: Rising times from the start to the end, with every fixed switch time among them.
         keep: The states and outputs to return. Totals that are not kept are not integrated.
         n_intervals: Stop after this many, so that one compiled program serves grids of several sizes.
-        reaches: For a method that interpolates: by interval, the stops before and after it that no step may pass.
+        reaches: For a method that interpolates: by interval, the nearest stops that no step may pass.
     """
     tile, stops = Tile(system, values), jnp.asarray(stops, values.dtype)
     totals = tuple(name for name in system.totals if name in keep)
@@ -108,7 +108,13 @@ def integrate(
     series = dict(zip((*system.states, *totals), (*found.saved.x, *found.saved.totals), strict=True))
     series |= _levels(course, found.saved.x, [name for name in keep if name not in series])
     negative = jnp.broadcast_to(found.negative, objective.shape)
-    return Path({name: series[name] for name in keep}, objective, *map(jnp.asarray, found[1:3]), negative)
+    return Path(
+        {name: series[name] for name in keep},
+        objective,
+        jnp.asarray(found.outcome),
+        jnp.asarray(found.steps),
+        negative,
+    )
 
 
 class _Course(NamedTuple):
@@ -211,7 +217,7 @@ def _under_control(course: _Course, controller: Controller, reaches: Any) -> _Cr
     return _Crossed(saved.value.y, walk.outcome, walk.trials, walk.negative.ravel())
 
 
-def _over_thresholds(course: _Course, method: Method, rtol: jax.Array, scales: Scales) -> _Crossed:
+def _over_thresholds(course: _Course, method: RungeKutta, rtol: jax.Array, scales: Scales) -> _Crossed:
     tile, y0 = course.tile, course.tile.start(course.totals)
     control = events.ErrorControl(method, rtol, scales, course.stepping.reverse)
 

@@ -15,7 +15,10 @@ from jax.typing import ArrayLike
 
 from hivjax.compiler.runner import repeated, set_row
 
-Y, Carry, Row, Kept = TypeVar("Y"), TypeVar("Carry"), TypeVar("Row"), TypeVar("Kept")
+Y = TypeVar("Y")
+Carry = TypeVar("Carry")
+Row = TypeVar("Row")
+Kept = TypeVar("Kept")
 
 
 class Unrolled:
@@ -88,7 +91,7 @@ class Step(NamedTuple, Generic[Y]):
     bulge: Y | None = None
 
 
-class Method(Protocol):
+class RungeKutta(Protocol):
     error_order: ClassVar[int]  # the power of the step in the error estimate
     evaluations: ClassVar[int]  # of the field, in a step
     interpolates: ClassVar[bool]  # and needs the slope at the start of a step

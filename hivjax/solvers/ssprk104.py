@@ -1,8 +1,8 @@
 """Ketcheson's ten-stage, fourth-order strong-stability-preserving method, SSPRK(10,4).
 
-Epidemic models are often mildly stiff, and its stability interval is 1.39 a stage, against 0.58 for Tsit5. Each
-stage is an Euler step of a sixth, which reads one array and writes one. Populations stay non-negative while
-step × per-capita outflow is below 6.
+Epidemic models are often mildly stiff, and its stability interval is 1.39 a stage, against 0.58 for Tsit5.
+Each stage is an Euler step of a sixth, which reads one array and writes one. Populations stay non-negative
+while step × per-capita outflow is below 6.
 """
 
 import itertools

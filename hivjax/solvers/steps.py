@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from hivjax.compiler.runner import Packed, Runner
 from hivjax.compiler.simplify import collect
-from hivjax.solvers.runge_kutta import Looped, Method, Stages, Step, Unrolled, Y, scaled_by, weighted_sum
+from hivjax.solvers.runge_kutta import Looped, RungeKutta, Stages, Step, Unrolled, Y, scaled_by, weighted_sum
 from hivjax.solvers.ssprk104 import SSPRK104
 from hivjax.solvers.tolerance import Integrals, Scales, verdict, without_dips
 from hivjax.solvers.tsit5 import interpolate
@@ -65,7 +65,7 @@ def member_step(y: Y, ode: ODE[Y], span: Span) -> Y:
     return SSPRK104().step(_at_once(ode, span), y).y
 
 
-def first_attempt(method: Method, y: Integrals, ode: ODE[Integrals] | None = None) -> Attempt:
+def first_attempt(method: RungeKutta, y: Integrals, ode: ODE[Integrals] | None = None) -> Attempt:
     """For one member: as if a step had ended at `y`. Given the `ode`, it has the slope there."""
     slope = (y if ode is None else _slope(y, ode, Span(0.0, 1.0), 0.0)) if method.interpolates else None
     return Attempt(y, slope, slope, lax.stop_gradient(0 * y.cost))
@@ -73,7 +73,7 @@ def first_attempt(method: Method, y: Integrals, ode: ODE[Integrals] | None = Non
 
 def attempt(
     run: Runner,
-    method: Method,
+    method: RungeKutta,
     origin: Packed[Attempt],
     ode: ODE[Integrals],
     span: Span,
@@ -128,7 +128,7 @@ def _at_once(ode: ODE[Y], span: Span) -> Stages[Y]:
 def _in_turn(run: Runner, y0: Packed[Y], ode: ODE[Y], span: Span, compact: bool) -> Stages[Packed[Y]]:
     slope = jax.jit(lambda c, y: run(_slope, y, ode, span, c))
     euler: Any = jax.jit(lambda c, y, share: run(_euler, y, ode, span, c, share), static_argnums=2)
-    # A step that would not fit in one kernel is large. Over axes, XLA would fuse stages and repeat their work.
+    # A step too long for one kernel is large. Over axes, XLA would fuse stages and repeat their work.
     is_plain = not compact and run == Runner() and not any(y0.form.shapes)
     if is_plain and len(euler.trace(0.0, y0, 1 / 6).jaxpr.eqns) <= _LARGE_FIELD:
         return Stages(slope, euler, span.h, Unrolled())

@@ -34,7 +34,8 @@ _RUNNING, _NEGATIVE_START, _NEGATIVE_RATE, _NOT_FINITE, _TOO_MANY = range(5)
 REASONS = {
     _NEGATIVE_START: "a starting value works out negative; check the parameters that it depends on",
     _NEGATIVE_RATE: "a flow's rate is negative, which cannot be counted; write it as two flows, one each way",
-    _NOT_FINITE: "a rate or state is not finite, or too large to count; look for division by zero or unbounded growth",
+    _NOT_FINITE: "a rate or state is not finite, or too large to count; "
+    "look for division by zero or unbounded growth",
     _TOO_MANY: "too many steps to count people; check the fastest rates, or shorten the span",
 }
 
@@ -169,12 +170,14 @@ class _Leaper:
         mid = jnp.maximum(x + dt / 2 * (gain - loss), 0)
         expected = dt * jnp.maximum(network.rates(t, mid, u, p), 0)
         after, moved = network.move(x, mid, expected, self._levels(walk.leaps, len(expected)))
-        sums = jax.tree.map(jnp.add, (walk.totals, walk.cost), self._gains(t, dt, (x + after) / 2, u, moved))
+        totals, cost = jax.tree.map(
+            jnp.add, (walk.totals, walk.cost), self._gains(t, dt, (x + after) / 2, u, moved)
+        )
 
         finite = jnp.isfinite(now + expected).all(axis=0) & (after < _MOST_PEOPLE).all(axis=0)
         faults = [~finite, (now < 0).any(axis=0), walk.leaps >= MAX_LEAPS]
         outcome = jnp.select(faults, [_NOT_FINITE, _NEGATIVE_RATE, _TOO_MANY], walk.outcome)
-        return jnp.where(n_steps > 1, s + ds, 1), _Walk(after, *sums, walk.leaps + 1, outcome)
+        return jnp.where(n_steps > 1, s + ds, 1), _Walk(after, totals, cost, walk.leaps + 1, outcome)
 
     def _levels(self, leaps: jax.Array, n_flows: int) -> jax.Array:
         """Uniform numbers strictly between 0 and 1, over (round, flow, member)."""

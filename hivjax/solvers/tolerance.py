@@ -63,7 +63,7 @@ def read_tolerance(
 
 
 def find_scales(system: System, x0: list[jax.Array], totals: Sequence[str], tolerance: Tolerance) -> Scales:
-    """A state's floor is the rounding error of the largest, so it needs no units and spares none that matters."""
+    """A state's floor is the rounding error of the largest, so it needs no units."""
     cells = system.cells
     returning = cells.mask(flow.target for flow in cells.flows.values()) & cells.mask(cells.unsigned)
     returning &= cells.mask(cells.infected or cells.states)
@@ -122,7 +122,7 @@ def is_negative(x: Sequence[jax.Array], scales: Scales) -> jax.Array:
 
 
 def verdict(errors: Integrals, y0: Integrals, y1: Integrals, scales: Scales, share: jax.Array) -> jax.Array:
-    """`relative_error`, with a minus sign if the step `is_negative`: one number is less for a kernel to store."""
+    """`relative_error`, with a minus sign if the step `is_negative`: a kernel then stores less."""
     error = relative_error(errors, y0, y1, scales.floors, scales.coarse, share)
     return lax.select(is_negative(y1.x, scales), -error, error)
 

@@ -97,6 +97,6 @@ class Tsit5:
 
 
 def interpolate(before: Step[Y], after: Step[Y], h: jax.Array, theta: jax.Array) -> Y:
-    """A fraction `theta` along a step: Hermite's cubic, and a bulge that vanishes with its slope at both ends."""
+    """A fraction `theta` along a step: Hermite's cubic, and a bulge that is flat at both ends."""
     cubic: Any = hermite(before.y, after.y, scaled_by(h, before.slope), scaled_by(h, after.slope), theta)
     return weighted_sum([1, (theta * (1 - theta)) ** 2], [cubic, after.bulge])

@@ -13,7 +13,7 @@ from hivjax.solvers.tolerance import Tolerance
 
 
 @dataclass(frozen=True)
-class Request:
+class Specification:
     """`guess` is over (node, control, strategy). Members whose `substeps` prove too few are given more.
 
     `searched` holds the fields of `Searches`, over (..., strategy, draw), if the searches have been done.
