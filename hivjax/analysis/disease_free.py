@@ -65,11 +65,11 @@ _with_tangent.defjvp(lambda primals, tangents: (primals[0], tangents[1]))
 def _without_infection(roles: Roles, t: jax.Array, x0: jax.Array, u: jax.Array, p: jax.Array) -> jax.Array:
     """The start, with the infected returned to the states that they came from, in proportion to size."""
     x, flows = jnp.where(roles.mask(roles.infected), 0, x0), roles.cells.flows
-    origins, groups = _origins(roles)
-    if len(origins):
+    marks, groups = _origins(roles)
+    if len(origins := jnp.asarray(marks, x.dtype)):
         size, amount = times(origins, x), add_rows(x0, groups, len(origins))
         in_proportion = jnp.where(size > 0, amount / jnp.where(size > 0, size, 1), 0)
-        evenly = jnp.where(size > 0, 0, amount / origins.sum(axis=1))
+        evenly = jnp.where(size > 0, 0, amount / marks.sum(axis=1))
         x += x * times(transpose(origins), in_proportion) + times(transpose(origins), evenly)
     # What only the infected produce, such as a media level, goes with them.
     if produced := {flow.target for flow in flows.values()} - {None, *roles.people}:
@@ -78,7 +78,7 @@ def _without_infection(roles: Roles, t: jax.Array, x0: jax.Array, u: jax.Array, 
     return x
 
 
-def _origins(roles: Roles) -> tuple[jax.Array, np.ndarray]:
+def _origins(roles: Roles) -> tuple[np.ndarray, np.ndarray]:
     """Over (group, state, 1), the sets of states that the infected come from; and each state's group."""
     cells, infected = roles.cells, set(roles.infected)
     flows = cells.flows.values()
@@ -97,7 +97,7 @@ def _origins(roles: Roles) -> tuple[jax.Array, np.ndarray]:
     distinct = {found[row].tobytes(): row for row in rows}
     numbers = {key: number for number, key in enumerate(distinct)}
     groups[rows] = [numbers[found[row].tobytes()] for row in rows]
-    return jnp.asarray(found[list(distinct.values()), :, None].astype(float)), groups
+    return found[list(distinct.values()), :, None], groups
 
 
 def _total(x: jax.Array, mask: np.ndarray) -> jax.Array:

@@ -113,8 +113,8 @@ class _Probe:
         return np.asarray(self.program(shares.astype(float), *self.inputs))
 
     def stopped(self) -> set[str]:
-        moving = self.at(np.ones(len(self.index))).any(axis=1)
-        return {name for name, is_moving in zip(self.cells.flows, moving, strict=True) if not is_moving}
+        amounts = self.at(np.ones(len(self.index)))
+        return {name for name, amount in zip(self.cells.flows, amounts, strict=True) if not amount.any()}
 
     def raised(self, filled: Collection[str], tried: Iterable[str]) -> dict[str, set[str]]:
         """For each link, the states in `tried` that raise it when added to the states in `filled`."""

@@ -63,7 +63,8 @@ def _by_blocks(matrix: jax.Array, floor: jax.Array) -> Pair:
         inverse, own = _by_rows(take(take(work), axis=1), take(pivots))
         row = put(product(inverse, take(work)), inverse, axis=1)
         rest = jnp.where(transpose(block) == k, 0, work) - product(take(work, axis=1), row)
-        return put(rest, row, axis=0), put(pivots, own, axis=0)
+        # A scatter keeps XLA from compiling the loop whole, which makes its products ten times slower.
+        return put(rest, row, axis=0), pivots.at[k * SMALL + jnp.arange(SMALL)].set(own)
 
     padded = jnp.pad(matrix, [(0, extra), (0, extra), (0, 0)]), jnp.pad(floor, [(0, extra), (0, 0)])
     inverse, pivots = lax.fori_loop(0, (n + extra) // SMALL, eliminate, padded)

@@ -75,5 +75,5 @@ def _parts(variable: Variable, chosen: Collection[str]) -> list[str]:
     labels = [str(label) for axis in variable.axes for label in axis.labels]
     is_plain = not any(is_whole) or len(set(labels)) == len(labels)
     texts = [[f"{axis.name}=" * (not is_plain) + str(label) for label in axis.labels] for axis in axes]
-    places = np.argwhere(marks.any(axis=tuple(np.flatnonzero(is_whole))))
+    places = np.argwhere(marks.any(axis=tuple(np.flatnonzero(is_whole).tolist())))
     return [f"{variable.name}[{','.join(own[i] for own, i in zip(texts, at, strict=True))}]" for at in places]

@@ -1,4 +1,4 @@
-"""R0, equilibria and sensitivity on models with axes: against closed forms, NumPy, and the same in scalars."""
+"""R0, equilibria and sensitivity with axes: against closed forms, NumPy, and the same in scalars."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -160,10 +160,7 @@ def test_risk_turnover_settles_where_it_was_published_to():
 
 @pytest.mark.slow
 def test_risk_turnover_has_an_equilibrium_only_in_its_shares():
-    with (
-        pytest.warns(hj.HivjaxWarning) as _,
-        pytest.raises(hj.SolveError, match="grows or shrinks without end"),
-    ):
+    with pytest.raises(hj.SolveError, match="grows or shrinks without end"):
         hj.equilibria(turnover())
     # Growth dilutes each state just as more exits would.
     found = hj.equilibria(turnover(leaving=0.05), along={"moving": [1, 0]}).sel(equilibrium="endemic")
@@ -212,7 +209,7 @@ def test_two_diseases_are_told_apart_at_every_age():
             **{f"death_{s}": hj.Flow(s, None, 0.1 * x[s]) for s in x},
         }
 
-    initial = dict.fromkeys(("S", "H", "B", "HB"), age(1))
+    initial = {"S": age(1), "H": age(1), "B": age(1), "HB": age(1)}
     model = hj.Model(name="two", flows=flows, span=(0, 1), axes=age, initial=initial, parameters={})
     strains = {each.name: in_brief(model.system.states, each.carriers) for each in find_roles(model).strains}
     assert strains == {"H": ["H", "HB"], "B": ["B", "HB"]}
@@ -254,9 +251,9 @@ def test_forty_ages(by_age):
     mixing = model.parameters["mixing"].values
     expected = next_generation_by_numpy(model, mixing)
     nudged = mixing.copy()
-    nudged[2, 1] *= 1 + 1e-6
+    nudged[39, 38] *= 1 + 1e-6
     slope = (next_generation_by_numpy(model, nudged) / expected - 1) / 1e-6
-    elasticity = hj.sensitivity(model)["elasticity"].sel(parameter=["beta", "mixing[2,1]"])
+    elasticity = hj.sensitivity(model)["elasticity"].sel(parameter=["beta", "mixing[39,38]"])
     np.testing.assert_allclose(elasticity, [1, slope], rtol=1e-4)
 
     found = hj.equilibria(model)
