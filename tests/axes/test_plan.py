@@ -46,8 +46,9 @@ def test_every_option_takes_a_part():
         max_rise={"prep": 0.4, "prep[men]": 0.1},
         start={"prep[FSW]": 0.2},
     )
-    assert plan.policy["prep"].values.T == pytest.approx(
-        np.array([[0, 0, 0], [0.1, 0.2, 0.3], [0.4, 0.5, 0.5]]), abs=1e-4
+    assert (
+        pytest.approx(np.array([[0, 0, 0], [0.1, 0.2, 0.3], [0.4, 0.5, 0.5]]), abs=1e-4)
+        == plan.policy["prep"].values.T
     )
     plan = hj.plan(MODEL, minimise="spending_prep[1]", targets=hj.Target("I[FSW]", at_most=60))
     assert plan.objective == pytest.approx(3 * 25 * 0.5**2, rel=1e-4)
