@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -21,7 +22,10 @@ def draw_strata(
     strata = [", ".join(each) for each in itertools.product(*(part.labels[axis] for axis in by))]
     is_stepped = len(times) > values.shape[1]
     if len(strata) <= len(_COLOURS):
-        look = {"drawstyle": "steps-post" if is_stepped else None, "marker": "o" if len(times) == 1 else None}
+        look: dict[str, Any] = {
+            "drawstyle": "steps-post" if is_stepped else None,
+            "marker": "o" if len(times) == 1 else None,
+        }
         paths = np.column_stack([values, values[:, -1]]) if is_stepped else values
         lines = [
             axes.plot(times, path, **look, **style.line(index) | {"color": _COLOURS[index]})[0]

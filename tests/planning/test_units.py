@@ -5,7 +5,7 @@ import pytest
 
 import hivjax as hj
 from hivjax.report import plan_figures
-from hivjax.study.plan_findings import _Words
+from hivjax.report.plan_findings import _Words
 from hivjax.study.plan_section import PlanSection
 
 IN_A_YEAR = {"year": 1, "month": 12, "Weeks": 365.25 / 7, "days": 365.25}
