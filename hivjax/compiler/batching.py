@@ -100,6 +100,11 @@ def _batched(equation: JaxprEqn, values: list[_Value], width: int) -> Sequence[j
         return [first.reshape(*shape, width)]
     if name == "transpose":
         return [first.transpose(*params["permutation"], len(shape))]
+    if name == "gather" and not values[1].by_member:
+        numbers = params["dimension_numbers"]
+        numbers = numbers._replace(offset_dims=(*numbers.offset_dims, len(shape)))
+        sizes = (*params["slice_sizes"], width)
+        return bind(equation, [first, values[1].array], dimension_numbers=numbers, slice_sizes=sizes)
     if name == "reduce_sum" and floats and math.prod(shapes[0]):
         return [sum_of_products([first], params["axes"]).reshape(*shape, width)]
     if name in _OF_INTEGERS and not floats and math.prod(shapes[0]):

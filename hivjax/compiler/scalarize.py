@@ -100,7 +100,7 @@ class Graph:
     def __init__(self, traced: ClosedJaxpr) -> None:
         self._known: dict[Any, Scalar] = {}
         self.inputs = [
-            _each(lambda _, a=aval: Scalar(a.dtype), np.empty(aval.shape)) for aval in traced.in_avals
+            object_array(lambda _, a=aval: Scalar(a.dtype), np.empty(aval.shape)) for aval in traced.in_avals
         ]
         self.results: list[np.ndarray] = interpret(traced, self.inputs, self._rule, self._constants)
 
@@ -117,7 +117,7 @@ class Graph:
         if not isinstance(getattr(value, "dtype", np.dtype(float)), np.dtype):  # a random key
             value = np.zeros(value.shape, np.uint32)
         array = np.asarray(value)
-        return _each(lambda number: self._constant(number, array.dtype), array)
+        return object_array(lambda number: self._constant(number, array.dtype), array)
 
     def _constant(self, number: Any, dtype: np.dtype) -> Scalar:
         value = dtype.type(number)
@@ -136,7 +136,7 @@ class Graph:
         operate, shape = functools.partial(self._operate, avals[0].dtype), avals[0].shape
         add, multiply = (functools.partial(operate, each, None) for each in (lax.add_p, lax.mul_p))
         if name in ELEMENTWISE or (name == "bitcast_convert_type" and shape == arrays[0].shape):
-            return [_each(functools.partial(operate, primitive, params), *arrays)]
+            return [object_array(functools.partial(operate, primitive, params), *arrays)]
         if name in REDUCTIONS and arrays[0].size:
             combine = functools.partial(operate, REDUCTIONS[name], None)
             groups = _grouped(arrays[0], (), params["axes"])[0]
@@ -159,7 +159,9 @@ class Graph:
 
     def _converted(self, array: np.ndarray, dtype: np.dtype) -> np.ndarray:
         params = {"new_dtype": dtype, "weak_type": False, "sharding": None}
-        return _each(functools.partial(self._operate, dtype, lax.convert_element_type_p, params), array)
+        return object_array(
+            functools.partial(self._operate, dtype, lax.convert_element_type_p, params), array
+        )
 
     def _operate(
         self, dtype: np.dtype, primitive: Primitive, params: Mapping[str, Any] | None, *operands: Scalar
@@ -183,7 +185,7 @@ class Graph:
         return self._known.get(key) or self._known.setdefault(key, Scalar(dtype, primitive, operands, params))
 
 
-def _each(function: Callable[..., Scalar], *arrays: np.ndarray) -> np.ndarray:
+def object_array(function: Callable[..., object], *arrays: np.ndarray) -> np.ndarray:
     found = np.empty(np.broadcast_shapes(*(each.shape for each in arrays)), object)
     found.flat[:] = [function(*elements) for elements in np.broadcast(*arrays)]
     return found

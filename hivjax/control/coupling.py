@@ -41,6 +41,7 @@ class Coupling(NamedTuple):
 
 @functools.lru_cache(maxsize=64)
 def coupling(system: System) -> Coupling:
+    system = system.as_written
     graph, first = (
         Graph(jax.make_jaxpr(functools.partial(slopes, system, ()))(*system.example())),
         1 + len(system.states),

@@ -93,11 +93,8 @@ class Problem:
 
     def hamiltonian(self, t: ArrayLike, x: Arrays, u: jax.Array, p: Arrays, costates: Arrays) -> jax.Array:
         """One member's."""
-        controls = self.system.controls.split(u)
-        terms = map(jnp.multiply, costates, self.system.derivative(t, x, controls, p))
-        return sum(
-            (term.sum() if term.ndim else term for term in terms), self.system.running_cost(t, x, controls, p)
-        )
+        changes, _, cost = self.system.slopes((), t, x, self.system.controls.split(u), p)
+        return sum((term.sum() if term.ndim else term for term in map(jnp.multiply, costates, changes)), cost)
 
     def inner(self, a: jax.Array, b: jax.Array) -> jax.Array:
         """Each member's integral of `a · b` over time, for arrays over (node, control, member)."""

@@ -13,6 +13,7 @@ from hivjax.control.problem import MAX_SUBSTEPS, Grid, Problem
 from hivjax.control.specification import Specification
 from hivjax.control.strategies import bounds
 from hivjax.core.system import System
+from hivjax.core.vectorized import for_solvers
 from hivjax.execution.hardware import as_tiles, from_tiles, over_tiles, runner, tile_width
 from hivjax.execution.progress import Advance, ignore
 
@@ -30,7 +31,7 @@ def program(
 
     def solve(inputs: Any, shared: Any) -> driver.Optimum:
         (values, limits, start), (grid, *until) = inputs, shared
-        problem = Problem(system, runner(system, wide=wide, on_cpu=on_cpu), values, grid, limits)
+        problem = Problem(for_solvers(system), runner(system, wide=wide, on_cpu=on_cpu), values, grid, limits)
         if jumps:
             return needles.search(problem, method.step_back, start, *until[:2], costates=costates)
         return driver.search(problem, method, start, *until, costates=costates)

@@ -108,12 +108,20 @@ class System:
         return self.values.cells
 
     @property
+    def as_written(self) -> "System":
+        """See `vectorized`, whose systems take their arrays in another form."""
+        return self
+
+    def written_parameters(self, p: Arrays) -> Arrays:
+        return p
+
+    @property
     def switches(self) -> Switches:
-        return _switches(self)
+        return _switches(self.as_written)
 
     @property
     def cells(self) -> Cells:
-        return _cells(self)
+        return _cells(self.as_written)
 
     @property
     def infected(self) -> tuple[str, ...]:
@@ -168,9 +176,7 @@ class System:
 
     def starts_negative(self, x0: Arrays) -> jax.Array:
         """For one member, or for a tile with members last."""
-        pairs = zip(self.states.values(), x0, strict=True)
-        below = [((x < 0) & (s.name in self.unsigned)).any(range(len(s.shape))) for s, x in pairs]
-        return functools.reduce(jnp.logical_or, below)
+        return (self.states.join(x0)[self.cells.mask(self.cells.unsigned)] < 0).any(axis=0)
 
     def rates(self, t: ArrayLike, x: Arrays, u: Arrays, p: Arrays) -> list[jax.Array]:
         """What `network` and `cells` make their sums from. With no axes, it is each flow's rate."""
@@ -179,6 +185,10 @@ class System:
     def derivative(self, t: ArrayLike, x: Arrays, u: Arrays, p: Arrays) -> list[jax.Array]:
         """Each state's rate of change."""
         return self.network.balance(self.rates(t, x, u, p))
+
+    def slopes(self, totals: Sequence[str], *txup: Any) -> tuple[list[jax.Array], list[jax.Array], jax.Array]:
+        """The rates of change of the states, of these totals, and of the cost."""
+        return self.derivative(*txup), [self.output(name, *txup) for name in totals], self.running_cost(*txup)
 
     def running_cost(
         self, t: ArrayLike, x: Arrays, u: Arrays, p: Arrays, discounted: bool = True

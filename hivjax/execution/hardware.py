@@ -16,12 +16,12 @@ from hivjax.compiler.programs import kernels_if_able
 from hivjax.compiler.runner import Runner, blank_rows, row, set_row
 from hivjax.core.parts import whole_number
 from hivjax.core.system import System
+from hivjax.core.vectorized import MOST_SCALARS
 from hivjax.errors import HivjaxError, suggest
 from hivjax.execution.capacity import available_cores
 
 TILE = 32  # the most members that share a step
 _TILE_CELLS = 2**14
-_MOST_STATES_IN_KERNELS = 80
 PRECISIONS = ("float64", "float32")
 _UNKNOWN_MEMORY = 2**30  # for a device that does not report its own
 
@@ -120,7 +120,7 @@ class Hardware:
 def runner(system: System, *, wide: bool, on_cpu: bool) -> Runner:
     """Kernels for a small model on a CPU. Over axes, whole arrays compile sooner, and soon run faster."""
     n_states, n_controls = system.states.size, system.controls.size
-    if wide or not on_cpu or system.axes or n_states > _MOST_STATES_IN_KERNELS:
+    if wide or not on_cpu or system.axes or n_states > MOST_SCALARS:
         return Runner()
     return kernels_if_able(6 * n_states + system.parameters.size + 8 * n_controls + 16)
 

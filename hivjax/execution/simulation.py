@@ -15,6 +15,7 @@ from hivjax.compiler.runner import Runner
 from hivjax.core.draws import Draws
 from hivjax.core.model import Model
 from hivjax.core.system import System
+from hivjax.core.vectorized import STATES, for_solvers
 from hivjax.execution import negativity
 from hivjax.execution.hardware import Hardware, as_tiles, over_tiles, runner, tile_width
 from hivjax.execution.progress import Advance, ignore
@@ -271,13 +272,18 @@ class _Run:
         job, system, (count, width) = self.job, self.job.system, members.shape
         rows, n_tiles = members.ravel(), self.n_tiles if method else 1
         values = as_tiles(job.draws.values(rows), width, self.dtype, (n_tiles,))
-        solve = program(system, job.keep, method, wide=job.hardware.wide, on_cpu=job.hardware.on_cpu)
+        # Hundreds of scalar states come back as one array, since each result has code of its own.
+        compiled = for_solvers(system)
+        keep = tuple(dict.fromkeys(name if name in compiled.reported else STATES for name in job.keep))
+        solve = program(compiled, keep, method, wide=job.hardware.wide, on_cpu=job.hardware.on_cpu)
         solved = solve((values, self._drive(strategy, rows, width, n_tiles)), self._shared, count)
         path, faults = jax.tree.map(lambda array: np.asarray(array)[:count], solved)
-        for name, array in path.series.items():
-            array = array[:, self.at_times].reshape(count, -1, *system.reported[name].sizes, width)
-            with np.errstate(invalid="ignore"):
-                path.series[name] = (
-                    np.diff(array, axis=1, prepend=self.dtype.type(0)) if name in system.totals else array
-                )
-        return _Solved(path, faults)
+        found = {name: array[:, self.at_times] for name, array in path.series.items()}
+        series = {}
+        for name in job.keep:
+            array = found[name] if name in found else found[STATES][:, :, system.states.index[name]]
+            series[name] = array.reshape(count, -1, *system.reported[name].sizes, width)
+            if name in system.totals:
+                with np.errstate(invalid="ignore"):
+                    series[name] = np.diff(series[name], axis=1, prepend=self.dtype.type(0))
+        return _Solved(path._replace(series=series), faults)

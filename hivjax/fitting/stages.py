@@ -20,6 +20,7 @@ from hivjax.compiler.interpreter import evaluate, flatten, part
 from hivjax.compiler.origins import find_origins
 from hivjax.compiler.runner import Packed, Runner, row
 from hivjax.core.system import System
+from hivjax.core.vectorized import for_solvers
 from hivjax.solvers.integrate import Stepping, integrate
 from hivjax.solvers.pieces import Drive, Tile, slopes
 from hivjax.solvers.runge_kutta import Looped, Stages, weighted_sum
@@ -39,7 +40,7 @@ def solve(
 ) -> dict[str, jax.Array]:
     """Each of `keep` over (stop, ..., member), from values over (value, member). A total is cumulative."""
     # With thresholds the stages' times are not known beforehand, and over axes the states are the work.
-    if system.switches.thresholds or system.axes:
+    if system.switches.thresholds or any(for_solvers(system).states.shapes):
         drive = Drive(jnp.broadcast_to(controls[None, :, None], (1, len(controls), values.shape[1])))
         return integrate(system, values, stops, drive, keep=keep, stepping=Stepping(steps)).series
     tile, u, run = Tile(system, values), system.controls.split(controls), Runner()

@@ -15,6 +15,7 @@ import numpy as np
 from hivjax.compiler.programs import cached_program, hasty_jit
 from hivjax.compiler.runner import Form
 from hivjax.core.system import System
+from hivjax.core.vectorized import for_solvers
 from hivjax.solvers.pieces import slopes
 from hivjax.solvers.runge_kutta import RungeKutta, Stages, Unrolled
 from hivjax.solvers.ssprk104 import SSPRK104
@@ -30,7 +31,9 @@ def choose_method(system: System, stops: np.ndarray, breaks: np.ndarray, rtol: f
     usual = SSPRK104(switches.rough)
     if switches.rough or switches.thresholds or switches.n_moving:
         return usual
-    trial = functools.partial(_trial, system, system.typical.tobytes(), system.baseline.tobytes())
+    trial = functools.partial(
+        _trial, for_solvers(system), system.typical.tobytes(), system.baseline.tobytes()
+    )
     setting = (stops[0], stops[-1]), 10.0 ** round(math.log10(rtol))
     if (times := trial(Tsit5(), *setting)) is None:
         return usual

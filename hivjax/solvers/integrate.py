@@ -11,6 +11,7 @@ from jax import lax
 from hivjax.compiler.batching import over_members
 from hivjax.compiler.runner import Form, Packed, Runner, repeated, row, set_row
 from hivjax.core.system import System
+from hivjax.core.vectorized import STATES, for_solvers
 from hivjax.solvers import events
 from hivjax.solvers.error_control import SOLVED, Controller, Walk
 from hivjax.solvers.hybrid import Hybrid
@@ -84,6 +85,7 @@ def integrate(
         n_intervals: Stop after this many, so that one compiled program serves grids of several sizes.
         reaches: For a method that interpolates: by interval, the nearest stops that no step may pass.
     """
+    written, system = system, for_solvers(system)
     tile, stops = Tile(system, values), jnp.asarray(stops, values.dtype)
     totals = tuple(name for name in system.totals if name in keep)
     course = _Course(
@@ -106,6 +108,8 @@ def integrate(
     final = row(found.saved, course.count)
     objective = final.cost + tile.terminal_cost(row(stops, course.count), final.x)
     series = dict(zip((*system.states, *totals), (*found.saved.x, *found.saved.totals), strict=True))
+    if system is not written:
+        series |= {name: series[STATES][:, i] for i, name in enumerate(written.states) if name in keep}
     series |= _levels(course, found.saved.x, [name for name in keep if name not in series])
     negative = jnp.broadcast_to(found.negative, objective.shape)
     return Path(

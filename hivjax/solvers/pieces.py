@@ -72,7 +72,7 @@ class Piece(NamedTuple):
         # Past the corner that the last step met.
         nudge = jnp.maximum(1e-9 * self.length, self.resolution)
         t, p, nudge, length = lax.stop_gradient((self.start + s * self.length + nudge, p, nudge, self.length))
-        ahead = s + (nudge + over_members(turns.reach, t, p, 4 * nudge)) / length
+        ahead = s + (nudge + over_members(turns.reach, t, system.written_parameters(p), 4 * nudge)) / length
         return lax.stop_gradient(jnp.where(ahead < 1 - 2 * nudge / length, ahead, 1))
 
 
@@ -92,7 +92,10 @@ class Tile:
         self.x0 = over_members(system.initial_state, self.p, [arrays[name] for name in system.states])
         self.n_pieces, self.has_thresholds = system.switches.n_moving + 1, bool(system.switches.thresholds)
         if self.n_pieces > 1:
-            self._switches = over_members(system.switches.moving, self.p).astype(values.dtype) + self.zero
+            self._switches = (
+                over_members(system.switches.moving, system.written_parameters(self.p)).astype(values.dtype)
+                + self.zero
+            )
 
     def start(self, totals: Sequence[str] = ()) -> Integrals:
         def filled(shape: tuple[int, ...], value: float) -> jax.Array:
@@ -125,8 +128,7 @@ class Tile:
 
 def slopes(system: System, totals: Sequence[str], t: ArrayLike, x: Arrays, u: Arrays, p: Arrays) -> Integrals:
     """One member's rates of change."""
-    amounts = [system.output(name, t, x, u, p) for name in totals]
-    return Integrals(system.derivative(t, x, u, p), amounts, system.running_cost(t, x, u, p))
+    return Integrals(*system.slopes(totals, t, x, u, p))
 
 
 def ode(

@@ -31,9 +31,7 @@ class Integrals(NamedTuple):
 class Scales(NamedTuple):
     floors: Integrals
     coarse: jax.Array  # the floor that `relative_error` falls back on
-    dips: list[
-        jax.Array | None
-    ]  # how far below zero the solver's error can take each state that counts people
+    dips: list[jax.Array]  # how far below zero the solver's error can take each state that counts people
 
 
 class Tolerance(NamedTuple):
@@ -65,7 +63,8 @@ def read_tolerance(
 def find_scales(system: System, x0: list[jax.Array], totals: Sequence[str], tolerance: Tolerance) -> Scales:
     """A state's floor is the rounding error of the largest, so it needs no units."""
     cells = system.cells
-    returning = cells.mask(flow.target for flow in cells.flows.values()) & cells.mask(cells.unsigned)
+    unsigned = cells.mask(cells.unsigned)
+    returning = cells.mask(flow.target for flow in cells.flows.values()) & unsigned
     returning &= cells.mask(cells.infected or cells.states)
     newly_infected = cells.mask(flow.target for flow in cells.flows.values() if flow.infection)
 
@@ -78,16 +77,15 @@ def find_scales(system: System, x0: list[jax.Array], totals: Sequence[str], tole
         from_empty = jnp.where(newly_infected, _EMPTY_TROUGH * fine, fine)
         usual = jnp.where(returning, jnp.where(sizes > 0, _TROUGH * sizes, from_empty), fine)
         floors = jnp.maximum(jnp.where(jnp.isnan(atol), usual, atol / rtol), limits.tiny / limits.eps)
-        dips = system.states.split(10 * rtol * (sizes + 10 * floors) + 1e4 * limits.eps * largest)
+        dips = system.states.split(
+            jnp.where(unsigned, 10 * rtol * (sizes + 10 * floors) + 1e4 * limits.eps * largest, jnp.inf)
+        )
         # A total may be a difference of large rates, whose rounding error must not be chased.
         of_total = jnp.minimum(coarse, 1e6 * fine)
         of_totals = [
             jnp.full(system.reported[n].shape, coarse if n in system.effort else of_total) for n in totals
         ]
-        unsigned = [
-            dip if name in system.unsigned else None for name, dip in zip(system.states, dips, strict=True)
-        ]
-        return Scales(Integrals(system.states.split(floors), of_totals, of_total), coarse, unsigned)
+        return Scales(Integrals(system.states.split(floors), of_totals, of_total), coarse, dips)
 
     rtol, atol = (jnp.asarray(each, x0[0].dtype) for each in tolerance)
     return over_members(
@@ -117,8 +115,8 @@ def relative_error(
 
 def is_negative(x: Sequence[jax.Array], scales: Scales) -> jax.Array:
     """Whether one member has a state below zero by more than the solver's error."""
-    signs = [_ordinal(each + dip) for each, dip in zip(x, scales.dips, strict=True) if dip is not None]
-    return _over_cells(signs, lax.bitwise_or, lax.reduce_or) < 0 if signs else jnp.asarray(False)
+    signs = [_ordinal(each + dip) for each, dip in zip(x, scales.dips, strict=True)]
+    return _over_cells(signs, lax.bitwise_or, lax.reduce_or) < 0
 
 
 def verdict(errors: Integrals, y0: Integrals, y1: Integrals, scales: Scales, share: jax.Array) -> jax.Array:
@@ -136,7 +134,7 @@ def worst(verdicts: jax.Array) -> jax.Array:
 def without_dips(y: Integrals, scales: Scales) -> Integrals:
     """With zero for what is below it only by the solver's error."""
     pairs = zip(y.x, scales.dips, strict=True)
-    return y._replace(x=[x if dip is None else jnp.where((x < 0) & (x > -dip), 0, x) for x, dip in pairs])
+    return y._replace(x=[jnp.where((x < 0) & (x > -dip) & (dip < jnp.inf), 0, x) for x, dip in pairs])
 
 
 def _ordinal(size: jax.Array) -> jax.Array:

@@ -5,9 +5,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.stats import poisson
 
 import hivjax as hj
 from hivjax.compiler.batching import over_members
+from hivjax.compiler.reroll import reroll
+from hivjax.core.vectorized import for_solvers
 from hivjax.solvers import tsit5
 from hivjax.solvers.choice import choose_method
 from hivjax.solvers.runge_kutta import Looped, Stages, Step, Unrolled
@@ -82,3 +85,66 @@ def test_sums_over_axes_and_their_derivatives_are_vmaps(size):
         found, jax.jit(lambda: value_and_slopes(jax.vmap(function, -1, -1)))(), strict=True
     ):
         np.testing.assert_allclose(ours, right, rtol=1e-9, atol=1e-12 * np.abs(right).max())
+
+
+def chain(n):
+    """People pass along `n` states. At one rate throughout they follow Poisson's distribution."""
+
+    def flows(t, x, u, p):
+        rate = (1 + u.haste) * jnp.where(t >= p.start, 1, 0)
+        return {
+            f"on_{i}": hj.Flow(f"N{i}", f"N{i + 1}", rate * p[f"k{i}"] * x[f"N{i}"]) for i in range(n - 1)
+        }
+
+    return hj.Model(
+        name="chain",
+        flows=flows,
+        initial={"N0": lambda p: 2 * p.start} | {f"N{i}": 0 for i in range(1, n)},
+        parameters={"start": 0.5} | {f"k{i}": 3 for i in range(n - 1)},
+        controls={"haste": hj.Control(0, 1)},
+        running_cost=lambda t, x, u, p: u.haste**2,
+        terminal_cost=lambda x, p: -0.2 * sum(i * x[f"N{i}"] for i in range(n)),
+        outputs={"early": lambda t, x, u, p: x.N0 + x.N1, "first": hj.Total("on_0")},
+        span=(0, 4),
+    )
+
+
+def test_many_scalars_are_solved_as_arrays():
+    model = chain(100)
+    result = hj.simulate(model, controls={"haste": 0.5}, times=[4]).isel(time=0)
+    right = poisson.pmf(np.arange(100), 1.5 * 3 * 3.5)
+    np.testing.assert_allclose([result[state] for state in model.states], right, rtol=1e-4, atol=1e-12)
+    assert (result["early"], result["first"]) == pytest.approx((right[:2].sum(), 1 - right[0]), rel=1e-4)
+    system = for_solvers(model.system)
+    assert len(jax.make_jaxpr(lambda *txup: system.slopes((), *txup))(*system.example()).eqns) < 100
+
+
+@pytest.mark.slow
+def test_many_scalars_can_be_optimised_and_differentiated():
+    model = chain(100)
+    best = hj.optimize(model, "haste").isel(strategy=0)
+    assert best["status"] == "ok" and best["haste"].interp(time=2) == pytest.approx(0.2 * 3 / 2, abs=1e-3)
+    slope = jax.grad(lambda start: hj.pure(model, [4], step=0.1)({"start": start, "N0": 1})["N0"][0])(0.5)
+    assert slope == pytest.approx(3 * np.exp(-3 * 3.5), rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_rerolling_changes_no_number(seed):
+    def function(x, p):
+        choose, values = np.random.default_rng(seed).integers, [*x, *p, jnp.asarray(0.5)]
+        operations = [
+            jnp.add,
+            jnp.multiply,
+            jnp.maximum,
+            lambda a, b: jnp.where(a > b, 2 * a, jnp.exp(-b * b)),
+        ]
+        for _ in range(60):
+            a, b = (values[i] for i in choose(len(values) // 2, size=2) * choose(1, 3))
+            values.append(operations[choose(4)](a, b))
+            if not choose(15):
+                values += list(np.arange(6.0).reshape(2, 3) @ jnp.stack(values[-3:]))
+        return jnp.stack(values[::-1]), values[-1], 3.0
+
+    given = np.split(np.random.default_rng(seed).uniform(-1, 1, 9), [6])
+    found, right = jax.jit(lambda *xp: (reroll(function, *xp), function(*xp)))(*given)
+    np.testing.assert_allclose(np.hstack(found), np.hstack(right), rtol=1e-13, atol=1e-15)
