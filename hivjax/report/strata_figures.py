@@ -28,7 +28,7 @@ def draw_strata(
         }
         paths = np.column_stack([values, values[:, -1]]) if is_stepped else values
         lines = [
-            axes.plot(times, path, **look, **style.line(index) | {"color": _COLOURS[index]})[0]
+            axes.plot(times, path, **look, color=_COLOURS[index], linestyle=style.line(index)["linestyle"])[0]
             for index, path in enumerate(paths)
         ]
         columns = 1 + (len(strata) > 4)
