@@ -19,7 +19,7 @@ from hivjax.compiler.scalarize import ELEMENTWISE
 
 T = TypeVar("T")
 
-_AS_THEY_ARE = {"concatenate", "stack", "split", "unstack", "squeeze", "select_n", "clamp"}
+_AS_THEY_ARE = {"concatenate", "stack", "split", "unstack", "squeeze", "select_n", "clamp", "add_any"}
 _OF_INTEGERS = {"reduce_max": lax.max, "reduce_or": lax.bitwise_or}
 
 

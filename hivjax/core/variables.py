@@ -71,7 +71,10 @@ class Variable:
         if text == self.name:
             return Selection(self, {})
         if not self.axes:
-            raise HivjaxError(f"{text!r} names a label, but {self.name!r} has no axes; give it one first")
+            raise HivjaxError(
+                f"{text!r} names a label, but {self.name!r} has no axes; "
+                "give it one in the model first, as in group(0.3)"
+            )
         if not text.rstrip().endswith("]"):
             raise HivjaxError(f"{text!r} is no cell's name; write it like {self.cells[0]}")
         labels = [each.strip() for each in text.partition("[")[2].rstrip()[:-1].split(",")]

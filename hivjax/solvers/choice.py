@@ -12,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from hivjax.compiler.interpreter import aval_of
 from hivjax.compiler.programs import cached_program, hasty_jit
 from hivjax.compiler.runner import Form
 from hivjax.core.system import System
@@ -21,7 +22,10 @@ from hivjax.solvers.runge_kutta import RungeKutta, Stages, Unrolled
 from hivjax.solvers.ssprk104 import SSPRK104
 from hivjax.solvers.tsit5 import Tsit5
 
-_TSIT5_COST = 1.6  # of an evaluation with its share of the rest of a step, against SSPRK(10,4)'s
+# An evaluation in Tsit5, with its share of the rest of a step, against one in SSPRK(10,4). Where the
+# field is a few operations, combining Tsit5's seven slopes is most of the work.
+_TSIT5_COST, _TSIT5_COST_IF_SMALL, _SMALL_FIELD = 1.3, 3.2, 120
+_FEW_STOPS, _LOOSE = 64, 1e-7  # with both, a small field gains too little for a trial to pay
 _MOST_STEPS = 600  # of a trial; a model that needs more is stiff
 
 
@@ -31,17 +35,28 @@ def choose_method(system: System, stops: np.ndarray, breaks: np.ndarray, rtol: f
     usual = SSPRK104(switches.rough)
     if switches.rough or switches.thresholds or switches.n_moving:
         return usual
+    is_small = not system.axes and _count_operations(system) <= _SMALL_FIELD
+    if is_small and len(stops) <= _FEW_STOPS and rtol >= _LOOSE:
+        return usual
     trial = functools.partial(
         _trial, for_solvers(system), system.typical.tobytes(), system.baseline.tobytes()
     )
     setting = (stops[0], stops[-1]), 10.0 ** round(math.log10(rtol))
     if (times := trial(Tsit5(), *setting)) is None:
         return usual
-    cost = _TSIT5_COST * (Tsit5.evaluations * _count_steps(times, breaks) + len(breaks))
+    cost = (_TSIT5_COST_IF_SMALL if is_small else _TSIT5_COST) * (
+        Tsit5.evaluations * _count_steps(times, breaks) + len(breaks)
+    )
     if cost < usual.evaluations * (len(stops) - 1):
         return Tsit5()
     times = trial(usual, *setting)
     return Tsit5() if times is None or cost < usual.evaluations * _count_steps(times, stops) else usual
+
+
+@functools.lru_cache(maxsize=64)
+def _count_operations(system: System) -> int:
+    traced = jax.make_jaxpr(system.derivative)(*system.example())
+    return sum(aval_of(result).size for equation in traced.eqns for result in equation.outvars)
 
 
 def _count_steps(times: np.ndarray, ends: np.ndarray) -> float:

@@ -11,7 +11,7 @@ from jax import lax
 
 from hivjax.compiler.runner import Packed, Runner, either
 from hivjax.solvers.runge_kutta import RungeKutta
-from hivjax.solvers.steps import ODE, Attempt, Span, attempt, between, first_attempt
+from hivjax.solvers.steps import ODE, Held, Span, attempt, before_any_step, between, verdicts, with_slope
 from hivjax.solvers.tolerance import Integrals, Scales, worst
 
 T = TypeVar("T")
@@ -37,8 +37,8 @@ def bounded_loop(going: Callable[[T], jax.Array], body: Callable[[T], T], state:
 class Walk(NamedTuple):
     """A tile on its way. Once a walk stops, its `latest` attempt is the step over `span` from `origin`."""
 
-    origin: Packed[Attempt]
-    latest: Packed[Attempt]
+    origin: Held
+    latest: Held
     kept: jax.Array
     span: Span
     step: jax.Array  # the length of the next, in time
@@ -55,9 +55,9 @@ class Controller(eqx.Module):
     run: Runner = eqx.field(static=True)
     reverse: bool = eqx.field(static=True)
 
-    def start(self, y: Integrals, step: jax.Array) -> Walk:
-        first, zero = self.run(first_attempt, self.method, y), jnp.zeros_like(step)
-        nobody = jnp.zeros(first.unordered.verdict.shape, bool)
+    def start(self, y: Integrals, ode: ODE[Integrals], step: jax.Array) -> Walk:
+        first, zero = before_any_step(self.run, self.method, y, ode, self.scales), jnp.zeros_like(step)
+        nobody = jnp.zeros(verdicts(first).shape, bool)
         return Walk(
             first,
             first,
@@ -74,8 +74,7 @@ class Controller(eqx.Module):
         """At the start of a piece."""
         zero = jnp.zeros_like(walk.step)
         if self.method.interpolates:
-            begun = self.run(lambda at, ode: first_attempt(self.method, at.y, ode), walk.latest, ode)
-            walk = walk._replace(latest=begun)
+            walk = walk._replace(latest=with_slope(self.run, walk.latest, ode))
         return walk._replace(span=Span(zero, zero), horizon=zero)
 
     def advance(
@@ -95,14 +94,13 @@ class Controller(eqx.Module):
             count = jnp.ceil((edge - s) * longest / walk.step)  # equal steps waste less than a last sliver
             span = Span(s, jnp.where(count > 1, s + (edge - s) / jnp.maximum(count, 1), edge))
             latest = attempt(self.run, self.method, origin, ode, span, self.scales)
-            verdicts = lax.stop_gradient(latest.unordered.verdict)
-            error = worst(verdicts) / self.rtol
+            error = worst(judged := verdicts(latest)) / self.rtol
             kept, step = error <= 1, span.h * longest * step_factor(error, self.method.error_order)
             was_cut_short = kept & ((longest == 0) | ((span.end >= edge) & (edge < 1)))
             step = jnp.where(was_cut_short, jnp.maximum(step, walk.step), step)
             s, share = jnp.where(kept, span.end, s), step / longest
             outcome = jnp.where((s + share == s) | ~(share > 1e-30), jnp.int32(NOT_FINITE), jnp.int32(SOLVED))
-            negative = walk.negative | (kept & jnp.signbit(verdicts))
+            negative = walk.negative | (kept & jnp.signbit(judged))
             return Walk(origin, latest, kept, span, step, edge, negative, outcome, walk.trials + 1)
 
         walk = bounded_loop(

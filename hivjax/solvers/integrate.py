@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from hivjax.compiler.batching import over_members
-from hivjax.compiler.runner import Form, Packed, Runner, repeated, row, set_row
+from hivjax.compiler.runner import Form, Packed, Runner, repeated, row, set_row, unpacked
 from hivjax.core.system import System
 from hivjax.core.vectorized import STATES, for_solvers
 from hivjax.solvers import events
@@ -213,12 +213,15 @@ def _under_control(course: _Course, controller: Controller, reaches: Any) -> _Cr
         walk = cross(piece, course.drive.on(first, last - 1), walk, s, k == first)
         return walk, controller.read(walk, s)
 
-    walk = controller.start(y0, course.first_step)
+    first = ode(
+        system, tile.piece(course.stops[0], course.stops[1], 0), course.drive.on(0), tile.p, course.totals
+    )
+    walk = controller.start(y0, first, course.first_step)
     if controller.method.interpolates:
         walk, saved = course.by_intervals(pass_stop, walk, controller.run.pack(y0))
         return _Crossed(saved.value, walk.outcome, walk.trials, walk.negative.ravel())
     walk, saved = course.by_pieces(cross, walk, lambda walk: walk.latest)
-    return _Crossed(saved.value.y, walk.outcome, walk.trials, walk.negative.ravel())
+    return _Crossed(unpacked(saved).y, walk.outcome, walk.trials, walk.negative.ravel())
 
 
 def _over_thresholds(course: _Course, method: RungeKutta, rtol: jax.Array, scales: Scales) -> _Crossed:

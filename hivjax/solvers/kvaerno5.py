@@ -25,8 +25,11 @@ class Kvaerno5(eqx.Module):
         rtol = self.rtol / _MARGIN
         newton = diffrax.VeryChord(rtol, rtol * jnp.min(self.floor), norm=optimistix.max_norm)  # type: ignore
         solver = diffrax.Kvaerno5(root_finder=newton, scan_kind="lax")
-        term = diffrax.ODETerm(lambda c, y, _: scaled_by(stages.h, stages.slope(c, y)))
+        y, structure = jax.tree.flatten(y0)  # diffrax takes no tree with an empty branch
+        term = diffrax.ODETerm(
+            lambda c, y, _: scaled_by(stages.h, jax.tree.leaves(stages.slope(c, structure.unflatten(y))))
+        )
         ends = jnp.zeros_like(rtol), jnp.ones_like(rtol)
-        y1, error, _, _, result = solver.step(term, *ends, y0, None, solver.init(term, *ends, y0, None), True)
+        y1, error, _, _, result = solver.step(term, *ends, y, None, solver.init(term, *ends, y, None), True)
         margin = jnp.where(result == diffrax.RESULTS.successful, _MARGIN, jnp.nan).astype(rtol.dtype)
-        return Step(y1, scaled_by(margin, error))
+        return Step(structure.unflatten(y1), structure.unflatten(scaled_by(margin, error)))

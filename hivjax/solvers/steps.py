@@ -6,6 +6,7 @@ from typing import Any, Generic, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
@@ -65,41 +66,63 @@ def member_step(y: Y, ode: ODE[Y], span: Span) -> Y:
     return SSPRK104().step(_at_once(ode, span), y).y
 
 
-def first_attempt(method: RungeKutta, y: Integrals, ode: ODE[Integrals] | None = None) -> Attempt:
-    """For one member: as if a step had ended at `y`. Given the `ode`, it has the slope there."""
-    slope = (y if ode is None else _slope(y, ode, Span(0.0, 1.0), 0.0)) if method.interpolates else None
-    return Attempt(y, slope, slope, lax.stop_gradient(0 * y.cost))
+Held = Packed[Attempt] | Attempt  # in one piece where a step is one kernel, and otherwise field by field
+
+
+def before_any_step(
+    run: Runner, method: RungeKutta, y: Integrals, ode: ODE[Integrals], scales: Packed[Scales]
+) -> Held:
+    """As if a step had ended at `y`. Any `ode` of the same form shows whether a step fits in a kernel."""
+    others, zero = y if method.interpolates else None, jnp.zeros((), y.cost.dtype)
+    fields = Attempt(y, others, others, jnp.zeros_like(y.cost))
+    whole = run.pack(fields)
+    fits = (
+        eqx.filter_eval_shape(_attempt_at_once, run, method, whole, ode, Span(zero, zero), scales) is not None
+    )
+    return whole if fits else Attempt(*(None if each is None else run.pack(each) for each in fields))  # type: ignore
+
+
+def with_slope(run: Runner, held: Held, ode: ODE[Integrals]) -> Held:
+    """With the slope at the start of a new piece, where the last step's may not hold."""
+
+    def slope(at: Attempt, ode: ODE[Integrals]) -> Integrals:
+        return _slope(at.y, ode, Span(0.0, 1.0), 0.0)
+
+    if isinstance(held, Attempt):
+        return held._replace(slope=run(slope, held, ode))
+    return run(lambda at, ode: at._replace(slope=slope(at, ode)), held, ode)
 
 
 def attempt(
-    run: Runner,
-    method: RungeKutta,
-    origin: Packed[Attempt],
-    ode: ODE[Integrals],
-    span: Span,
-    scales: Packed[Scales],
-) -> Packed[Attempt]:
-    def at_once(origin: Attempt, ode: ODE[Integrals], span: Span, scales: Scales) -> Attempt:
-        return _judged(method.step(_at_once(ode, span), origin.y, origin.slope), origin.y, span, scales)
+    run: Runner, method: RungeKutta, origin: Any, ode: ODE[Integrals], span: Span, scales: Packed[Scales]
+) -> Held:
+    if not isinstance(origin, Attempt):
+        return _attempt_at_once(run, method, origin, ode, span, scales)
+    y0: Any = origin.y
+    step = method.step(_in_turn(run, y0, ode, span, method.interpolates), y0, origin.slope)
+    judged: Any = run(verdict, *lax.stop_gradient((step.error, y0, step.y, scales, span.h)))
+    return Attempt(step.y, step.slope, step.bulge, judged)
 
-    if (whole := run.whole(at_once, origin, ode, span, scales)) is not None:
-        return whole
-    y0 = run(lambda origin: origin.y, origin)
-    slope = run(lambda origin: origin.slope, origin) if method.interpolates else None
-    return run(
-        _judged, method.step(_in_turn(run, y0, ode, span, method.interpolates), y0, slope), y0, span, scales
-    )
+
+def verdicts(held: Held) -> jax.Array:
+    """In no particular shape."""
+    found: Any = held.verdict if isinstance(held, Attempt) else held
+    return lax.stop_gradient(found.unordered if isinstance(held, Attempt) else found.unordered.verdict)
+
+
+@eqx.filter_jit
+def _attempt_at_once(run: Runner, method: RungeKutta, *arguments: Any) -> Any:
+    def of_member(origin: Attempt, ode: ODE[Integrals], span: Span, scales: Scales) -> Attempt:
+        step = method.step(_at_once(ode, span), origin.y, origin.slope)
+        return Attempt(step.y, step.slope, step.bulge, verdict(step.error, origin.y, step.y, scales, span.h))
+
+    return run.whole(of_member, *arguments)
 
 
 def between(origin: Attempt, latest: Attempt, span: Span, s: jax.Array, scales: Scales) -> Integrals:
     """For one member: the values at `s`, within the step from one attempt to the next."""
     before, after = (Step(each.y, each.y, each.slope, each.bulge) for each in (origin, latest))
     return without_dips(interpolate(before, after, span.h, (s - span.start) / span.h), scales)
-
-
-def _judged(step: Step[Integrals], y0: Integrals, span: Span, scales: Scales) -> Attempt:
-    found = verdict(*lax.stop_gradient((step.error, y0, step.y, scales, span.h)))
-    return Attempt(step.y, step.slope, step.bulge, found)
 
 
 def _slope(y: Y, ode: ODE[Y], span: Span, c: ArrayLike) -> Y:

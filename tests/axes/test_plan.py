@@ -75,8 +75,7 @@ def test_a_smooth_model_is_not_searched_for_cliffs(groups):
 
 
 @slow
-def test_the_plan_is_that_of_the_model_in_scalars(groups, scalars, monkeypatch):
-    monkeypatch.setenv("HIVJAX_KERNELS", "0")  # which compiles sooner
+def test_the_plan_is_that_of_the_model_in_scalars(groups, scalars):
     options = {"years": (2027, 2030), "horizon": 2034, "period": 2, "budget": 20, "compare": False}
     found, right = (hj.plan(model, {"treat": [0.2, 0.4]}, **options) for model in (groups, scalars))
     assert found.policy["prep"].values == pytest.approx(right.policy.to_array().values.T, abs=1e-4)

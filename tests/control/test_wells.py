@@ -132,7 +132,7 @@ def test_the_deepest_of_random_wells_is_found():
         )
 
     box = jnp.asarray(lower[None]), jnp.asarray((lower + width)[None])
-    found = wells.lowest(lambda u: height(jnp, u[0]), box[0], *box, [[0]], polish=True)
+    found = wells.lowest(lambda u: height(jnp, u[..., 0, :]), box[0], *box, [[0]], polish=True)
     expected = height(np, np.linspace(lower, lower + width, 50_001)).min(axis=0)
     assert np.asarray(found.height) == pytest.approx(expected, abs=1e-6)
 

@@ -48,15 +48,16 @@ def test_ssprk_is_of_fourth_order_and_the_same_as_a_loop():
 
 
 @pytest.mark.parametrize(
-    ("rate", "n_breaks", "wanted"), [(0.1, 2, Tsit5()), (200, 2, SSPRK104()), (0.1, 41, SSPRK104())]
+    ("rate", "n_breaks", "wanted"), [(0.1, 2, Tsit5()), (200, 2, SSPRK104()), (0.1, 201, SSPRK104())]
 )
 def test_the_method_follows_stiffness_and_breaks(rate, n_breaks, wanted):
     def flows(t, x, u, p):
         return {"in": hj.Flow(None, "N", p.rate), "out": hj.Flow("N", None, p.rate * x.N)}
 
     model = hj.Model(name="relaxing", flows=flows, initial={"N": 2}, parameters={"rate": rate}, span=(0, 40))
-    assert choose_method(model.system, np.arange(41.0), np.linspace(0, 40, n_breaks), 1e-6) == wanted
-    result = hj.simulate(model)
+    times = np.linspace(0, 40, 201)
+    assert choose_method(model.system, times, np.linspace(0, 40, n_breaks), 1e-6) == wanted
+    result = hj.simulate(model, times=times)
     np.testing.assert_allclose(result["N"], 1 + np.exp(-rate * result["time"]), rtol=1e-6)
 
 
