@@ -15,11 +15,11 @@ from hivjax.analysis.roles import Roles
 from hivjax.compiler.programs import cached_program, tuned_jit
 from hivjax.core.draws import Draws
 from hivjax.core.model import Model
-from hivjax.core.variables import variable_of
 from hivjax.errors import HivjaxError, SolveError, suggest, warn
 from hivjax.execution.hardware import Hardware
 from hivjax.execution.results import OK, all_ok, commonest
 from hivjax.execution.schedules import MAX_TIMES, Controls
+from hivjax.names import variable_of
 
 MAX_CASES = 50_000_000
 _TILE_NUMBERS = 2**15  # a tile's matrices should stay in a core's second-level cache

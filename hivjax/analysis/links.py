@@ -9,8 +9,9 @@ import numpy as np
 from hivjax.compiler.batching import over_members
 from hivjax.compiler.scalarize import Graph
 from hivjax.core.system import Arrays, System
-from hivjax.core.variables import Variable, Variables, variable_of
+from hivjax.core.variables import Variable, Variables
 from hivjax.errors import HivjaxError
+from hivjax.names import variable_of
 
 _MOST_LINKS = 50_000  # the slope of each by each cell is held at once
 

@@ -10,8 +10,8 @@ from hivjax.compiler.programs import cached_program, tuned_jit
 from hivjax.core.draws import Draws
 from hivjax.core.model import Model, control_cells
 from hivjax.core.system import System
-from hivjax.core.variables import variable_of
 from hivjax.errors import warn
+from hivjax.names import variable_of
 
 _TRIALS = 128  # for each cell
 _MOST_TURNS = 32  # a model with more cells has several emptied at once

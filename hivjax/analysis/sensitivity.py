@@ -17,9 +17,9 @@ from hivjax.core.draws import Draws, read_draws
 from hivjax.core.model import Model, require_model
 from hivjax.core.parts import finite_number, whole_number
 from hivjax.core.sampling import MAX_DRAWS, describe, quantiles, resolve_uncertainty, sample
-from hivjax.core.variables import variable_of
 from hivjax.errors import HivjaxError, SolveError, suggest, warn
 from hivjax.execution.results import OK
+from hivjax.names import variable_of
 
 METHODS = ("elasticity", "sweep", "prcc", "sobol")
 _OPTIONS = {

@@ -11,8 +11,8 @@ from hivjax.core.definition import Definition
 from hivjax.core.parts import Control, Total, finite_number
 from hivjax.core.system import System
 from hivjax.core.values import read_value, variable_for
-from hivjax.core.variables import variable_of
 from hivjax.errors import HivjaxError, suggest, warn
+from hivjax.names import variable_of
 from hivjax.units import known_years_in
 
 # Dimensions and variables that results add beside the model's own names.

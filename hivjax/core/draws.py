@@ -10,8 +10,9 @@ import xarray as xr
 
 from hivjax.core.axes import Axis
 from hivjax.core.model import Model
-from hivjax.core.variables import Selection, Variables, variable_of
+from hivjax.core.variables import Selection, Variables
 from hivjax.errors import HivjaxError, suggest
+from hivjax.names import variable_of
 
 _MARKED_DRAWS = 16  # two samples put this many in the same order only by design
 _MARKED_NAMES = 500

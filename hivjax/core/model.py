@@ -15,8 +15,8 @@ from hivjax.core.frozen import Frozen
 from hivjax.core.parts import Control, Total
 from hivjax.core.system import System
 from hivjax.core.values import cells_of, changed_values, variable_for
-from hivjax.core.variables import variable_of
 from hivjax.errors import HivjaxError, suggest
+from hivjax.names import variable_of
 from hivjax.services import service
 
 

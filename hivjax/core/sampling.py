@@ -12,8 +12,8 @@ from hivjax.core import checks
 from hivjax.core.model import Model, require_model
 from hivjax.core.parts import Spread, finite_number, whole_number
 from hivjax.core.values import cells_of
-from hivjax.core.variables import variable_of
 from hivjax.errors import HivjaxError, suggest
+from hivjax.names import variable_of
 
 DESIGNS = ("lhs", "sobol", "random")
 MAX_DRAWS = 20_000_000

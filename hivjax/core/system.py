@@ -24,8 +24,9 @@ from hivjax.core.network import added, summed_to
 from hivjax.core.parts import Named, Rate, Total
 from hivjax.core.switches import Switches
 from hivjax.core.values import cells_of
-from hivjax.core.variables import Selection, Variable, Variables, variable_of
+from hivjax.core.variables import Selection, Variable, Variables
 from hivjax.errors import HivjaxError
+from hivjax.names import variable_of
 
 Arrays = Sequence[Any]
 _PROBES = 37  # times at which callbacks are tried

@@ -9,8 +9,9 @@ import xarray as xr
 
 from hivjax.core.axes import MAX_CELLS, PARTNER, Axis
 from hivjax.core.parts import finite_number
-from hivjax.core.variables import Variable, Variables, as_labelled, variable_of
+from hivjax.core.variables import Variable, Variables, as_labelled
 from hivjax.errors import HivjaxError, suggest
+from hivjax.names import variable_of
 
 Value = float | xr.DataArray
 MOST = {"states": MAX_CELLS, "parameters": 300_000, "controls": 1_000}  # cells

@@ -20,6 +20,7 @@ import xarray as xr
 from hivjax.compiler.runner import Form
 from hivjax.core.axes import PARTNER, Axis
 from hivjax.errors import HivjaxError, suggest
+from hivjax.names import places_of, variable_of
 
 T = TypeVar("T")
 
@@ -64,22 +65,15 @@ class Variable:
 
     @functools.cached_property
     def cells(self) -> tuple[str, ...]:
-        labels = itertools.product(*(map(str, axis.labels) for axis in self.axes))
+        labels = itertools.product(*self._labels.values())
         return tuple(f"{self.name}[{','.join(each)}]" for each in labels) if self.axes else (self.name,)
 
     def select(self, text: str) -> "Selection":
-        if text == self.name:
-            return Selection(self, {})
-        if not self.axes:
-            raise HivjaxError(
-                f"{text!r} names a label, but {self.name!r} has no axes; "
-                "give it one in the model first, as in group(0.3)"
-            )
-        if not text.rstrip().endswith("]"):
-            raise HivjaxError(f"{text!r} is no cell's name; write it like {self.cells[0]}")
-        labels = [each.strip() for each in text.partition("[")[2].rstrip()[:-1].split(",")]
-        with explained(repr(text)):
-            return Selection(self, _places(self, labels))
+        return Selection(self, {} if text == self.name else places_of(text, self._labels))
+
+    @functools.cached_property
+    def _labels(self) -> dict[str, list[str]]:
+        return {axis.name: list(map(str, axis.labels)) for axis in self.axes}
 
     def labelled(self, cells: Any) -> float | xr.DataArray:
         """From its cells' values. The array cannot be changed in place."""
@@ -218,10 +212,6 @@ class Variables(Mapping[str, Variable]):
         return Form(jax.tree.structure([0] * len(self)), self.shapes)
 
 
-def variable_of(cell: str) -> str:
-    return cell.partition("[")[0].strip()
-
-
 @contextlib.contextmanager
 def explained(what: str) -> Iterator[None]:
     """Says what an error about an axis was found in."""
@@ -253,33 +243,3 @@ def as_labelled(given: Any, axes: Sequence[Axis], what: str) -> xr.DataArray | N
     if series.index.has_duplicates:
         raise HivjaxError(f"{what} has {series.index[series.index.duplicated()][0]!r} twice; give it once")
     return xr.DataArray.from_series(series.rename_axis(names))
-
-
-def _places(variable: Variable, labels: Sequence[str]) -> dict[str, int]:
-    """Labels go by position if there is one for each axis, and otherwise to the axis that has them."""
-    known = [set(map(str, axis.labels)) for axis in variable.axes]
-    if len(labels) == len(known) and all(label in own for label, own in zip(labels, known, strict=True)):
-        return {axis.name: axis.index(label) for axis, label in zip(variable.axes, labels, strict=True)}
-    places: dict[str, int] = {}
-    for position, text in enumerate(labels):
-        name, _, label = (each.strip() for each in text.rpartition("="))
-        homes = [
-            a
-            for a, own in zip(variable.axes, known, strict=True)
-            if (a.name == name if name else label in own)
-        ]
-        if len(homes) > 1:
-            raise HivjaxError(
-                f"{label!r} is a label of several axes; say which, as in {homes[0].name}={label}"
-            )
-        if not homes and len(labels) == len(known) and not name:
-            homes = [variable.axes[position]]
-        if not homes:
-            hint = suggest(name, variable.dims) if name else suggest(label, sorted(set().union(*known)))
-            raise HivjaxError(
-                f"{text!r} is on no axis of {variable.name!r} ({', '.join(variable.dims)}); {hint}"
-            )
-        if homes[0].name in places:
-            raise HivjaxError(f"axis {homes[0].name!r} has two labels; name one cell at a time")
-        places[homes[0].name] = homes[0].index(label)
-    return places

@@ -9,8 +9,9 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from hivjax.economics.strata import Part, cell_weights, find, part_of, variable_of
+from hivjax.economics.strata import Part, cell_weights, find, part_of
 from hivjax.errors import HivjaxError, suggest, warn
+from hivjax.names import variable_of
 from hivjax.units import known_years_in, years_in
 
 Array = NDArray[np.float64]

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from hivjax.errors import HivjaxError, suggest
+from hivjax.errors import HivjaxError
+from hivjax.names import places_of, variable_of
 
 _NO_AXES = ("strategy", "chain", "draw", "time", "equilibrium")
 _BLOCK_VALUES = 2**22  # read at once
@@ -75,10 +76,6 @@ class Part:
         return {label for label, count in counts.items() if count > 1}
 
 
-def variable_of(name: str) -> str:
-    return name.partition("[")[0].strip()
-
-
 def find(result: xr.Dataset, name: object) -> Part | None:
     """None if the result has no such variable. A wrong label is refused."""
     if not isinstance(name, str):
@@ -91,7 +88,7 @@ def part_of(result: xr.Dataset, name: str) -> Part:
     array = result[name if name in result.data_vars else variable_of(name)]
     outer = (*_NO_AXES, *result.attrs.get("along", ()))
     labels = {str(dim): list(map(str, array[dim].values.tolist())) for dim in array.dims if dim not in outer}
-    return Part(array, labels, {} if name == array.name else _places(name, labels))
+    return Part(array, labels, {} if name == array.name else places_of(name, labels))
 
 
 def cell_weights(parts: Sequence[tuple[Part, float]]) -> np.ndarray:
@@ -117,31 +114,3 @@ def draw_slices(variable: xr.Variable) -> Iterator[slice]:
     n, chunk = variable.sizes.get("draw", 1), variable.encoding.get("preferred_chunks", {}).get("draw", 1)
     step = max(1, _BLOCK_VALUES * n // max(variable.size, 1) // chunk) * chunk
     return (slice(first, first + step) for first in range(0, n, step))
-
-
-def _places(name: str, axes: Mapping[str, Sequence[str]]) -> dict[str, int]:
-    """Labels go by position if there is one for each axis, and otherwise to the axis that has them."""
-    if not axes:
-        raise HivjaxError(f"{name!r} names a label, but {variable_of(name)!r} has no axes; leave it out")
-    if not name.rstrip().endswith("]"):
-        example = ",".join(labels[0] for labels in axes.values())
-        raise HivjaxError(f"{name!r} is no cell's name; write it like {variable_of(name)}[{example}]")
-    given = [each.strip() for each in name.partition("[")[2].rstrip()[:-1].split(",")]
-    if len(given) == len(axes) and all(label in axes[axis] for axis, label in zip(axes, given, strict=True)):
-        return {axis: axes[axis].index(label) for axis, label in zip(axes, given, strict=True)}
-    places: dict[str, int] = {}
-    for text in given:
-        named, _, label = (each.strip() for each in text.rpartition("="))
-        homes = [axis for axis, labels in axes.items() if label in labels and named in ("", axis)]
-        if not homes:
-            known = axes.get(named) or itertools.chain(*axes.values())
-            hint = suggest(named, axes) if named not in ("", *axes) else suggest(label, known)
-            raise HivjaxError(f"in {name!r}, {text!r} is on none of its axes ({', '.join(axes)}); {hint}")
-        if len(homes) > 1:
-            raise HivjaxError(
-                f"in {name!r}, {label!r} is on several axes; say which, as in {homes[0]}={label}"
-            )
-        if homes[0] in places:
-            raise HivjaxError(f"in {name!r}, axis {homes[0]!r} has two labels; name one cell at a time")
-        places[homes[0]] = axes[homes[0]].index(label)
-    return places

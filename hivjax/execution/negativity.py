@@ -8,9 +8,9 @@ import numpy as np
 
 from hivjax.core.draws import Draws
 from hivjax.core.model import Model
-from hivjax.core.variables import variable_of
 from hivjax.errors import HivjaxWarning, warn
 from hivjax.execution.schedules import Controls
+from hivjax.names import variable_of
 
 NEGATIVE = "negative"  # a result's attribute that holds the explanation
 MARKS = "_negative"  # among a job's arrays: the members in which a state went negative

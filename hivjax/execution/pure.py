@@ -12,6 +12,7 @@ import xarray as xr
 from hivjax.core.model import Model, require_model
 from hivjax.core.parts import finite_number
 from hivjax.core.variables import Variables
+from hivjax.core.vectorized import for_solvers
 from hivjax.errors import HivjaxError, suggest
 from hivjax.execution.hardware import tile_width
 from hivjax.execution.results import read_keep, with_totals
@@ -94,7 +95,9 @@ def pure(
                 name: jnp.where(path.outcome == SOLVED, 1.0, jnp.nan) * array for name, array in found.items()
             }
 
-        found = _in_tiles(solve, tile, tile_width(system) if system.axes else tile.shape[1])
+        found = _in_tiles(
+            solve, tile, tile_width(system) if any(for_solvers(system).states.shapes) else tile.shape[1]
+        )
         return found if is_batch else {name: array[0] for name, array in found.items()}
 
     return run

@@ -11,8 +11,8 @@ from hivjax.core.draws import Draws
 from hivjax.core.model import Model
 from hivjax.core.parts import Total
 from hivjax.core.results import require_unbroken_totals
-from hivjax.core.variables import variable_of
 from hivjax.errors import HivjaxError, SolveError, suggest, warn
+from hivjax.names import variable_of
 
 OK = "ok"
 
@@ -36,7 +36,7 @@ def read_keep(known: Sequence[str], keep: Sequence[str] | str | None) -> tuple[s
     wanted = known if keep is None else [keep] if isinstance(keep, str) else list(keep)
     for name in wanted:
         if name not in known and name not in ("objective", "status"):
-            if (whole := str(name).partition("[")[0]) in known:
+            if (whole := variable_of(str(name))) in known:
                 raise HivjaxError(
                     f"cannot keep {name!r} alone; keep {whole!r}, and pick its cells with .sel(...)"
                 )

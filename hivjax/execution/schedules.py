@@ -10,8 +10,9 @@ import xarray as xr
 
 from hivjax.core.draws import Draws
 from hivjax.core.model import Model
-from hivjax.core.variables import Selection, as_labelled, variable_of
+from hivjax.core.variables import Selection, as_labelled
 from hivjax.errors import HivjaxError, suggest
+from hivjax.names import variable_of
 from hivjax.solvers.pieces import Drive
 
 MAX_TIMES = 100_000

@@ -11,7 +11,7 @@ from hivjax.core.calibration import Series
 from hivjax.core.model import Model
 from hivjax.core.parts import finite_number, whole_number
 from hivjax.core.sampling import describe, quantiles
-from hivjax.core.variables import Variable, variable_of
+from hivjax.core.variables import Variable
 from hivjax.errors import HivjaxError, suggest, warn
 from hivjax.execution import negativity
 from hivjax.execution.hardware import Hardware
@@ -21,6 +21,7 @@ from hivjax.fitting.posterior import Expansion, Posterior
 from hivjax.fitting.priors import Priors, read_priors
 from hivjax.fitting.problem import Estimation, set_up, with_cells
 from hivjax.fitting.result import Fit, PoorFitWarning, evenly
+from hivjax.names import variable_of
 
 METHODS = ("nuts", "laplace")
 MAX_STEPS = 8192  # over the whole of the data

@@ -15,7 +15,7 @@ from hivjax.core.calibration import Calibration, Series
 from hivjax.core.model import Model, require_model
 from hivjax.core.parts import whole_number
 from hivjax.core.sampling import quantiles
-from hivjax.core.variables import Selection, Variables, variable_of
+from hivjax.core.variables import Selection, Variables
 from hivjax.errors import HivjaxError, suggest, warn
 from hivjax.execution.results import with_totals
 from hivjax.execution.schedules import find_stops
@@ -23,6 +23,7 @@ from hivjax.fitting.observed import Observed, check_rows, observe
 from hivjax.fitting.periods import period_starts, spoken
 from hivjax.fitting.posterior import Likelihood, as_families
 from hivjax.fitting.table import Clock, faulty, read_table, refuse, within
+from hivjax.names import variable_of
 
 MAX_TIMES = 2000  # correlated errors take a square matrix of this size
 MAX_FREE = 500

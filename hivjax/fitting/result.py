@@ -16,11 +16,12 @@ from hivjax.core.axes import Axis
 from hivjax.core.model import Model, require_model
 from hivjax.core.parts import Control, finite_number, whole_number
 from hivjax.core.values import Value
-from hivjax.core.variables import Variable, variable_of
+from hivjax.core.variables import Variable
 from hivjax.errors import HivjaxError, HivjaxWarning, import_extra
 from hivjax.execution.simulate import simulate
 from hivjax.files import write_whole
 from hivjax.fitting.diagnostics import Check
+from hivjax.names import variable_of
 from hivjax.services import service
 
 if TYPE_CHECKING:

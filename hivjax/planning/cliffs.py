@@ -27,7 +27,7 @@ from hivjax.compiler.interpreter import (
 from hivjax.compiler.origins import find_origins
 from hivjax.compiler.programs import cached_program
 from hivjax.core.system import System
-from hivjax.core.variables import variable_of
+from hivjax.names import variable_of
 from hivjax.planning.ensemble import Ensemble
 from hivjax.solvers.pieces import slopes
 

@@ -9,9 +9,9 @@ import xarray as xr
 from hivjax.core.draws import read_draws
 from hivjax.core.model import Model, control_cells
 from hivjax.core.parts import finite_number
-from hivjax.core.variables import variable_of
 from hivjax.errors import HivjaxError, suggest, warn
 from hivjax.execution.schedules import find_stops, read_controls
+from hivjax.names import variable_of
 from hivjax.units import known_years_in, unit_name, years_in
 
 MAX_PERIODS = 5000

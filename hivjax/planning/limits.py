@@ -10,8 +10,9 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from hivjax.core.parts import finite_number
-from hivjax.core.variables import Selection, Variable, Variables, variable_of
+from hivjax.core.variables import Selection, Variable, Variables
 from hivjax.errors import HivjaxError, suggest
+from hivjax.names import variable_of
 from hivjax.planning import risk
 from hivjax.planning.grid import PolicyGrid
 from hivjax.units import unit_name

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hivjax.core.variables import variable_of
+from hivjax.names import variable_of
 from hivjax.planning.cliffs import distinct
 from hivjax.planning.ensemble import Ensemble
 from hivjax.planning.limits import Limits

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hivjax.economics.strata import variable_of
+from hivjax.names import variable_of
 from hivjax.report.text import number
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from hivjax.economics.strata import variable_of
+from hivjax.names import variable_of
 from hivjax.report import style
 from hivjax.report.analysis_tables import spread, without_axes
 

@@ -7,7 +7,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from hivjax.economics.strata import part_of, variable_of
+from hivjax.economics.strata import part_of
+from hivjax.names import variable_of
 from hivjax.report import style
 from hivjax.report.strata_figures import draw_strata, title
 from hivjax.report.summaries import views_of

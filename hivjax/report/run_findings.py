@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from hivjax.core.model import Model
-from hivjax.economics.strata import variable_of
 from hivjax.errors import HivjaxError
+from hivjax.names import variable_of
 from hivjax.report import summaries
 from hivjax.report.contents import Report
 from hivjax.report.summaries import NONE, controls_in, spoken

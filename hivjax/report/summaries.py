@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hivjax.economics.strata import Part, part_of, variable_of
+from hivjax.economics.strata import Part, part_of
+from hivjax.names import variable_of
 from hivjax.report.text import split_names
 
 NONE = "none"

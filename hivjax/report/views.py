@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
-from hivjax.economics.strata import variable_of
 from hivjax.errors import HivjaxError, suggest, warn
+from hivjax.names import variable_of
 from hivjax.report import summaries
 
 if TYPE_CHECKING:

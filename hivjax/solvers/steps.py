@@ -99,7 +99,8 @@ def attempt(
     if not isinstance(origin, Attempt):
         return _attempt_at_once(run, method, origin, ode, span, scales)
     y0: Any = origin.y
-    step = method.step(_in_turn(run, y0, ode, span, method.interpolates), y0, origin.slope)
+    stages: Any = _in_turn(run, y0, ode, span, method.interpolates)
+    step = method.step(stages, y0, origin.slope)
     judged: Any = run(verdict, *lax.stop_gradient((step.error, y0, step.y, scales, span.h)))
     return Attempt(step.y, step.slope, step.bulge, judged)
 

@@ -19,7 +19,7 @@ from hivjax.compiler.runner import row, set_row
 from hivjax.core.cells import add_rows
 from hivjax.core.network import summed_to
 from hivjax.core.system import Arrays, System
-from hivjax.core.variables import variable_of
+from hivjax.names import variable_of
 from hivjax.solvers import counts
 from hivjax.solvers.pieces import Drive, Piece, Ramp, Tile
 

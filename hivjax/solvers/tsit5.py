@@ -4,7 +4,7 @@ The coefficients are those of diffrax's `Tsit5`, to which a test holds them.
 """
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
 
@@ -99,4 +99,4 @@ class Tsit5:
 def interpolate(before: Step[Y], after: Step[Y], h: jax.Array, theta: jax.Array) -> Y:
     """A fraction `theta` along a step: Hermite's cubic, and a bulge that is flat at both ends."""
     cubic: Any = hermite(before.y, after.y, scaled_by(h, before.slope), scaled_by(h, after.slope), theta)
-    return weighted_sum([1, (theta * (1 - theta)) ** 2], [cubic, after.bulge])
+    return weighted_sum([1, (theta * (1 - theta)) ** 2], [cubic, cast(Y, after.bulge)])

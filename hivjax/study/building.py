@@ -12,8 +12,8 @@ from hivjax.core.draws import read_draws
 from hivjax.core.model import Model, rebuilt
 from hivjax.core.parts import Control, Spread
 from hivjax.core.sampling import sample
-from hivjax.core.variables import variable_of
 from hivjax.errors import HivjaxError, suggest, warn
+from hivjax.names import variable_of
 from hivjax.report.text import listing
 from hivjax.study.distributions import distribution
 from hivjax.study.draws_file import read_draws_file

@@ -13,8 +13,8 @@ from hivjax.analysis.roles import find_roles, values_read
 from hivjax.analysis.sensitivity import sensitivity
 from hivjax.analysis.steady import MOST_CELLS
 from hivjax.core.model import Model
-from hivjax.core.variables import variable_of
 from hivjax.errors import HivjaxError, SolveError
+from hivjax.names import variable_of
 from hivjax.report import dynamics_findings as findings
 from hivjax.study.analysis_section import AnalysisSection
 from hivjax.study.folder import Folder

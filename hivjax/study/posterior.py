@@ -15,8 +15,8 @@ from hivjax.core.draws import read_draws
 from hivjax.core.model import Model
 from hivjax.core.parts import Spread
 from hivjax.core.sampling import sample
-from hivjax.core.variables import variable_of
 from hivjax.errors import HivjaxError
+from hivjax.names import variable_of
 from hivjax.report.saved import STUDY, write_table
 from hivjax.report.text import listing
 from hivjax.study.building import build_model, named_cells

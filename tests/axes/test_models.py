@@ -163,7 +163,10 @@ def test_a_wrong_shape_or_label_names_the_flow_and_the_axis(flows, words):
         (lambda: model_with(controls={"u": hj.Control(by=elsewhere)}), "'u' is by axis 'region'"),
         (lambda: model_with(running_cost=lambda t, x, u, p: x.S), "each label of axis 'group'"),
         (lambda: model_with().replace(parameters={"beta[FSX]": 1}), "'group' has no label 'FSX'"),
-        (lambda: hj.sample(model_with(), 2, uncertainty={"I[nobody]": (0, 1)}), "'nobody' is on no axis"),
+        (
+            lambda: hj.sample(model_with(), 2, uncertainty={"I[nobody]": (0, 1)}),
+            "'nobody' is on none of its axes",
+        ),
         (lambda: read_draws(model_with(), {"beta": np.ones((5, 2))}), r"over \(draw, group\)"),
     ],
 )
