@@ -137,6 +137,8 @@ class Axis:
         return Move(self, matrix)
 
     def index(self, label: Any) -> int:
+        if isinstance(label, Real) and not isinstance(label, bool) and str(label) not in self._places:
+            label = next((each for each in self.labels if each == label), label)  # 15 is 15.0
         if (place := self._places.get(str(label))) is None:
             raise HivjaxError(f"axis {self.name!r} has no label {label!r}; {suggest(label, self._places)}")
         return place
@@ -191,7 +193,7 @@ class Axis:
         if values is None:
             given = list(by_label.values())
             return [given[place] for place in self.order_of(by_label)]
-        if isinstance(values, str) or not np.iterable(values) or isinstance(values, xr.DataArray):
+        if isinstance(values, str | xr.DataArray) or not np.iterable(values) or self._has_all_axes(values):
             entries = [values] * len(self)
         elif len(entries := list(values)) != len(self):
             raise HivjaxError(
@@ -201,6 +203,14 @@ class Axis:
         for label, value in by_label.items():
             entries[self.index(label)] = value
         return entries
+
+    def _has_all_axes(self, values: Any) -> bool:
+        """As the arrays inside a model's functions do. With one axis, a whole vector is also a list."""
+        present, shape = _IN_FORCE.get() or (), getattr(values, "shape", ())
+        if not present or len(shape) != len(present) or shape == (len(self),):
+            return False
+        conformed(values, present, f"what {self.name}(...) is given")
+        return True
 
     def _numbers(self, given: Any, shape: tuple[int, ...]) -> np.ndarray:
         try:
@@ -218,6 +228,7 @@ class Axis:
             given = given.transpose(self.name, ...) if self.name in given.dims else given
             given = given.to_pandas() if set(given.dims) <= set(given.coords) else given.values
         if isinstance(given, pd.DataFrame):
+            given = given.T if given.index.name == self.partners.name else given
             given = given.to_numpy()[np.ix_(self.order_of(given.index), self.order_of(given.columns))]
         is_traced, square = any(isinstance(each, Tracer) for each in jax.tree.leaves(given)), (len(self),) * 2
         matrix = jnp.asarray(given) if is_traced else self._numbers(given, square)
@@ -228,7 +239,12 @@ class Axis:
                 f"axis {self.name!r} needs {square}, "
                 f"as from {self.name}.pairs"
             )
-        return matrix
+        if matrix.ndim == 2 or matrix.shape[self._position()] == 1:
+            return matrix
+        # A factor that differs along this very axis goes with the matrix's label.
+        numbers = jnp if is_traced else np
+        own = numbers.diagonal(matrix, axis1=self._position(), axis2=matrix.ndim - 2)
+        return numbers.expand_dims(numbers.swapaxes(own, -1, -2), self._position())
 
     def _full(self, values: Any, verb: str) -> jax.Array:
         self._position()
@@ -310,7 +326,7 @@ def _read_labels(name: str, given: Any) -> tuple[Label, ...]:
                 "equals sign, and no space at either end"
             )
     if len({type(label) for label in labels}) > 1:
-        labels = list(map(str, labels))
+        labels = list(map(str if any(isinstance(label, str) for label in labels) else float, labels))
     if (index := pd.Index(list(map(str, labels)))).has_duplicates:
         raise HivjaxError(
             f"axis {name!r} has the label {index[index.duplicated()][0]!r} twice; give each once"

@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from hivjax.core.axes import Axis
 from hivjax.core.model import Model
@@ -111,14 +110,14 @@ def _selection(model: Model, name: Any) -> Selection:
 def _by_cell(name: str, given: Any, selection: Selection, axes: Sequence[Axis]) -> dict[str, np.ndarray]:
     """One value a draw is the same for each of the cells. An array over the axes has its own for each."""
     variable, what = selection.variable, f"the draws of {name!r}"
+    is_whole = variable.axes and not selection.places
+    if is_whole and (array := variable.by_label(given, what, "draw")) is not None:
+        cells = array.reshape(*array.shape[: -len(variable.axes)], variable.size)
+        return dict(zip(variable.cells, cells.T, strict=True))
     try:
         array = np.asarray(given, dtype=float)
     except (TypeError, ValueError):
         raise HivjaxError(f"{what} are not numbers; give a list of numbers") from None
-    is_whole = variable.axes and not selection.places
-    if is_whole and isinstance(given, xr.DataArray) and set(given.dims) & set(variable.dims):
-        array = variable.aligned(given.astype(float), what, ["draw"])
-        return dict(zip(variable.cells, array.T if "draw" in given.dims else array[0], strict=True))
     if is_whole and array.shape[1:] == variable.sizes:
         return dict(zip(variable.cells, array.reshape(len(array), -1).T, strict=True))
     for dim in set(getattr(given, "dims", ())) & {axis.name for axis in axes}:

@@ -252,8 +252,8 @@ class System:
         """It has the axes that all its parts have. The cost of all programmes is one number."""
         dims = {axis.name for axis in self.axes if output != "programme_cost"}
         for part in self.parts(output):
-            shape = self.network.counted(part).shape if isinstance(part, str) else getattr(part, "shape", ())
-            dims &= set(Variable.shaped(output, shape, self.axes).dims)
+            traced = Variable.shaped(output, getattr(part, "shape", ()), self.axes)
+            dims &= set((self.network.counted(part) if isinstance(part, str) else traced).dims)
         return Variable.over(output, dims, self.axes)
 
     def _idle(self) -> list[np.ndarray]:

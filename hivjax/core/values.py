@@ -65,8 +65,12 @@ def changed_values(
     new = {name: given for name, given in changes.items() if variable_of(str(name)) not in old or name in old}
     for name in new.keys() & old.keys():
         given, what = new[name], f"the value of {name!r}"
-        if known[name].axes and not callable(given) and as_labelled(given, axes, what) is None:
+        if not known[name].axes or callable(given):
+            continue
+        if (array := as_labelled(given, axes, what)) is None:
             new[name] = known[name].labelled(_filled(given, known[name], what))
+        elif lacking := [axis for axis in known[name].axes if axis.name not in array.dims]:
+            new[name] = array.expand_dims({axis.name: axis.coordinate for axis in lacking})
     for name in sorted((name for name in changes if name not in new), key=lambda name: name.count(",")):
         whole, what = variable_of(name), f"the value of {name!r}"
         if callable(current := new.get(whole, old[whole])):

@@ -81,6 +81,36 @@ class Variable:
         values.flags.writeable = False
         return xr.DataArray(values, self.coords, self.dims) if self.axes else float(values)
 
+    def by_label(self, given: Any, what: str, outer: str) -> np.ndarray | None:
+        """Over its axes, after `outer` if that is there too. None if what is given has none of its labels."""
+        axes = [axis for axis in self.axes if not axis.name.endswith(PARTNER)]
+        if not axes:
+            return None
+        if isinstance(given, pd.DataFrame) and not self._has_labels(given.index):
+            if given.columns.identical(pd.RangeIndex(len(given.columns))):
+                return None
+            columns = self.by_label(dict(zip(given.columns, itertools.count())), what, outer)
+            return None if columns is None else given.to_numpy(float)[:, columns.astype(int)]
+        if isinstance(given, xr.DataArray):
+            array = given if given.ndim > 1 or set(given.dims) & set(self.dims) else None
+        elif isinstance(given, pd.Series) and not self._has_labels(given.index):
+            array = None
+        else:
+            array = as_labelled(given, axes, what)
+        if array is None:
+            return None
+        lead = [outer] * (outer in array.dims)
+        cells = self.aligned(array, what, lead)
+        try:
+            return cells.astype(float).reshape(*cells.shape[:-1], *self.sizes)
+        except (TypeError, ValueError):
+            raise HivjaxError(f"{what} must be numbers; give one for each label") from None
+
+    def _has_labels(self, index: pd.Index) -> bool:
+        """Numbers with no name may be those of draws or times, so they do not count."""
+        words = {label for axis in self.axes for label in axis.labels if isinstance(label, str)}
+        return bool(set(index.names) & set(self.dims) or words & set(index.get_level_values(0)))
+
     def aligned(self, array: xr.DataArray, what: str, outer: Sequence[str] = ()) -> np.ndarray:
         """Over the `outer` dimensions (of length 1 where it lacks one), then this variable's cells.
 
@@ -239,7 +269,8 @@ def as_labelled(given: Any, axes: Sequence[Axis], what: str) -> xr.DataArray | N
             raise HivjaxError(
                 f"{what} does not show which axis it is over; write it with one, as in age(values)"
             )
-        names.append(named[0].name + PARTNER * (named[0].name in names))
+        is_partner = named[0].name in names or labels.name == named[0].name + PARTNER
+        names.append(named[0].name + PARTNER * is_partner)
     if series.index.has_duplicates:
         raise HivjaxError(f"{what} has {series.index[series.index.duplicated()][0]!r} twice; give it once")
     return xr.DataArray.from_series(series.rename_axis(names))

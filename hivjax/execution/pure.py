@@ -7,7 +7,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import xarray as xr
 
 from hivjax.core.model import Model, require_model
 from hivjax.core.parts import finite_number
@@ -63,11 +62,11 @@ def pure(
     def run(
         values: Mapping[str, Any] | None = None, controls: Mapping[str, Any] | None = None
     ) -> dict[str, jax.Array]:
-        given = {name: jnp.asarray(each, float) for name, each in _plain(system.values, values).items()}
+        given = _plain(system.values, values, "draw")
         tile, is_batch = _by_cell(
             system.values, given, model.values, "parameter or state", "one for each member"
         )
-        efforts = {name: jnp.asarray(each, float) for name, each in _plain(system.controls, controls).items()}
+        efforts = _plain(system.controls, controls, "time")
         nodes, is_timed = _by_cell(
             system.controls, efforts, model.baseline, "control", "one for each output time"
         )
@@ -114,14 +113,13 @@ def _in_tiles(
     return {name: array.reshape(-1, *array.shape[2:])[:n] for name, array in found.items()}
 
 
-def _plain(known: Variables, given: Mapping[str, Any] | None) -> dict[str, Any]:
-    """With each DataArray's labels put in the model's order."""
-    return {
-        name: known[name].aligned(each, repr(name)).reshape(known[name].sizes)
-        if name in known and known[name].axes and isinstance(each, xr.DataArray)
-        else each
-        for name, each in (given or {}).items()
-    }
+def _plain(known: Variables, given: Mapping[str, Any] | None, outer: str) -> dict[str, jax.Array]:
+    """With any labels put in the model's order."""
+    arrays = {}
+    for name, each in (given or {}).items():
+        ordered = known[name].by_label(each, repr(name), outer) if name in known else None
+        arrays[name] = jnp.asarray(each if ordered is None else ordered, float)
+    return arrays
 
 
 def _by_cell(

@@ -18,7 +18,7 @@ from hivjax.compiler.runner import Form
 from hivjax.core.system import System
 from hivjax.core.vectorized import for_solvers
 from hivjax.solvers.pieces import slopes
-from hivjax.solvers.runge_kutta import RungeKutta, Stages, Unrolled
+from hivjax.solvers.runge_kutta import MOST_INTERVALS, RungeKutta, Stages, Unrolled
 from hivjax.solvers.ssprk104 import SSPRK104
 from hivjax.solvers.tsit5 import Tsit5
 
@@ -44,9 +44,8 @@ def choose_method(system: System, stops: np.ndarray, breaks: np.ndarray, rtol: f
     setting = (stops[0], stops[-1]), 10.0 ** round(math.log10(rtol))
     if (times := trial(Tsit5(), *setting)) is None:
         return usual
-    cost = (_TSIT5_COST_IF_SMALL if is_small else _TSIT5_COST) * (
-        Tsit5.evaluations * _count_steps(times, breaks) + len(breaks)
-    )
+    steps = max(_count_steps(times, breaks), (len(stops) - 1) / MOST_INTERVALS)
+    cost = (_TSIT5_COST_IF_SMALL if is_small else _TSIT5_COST) * (Tsit5.evaluations * steps + len(breaks))
     if cost < usual.evaluations * (len(stops) - 1):
         return Tsit5()
     times = trial(usual, *setting)

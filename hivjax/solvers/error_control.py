@@ -78,9 +78,14 @@ class Controller(eqx.Module):
         return walk._replace(span=Span(zero, zero), horizon=zero)
 
     def advance(
-        self, walk: Walk, ode: ODE[Integrals], until: jax.Array | float, horizon: Horizon | None
+        self,
+        walk: Walk,
+        ode: ODE[Integrals],
+        until: jax.Array | float,
+        furthest: jax.Array | float,
+        horizon: Horizon | None,
     ) -> Walk:
-        """Step on until `s` has reached `until`, or passed it."""
+        """Step on until `s` has reached `until`, or passed it, but not `furthest`."""
         longest, limit = jnp.abs(lax.stop_gradient(jnp.max(ode.length))), walk.trials + MAX_STEPS
 
         def unfinished(walk: Walk) -> jax.Array:
@@ -92,7 +97,8 @@ class Controller(eqx.Module):
             if (look_ahead := horizon) is not None:
                 edge = lax.cond(s >= walk.horizon, lambda: jnp.min(look_ahead(s)), lambda: walk.horizon)
             count = jnp.ceil((edge - s) * longest / walk.step)  # equal steps waste less than a last sliver
-            span = Span(s, jnp.where(count > 1, s + (edge - s) / jnp.maximum(count, 1), edge))
+            end = jnp.where(count > 1, s + (edge - s) / jnp.maximum(count, 1), edge)
+            span = Span(s, jnp.minimum(end, furthest))
             latest = attempt(self.run, self.method, origin, ode, span, self.scales)
             error = worst(judged := verdicts(latest)) / self.rtol
             kept, step = error <= 1, span.h * longest * step_factor(error, self.method.error_order)

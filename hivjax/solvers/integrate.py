@@ -17,7 +17,7 @@ from hivjax.solvers.error_control import SOLVED, Controller, Walk
 from hivjax.solvers.hybrid import Hybrid
 from hivjax.solvers.kvaerno5 import Kvaerno5
 from hivjax.solvers.pieces import Drive, Piece, Ramp, Tile, ode
-from hivjax.solvers.runge_kutta import RungeKutta
+from hivjax.solvers.runge_kutta import MOST_INTERVALS, RungeKutta
 from hivjax.solvers.ssprk104 import SSPRK104
 from hivjax.solvers.steps import Span, fixed_step
 from hivjax.solvers.tolerance import Integrals, Scales, Tolerance, find_scales
@@ -197,21 +197,26 @@ def _in_fixed_steps(course: _Course, n: int) -> _Crossed:
 def _under_control(course: _Course, controller: Controller, reaches: Any) -> _Crossed:
     tile, system, y0 = course.tile, course.tile.system, course.tile.start(course.totals)
 
-    def cross(piece: Piece, controls: Ramp, walk: Walk, until: Any = 1.0, entering: Any = True) -> Walk:
+    def cross(
+        piece: Piece, controls: Ramp, walk: Walk, until: Any = 1.0, furthest: Any = 1.0, entering: Any = True
+    ) -> Walk:
         equations = ode(system, piece, controls, tile.p, course.totals)
         if entering is True:
             walk = controller.enter(walk, equations)
         else:
             walk = lax.cond(entering, lambda: controller.enter(walk, equations), lambda: walk)
         horizon = (lambda s: piece.horizon(system, tile.p, s)) if system.switches.turns else None
-        return controller.advance(walk, equations, until, horizon)
+        return controller.advance(walk, equations, until, furthest, horizon)
 
     def pass_stop(k: jax.Array, walk: Walk) -> tuple[Walk, Packed[Integrals]]:
         first, last = row(reaches, k)
         piece = tile.piece(row(course.stops, first), row(course.stops, last), 0)
-        s = jnp.where(k + 1 == last, 1, (row(course.stops, k + 1) - piece.start) / piece.length)
-        walk = cross(piece, course.drive.on(first, last - 1), walk, s, k == first)
-        return walk, controller.read(walk, s)
+        until, furthest = (
+            jnp.where(stop == last, 1, (row(course.stops, stop) - piece.start) / piece.length)
+            for stop in (k + 1, jnp.minimum(k + MOST_INTERVALS, last))
+        )
+        walk = cross(piece, course.drive.on(first, last - 1), walk, until, furthest, k == first)
+        return walk, controller.read(walk, until)
 
     first = ode(
         system, tile.piece(course.stops[0], course.stops[1], 0), course.drive.on(0), tile.p, course.totals

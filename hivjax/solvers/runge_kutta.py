@@ -19,6 +19,8 @@ Y = TypeVar("Y")
 Carry = TypeVar("Carry")
 Row = TypeVar("Row")
 Kept = TypeVar("Kept")
+# That a step with interpolated outputs may span, so that what the output times resolve is never stepped over.
+MOST_INTERVALS = 3
 
 
 class Unrolled:

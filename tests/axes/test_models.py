@@ -211,3 +211,55 @@ def test_moves_and_sums_match_their_definitions():
     links = np.asarray(system.cells.by_link(system.rates(0.0, x, [], p)))
     net = np.bincount(system.cells.targets, links, 15) - np.bincount(system.cells.sources, links, 15)
     np.testing.assert_allclose(net, np.concatenate([each.ravel() for each in wanted]), atol=1e-14)
+
+
+SHUFFLED = pd.Series({"FSW": 0.3, "men": 0.2, "women": 0.1})
+
+
+@pytest.mark.parametrize("beta", [SHUFFLED, SHUFFLED.to_dict(), pd.DataFrame([SHUFFLED, SHUFFLED])])
+def test_draws_and_the_values_of_pure_are_matched_by_label(beta):
+    model = model_with()
+    assert read_draws(model, {"beta": beta}).values()[:3, 0].tolist() == [0.1, 0.2, 0.3]
+    left = hj.pure(model, [0, 1], step=0.25)({"beta": beta})["S"].reshape(-1, 3)[-1]
+    np.testing.assert_allclose(left, [10, 20, 30] * np.exp([-0.1, -0.2, -0.3]), rtol=1e-6)
+
+
+def test_draws_over_an_unknown_dimension_are_refused():
+    beta = xr.DataArray([[0.3, 0.2, 0.1]], {"grp": SHUFFLED.index}, ("draw", "grp"))
+    with pytest.raises(hj.HivjaxError, match="over 'grp'"):
+        read_draws(model_with(), {"beta": beta})
+
+
+CONTACT = np.array([[0, 1, 0], [2, 0, 3], [0, 4, 0.0]])
+
+
+def test_a_table_whose_rows_are_named_as_partners_is_turned():
+    table = group.pairs(CONTACT).T.to_pandas()
+    for contact in (table, group.pairs(table)):
+        model = model_with(parameters={"beta": 1, "contact": contact})
+        np.testing.assert_array_equal(model.parameters["contact"], CONTACT)
+
+
+@pytest.mark.parametrize("axes", [(group, stage), (stage, group)])
+@pytest.mark.parametrize(
+    ("rate", "wanted"),
+    [
+        (lambda x, p: group.mix(p.beta[..., None, None] * CONTACT, x.S), [2, 22, 24]),
+        (lambda x, p: stage(p.beta, late=1.0) * x.S, [11, 24, 39]),
+    ],
+)
+def test_a_factor_by_group_stays_with_its_group(axes, rate, wanted):
+    initial = {"S": group([10, 20, 30]), "I": group(0)}
+    model = model_with(lambda t, x, u, p: {"f": hj.Flow("S", "I", rate(x, p))}, axes=axes, initial=initial)
+    p, x = model.system.start(model.values)
+    np.testing.assert_allclose(model.system.derivative(0.0, x, [], p)[1].ravel(), wanted)
+
+
+def test_a_replaced_value_keeps_the_axes_that_the_new_one_lacks():
+    start = model_with().replace(initial={"I": group([1, 2, 3])}).initial["I"]
+    assert start.values.tolist() == [[1, 1], [2, 2], [3, 3]]
+
+
+def test_labels_that_are_numbers_stay_numbers():
+    age = hj.axes(age=[0, 0.5, 1])
+    assert age.labels == (0, 0.5, 1) and age[1].values.tolist() == [0, 0, 1]

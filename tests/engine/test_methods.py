@@ -61,6 +61,20 @@ def test_the_method_follows_stiffness_and_breaks(rate, n_breaks, wanted):
     np.testing.assert_allclose(result["N"], 1 + np.exp(-rate * result["time"]), rtol=1e-6)
 
 
+def test_a_pulse_that_the_output_times_resolve_is_not_stepped_over():
+    def flows(t, x, u, p):
+        campaign = 2 * jnp.exp(-(((x.clock - p.centre) / p.width) ** 2))
+        return {"test": hj.Flow("U", None, (0.01 + campaign) * x.U), "tick": hj.Flow(None, "clock", 1.0)}
+
+    initial, parameters = {"U": 1000, "clock": 0}, {"centre": 13.3, "width": 0.03}
+    model = hj.Model(name="campaign", flows=flows, initial=initial, parameters=parameters, span=(0, 20))
+    months = np.linspace(0, 20, 241)
+    assert choose_method(model.system, months, months[[0, -1]], 1e-6) == Tsit5()
+    for centre in np.random.default_rng(0).uniform(5, 18, 12):
+        left = hj.simulate(model, {"centre": [centre]}, times=months)["U"][0, -1]
+        assert left == pytest.approx(1000 * np.exp(-0.2 - 0.06 * np.sqrt(np.pi)), rel=1e-5)
+
+
 @pytest.mark.parametrize("size", [3, 13, 40])
 def test_sums_over_axes_and_their_derivatives_are_vmaps(size):
     random = np.random.default_rng(size)
