@@ -41,7 +41,8 @@ class Task:
         def together(t: float, y: np.ndarray) -> np.ndarray:
             return np.ravel(field(t, y.reshape(shape), self.p[:checked]))
 
-        solved = solve_ivp(together, model.span, self.x0[:checked].ravel(), "DOP853", self.times, rtol=1e-11)
+        start = self.x0[:checked].ravel()
+        solved = solve_ivp(together, model.span, start, "DOP853", self.times, rtol=1e-12, atol=1e-12)
         self.truth = solved.y.reshape(*shape, -1).transpose(0, 2, 1)
 
     def _own_field(self, t: Any, x: Any, p: Any) -> jax.Array:
