@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 import hivjax as hj
+from hivjax.execution.negativity import NegativeStateWarning
 
 pytestmark = pytest.mark.filterwarnings("error::hivjax.HivjaxWarning")
 
@@ -63,7 +64,7 @@ def test_every_function_warns(use, tmp_path):
     with pytest.warns(hj.HivjaxWarning) as caught:
         use(tmp_path)
     assert (
-        caught.pop(hj.engine.negativity.NegativeStateWarning)
+        caught.pop(NegativeStateWarning)
         .message.args[0]
         .count("'vaccination' drains 'S'")
     )

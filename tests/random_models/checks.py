@@ -3,6 +3,7 @@
 import os
 import traceback
 import warnings
+from dataclasses import replace
 from typing import NamedTuple
 from unittest import mock
 
@@ -404,6 +405,9 @@ def axes_paths(seed):
 def axes_r0(seed):
     model, time = _with_disease_free_state(seed)
     cells = strata.stratify(model, seed)
+    if cells.shares is None:  # ageing with no births would empty the first label, whose rates are then 0/0
+        size = cells.shape[cells.move_axis]
+        cells = replace(cells, shares=np.roll(np.eye(size), 1, axis=1))
     got = float(hj.r0(strata.with_axes(model, cells), time=time, controls=model.efforts))
     right = _r0(strata.written_out(model, cells), time)
     return _compare("R0 with axes", np.array(got), np.array(right), 1e-6 * right)

@@ -20,8 +20,8 @@ QUICK = {
 SLOW = {
     0: ("paths",),  # two thresholds and a quota at once
     3: ("paths",),  # twelve states; importation; a quota
-    4: ("paths", "optimum", "axes_paths"),  # two strains; importation; a Gaussian pulse
-    5: ("paths", "r0", "r0_invariance", "stability", "axes_r0"),  # co-infection; days
+    4: ("paths", "optimum", "axes_paths", "axes_r0"),  # two strains; importation; a Gaussian pulse
+    5: ("paths", "r0", "r0_invariance", "stability"),  # co-infection; days
     7: ("paths", "invariance", "forward"),  # two thresholds, and slides
     9: ("paths", "reverse", "r0", "optimum"),  # three guards, and slides
     10: ("paths", "ensemble", "kernels"),  # a threshold, a quota and a pulse
