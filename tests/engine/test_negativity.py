@@ -63,11 +63,7 @@ def test_a_state_may_be_declared_to_take_either_sign():
 def test_every_function_warns(use, tmp_path):
     with pytest.warns(hj.HivjaxWarning) as caught:
         use(tmp_path)
-    assert (
-        caught.pop(NegativeStateWarning)
-        .message.args[0]
-        .count("'vaccination' drains 'S'")
-    )
+    assert caught.pop(NegativeStateWarning).message.args[0].count("'vaccination' drains 'S'")
 
 
 def test_a_dip_is_not_excused_by_what_the_state_grows_to():
