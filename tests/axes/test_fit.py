@@ -138,7 +138,7 @@ def test_the_trace_does_not_grow_with_cells_or_series(by_age):
         ({"free": {"treat[FSW]": (0, 1)}, "fixed": ["treat"]}, "both free and fixed"),
         ({"free": {"I[FSW]": (-1, 1)}}, "lets it start negative"),
         ({"series": {"I[men]": "share"}}, "no count to add up"),
-        ({"series": {"I[men]": "I[boys]"}}, "'boys' is on no axis of 'I'"),
+        ({"series": {"I[men]": "I[boys]"}}, "'boys' is on none of its axes"),
     ],
 )
 def test_what_is_wrong_is_named(options, message):
