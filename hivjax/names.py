@@ -1,13 +1,18 @@
 """Reading names of cells, such as `I[FSW]`, `I[FSW,acute]` and `I[stage=acute]`."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 from hivjax.errors import HivjaxError, suggest
 
 
 def variable_of(name: str) -> str:
     return name.partition("[")[0].strip()
+
+
+def broadest_first(names: Iterable[str]) -> list[str]:
+    """The order in which to set values, so that a name with more labels has the last word."""
+    return sorted(names, key=lambda name: name.count("[") + name.count(","))
 
 
 def places_of(name: str, axes: Mapping[str, Sequence[str]]) -> dict[str, int]:

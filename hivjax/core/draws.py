@@ -11,7 +11,7 @@ from hivjax.core.axes import Axis
 from hivjax.core.model import Model
 from hivjax.core.variables import Selection, Variables
 from hivjax.errors import HivjaxError, suggest
-from hivjax.names import variable_of
+from hivjax.names import broadest_first, variable_of
 
 _MARKED_DRAWS = 16  # two samples put this many in the same order only by design
 _MARKED_NAMES = 500
@@ -82,8 +82,8 @@ def read_draws(model: Model, draws: Any) -> Draws:
         )
     given = {"draw": np.asarray(draws["draw"])} if "draw" in list(draws.keys()) else {}
     chosen = {name: _selection(model, name) for name in list(draws.keys()) if name != "draw"}
-    for name, selection in sorted(chosen.items(), key=lambda item: len(item[1].places)):
-        given |= _by_cell(name, draws[name], selection, model.axes)
+    for name in broadest_first(chosen):
+        given |= _by_cell(name, draws[name], chosen[name], model.axes)
     if "draw" in getattr(draws, "coords", ()):
         given["draw"] = draws["draw"].values
     lengths = {name: len(column) for name, column in given.items() if column.ndim}

@@ -11,7 +11,7 @@ from hivjax.core.axes import MAX_CELLS, PARTNER, Axis
 from hivjax.core.parts import finite_number
 from hivjax.core.variables import Variable, Variables, as_labelled
 from hivjax.errors import HivjaxError, suggest
-from hivjax.names import variable_of
+from hivjax.names import broadest_first, variable_of
 
 Value = float | xr.DataArray
 MOST = {"states": MAX_CELLS, "parameters": 300_000, "controls": 1_000}  # cells
@@ -71,7 +71,7 @@ def changed_values(
             new[name] = known[name].labelled(_filled(given, known[name], what))
         elif lacking := [axis for axis in known[name].axes if axis.name not in array.dims]:
             new[name] = array.expand_dims({axis.name: axis.coordinate for axis in lacking})
-    for name in sorted((name for name in changes if name not in new), key=lambda name: name.count(",")):
+    for name in broadest_first(name for name in changes if name not in new):
         whole, what = variable_of(name), f"the value of {name!r}"
         if callable(current := new.get(whole, old[whole])):
             raise HivjaxError(f"{whole!r} starts as a function, so {name!r} cannot be set; change all of it")

@@ -20,7 +20,7 @@ import xarray as xr
 from hivjax.compiler.runner import Form
 from hivjax.core.axes import PARTNER, Axis
 from hivjax.errors import HivjaxError, suggest
-from hivjax.names import places_of, variable_of
+from hivjax.names import broadest_first, places_of, variable_of
 
 T = TypeVar("T")
 
@@ -212,15 +212,14 @@ class Variables(Mapping[str, Variable]):
         return variable and variable.select(text)
 
     def expand(self, given: Mapping[str, T], what: str, kind: str) -> dict[str, T]:
-        """By cell, from entries for whole variables or parts of them. The smaller part has the last word."""
-        chosen = []
-        for name, entry in given.items():
+        """By cell, from entries for whole variables or parts of them. The narrower name has the last word."""
+        chosen = {}
+        for name in given:
             if (selection := self.select(name)) is None:
                 raise HivjaxError(f"{what} names {name!r}, which is no {kind}; {suggest(name, self)}")
-            chosen.append((selection.cells, entry))
-        order = dict.fromkeys(cell for cells, _ in chosen for cell in cells)
-        by_size = sorted(chosen, key=lambda pair: -len(pair[0]))
-        return order | {cell: entry for cells, entry in by_size for cell in cells}  # type: ignore
+            chosen[name] = selection.cells
+        entries = {cell: given[name] for name in broadest_first(given) for cell in chosen[name]}
+        return {cell: entries[cell] for cells in chosen.values() for cell in cells}
 
     def gather(self, by_cell: Mapping[str, np.ndarray], dims: Sequence[str]) -> dict[str, xr.DataArray]:
         """Arrays over `dims`, with a variable's axes after those if all its cells are among them."""

@@ -16,6 +16,7 @@ from hivjax.errors import HivjaxError, suggest
 from hivjax.execution.hardware import tile_width
 from hivjax.execution.results import read_keep, with_totals
 from hivjax.execution.schedules import find_stops, read_times
+from hivjax.names import broadest_first
 from hivjax.solvers.error_control import MAX_STEPS, SOLVED
 from hivjax.solvers.integrate import Stepping, integrate
 from hivjax.solvers.pieces import Drive
@@ -126,10 +127,10 @@ def _by_cell(
     known: Variables, given: Mapping[str, jax.Array], defaults: np.ndarray, kind: str, more: str
 ) -> tuple[jax.Array, bool]:
     """Over (cell, first axis), and whether any of the arrays had an axis before its own."""
-    chosen = {name: known.select(name) for name in given}
     blocks, lengths = [], set()
-    for name, array in given.items():
-        if (selection := chosen[name]) is None:
+    for name in broadest_first(given):
+        array = given[name]
+        if (selection := known.select(name)) is None:
             raise HivjaxError(f"the model has no {kind} {name!r}; {suggest(name, known)}")
         own = () if selection.places or not array.ndim else selection.variable.sizes
         if array.ndim > 1 + len(own) or array.shape[array.ndim - len(own) :] != own:
@@ -141,6 +142,6 @@ def _by_cell(
     if len(lengths - {1}) > 1:
         raise HivjaxError(f"the arrays have lengths {sorted(lengths)}; give each {more}")
     cells = jnp.broadcast_to(jnp.asarray(defaults, float)[:, None], (len(defaults), max(lengths, default=1)))
-    for selection, block in sorted(blocks, key=lambda pair: len(pair[0].places)):
+    for selection, block in blocks:
         cells = cells.at[known.rows(selection.variable.name).start + selection.rows].set(block)
     return cells, bool(lengths)

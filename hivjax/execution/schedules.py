@@ -12,7 +12,7 @@ from hivjax.core.draws import Draws
 from hivjax.core.model import Model
 from hivjax.core.variables import Selection, as_labelled
 from hivjax.errors import HivjaxError, suggest
-from hivjax.names import variable_of
+from hivjax.names import broadest_first, variable_of
 from hivjax.solvers.pieces import Drive
 
 MAX_TIMES = 100_000
@@ -127,9 +127,11 @@ def read_controls(model: Model, controls: Any, draws: Draws) -> Controls:
     else:
         raise HivjaxError("controls must be a dict such as {'u1': 0.5}, or a result of optimize or plan")
     known = model.system.controls
-    chosen = {name: known.select(name) for name in (*known, *given)}
-    for name in (name for name, selection in chosen.items() if selection is None):
-        raise HivjaxError(f"model {model.name!r} has no control {name!r}; {suggest(name, model.controls)}")
+    chosen: dict[str, Selection] = {}
+    for name in (*known, *given):
+        if (selection := known.select(name)) is None:
+            raise HivjaxError(f"model {model.name!r} has no control {name!r}; {suggest(name, known)}")
+        chosen[name] = selection
     arrays = {
         name: _as_array(model, name, given[name] if name in given else model.controls[name].baseline)
         for name in chosen
@@ -138,10 +140,8 @@ def read_controls(model: Model, controls: Any, draws: Draws) -> Controls:
     if len(named) > 1:
         raise HivjaxError("the controls are given for different strategies; give each the same ones")
     schedules: dict[str, Schedule] = {}
-    for name, selection in sorted(
-        ((n, s) for n, s in chosen.items() if s), key=lambda item: len(item[1].places)
-    ):
-        schedules |= _schedules(model, name, selection, arrays[name], draws)
+    for name in broadest_first(chosen):
+        schedules |= _schedules(model, name, chosen[name], arrays[name], draws)
     return Controls(tuple(schedules[cell] for cell in known.cells), next(iter(named), None))
 
 
@@ -155,16 +155,29 @@ def _as_array(model: Model, name: str, given: Any) -> xr.DataArray:
             return xr.DataArray(as_labelled(given, own, f"control {name!r}"))
     try:
         if isinstance(given, Mapping | pd.Series):
-            times, values = np.array(sorted(given.items()), dtype=float).T
-            return xr.DataArray(values, {"time": times}, "time", attrs={"interpolation": "step"})
+            return _steps(model, name, given)
         if not isinstance(given, Sequence) and np.ndim(given) == 0:
             return xr.DataArray(float(given))
+    except HivjaxError:
+        raise
     except (TypeError, ValueError):
         pass
     raise HivjaxError(
         f"control {name!r} cannot be read; give a number, steps such as {{2025: 0.1, 2030: 0.5}}, "
         "or a DataArray over time or draw"
     )
+
+
+def _steps(model: Model, name: str, given: Mapping[Any, Any] | pd.Series) -> xr.DataArray:
+    """From values by time. For a control with axes, each may be a number or have labels."""
+    variable, by_time = model.system.controls[variable_of(name)], dict(given.items())
+    times, steps = sorted(by_time, key=float), []
+    for time in times:
+        cells = variable.by_label(by_time[time], f"control {name!r} at {time}", "")
+        steps.append(float(by_time[time]) if cells is None else cells)
+    values = np.stack(np.broadcast_arrays(*steps))
+    coords = {"time": np.array(times, dtype=float)} | (variable.coords if values.ndim > 1 else {})
+    return xr.DataArray(values, coords, list(coords), attrs={"interpolation": "step"})
 
 
 def _schedules(

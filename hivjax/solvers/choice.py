@@ -29,10 +29,14 @@ _FEW_STOPS, _LOOSE = 64, 1e-7  # with both, a small field gains too little for a
 _MOST_STEPS = 600  # of a trial; a model that needs more is stiff
 
 
+def usual_method(system: System) -> SSPRK104:
+    return SSPRK104(system.switches.rough or bool(system.switches.thresholds))
+
+
 def choose_method(system: System, stops: np.ndarray, breaks: np.ndarray, rtol: float) -> RungeKutta:
     """It rests on nothing that differs between chunks of draws, machines or devices."""
     switches = system.switches
-    usual = SSPRK104(switches.rough)
+    usual = usual_method(system)
     if switches.rough or switches.thresholds or switches.n_moving:
         return usual
     is_small = not system.axes and _count_operations(system) <= _SMALL_FIELD

@@ -13,12 +13,12 @@ from hivjax.compiler.runner import Form, Packed, Runner, repeated, row, set_row,
 from hivjax.core.system import System
 from hivjax.core.vectorized import STATES, for_solvers
 from hivjax.solvers import events
+from hivjax.solvers.choice import usual_method
 from hivjax.solvers.error_control import SOLVED, Controller, Walk
 from hivjax.solvers.hybrid import Hybrid
 from hivjax.solvers.kvaerno5 import Kvaerno5
 from hivjax.solvers.pieces import Drive, Piece, Ramp, Tile, ode
 from hivjax.solvers.runge_kutta import MOST_INTERVALS, RungeKutta
-from hivjax.solvers.ssprk104 import SSPRK104
 from hivjax.solvers.steps import Span, fixed_step
 from hivjax.solvers.tolerance import Integrals, Scales, Tolerance, find_scales
 
@@ -98,7 +98,7 @@ def integrate(
             jnp.asarray(tolerance.rtol, values.dtype),
             find_scales(system, tile.x0, totals, tolerance),
         )
-        method = stepping.method or SSPRK104(system.switches.rough or tile.has_thresholds)
+        method = stepping.method or usual_method(system)
         method = Kvaerno5(rtol, scales.floors.cost) if stepping.implicit else method
         if tile.has_thresholds:
             found = _over_thresholds(course, method, rtol, scales)

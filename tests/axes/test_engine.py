@@ -10,6 +10,8 @@ from scipy.integrate import solve_ivp
 import hivjax as hj
 from hivjax.compiler.programs import tuned_jit
 from hivjax.control.coupling import coupling
+from hivjax.core.draws import read_draws
+from hivjax.execution.schedules import read_controls
 from hivjax.solvers.integrate import Stepping, integrate
 from hivjax.solvers.pieces import Drive
 
@@ -206,3 +208,17 @@ def test_a_negative_cell_is_named():
     )
     with pytest.warns(hj.HivjaxWarning, match=r"'N\[b\]'.*flow 'quota' drains"):
         hj.simulate(model)
+
+
+def test_steps_in_a_control_may_have_labels(groups):
+    group, draws = groups.axes[0], read_draws(groups, None)
+    steps = {2030: group([0, 0.1, 0.6]), 2027: 0.2, 2035: {"FSW": 1, "men": 0, "women": 0.3}}
+    schedules = read_controls(groups, {"prep": steps}, draws).schedules
+    assert [each.values.ravel().tolist() for each in schedules] == [
+        [0.2, 0, 0.3],
+        [0.2, 0.1, 0],
+        [0.2, 0.6, 1],
+    ]
+    assert schedules[0].times.tolist() == [2027, 2030, 2035] and not schedules[0].linear
+    with pytest.raises(hj.HivjaxError, match="at 2030.*no label 'FWS'"):
+        read_controls(groups, {"prep": {2030: {"FWS": 1, "men": 0, "women": 0}}}, draws)
