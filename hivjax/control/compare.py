@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hivjax.control.optimize import METHODS, optimize
+from hivjax.control.optimize import optimize
 from hivjax.core.model import Model, require_model
+
+METHODS = ("sweep", "gradient")
 
 
 @dataclass(frozen=True)

@@ -60,6 +60,7 @@ class Point(NamedTuple):
     kept: jax.Array
     stiffness: jax.Array  # the objective's curvature beyond the Hamiltonian's own, by control
     scale: jax.Array
+    residual: jax.Array
     count: jax.Array
     wanted: jax.Array  # the members that need a proposal
 
@@ -69,6 +70,12 @@ class Point(NamedTuple):
         return Secant(
             u, slope, shape.curvature, u - old.best, jnp.where(self.count == 0, 0, slope - old.slope)
         )
+
+
+class Proposal(NamedTuple):
+    steps: AtNode
+    state: Any  # the method's
+    stuck: Any = False  # the members for which it has nothing more to try
 
 
 def tried(controls: Packed[Iterate]) -> AtNode:
@@ -83,9 +90,7 @@ class Method(Protocol):
     def step_back(self) -> StepBack: ...
 
     def init(self, problem: Problem, u: jax.Array) -> Any: ...
-    def propose(self, problem: Problem, point: Point, state: Any) -> tuple[AtNode, Any]:
-        """The step to take at each node, and the method's next state."""
-        ...
+    def propose(self, problem: Problem, point: Point, state: Any) -> Proposal: ...
 
 
 class Start(NamedTuple):
@@ -170,10 +175,10 @@ def search(
 
         # Barzilai and Borwein's estimate, for the curvature that reaches the objective through the states.
         along = jnp.where(keep & ~staying & (sums.surprise > 0), sums.surprise / sums.distance, 0)
-        point = Point(
-            old.controls, found, shapes, keep, along / problem.range**2, scale, old.count, keep & ~done
-        )
-        steps, state = method.propose(problem, point, old.state)
+        stiffness = along / problem.range**2
+        point = Point(old.controls, found, shapes, keep, stiffness, scale, residual, old.count, keep & ~done)
+        steps, state, stuck = method.propose(problem, point, old.state)
+        done |= keep & stuck
         # A member that gives up stays put for one more round, so that `found` describes its answer.
         shorter = jnp.where(spent | (old.length < _SHORTEST_STEP), 0, old.length / 4)
         length = jnp.where(done, 0, jnp.where(keep, 1, shorter))

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from hivjax.compiler.runner import row, set_row
-from hivjax.control.driver import Point
+from hivjax.control.driver import Point, Proposal
 from hivjax.control.hamiltonian import best_step
-from hivjax.control.problem import AtNode, Problem, autodiff_step
+from hivjax.control.problem import Problem, autodiff_step
 from hivjax.errors import HivjaxError
 
 _PAIRS = 8
@@ -32,7 +32,7 @@ class QuasiNewton:
         empty = jnp.zeros((_PAIRS, *u.shape), u.dtype)
         return empty, empty
 
-    def propose(self, problem: Problem, point: Point, state: Any) -> tuple[AtNode, Any]:
+    def propose(self, problem: Problem, point: Point, state: Any) -> Proposal:
         u, slope, bend, moved, slope_change = point.secant()
         moves = set_row(state[0], point.count % _PAIRS, moved)
         changes = set_row(state[1], point.count % _PAIRS, slope_change)
@@ -67,7 +67,7 @@ class QuasiNewton:
         newton = -lax.fori_loop(0, n_pairs, oldest_first, q / jnp.where(free, curvature, 1))
         step = jnp.where(free, jnp.clip(newton, below, above), plain)
         downhill = problem.inner(slope, step) < 0.01 * problem.inner(slope, plain)
-        return functools.partial(row, jnp.where(downhill, step, plain)), (moves, changes)
+        return Proposal(functools.partial(row, jnp.where(downhill, step, plain)), (moves, changes))
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class Optax:
     def init(self, problem: Problem, u: jax.Array) -> Any:
         return jax.vmap(self.optimizer.init, in_axes=-1)((u - problem.bounds.lower) / problem.range)
 
-    def propose(self, problem: Problem, point: Point, state: Any) -> tuple[AtNode, Any]:
+    def propose(self, problem: Problem, point: Point, state: Any) -> Proposal:
         u, slope, *_ = point.secant()
         span = problem.grid.times[-1] - problem.grid.times[0]
         gradient = (
@@ -102,4 +102,6 @@ class Optax:
                 "the optimizer needs more than gradients (a line search, perhaps); "
                 "choose one such as optax.adam, or leave it out for the built-in L-BFGS"
             ) from error
-        return functools.partial(row, jnp.clip(u + update * problem.range, *problem.bounds) - u), state
+        return Proposal(
+            functools.partial(row, jnp.clip(u + update * problem.range, *problem.bounds) - u), state
+        )

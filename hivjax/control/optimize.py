@@ -12,6 +12,7 @@ from hivjax.control import grids
 from hivjax.control.driver import Method
 from hivjax.control.gradient import Optax, QuasiNewton
 from hivjax.control.job import Optimization, Scouting
+from hivjax.control.newton import Newton
 from hivjax.control.strategies import read_strategies
 from hivjax.control.sweep import Sweep
 from hivjax.core.draws import read_draws
@@ -24,7 +25,7 @@ from hivjax.execution.results import read_keep, report_failures, with_totals
 from hivjax.execution.store import first_stage
 from hivjax.solvers.tolerance import read_tolerance
 
-METHODS = ("sweep", "gradient")
+METHODS = ("sweep", "gradient", "newton")
 _TOLERANCE = {"float64": (1e-5, 1e-10), "float32": (1e-3, 1e-4)}  # the default, and the least that can be met
 _MOST_INTERVALS = 8192
 _MOST_SCOUTED = 10_000  # members
@@ -129,7 +130,7 @@ def _read_method(method: str, optimizer: Any) -> Method:
     if method not in METHODS:
         raise HivjaxError(f"unknown method {method!r}; {suggest(method, METHODS)}")
     if optimizer is None:
-        return Sweep() if method == "sweep" else QuasiNewton()
+        return {"sweep": Sweep, "gradient": QuasiNewton, "newton": Newton}[method]()
     if method != "gradient":
         raise HivjaxError("an optimizer is for method='gradient'; choose that method, or leave it out")
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 from jax.typing import ArrayLike
 
+from hivjax.compiler.batching import over_members
 from hivjax.compiler.reductions import sum_of_products
 from hivjax.compiler.runner import Packed, Runner, blank_rows, row, set_row, unpacked
 from hivjax.core.system import Arrays, System
@@ -63,6 +64,14 @@ class Evaluation(NamedTuple):
     adjoints: Packed[Adjoint]
 
 
+class Ending(NamedTuple):
+    """What the cost at the last node reads, beside the states and controls."""
+
+    t: jax.Array
+    p: Arrays
+    toll: Any
+
+
 class Substep(NamedTuple):
     """One solver step, over a `span` of a piece."""
 
@@ -84,12 +93,15 @@ StepBack = Callable[["Problem", Substep, Any, Any, Packed[Adjoint]], Packed[Adjo
 
 
 class Problem:
+    parts = 1  # of an interval, each with all the `substeps`
+
     def __init__(self, system: System, run: Runner, values: jax.Array, grid: Grid, limits: jax.Array):
         self.system, self.run, self.tile, self.grid = system, run, Tile(system, values), grid
         self.bounds = lower, upper = Box(*jnp.unstack(limits))
         self.range, self.no_change = jnp.where(upper > lower, upper - lower, 1), jnp.zeros_like(lower)
         self.widths = jnp.diff(grid.times, append=grid.times[-1])
         self.weights = (self.widths + jnp.roll(self.widths, 1)) / 2
+        self.n_steps = grid.substeps * self.tile.n_pieces * self.parts  # in an interval
 
     def hamiltonian(self, t: ArrayLike, x: Arrays, u: jax.Array, p: Arrays, costates: Arrays) -> jax.Array:
         """One member's."""
@@ -120,44 +132,89 @@ class Problem:
 
     def evaluate(self, u: AtNode, step_back: StepBack, into: Evaluation) -> Evaluation:
         """Integrate the states forwards, then go back with `costate_step` or `autodiff_step`."""
-        tile, run, n, count = self.tile, self.run, self.grid.n, self.grid.substeps * self.tile.n_pieces
+        tile, run, n, count = self.tile, self.run, self.grid.n, self.n_steps
         step_back = _back_over_thresholds if tile.has_thresholds else step_back
 
         def forwards(k: jax.Array, carry: Any) -> Any:
-            y, saved = carry
-            controls = Ramp(u(k), u(k + 1))
-            y = lax.fori_loop(0, count, lambda i, y: self._advance(self._substep(k, i, controls), y), y)
-            return y, set_row(saved, k + 1, y)
+            y = self.across(k, Ramp(u(k), u(k + 1)), carry[0])
+            return y, set_row(carry[1], k + 1, y)
 
         y0 = run.pack(tile.start())
         final, states = lax.fori_loop(0, n, forwards, (y0, set_row(into.states, 0, y0)))
-        terminal, pull_back = jax.vjp(lambda x: tile.terminal_cost(row(self.grid.times, n), x), final.value.x)
+        terminal, pull_back = jax.vjp(self.final_costs, final.value.x, unpacked(u(n)))
 
         def backwards(done: jax.Array, carry: Any) -> Any:
             adjoint, inside, saved = carry
             k = n - 1 - done
             controls = Ramp(u(k), u(k + 1))
-
-            # Only nodes were stored, so the steps between them are taken again.
-            def retrace(i: jax.Array, inside: Packed[Integrals]) -> Packed[Integrals]:
-                return set_row(inside, i + 1, self._advance(self._substep(k, i, controls), row(inside, i)))
-
-            inside = lax.fori_loop(0, count - 1, retrace, set_row(inside, 0, row(states, k)))
-            inside = set_row(inside, count, row(states, k + 1))
+            inside = self.retrace(k, controls, states, inside)
 
             def retreat(done: jax.Array, adjoint: Packed[Adjoint]) -> Packed[Adjoint]:
-                i = count - 1 - done
-                return step_back(self, self._substep(k, i, controls), inside.at(i), inside.at(i + 1), adjoint)
+                return self.retreat(step_back, k, count - 1 - done, controls, inside, adjoint)
 
             without_moments = jax.tree.map(lambda a, wanted: jnp.where(wanted > 0, a, 0), adjoint, is_costate)
             adjoint = lax.fori_loop(0, count, retreat, without_moments)
             return adjoint, inside, set_row(saved, k, adjoint)
 
-        last = run.pack(Adjoint(pull_back(tile.zero + 1)[0], self.no_change, self.no_change))
+        last = run.pack(Adjoint(*pull_back(tile.zero + 1), self.no_change))
         is_costate = run.pack(Adjoint(list(map(jnp.ones_like, tile.x0)), self.no_change, self.no_change))
-        inside = blank_rows(y0, MAX_SUBSTEPS * tile.n_pieces + 1)
-        adjoints = lax.fori_loop(0, n, backwards, (last, inside, set_row(into.adjoints, n, last)))[2]
-        return Evaluation(final.value.cost + terminal, terminal, states, adjoints)
+        start = last, self.room_inside(), set_row(into.adjoints, n, last)
+        return Evaluation(
+            final.value.cost + terminal, terminal, states, lax.fori_loop(0, n, backwards, start)[2]
+        )
+
+    def across(self, k: jax.Array, controls: Ramp, y: Packed[Integrals]) -> Packed[Integrals]:
+        """From node k to the next."""
+        return lax.fori_loop(0, self.n_steps, lambda i, y: self.advance(k, i, controls, y), y)
+
+    def room_inside(self) -> Packed[Integrals]:
+        return blank_rows(
+            self.run.zeros(self.tile.start()), MAX_SUBSTEPS * self.tile.n_pieces * self.parts + 1
+        )
+
+    def retrace(
+        self, k: jax.Array, controls: Ramp, states: Packed[Integrals], inside: Packed[Integrals]
+    ) -> Packed[Integrals]:
+        """The ends of an interval's steps. Only nodes were stored, so the steps are taken again."""
+
+        def take(i: jax.Array, inside: Packed[Integrals]) -> Packed[Integrals]:
+            return set_row(inside, i + 1, self.advance(k, i, controls, row(inside, i)))
+
+        inside = lax.fori_loop(0, self.n_steps - 1, take, set_row(inside, 0, row(states, k)))
+        return set_row(inside, self.n_steps, row(states, k + 1))
+
+    def advance(self, k: jax.Array, i: jax.Array, controls: Ramp, y: Packed[Integrals]) -> Packed[Integrals]:
+        """Over step i of interval k."""
+        step = self.substep(k, i, controls)
+        if self.tile.has_thresholds:
+            return self.run.pack(step.over_thresholds(self.system, y.value))
+        return fixed_step(self.run, y, *step.forwards(self.system), compact=True)
+
+    def retreat(
+        self,
+        step_back: StepBack,
+        k: jax.Array,
+        i: jax.Array,
+        controls: Ramp,
+        inside: Packed[Integrals],
+        adjoint: Packed[Adjoint],
+    ) -> Packed[Adjoint]:
+        return step_back(self, self.substep(k, i, controls), inside.at(i), inside.at(i + 1), adjoint)
+
+    def toll(self, k: jax.Array, i: jax.Array) -> Any:
+        """What constraints charge at the start of a step. See `penalties`."""
+        return None
+
+    @property
+    def ending(self) -> Ending:
+        return Ending(row(self.grid.times, self.grid.n), self.tile.p, self.toll(self.grid.n, jnp.int32(0)))
+
+    def final_cost(self, x: Arrays, u: jax.Array, ending: Ending) -> jax.Array:
+        """One member's."""
+        return self.system.terminal_cost(ending.t, x, ending.p)
+
+    def final_costs(self, x: Arrays, u: jax.Array) -> jax.Array:
+        return over_members(self.final_cost, x, u, self.ending)
 
     def costates(self, found: Evaluation) -> jax.Array:
         """Over (node, cell, member)."""
@@ -176,16 +233,14 @@ class Problem:
         leaps = jnp.abs(u[jnp.minimum(k + 2, n)] - u[jnp.maximum(k - 1, 0)]) / self.range
         return jnp.where(crossed, leaps.max(axis=1), 0).max(axis=0)
 
-    def _advance(self, step: Substep, y: Packed[Integrals]) -> Packed[Integrals]:
-        if self.tile.has_thresholds:
-            return self.run.pack(step.over_thresholds(self.system, y.value))
-        return fixed_step(self.run, y, *step.forwards(self.system), compact=True)
+    def substep(self, k: jax.Array, i: jax.Array, controls: Ramp) -> Substep:
+        return self._substep_between(row(self.grid.times, k), row(self.grid.times, k + 1), i, controls)
 
-    def _substep(self, k: jax.Array, i: jax.Array, controls: Ramp) -> Substep:
-        times, count = self.grid.times, self.grid.substeps
+    def _substep_between(self, start: jax.Array, end: jax.Array, i: jax.Array, controls: Ramp) -> Substep:
+        count = self.grid.substeps
         index, i = (0, i) if self.tile.n_pieces == 1 else (lax.div(i, count), lax.rem(i, count))
-        span = Span(*(jnp.asarray(j, times.dtype) / count for j in (i, i + 1)))
-        return Substep(self.tile.piece(row(times, k), row(times, k + 1), index), controls, self.tile.p, span)
+        span = Span(*(jnp.asarray(j, start.dtype) / count for j in (i, i + 1)))
+        return Substep(self.tile.piece(start, end, index), controls, self.tile.p, span)
 
 
 def costate_step(

@@ -7,9 +7,9 @@ import jax
 
 from hivjax.compiler.runner import Packed
 from hivjax.control import hamiltonian
-from hivjax.control.driver import Point, tried
+from hivjax.control.driver import Point, Proposal, tried
 from hivjax.control.hamiltonian import Descent
-from hivjax.control.problem import AtNode, Problem, costate_step
+from hivjax.control.problem import Problem, costate_step
 
 
 @dataclass(frozen=True)
@@ -28,9 +28,7 @@ class Sweep:
     def init(self, problem: Problem, u: jax.Array) -> Packed[Descent]:
         return problem.blank(hamiltonian.no_descent(problem))
 
-    def propose(
-        self, problem: Problem, point: Point, state: Packed[Descent]
-    ) -> tuple[AtNode, Packed[Descent]]:
+    def propose(self, problem: Problem, point: Point, state: Packed[Descent]) -> Proposal:
         at = point.found, tried(point.controls), point.shapes
         descents = hamiltonian.minimise(problem, *at, point.stiffness, point.wanted, state)
-        return lambda k: descents.at(k, "step"), descents
+        return Proposal(lambda k: descents.at(k, "step"), descents)

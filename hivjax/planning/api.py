@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hivjax.control.targets import Target, read_share
 from hivjax.core.draws import Draws, read_draws
 from hivjax.core.model import Model, require_model
 from hivjax.core.parts import finite_number, whole_number
@@ -21,7 +22,7 @@ from hivjax.planning import results
 from hivjax.planning.curve import budget_curve, read_curve
 from hivjax.planning.ensemble import Ensemble, measure
 from hivjax.planning.grid import PolicyGrid
-from hivjax.planning.limits import Limits, Target, read_budgets, read_goal, read_share, read_targets
+from hivjax.planning.limits import Limits, read_budgets, read_goal, read_targets
 from hivjax.planning.planner import Planner
 from hivjax.planning.results import CENTRAL, GUARDED, HELD_OUT, OWN, PERFECT, PLAN, STATUS_QUO, Plan
 from hivjax.planning.search import TOLERANCE, Found

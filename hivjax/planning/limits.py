@@ -3,12 +3,12 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
+from hivjax.control.targets import Target, listed_targets, read_share
 from hivjax.core.parts import finite_number
 from hivjax.core.variables import Selection, Variable, Variables
 from hivjax.errors import HivjaxError, suggest
@@ -19,40 +19,6 @@ from hivjax.units import unit_name
 
 COST = "programme_cost"
 _JOINT_WIDTH = 2e-3  # smooths "the worst of several outputs", as a share of the bound
-
-
-@dataclass(frozen=True)
-class Target:
-    """A bound on a state or output, from the end of year `by` to the end of the plan, or of year `until`.
-
-    It holds for the mean over draws, or with `probability` in at least that share of them. Several outputs
-    must then all meet the bound in the same draws. For a total, the bound is on each year's amount.
-    `by` and `until` are times in the model's unit, and `by` defaults to the plan's end. An output with axes
-    stands for the sum of its cells, and `I[FSW]` for the sum of those with that label.
-    """
-
-    output: str | Sequence[str]
-    _: KW_ONLY
-    at_least: float | None = None
-    at_most: float | None = None
-    by: float | None = None
-    until: float | None = None
-    probability: float | None = None
-
-    def __post_init__(self) -> None:
-        if not self.outputs or not all(isinstance(name, str) for name in self.outputs):
-            raise HivjaxError(f"a target's output is {self.output!r}; give a name or a list of names")
-        if (self.at_least is None) == (self.at_most is None):
-            raise HivjaxError(f"the target on {self.outputs[0]!r} needs one bound; give at_least or at_most")
-        for name in ("at_least", "at_most", "by", "until"):
-            if (value := getattr(self, name)) is not None:
-                finite_number(value, f"{name} of the target on {self.outputs[0]!r}")
-        read_share(self.probability, f"the probability of the target on {self.outputs[0]!r}")
-
-    @property
-    def outputs(self) -> tuple[str, ...]:
-        several = np.iterable(self.output) and not isinstance(self.output, str)
-        return tuple(self.output) if several else (self.output,)  # type: ignore
 
 
 class Measure(NamedTuple):
@@ -156,12 +122,6 @@ def _round_up(value: float) -> float:
     """To four figures, upwards, so that the figure offered can be reached."""
     step = 10.0 ** (math.floor(math.log10(abs(value))) - 3) if value else 1.0
     return math.ceil(value / step - 1e-6) * step
-
-
-def read_share(value: Any, what: str) -> float | None:
-    if value is not None and not 0 < finite_number(value, what) <= 1:
-        raise HivjaxError(f"{what} is {value:g}; give a share above 0 and at most 1, as 0.9 for 90 %")
-    return None if value is None else float(value)
 
 
 def read_goal(grid: PolicyGrid, minimise: str) -> Measure:
@@ -316,14 +276,8 @@ def _checks(
 
 
 def read_targets(grid: PolicyGrid, targets: Any) -> list[Limit]:
-    targets = [] if targets is None else targets if isinstance(targets, list | tuple) else [targets]
-    system, limits = grid.model.system, []
-    for number, target in enumerate(targets, start=1):
-        if not isinstance(target, Target):
-            raise HivjaxError(f"{target!r} is no target; write hj.Target('output', at_least=95, by=2030)")
-        for name in target.outputs:
-            if (known := system.reported).select(name) is None:
-                raise HivjaxError(f"a target names {name!r}, which the model lacks; {suggest(name, known)}")
+    limits = []
+    for number, target in enumerate(listed_targets(grid.model.system, targets), start=1):
         together = [target.outputs] if target.probability else [(name,) for name in target.outputs]
         checks = [check for names in together for check in _checks(grid, target, names)]
         sign, bound = (1, target.at_most) if target.at_least is None else (-1, target.at_least)

@@ -1,0 +1,94 @@
+"""Newton's method, by differential dynamic programming with bounds on the controls."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from hivjax.compiler.reductions import sum_of_products
+from hivjax.compiler.runner import row, set_row
+from hivjax.control import riccati
+from hivjax.control.driver import Point, Proposal
+from hivjax.control.problem import Evaluation, Problem, autodiff_step
+from hivjax.control.riccati import Feedback
+from hivjax.solvers.pieces import Ramp
+
+_FIRST_CAUTION, _LEAST_CAUTION, _MOST_CAUTION = 1.0, 1e-6, 1e20
+_SHORTER, _TRIALS = 0.3, 3
+_SUFFICIENT = 0.01  # the share of the expected fall that a step must bring
+
+
+class _Trial(NamedTuple):
+    controls: jax.Array
+    length: jax.Array
+    ratio: jax.Array  # of the objective's fall to the one expected
+    count: jax.Array
+
+
+@dataclass(frozen=True)
+class Newton:
+    """A Riccati recursion gives a feedback law, and a line search follows that law forwards.
+
+    The Hessian is damped as by Levenberg and Marquardt, in proportion to the residual and to the method's
+    state: a caution, which falls when a step does as expected and rises when it does not.
+    """
+
+    memory: ClassVar[int] = 1
+    pauses: ClassVar[tuple[int, ...]] = ()
+    step_back = staticmethod(autodiff_step)
+
+    def init(self, problem: Problem, u: jax.Array) -> jax.Array:
+        return problem.tile.zero + _FIRST_CAUTION
+
+    def propose(self, problem: Problem, point: Point, state: jax.Array) -> Proposal:
+        u, span = point.controls.value.tried, problem.grid.times[-1] - problem.grid.times[0]
+        damping = state * jnp.minimum(point.residual, 1) * point.scale / span / problem.range**2
+        slopes = point.shapes.value.slope
+        feedback = riccati.backward_pass(problem, point.found, u, slopes, damping, point.wanted)
+        trial = _line_search(problem, point, u, feedback)
+        is_better = trial.ratio > _SUFFICIENT
+        factor = jnp.where(trial.length < 1, 1 / trial.length, jnp.where(trial.ratio > 0.5, 1 / 3, 1))
+        caution = jnp.maximum(state * jnp.where(is_better, factor, 30), _LEAST_CAUTION)
+        steps = functools.partial(row, jnp.where(is_better, trial.controls - u, 0))
+        return Proposal(steps, jnp.where(point.wanted, caution, state), caution > _MOST_CAUTION)
+
+
+def _line_search(problem: Problem, point: Point, u: jax.Array, feedback: Feedback) -> _Trial:
+    whole, zero = sum_of_products([feedback.change], [0])[0], problem.tile.zero
+    noise = 64 * jnp.finfo(zero.dtype).eps * point.scale
+
+    def failed(trial: _Trial) -> jax.Array:
+        return point.wanted & ~(trial.ratio > _SUFFICIENT)
+
+    def attempt(last: _Trial) -> _Trial:
+        length = jnp.where(failed(last) & (last.count > 0), _SHORTER * last.length, last.length)
+        controls, objective = _follow(problem, point.found, u, feedback, length, last.controls)
+        expected = jnp.maximum(-length * (2 - length) * whole, 0)
+        ratio = (point.found.objective - objective + noise) / (expected + noise)
+        return _Trial(controls, length, ratio, last.count + 1)
+
+    first = _Trial(u, zero + 1, zero, jnp.int32(0))
+    return lax.while_loop(lambda trial: failed(trial).any() & (trial.count < _TRIALS), attempt, first)
+
+
+def _follow(
+    problem: Problem, found: Evaluation, u: jax.Array, feedback: Feedback, length: jax.Array, into: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """The controls and the objective under the feedback law, with its steps scaled by `length`."""
+    join = problem.system.states.join
+
+    def in_interval(k: jax.Array, carry: Any) -> Any:
+        y, here, controls = carry
+        step, gain, _ = row(feedback, k + 1)
+        departure = jnp.concatenate([join(y.value.x) - join(row(found.states, k).value.x), here - row(u, k)])
+        correction = sum_of_products([gain, departure[None]], [1])[:, 0]
+        there = problem.bounds.clip(row(u, k + 1) + length * step + correction)
+        return problem.across(k, Ramp(here, there), y), there, set_row(controls, k + 1, there)
+
+    first = problem.bounds.clip(u[0] + length * feedback.step[0])
+    start = row(found.states, 0), first, set_row(into, 0, first)
+    y, last, controls = lax.fori_loop(0, problem.grid.n, in_interval, start)
+    return controls, y.value.cost + problem.final_costs(y.value.x, last)

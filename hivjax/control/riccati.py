@@ -1,0 +1,244 @@
+"""The backward pass of differential dynamic programming: the best change to each node's controls.
+
+Within interval k the cost still to come is a function of `z = (x, u[k], u[k + 1])`. Its slope by the controls
+is the search's own, which is exact. Its curvature is carried back by the implicit midpoint rule, which
+needs one Jacobian a step and suits stiff models. That rule's error can slow Newton's method, but cannot
+move its answer.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from hivjax.compiler.batching import over_members, width_of
+from hivjax.compiler.runner import blank_rows, row, set_row, unpacked
+from hivjax.control.problem import Box, Evaluation, Problem, Substep
+from hivjax.core.system import Arrays, System
+from hivjax.solvers.pieces import Ramp
+
+T = TypeVar("T")
+
+SMALL = 24  # entries of z; past this a library's matrix products are faster than loops over members
+_UNROLLED = 12  # rows of a matrix to invert
+_ACTIVE_SET_PASSES = 3
+
+
+class Value(NamedTuple):
+    """The cost still to come, to second order in z. `gradient` is what later changes add to the costates."""
+
+    costates: jax.Array
+    gradient: jax.Array
+    hessian: jax.Array
+
+
+class Feedback(NamedTuple):
+    """A node's controls change by `step + gain @ (δx, δu)`, with those changes taken at the node before."""
+
+    step: jax.Array
+    gain: jax.Array
+    change: jax.Array  # that `step` is expected to make in the objective
+
+
+def size_of(system: System) -> int:
+    return system.states.size + 2 * system.controls.size
+
+
+def backward_pass(
+    problem: Problem,
+    found: Evaluation,
+    u: jax.Array,
+    slopes: jax.Array,
+    damping: jax.Array,
+    wanted: jax.Array,
+) -> Feedback:
+    """By node. `slopes` and `damping` are for a unit of time."""
+    n, each = problem.grid.n, functools.partial(_for_each, problem)
+    costates = problem.costates(found)
+
+    def at_node(done: jax.Array, carry: Any) -> Any:
+        value, inside, feedback = carry
+        node = n - done
+        k, count = jnp.maximum(node - 1, 0), jnp.where(node > 0, problem.n_steps, 0)
+        controls = Ramp(row(u, k), row(u, node))
+        inside = problem.retrace(k, controls, found.states, inside)
+
+        def over_step(done: jax.Array, value: Value) -> Value:
+            i = count - 1 - done
+            step, (x0, x1) = problem.substep(k, i, controls), (inside.at(j, "x") for j in (i, i + 1))
+            value = each(_over_step, value, step, x0, x1)
+            toll = problem.toll(k, i)
+            return value if toll is None else each(_over_toll, value, step, x0, toll)
+
+        value = lax.fori_loop(0, count, over_step, value._replace(costates=row(costates, node)))
+        weight, room = row(problem.weights, node), problem.bounds.about(row(u, node))
+        value, chosen = each(_choose, value, weight * row(slopes, node), weight * damping, room)
+        return value, inside, set_row(feedback, node, chosen)
+
+    last = each(_at_end, found.states.at(n, "x"), row(u, n), problem.ending)
+    none, n_cells = problem.no_change, problem.system.states.size + len(problem.no_change)
+    gain = jnp.zeros((len(none), n_cells, none.shape[-1]), none.dtype)
+    start = last, problem.room_inside(), blank_rows(Feedback(none, gain, problem.tile.zero), len(u))
+    return lax.fori_loop(0, jnp.where(wanted.any(), n + 1, 0), at_node, start)[2]
+
+
+def _for_each(problem: Problem, function: Callable[..., T], *arguments: Any) -> T:
+    arrays, function = unpacked(arguments), functools.partial(function, problem)
+    if size_of(problem.system) <= SMALL:
+        return lax.optimization_barrier(over_members(function, *arrays))
+    width = width_of(map(jnp.asarray, jax.tree.leaves(arrays)))
+    arrays = jax.tree.map(lambda a: jnp.broadcast_to(a, (*jnp.shape(a)[:-1], width)), arrays)
+    return jax.vmap(function, -1, -1)(*arrays)
+
+
+def _at_end(problem: Problem, x: Arrays, u: jax.Array, ending: Any) -> Value:
+    states = problem.system.states
+
+    def cost(w: jax.Array) -> jax.Array:
+        return problem.final_cost(states.split(w[: states.size]), w[states.size :], ending)
+
+    w = jnp.concatenate([states.join(x), u])
+    return _one_node_earlier(jnp.zeros_like(w), _finite(jax.hessian(cost)(w)), states.size)
+
+
+def _over_step(problem: Problem, value: Value, step: Substep, x0: Arrays, x1: Arrays) -> Value:
+    system, n = problem.system, problem.system.states.size
+    middle, h = (step.span.start + step.span.end) / 2, step.span.h * step.piece.length
+    fraction = step.piece.fraction(middle)
+
+    def field(w: jax.Array) -> jax.Array:
+        """The states' rates of change and then the cost's, from w = (x, u)."""
+        x, u = system.states.split(w[:n]), system.controls.split(w[n:])
+        changes, _, cost = system.slopes((), step.piece.time(middle), x, u, step.p)
+        return jnp.append(system.states.join(changes), cost)
+
+    w = jnp.concatenate([(system.states.join(x0) + system.states.join(x1)) / 2, step.controls(fraction)])
+    jacobian = h / 2 * _finite(jax.jacfwd(field)(w))
+    f_x, f_u, cost_x = jacobian[:n, :n], jacobian[:n, n:], jacobian[n, :n]
+    resolvent = _inverse(np.eye(n, dtype=w.dtype) - f_x)[0]
+    costates = (value.costates + cost_x) @ resolvent
+    h_ww = h * _finite(jax.hessian(lambda w: jnp.append(costates, 1) @ field(w))(w))
+
+    x_z = jnp.concatenate([resolvent, _by_ends(resolvent @ f_u, fraction)], axis=1)  # at the middle
+    transition = 2 * x_z - np.eye(*x_z.shape, dtype=w.dtype)
+
+    def through_step(a: jax.Array) -> jax.Array:
+        return a[..., :n] @ transition + jnp.concatenate([jnp.zeros_like(a[..., :n]), a[..., n:]], axis=-1)
+
+    def through_middle(a: jax.Array) -> jax.Array:
+        return a[..., :n] @ x_z + _after_states(_by_ends(a[..., n:], fraction), n)
+
+    def through_ramp(a: jax.Array) -> jax.Array:
+        return _after_states(jnp.concatenate([-a, a], axis=-1), n)
+
+    # The middle is blind to controls that rise at one end of the step as they fall at the other.
+    ramp = (step.span.h * step.piece.share) ** 2 / 12 * h_ww[n:, n:]
+    hessian = _both_sides(through_step, value.hessian) + _both_sides(through_middle, h_ww)
+    hessian += _both_sides(through_ramp, ramp)
+    return Value(2 * costates - value.costates, through_step(value.gradient), hessian)
+
+
+def _over_toll(problem: Any, value: Value, step: Substep, x: Arrays, toll: Any) -> Value:
+    """The start of a step at which constraints are charged for."""
+    states, fraction = problem.system.states, step.piece.fraction(step.span.start)
+    n = states.size
+
+    def charge(w: jax.Array) -> jax.Array:
+        return problem.charge(step.piece.time(step.span.start), states.split(w[:n]), w[n:], step.p, toll)
+
+    def through_point(a: jax.Array) -> jax.Array:
+        return jnp.concatenate([a[..., :n], _by_ends(a[..., n:], fraction)], axis=-1)
+
+    w = jnp.concatenate([states.join(x), step.controls(fraction)])
+    carried = jnp.concatenate([problem.carried(toll), jnp.ones_like(value.gradient[n:])])
+    return Value(
+        carried[:n] * value.costates + jax.grad(charge)(w)[:n],
+        carried * value.gradient,
+        carried * value.hessian * carried[:, None]
+        + _both_sides(through_point, _finite(jax.hessian(charge)(w))),
+    )
+
+
+def _choose(
+    problem: Problem, value: Value, slope: jax.Array, damping: jax.Array, room: Box
+) -> tuple[Value, Feedback]:
+    """Minimise over the last part of z, which leaves a function of the rest."""
+    rest = len(value.gradient) - len(slope)
+    q_u, q_uw = value.gradient[rest:] + slope, value.hessian[rest:, :rest]
+    q_uu = value.hessian[rest:, rest:] + damping * np.eye(len(slope), dtype=slope.dtype)
+    step, inverse = _box_minimum(q_u, q_uu, room)
+    gain = -inverse @ q_uw
+    gradient = value.gradient[:rest] + step @ q_uw + (q_u + q_uu @ step) @ gain
+    hessian = value.hessian[:rest, :rest] + gain.T @ (q_uu @ gain + 2 * q_uw)
+    earlier = _one_node_earlier(gradient, (hessian + hessian.T) / 2, problem.system.states.size)
+    return earlier, Feedback(step, gain, step @ (q_u + q_uu @ step / 2))
+
+
+def _box_minimum(slope: jax.Array, hessian: jax.Array, room: Box) -> tuple[jax.Array, jax.Array]:
+    """By primal-dual active sets. Also the Hessian's inverse among the controls that end off their bounds."""
+    identity = np.eye(len(slope), dtype=slope.dtype)
+    curvature = (hessian * identity).sum(axis=0)
+    is_convex = curvature > 0
+    reach = jnp.where(is_convex, 1 / curvature, jnp.finfo(slope.dtype).max ** 0.5)
+
+    def improve(_: Any, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        step = carry[0]
+        alone = step - reach * (slope + hessian @ step)
+        free = is_convex & (alone > room.lower) & (alone < room.upper)
+        both, held = free & free[:, None], jnp.where(free, 0, room.clip(alone))
+        inverse, is_definite = _inverse(jnp.where(both, hessian, identity), symmetric=True)
+        inverse = jnp.where(both, jnp.where(is_definite, inverse, identity * reach), 0)
+        return held - inverse @ (slope + hessian @ held), inverse
+
+    found = jnp.zeros_like(slope), identity
+    for _ in range(1 if len(slope) == 1 else _ACTIVE_SET_PASSES):
+        found = improve(_, found)
+    return room.clip(found[0]), found[1]
+
+
+def _inverse(matrix: jax.Array, *, symmetric: bool = False) -> tuple[jax.Array, jax.Array]:
+    """And whether a symmetric matrix is positive definite.
+
+    A small one goes by Gauss-Jordan with no pivoting, so the states' units have no effect.
+    """
+    if len(matrix) > _UNROLLED:
+        is_definite = jnp.isfinite(jnp.linalg.cholesky(matrix)).all() if symmetric else jnp.bool_(True)
+        return jnp.linalg.inv(matrix), is_definite
+    is_definite = jnp.bool_(True)
+    for i, unit in enumerate(np.eye(len(matrix), dtype=matrix.dtype)):
+        pivot, column = matrix[i, i], matrix[:, i]
+        scaled = (matrix[i] * (1 - unit) + unit) / pivot
+        matrix = matrix * np.outer(1 - unit, 1 - unit) + (unit - column * (1 - unit))[:, None] * scaled
+        is_definite &= pivot > 0
+    return matrix, is_definite
+
+
+def _one_node_earlier(gradient: jax.Array, hessian: jax.Array, n: int) -> Value:
+    """From a function of (x, u[k]) to one of the z of interval k - 1."""
+
+    def spread(a: jax.Array) -> jax.Array:
+        return jnp.concatenate([a[..., :n], jnp.zeros_like(a[..., n:]), a[..., n:]], axis=-1)
+
+    return Value(jnp.zeros_like(gradient[:n]), spread(gradient), _both_sides(spread, hessian))
+
+
+def _both_sides(through: Callable[[jax.Array], jax.Array], symmetric: jax.Array) -> jax.Array:
+    """`Eᵀ S E`, given the function `a -> a E`."""
+    return through(through(symmetric).T)
+
+
+def _by_ends(by_controls: jax.Array, fraction: Any) -> jax.Array:
+    return jnp.concatenate([(1 - fraction) * by_controls, fraction * by_controls], axis=-1)
+
+
+def _after_states(a: jax.Array, n: int) -> jax.Array:
+    return jnp.concatenate([jnp.zeros((*a.shape[:-1], n), a.dtype), a], axis=-1)
+
+
+def _finite(derivatives: jax.Array) -> jax.Array:
+    """Costs such as u**1.5 curve infinitely at a bound; there the slope alone sets the direction."""
+    return jnp.where(jnp.isfinite(derivatives), derivatives, 0)
