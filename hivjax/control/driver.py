@@ -97,6 +97,7 @@ class Start(NamedTuple):
     controls: Any
     iterations: Any
     floor: Any  # the least that errors are relative to
+    tolls: Any = None  # for `penalties.Constrained`
 
 
 class Optimum(NamedTuple):
@@ -110,6 +111,7 @@ class Optimum(NamedTuple):
     costates: jax.Array | None
     misjudged: jax.Array  # how much of the residual is beyond a local search, or is false
     leap: jax.Array  # see `Problem.leap_at_thresholds`
+    levels: jax.Array | None = None
 
 
 class _Search(NamedTuple):
@@ -207,13 +209,19 @@ def search(
         state=method.init(problem, jnp.clip(start.controls, *problem.bounds)),
     )
     end, scale = lax.while_loop(lambda carry: ~carry[0].done.all(), iterate, (first, zero))
-    off_grid = hamiltonian.gain_between_nodes(problem, end.found, tried(end.controls), end.shapes) / scale
     u, adjoints = end.controls.value.tried, problem.costates(end.found) if costates else None
+    answer = end.found, tried(end.controls)
+    levels = problem.levels(*answer)
+    off_grid = (
+        hamiltonian.gain_between_nodes(problem, *answer, end.shapes, problem.normals(end.found, u, levels))
+        / scale
+    )
     gain, false_gain = (a / scale for a in landscape.unseen(problem, end.found, u, end.shapes.value))
     is_misled = ~(end.residual <= aim.late) & ~(false_gain < end.residual / 10)
     misjudged = gain + jnp.where(is_misled, false_gain, 0)
     figures = end.found.objective, scale, end.floor, end.iterations, end.residual + gain
-    return Optimum(u, *figures, off_grid, adjoints, misjudged, problem.leap_at_thresholds(end.found, u))
+    leap = problem.leap_at_thresholds(end.found, u)
+    return Optimum(u, *figures, off_grid, adjoints, misjudged, leap, levels)
 
 
 def error_scale(found: Evaluation, size: jax.Array, floor: jax.Array) -> tuple[jax.Array, jax.Array]:

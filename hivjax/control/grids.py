@@ -1,15 +1,16 @@
 """Choosing the control grid, from the model's own values and then from the draws."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from hivjax.control.driver import CONVERGED
 from hivjax.control.job import INTEGRATION, Optimization
 from hivjax.control.searches import Searches
-from hivjax.control.strategies import bounds
 from hivjax.core.draws import Draws, read_draws
 from hivjax.core.model import Model
+from hivjax.errors import HivjaxError
 from hivjax.execution.progress import Advance, ignore, track
 
 _MOST_NODES, _MOST_REFINEMENTS = 3073, 10
@@ -23,21 +24,27 @@ def settle(job: Optimization, intervals: int | None, progress: bool | None) -> O
 
     The choice rests on the draws as a whole, so it is the same however they are later split into chunks.
     """
-    job = replace(job, nodes=_first_nodes(job.model, intervals or _usual_intervals(job)))
+    job = replace(
+        job, nodes=_first_nodes(job.model, intervals or _usual_intervals(job), _needed_times(job, intervals))
+    )
     draws, varied, refinements = job.draws, bool(job.draws.columns), 0 if intervals else _MOST_REFINEMENTS
+    own_start = job.start if job.start and job.start.by_draw else None
     if not (varied or refinements):
         return job
     with track("Compiling, and choosing the grid", 1 + varied, progress) as advance:
+        start = job.start and job.start.for_draws(slice(1))
         central = _rehearse(
-            replace(job, draws=read_draws(job.model, None)), refinements, advance, check=not varied
+            replace(job, draws=read_draws(job.model, None), start=start),
+            refinements,
+            advance,
+            check=not varied,
         )
         if not varied and len(job.draws) == 1:
             return replace(_with_searches(central), draws=draws)
-        middle = bounds(job.model, job.strategies).mean(axis=0)
-        job = replace(central.job, guess=np.where(central.converged, central["controls"], middle))
+        job = replace(central.job, guess=central.as_guess(), start=None)
         if varied:
             job = _rehearse(replace(job, draws=_pilot(draws)), refinements, advance, check=True).job
-        return replace(job, draws=draws)
+        return replace(job, draws=draws, start=own_start)
 
 
 def finish(job: Optimization) -> Optimization:
@@ -92,8 +99,8 @@ def _refine(found: Searches[Optimization], allowed: float, refinements: int) -> 
             break
         found = found.moved_to(nodes)
         found.run(np.flatnonzero(coarse))
-    # Costates are needed at every node, and the model's own optimum is every draw's first guess.
-    if found is not start and (found.job.costates or not found.job.draws.columns):
+    # Costates and multipliers are needed at every node, and the model's own optimum is every draw's first guess.
+    if found is not start and (found.job.costates or found.job.constraints or not found.job.draws.columns):
         found.run(np.flatnonzero(found.converged))
     return found
 
@@ -113,14 +120,29 @@ def _usual_intervals(job: Optimization) -> int:
     return int(length * np.ceil(least / length)) if length % 1 == 0 and length <= 128 else least
 
 
-def _first_nodes(model: Model, intervals: int) -> np.ndarray:
-    """Even nodes, and three at each switch time so that the best control can jump there too."""
+def _needed_times(job: Optimization, intervals: int | None) -> np.ndarray:
+    """Where constraints begin and end, where costates or multipliers are wanted, and where a start bends."""
+    times: list[Any] = [[], *((*each.times, *each.resets) for each in job.constraints)]
+    if job.output_times is not None and (job.costates or job.constraints):
+        if len(job.output_times) > _MOST_NODES // 2:
+            raise HivjaxError(
+                f"times has {len(job.output_times):,} entries; with costates or constraints give at most {_MOST_NODES // 2:,}"
+            )
+        times.append(job.output_times)
+    if job.start and not intervals:
+        bends = np.unique(np.concatenate([each.times for each in job.start.schedules]))
+        times.append(bends if len(bends) <= _MOST_NODES // 2 else [])
+    return np.concatenate(times)
+
+
+def _first_nodes(model: Model, intervals: int, needed: np.ndarray) -> np.ndarray:
+    """Even nodes, those `needed`, and three at each switch time so that the best control can jump there too."""
     (first, last), switches = model.span, model.system.switches
     even = first + (last - first) * np.arange(intervals + 1) / intervals
     even[-1] = last
     moving = switches.moving(model.system.start(model.values)[0]) if switches.n_moving else []
     jumps, sliver = np.concatenate([switches.fixed(model.span), moving]), 1e-2 * (last - first) / intervals
-    extra = np.concatenate([jumps, jumps - sliver, jumps + sliver])
+    extra = np.concatenate([jumps, jumps - sliver, jumps + sliver, needed])
     nodes = np.union1d(even, extra[(extra > first) & (extra < last)])
     return nodes[np.diff(nodes, append=np.inf) > 1e-6 * sliver]
 

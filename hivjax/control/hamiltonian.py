@@ -171,14 +171,23 @@ def examine(problem: Problem, found: Evaluation, u: AtNode, into: Packed[Shape])
     return problem.at_nodes(at_node, into)
 
 
-def gain_between_nodes(problem: Problem, found: Evaluation, u: AtNode, shapes: Packed[Shape]) -> jax.Array:
-    """What the objective could gain in each interval if the controls were free of the grid."""
+def gain_between_nodes(
+    problem: Problem, found: Evaluation, u: AtNode, shapes: Packed[Shape], normals: jax.Array | None = None
+) -> jax.Array:
+    """What the objective could gain in each interval if the controls were free of the grid.
+
+    They may move only along the constraints whose `normals` are given.
+    """
 
     def gain(
-        adjoint: Adjoint, ends: Arrays, first: Shape, last: Shape, bounds: Box, width: jax.Array
+        adjoint: Adjoint, ends: Arrays, first: Shape, last: Shape, bounds: Box, width: jax.Array, normals: Any
     ) -> jax.Array:
         _, early, late = adjoint
-        if problem.system.switches.present:  # a node's own dH/du may belong to the other side of a jump
+        if normals is not None:
+            is_free = sum((u > bounds.lower) & (u < bounds.upper) for u in ends) > 0
+            early, late = _along(normals, is_free * (bounds.upper - bounds.lower) ** 2, early, late)
+        # A node's own dH/du may belong to the other side of a jump, and knows nothing of tolls.
+        if problem.system.switches.present or normals is not None:
             start, end = (4 * early - 2 * late) / width, (4 * late - 2 * early) / width
         else:
             start, end = first.gradient, last.gradient
@@ -196,11 +205,20 @@ def gain_between_nodes(problem: Problem, found: Evaluation, u: AtNode, shapes: P
 
     def in_interval(k: jax.Array, gains: Packed[jax.Array]) -> Packed[jax.Array]:
         ends = (u(k), u(k + 1)), shapes.at(k), shapes.at(k + 1)
-        return set_row(
-            gains, k, problem.run(gain, found.adjoints.at(k), *ends, problem.bounds, row(problem.widths, k))
-        )
+        rest = problem.bounds, row(problem.widths, k), row(normals, k)
+        return set_row(gains, k, problem.run(gain, found.adjoints.at(k), *ends, *rest))
 
     return lax.fori_loop(0, problem.grid.n, in_interval, problem.blank(problem.tile.zero)).value
+
+
+def _along(normals: jax.Array, metric: jax.Array, *slopes: jax.Array) -> list[jax.Array]:
+    """The `slopes` less their parts across the constraints, by Gram and Schmidt."""
+    vectors = [*normals, *slopes]
+    for _ in normals:
+        normal, *vectors = vectors
+        size = jnp.sum(metric * normal**2)
+        vectors = [a - normal * jnp.sum(metric * normal * a) / jnp.where(size > 0, size, 1) for a in vectors]
+    return vectors
 
 
 def minimise(

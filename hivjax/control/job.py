@@ -6,8 +6,10 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
+from hivjax.control import compliance, starts
+from hivjax.control.compliance import Compliance
 from hivjax.control.driver import CONVERGED
-from hivjax.control.searches import Searches
+from hivjax.control.searches import Searches, interpolate
 from hivjax.control.specification import Specification
 from hivjax.control.strategies import bounds
 from hivjax.core.model import control_cells
@@ -20,7 +22,7 @@ from hivjax.execution.simulation import Simulation
 
 INTEGRATION = 0.25  # the share of the tolerance that the search's fixed steps may use up
 _FREE_LEAP = 0.1  # what a pinned leap can lose goes with the fourth power of its size
-_NOT_CONVERGED = "not converged; raise max_iterations, or try the other method"
+_NOT_CONVERGED = "not converged; raise max_iterations, or try another method"
 _TOO_COARSE = "grid too coarse; raise intervals, or loosen tolerance"
 _NO_BEST = "not converged; raise max_iterations, or use plan if the control switches on and off ever faster"
 _PINNED = "perhaps not the best, for a control jumps where a state crosses a threshold; smooth that test"
@@ -36,18 +38,22 @@ class Optimization(Specification):
         system = self.model.system
         known = system.reported + system.controls
         n_series = sum(known[name].size for name in self.keep) + self.costates * system.states.size
-        n_values = n_series * (1 if self.final_only else len(self.nodes))
+        n_values = (n_series + 3 * len(self.constraints)) * len(self.times)
         return len(self.strategies) * (self.hardware.dtype.itemsize * n_values + 40)
 
     @property
     def scratch_per_draw(self) -> int:
         n_series = 1 + 2 * self.model.system.controls.size + self.costates * self.model.system.states.size
+        n_series += 40 * len(self.constraints) + (self.starts > 1) * n_series
         return len(self.strategies) * self.hardware.dtype.itemsize * n_series * len(self.nodes)
 
     @property
     def identity(self) -> tuple[Any, ...]:
         limits = bounds(self.model, self.strategies)
         search = self.method, self.tolerance, self.max_iterations, self.accuracy, self.substeps
+        start = self.start and [(each.times, each.values, each.linear) for each in self.start.schedules]
+        further = self.constraints, start, self.starts, self.output_times
+        is_plain = not (self.constraints or start or self.starts > 1) and self.output_times is None
         return (
             "optimize",
             self.strategies,
@@ -57,26 +63,32 @@ class Optimization(Specification):
             self.keep,
             self.costates,
             self.final_only,
+            *(() if is_plain else further),
         )
 
     def chunk(self, rows: slice) -> Self:
         searched = self.searched and {name: array[..., rows] for name, array in self.searched.items()}
-        return replace(self, draws=self.draws[rows], searched=searched)
+        return replace(
+            self, draws=self.draws[rows], searched=searched, start=self.start and self.start.for_draws(rows)
+        )
 
     @property
     def times(self) -> np.ndarray:
-        return self.nodes[-1:] if self.final_only else self.nodes
+        times = self.nodes if self.output_times is None else self.output_times
+        return times[-1:] if self.final_only else times
 
     def solve(self, advance: Advance) -> xr.Dataset:
         found = self.search(advance)
-        variables = self.check(found)
+        variables, kept = self.check(found)
         notes = self._simulation(found).explain(variables.pop(negativity.MARKS))
-        controls = self._by_variable(self.model.system.controls, found.by_strategy("controls"))
+        variables |= {name: found.by_strategy(name) for name in starts.NAMES if name in found}
+        controls = self._by_variable(self.model.system.controls, found["controls"])
         series = {name: array for name, array in controls.items() if name in self.keep}
         if self.costates:
-            costates = self._by_variable(self.model.system.states, found.by_strategy("costates"))
+            costates = self._by_variable(self.model.system.states, found["costates"])
             series |= {f"costate_{state}": array for state, array in costates.items()}
         result = build_dataset(self.model, self.draws, self.strategies, self.times, variables | series)
+        result = kept.added_to(result) if kept else result
         return result.assign_attrs(notes) if notes else result
 
     def search(self, advance: Advance) -> Searches[Self]:
@@ -91,14 +103,16 @@ class Optimization(Specification):
             },
         )
 
-    def check(self, found: Searches[Self]) -> dict[str, np.ndarray]:
+    def check(self, found: Searches[Self]) -> tuple[dict[str, np.ndarray], Compliance | None]:
         """The variables over (strategy, draw) and perhaps time. Searches whose steps were too long go on."""
         paths = self._simulation(found).arrays(ignore)
         while True:
             drift = np.abs(found["objective"] - paths["objective"].ravel()) / found["scale"]
+            if kept := self._compliance(found):
+                drift = np.maximum(drift, kept.drift)
             drifted = np.isfinite(found["residual"]) & ~(drift <= INTEGRATION * self.tolerance)
             if not len(members := found.shorten_steps(np.flatnonzero(drifted))):
-                return paths | self._judge(found, paths["status"], drift)
+                return paths | self._judge(found, paths["status"], drift, kept), kept
             before = found["controls"][..., members]
             found.run(members)
             changed = (found["controls"][..., members] != before).any(axis=(0, 1))
@@ -107,6 +121,15 @@ class Optimization(Specification):
                     self._simulation(found, slice(strategy, strategy + 1)).arrays(ignore).items()
                 ):
                     paths[name][strategy] = array[0]
+
+    def _compliance(self, found: Searches[Self]) -> Compliance | None:
+        if not self.constraints:
+            return None
+        keep = tuple(dict.fromkeys(each.quantity.name for each in self.constraints))
+        closely = replace(
+            self._simulation(found), times=compliance.times_checked(self.nodes), keep=keep, room=4 * self.room
+        )
+        return Compliance(self.constraints, self.nodes, found, closely.arrays(ignore))
 
     def _simulation(self, found: Searches[Self], strategies: slice = slice(None)) -> Simulation:
         """Results come from `simulate`'s own path, so simulating the controls again reproduces them."""
@@ -121,20 +144,27 @@ class Optimization(Specification):
         )
 
     def _by_variable(self, known: Variables, cells: np.ndarray) -> dict[str, np.ndarray]:
-        """From (cell, strategy, draw, node) to (strategy, draw, time, its axes)."""
-        last = np.moveaxis(cells[..., -1:].copy() if self.final_only else cells, 0, -1)
+        """From (node, cell, member) to (strategy, draw, time, its axes)."""
+        cells = cells if self.times is self.nodes else interpolate(cells, self.nodes, self.times)
+        last = np.moveaxis(cells.reshape(*cells.shape[:2], len(self.strategies), -1), (0, 1), (2, 3))
         return {
             name: last[..., known.rows(name)].reshape(last.shape[:3] + each.sizes)
             for name, each in known.items()
         }
 
-    def _judge(self, found: Searches[Self], status: np.ndarray, drift: np.ndarray) -> dict[str, np.ndarray]:
+    def _judge(
+        self, found: Searches[Self], status: np.ndarray, drift: np.ndarray, kept: Compliance | None
+    ) -> dict[str, np.ndarray]:
         residual, simulated = found.by_strategy("residual"), status == OK
         grid_error = found.by_strategy("grid_errors").sum(axis=-1) + drift.reshape(status.shape)
         status[simulated & (residual + grid_error > self.tolerance)] = _TOO_COARSE
+        if kept:
+            status[simulated & kept.breaks(self.tolerance)] = _TOO_COARSE
         status[simulated & (found.by_strategy("leap") > _FREE_LEAP)] = _PINNED
         status[simulated & (residual > CONVERGED * self.tolerance)] = _NOT_CONVERGED
         status[(status == _NOT_CONVERGED) & found.by_strategy("jumps")] = _NO_BEST
+        for member, refusal in (kept.refusals(self.tolerance) if kept else {}).items():
+            status.flat[member] = refusal
         status[np.isnan(residual) & (found.by_strategy("substeps") > 0)] = _NOT_FINITE
         iterations = found.by_strategy("iterations") + found.by_strategy("spent")
         return {"status": status, "iterations": iterations, "residual": residual, "grid_error": grid_error}

@@ -9,16 +9,29 @@ import jax.numpy as jnp
 from jax import lax
 
 from hivjax.compiler.reductions import sum_of_products
-from hivjax.compiler.runner import row, set_row
+from hivjax.compiler.runner import either, row, set_row
 from hivjax.control import riccati
 from hivjax.control.driver import Point, Proposal
 from hivjax.control.problem import Evaluation, Problem, autodiff_step
 from hivjax.control.riccati import Feedback
+from hivjax.core.system import System
 from hivjax.solvers.pieces import Ramp
 
 _FIRST_CAUTION, _LEAST_CAUTION, _MOST_CAUTION = 1.0, 1e-6, 1e20
+_LEAST_TRUST = 1e-6
+LARGEST = 1200  # states, and twice the controls
 _SHORTER, _TRIALS = 0.3, 3
 _SUFFICIENT = 0.01  # the share of the expected fall that a step must bring
+
+
+def suits(system: System) -> bool:
+    """Whether a model is small enough. A step's time grows with the cube of its size."""
+    return riccati.size_of(system) <= LARGEST
+
+
+class Regularisation(NamedTuple):
+    caution: jax.Array
+    trust: jax.Array
 
 
 class _Trial(NamedTuple):
@@ -37,23 +50,32 @@ class Newton:
     """
 
     memory: ClassVar[int] = 1
-    pauses: ClassVar[tuple[int, ...]] = ()
+    pauses: ClassVar[tuple[int, ...]] = (8, 64)
     step_back = staticmethod(autodiff_step)
 
-    def init(self, problem: Problem, u: jax.Array) -> jax.Array:
-        return problem.tile.zero + _FIRST_CAUTION
+    def init(self, problem: Problem, u: jax.Array) -> Regularisation:
+        return Regularisation(problem.tile.zero + _FIRST_CAUTION, problem.tile.zero + 1)
 
-    def propose(self, problem: Problem, point: Point, state: jax.Array) -> Proposal:
+    def propose(self, problem: Problem, point: Point, state: Regularisation) -> Proposal:
         u, span = point.controls.value.tried, problem.grid.times[-1] - problem.grid.times[0]
-        damping = state * jnp.minimum(point.residual, 1) * point.scale / span / problem.range**2
-        slopes = point.shapes.value.slope
-        feedback = riccati.backward_pass(problem, point.found, u, slopes, damping, point.wanted)
+        damping = state.caution * jnp.minimum(point.residual, 1) * point.scale / span / problem.range**2
+        feedback = riccati.backward_pass(
+            problem, point.found, u, point.shapes.value, damping, state.trust, point.wanted
+        )
         trial = _line_search(problem, point, u, feedback)
         is_better = trial.ratio > _SUFFICIENT
         factor = jnp.where(trial.length < 1, 1 / trial.length, jnp.where(trial.ratio > 0.5, 1 / 3, 1))
-        caution = jnp.maximum(state * jnp.where(is_better, factor, 30), _LEAST_CAUTION)
+        factor = jnp.where(is_better, factor, 30)
+        is_convex = sum_of_products([feedback.concavity], [0])[0] <= 0
+        is_blamed = ~is_convex & (factor > 1) & (state.trust > _LEAST_TRUST)
+        caution = jnp.maximum(state.caution * jnp.where(is_blamed, 1, factor), _LEAST_CAUTION)
+        trust = jnp.where(
+            is_blamed, state.trust / 30, jnp.where(is_convex, jnp.minimum(2 * state.trust, 1), state.trust)
+        )
         steps = functools.partial(row, jnp.where(is_better, trial.controls - u, 0))
-        return Proposal(steps, jnp.where(point.wanted, caution, state), caution > _MOST_CAUTION)
+        return Proposal(
+            steps, either(point.wanted, Regularisation(caution, trust), state), caution > _MOST_CAUTION
+        )
 
 
 def _line_search(problem: Problem, point: Point, u: jax.Array, feedback: Feedback) -> _Trial:
@@ -82,7 +104,7 @@ def _follow(
 
     def in_interval(k: jax.Array, carry: Any) -> Any:
         y, here, controls = carry
-        step, gain, _ = row(feedback, k + 1)
+        step, gain = row((feedback.step, feedback.gain), k + 1)
         departure = jnp.concatenate([join(y.value.x) - join(row(found.states, k).value.x), here - row(u, k)])
         correction = sum_of_products([gain, departure[None]], [1])[:, 0]
         there = problem.bounds.clip(row(u, k + 1) + length * step + correction)

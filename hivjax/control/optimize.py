@@ -8,20 +8,25 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hivjax.control import grids
+from hivjax.control import compliance, grids, newton
+from hivjax.control.constraints import read_constraints
 from hivjax.control.driver import Method
 from hivjax.control.gradient import Optax, QuasiNewton
 from hivjax.control.job import Optimization, Scouting
 from hivjax.control.newton import Newton
+from hivjax.control.starts import MOST_STARTS, read_start
+from hivjax.control.starts import NAMES as OF_STARTS
 from hivjax.control.strategies import read_strategies
 from hivjax.control.sweep import Sweep
+from hivjax.control.targets import Target
 from hivjax.core.draws import read_draws
 from hivjax.core.model import Model, require_model
 from hivjax.core.parts import finite_number, whole_number
-from hivjax.errors import HivjaxError, SolveError, suggest
+from hivjax.errors import HivjaxError, SolveError, suggest, warn
 from hivjax.execution.execute import execute
 from hivjax.execution.hardware import Hardware
 from hivjax.execution.results import read_keep, report_failures, with_totals
+from hivjax.execution.schedules import read_times
 from hivjax.execution.store import first_stage
 from hivjax.solvers.tolerance import read_tolerance
 
@@ -35,8 +40,13 @@ def optimize(
     model: Model,
     strategies: str | Sequence[str] | None = None,
     draws: Any = None,
-    method: str = "sweep",
+    method: str | None = None,
     *,
+    targets: Target | Sequence[Target] | None = None,
+    total_budget: float | None = None,
+    start: Any = None,
+    starts: int = 1,
+    times: Any = None,
     tolerance: float | None = None,
     intervals: int | None = None,
     max_iterations: int = 2000,
@@ -63,8 +73,14 @@ def optimize(
 
     Args:
         strategies: Names such as "none", "u1" or "u1+u3"; by default every combination.
-        method: "sweep" (Pontryagin; usually the faster) or "gradient" (autodiff through the solver and
-            L-BFGS; the better choice where the sweep needs hundreds of iterations).
+        method: "sweep" (Pontryagin), "gradient" (autodiff through the solver, and L-BFGS) or "newton"
+            (differential dynamic programming). By default sweeps, and then Newton steps for the members
+            that are slow. Only Newton steps can take constraints.
+        targets: `Target`s that each draw must meet.
+        total_budget: The most that `programme_cost` may come to over the span, in each draw.
+        start: Controls to begin from, in any form that `simulate` takes.
+        starts: Search from this many starts and keep the best. `optima` counts those that differ.
+        times: Output times. By default the control grid's, from which `simulate` can reproduce the result.
         tolerance: The relative error allowed in the objective; by default 1e-5.
         intervals: The control grid's size. By default it is refined until a pilot of the draws passes.
         optimizer: An optax optimiser for `method="gradient"`, in place of L-BFGS.
@@ -83,11 +99,21 @@ def optimize(
     tolerance = default if tolerance is None else finite_number(tolerance, "tolerance")
     if not least <= tolerance <= 0.1:
         raise HivjaxError(f"tolerance is {tolerance:g}; in {precision} give a value from {least:g} to 0.1")
+    model, constraints = read_constraints(model, targets, total_budget)
+    starts = 1 if starts is None else whole_number(starts, "starts", most=MOST_STARTS)
+    _require_unused(model, (*compliance.NAMES * bool(constraints), *OF_STARTS * (starts > 1)))
+    table, names = read_draws(model, draws), read_strategies(model, strategies)
+    first, fallback = _read_method(model, method, optimizer, constrained=bool(constraints))
     job = Optimization(
         model=model,
-        draws=read_draws(model, draws),
-        strategies=read_strategies(model, strategies),
-        method=_read_method(method, optimizer),
+        draws=table,
+        strategies=names,
+        method=first,
+        fallback=fallback,
+        constraints=constraints,
+        start=read_start(model, start, table, names),
+        starts=starts,
+        output_times=None if times is None else read_times(model, times),
         nodes=np.array(model.span),
         tolerance=tolerance,
         max_iterations=whole_number(max_iterations, "max_iterations", most=10**7),
@@ -104,6 +130,11 @@ def optimize(
     result = report_failures(_solve(job, intervals, progress, store, client))
     if draws is None and len(job.strategies) == 1 and np.isnan(result["objective"].values).all():
         raise SolveError(f"model {model.name!r} could not be optimised: {result['status'].values[0]}")
+    if starts > 1 and (several := int((result["optima"].values > 1).sum())):
+        warn(
+            f"the starts ended at different optima for {several} of {result['optima'].size} members; "
+            "each keeps its best, and more starts may find better (see optima and objective_spread)"
+        )
     return result
 
 
@@ -126,13 +157,40 @@ def _solve(
         return execute(replace(job, hardware=hardware), "Checking", store=store, **options)
 
 
-def _read_method(method: str, optimizer: Any) -> Method:
-    if method not in METHODS:
+def _require_unused(model: Model, names: Sequence[str]) -> None:
+    system = model.system
+    for name in {*system.reported, *system.controls, *(axis.name for axis in system.axes)} & set(names):
+        raise HivjaxError(f"the result needs the name {name!r}; rename that in model {model.name!r}")
+
+
+def _read_method(
+    model: Model, method: str | None, optimizer: Any, *, constrained: bool
+) -> tuple[Method, Method | None]:
+    """And the one for members that it is slow on."""
+    if method is not None and method not in METHODS:
         raise HivjaxError(f"unknown method {method!r}; {suggest(method, METHODS)}")
-    if optimizer is None:
-        return {"sweep": Sweep, "gradient": QuasiNewton, "newton": Newton}[method]()
-    if method != "gradient":
+    if optimizer is not None and method != "gradient":
         raise HivjaxError("an optimizer is for method='gradient'; choose that method, or leave it out")
+    if constrained and method in ("sweep", "gradient"):
+        raise HivjaxError(
+            f"method {method!r} cannot keep to targets or a budget; use method='newton', or leave it out"
+        )
+    if constrained or method == "newton":
+        if not newton.suits(model.system):
+            raise HivjaxError(
+                f"model {model.name!r} is too large for Newton's method, which takes up to {newton.LARGEST:,} "
+                "states, with each control counted as two; use "
+                + ("plan" if constrained else "another method")
+            )
+        return Newton(), None
+    if method is None:
+        return Sweep(), Newton() if newton.suits(model.system) else None
+    return (Sweep() if method == "sweep" else _gradient_method(optimizer)), None
+
+
+def _gradient_method(optimizer: Any) -> Method:
+    if optimizer is None:
+        return QuasiNewton()
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise HivjaxError(f"optimizer is a {type(optimizer).__name__}; give one such as optax.adam(0.05)")
     return Optax(optimizer)

@@ -80,6 +80,11 @@ class Substep(NamedTuple):
     p: Arrays
     span: Span
 
+    @property
+    def beginning(self) -> tuple[jax.Array, Any]:
+        """The time, and the fraction of the interval that has passed."""
+        return self.piece.time(self.span.start), self.piece.fraction(self.span.start)
+
     def forwards(self, system: System) -> tuple[ODE[Integrals], Span]:
         return ode(system, self.piece, self.controls, self.p), self.span
 
@@ -203,6 +208,14 @@ class Problem:
 
     def toll(self, k: jax.Array, i: jax.Array) -> Any:
         """What constraints charge at the start of a step. See `penalties`."""
+        return None
+
+    def levels(self, found: Evaluation, u: AtNode) -> jax.Array | None:
+        """Of what constraints bound, laid out as their tolls are."""
+        return None
+
+    def normals(self, found: Evaluation, u: jax.Array, levels: Any) -> jax.Array | None:
+        """Over (interval, constraint, control, member): the slopes of the constraints that are active."""
         return None
 
     @property

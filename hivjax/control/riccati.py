@@ -17,6 +17,7 @@ from jax import lax
 
 from hivjax.compiler.batching import over_members, width_of
 from hivjax.compiler.runner import blank_rows, row, set_row, unpacked
+from hivjax.control.hamiltonian import Shape
 from hivjax.control.problem import Box, Evaluation, Problem, Substep
 from hivjax.core.system import Arrays, System
 from hivjax.solvers.pieces import Ramp
@@ -26,6 +27,7 @@ T = TypeVar("T")
 SMALL = 24  # entries of z; past this a library's matrix products are faster than loops over members
 _UNROLLED = 12  # rows of a matrix to invert
 _ACTIVE_SET_PASSES = 3
+_KEPT = 2 / 3  # of a hat function's integral, in that of its square
 
 
 class Value(NamedTuple):
@@ -42,21 +44,28 @@ class Feedback(NamedTuple):
     step: jax.Array
     gain: jax.Array
     change: jax.Array  # that `step` is expected to make in the objective
+    concavity: jax.Array  # zero if the objective is convex in the controls that move
 
 
 def size_of(system: System) -> int:
     return system.states.size + 2 * system.controls.size
 
 
+def cost_of(system: System) -> int:
+    """Roughly, that of a step for each of a sweep's, as a multiple of the same for a small model."""
+    return -(-size_of(system) // SMALL)
+
+
 def backward_pass(
     problem: Problem,
     found: Evaluation,
     u: jax.Array,
-    slopes: jax.Array,
+    shapes: Shape,
     damping: jax.Array,
+    trust: jax.Array,
     wanted: jax.Array,
 ) -> Feedback:
-    """By node. `slopes` and `damping` are for a unit of time."""
+    """By node. `damping` is for a unit of time."""
     n, each = problem.grid.n, functools.partial(_for_each, problem)
     costates = problem.costates(found)
 
@@ -70,19 +79,24 @@ def backward_pass(
         def over_step(done: jax.Array, value: Value) -> Value:
             i = count - 1 - done
             step, (x0, x1) = problem.substep(k, i, controls), (inside.at(j, "x") for j in (i, i + 1))
-            value = each(_over_step, value, step, x0, x1)
+            value = each(_over_step, value, step, x0, x1, trust)
             toll = problem.toll(k, i)
             return value if toll is None else each(_over_toll, value, step, x0, toll)
 
         value = lax.fori_loop(0, count, over_step, value._replace(costates=row(costates, node)))
         weight, room = row(problem.weights, node), problem.bounds.about(row(u, node))
-        value, chosen = each(_choose, value, weight * row(slopes, node), weight * damping, room)
+        slope, curvature = row((shapes.slope, shapes.curvature), node)
+        value, chosen = each(_choose, value, weight * slope, weight * curvature, weight * damping, room)
         return value, inside, set_row(feedback, node, chosen)
 
     last = each(_at_end, found.states.at(n, "x"), row(u, n), problem.ending)
     none, n_cells = problem.no_change, problem.system.states.size + len(problem.no_change)
     gain = jnp.zeros((len(none), n_cells, none.shape[-1]), none.dtype)
-    start = last, problem.room_inside(), blank_rows(Feedback(none, gain, problem.tile.zero), len(u))
+    start = (
+        last,
+        problem.room_inside(),
+        blank_rows(Feedback(none, gain, problem.tile.zero, problem.tile.zero), len(u)),
+    )
     return lax.fori_loop(0, jnp.where(wanted.any(), n + 1, 0), at_node, start)[2]
 
 
@@ -105,7 +119,9 @@ def _at_end(problem: Problem, x: Arrays, u: jax.Array, ending: Any) -> Value:
     return _one_node_earlier(jnp.zeros_like(w), _finite(jax.hessian(cost)(w)), states.size)
 
 
-def _over_step(problem: Problem, value: Value, step: Substep, x0: Arrays, x1: Arrays) -> Value:
+def _over_step(
+    problem: Problem, value: Value, step: Substep, x0: Arrays, x1: Arrays, trust: jax.Array
+) -> Value:
     system, n = problem.system, problem.system.states.size
     middle, h = (step.span.start + step.span.end) / 2, step.span.h * step.piece.length
     fraction = step.piece.fraction(middle)
@@ -122,6 +138,8 @@ def _over_step(problem: Problem, value: Value, step: Substep, x0: Arrays, x1: Ar
     resolvent = _inverse(np.eye(n, dtype=w.dtype) - f_x)[0]
     costates = (value.costates + cost_x) @ resolvent
     h_ww = h * _finite(jax.hessian(lambda w: jnp.append(costates, 1) @ field(w))(w))
+    is_own = np.diag(np.arange(len(w)) >= n) & (h_ww > 0)
+    h_ww = jnp.where(is_own, h_ww, trust * h_ww)
 
     x_z = jnp.concatenate([resolvent, _by_ends(resolvent @ f_u, fraction)], axis=1)  # at the middle
     transition = 2 * x_z - np.eye(*x_z.shape, dtype=w.dtype)
@@ -144,17 +162,18 @@ def _over_step(problem: Problem, value: Value, step: Substep, x0: Arrays, x1: Ar
 
 def _over_toll(problem: Any, value: Value, step: Substep, x: Arrays, toll: Any) -> Value:
     """The start of a step at which constraints are charged for."""
-    states, fraction = problem.system.states, step.piece.fraction(step.span.start)
+    states, (t, fraction) = problem.system.states, step.beginning
     n = states.size
 
     def charge(w: jax.Array) -> jax.Array:
-        return problem.charge(step.piece.time(step.span.start), states.split(w[:n]), w[n:], step.p, toll)
+        return problem.charge(t, states.split(w[:n]), w[n:], step.p, toll)
 
     def through_point(a: jax.Array) -> jax.Array:
         return jnp.concatenate([a[..., :n], _by_ends(a[..., n:], fraction)], axis=-1)
 
     w = jnp.concatenate([states.join(x), step.controls(fraction)])
-    carried = jnp.concatenate([problem.carried(toll), jnp.ones_like(value.gradient[n:])])
+    kept = states.join(problem.tallies.after(toll, states.split(jnp.ones_like(w[:n]))))
+    carried = jnp.concatenate([kept, jnp.ones_like(value.gradient[n:])])
     return Value(
         carried[:n] * value.costates + jax.grad(charge)(w)[:n],
         carried * value.gradient,
@@ -164,26 +183,33 @@ def _over_toll(problem: Any, value: Value, step: Substep, x: Arrays, toll: Any) 
 
 
 def _choose(
-    problem: Problem, value: Value, slope: jax.Array, damping: jax.Array, room: Box
+    problem: Problem, value: Value, slope: jax.Array, own: jax.Array, damping: jax.Array, room: Box
 ) -> tuple[Value, Feedback]:
-    """Minimise over the last part of z, which leaves a function of the rest."""
+    """Minimise over the last part of z, which leaves a function of the rest.
+
+    Past a conjugate point the Riccati equation has no solution, and what is to come cancels a control's `own`
+    curvature. Such a control takes a first-order step, with no feedback.
+    """
     rest = len(value.gradient) - len(slope)
     q_u, q_uw = value.gradient[rest:] + slope, value.hessian[rest:, :rest]
-    q_uu = value.hessian[rest:, rest:] + damping * np.eye(len(slope), dtype=slope.dtype)
-    step, inverse = _box_minimum(q_u, q_uu, room)
+    identity, least = np.eye(len(slope), dtype=slope.dtype), (jnp.maximum(own, 0) * _KEPT + damping) / 2
+    q_uu = value.hessian[rest:, rest:] + damping * identity
+    lacking = jnp.maximum(least - (q_uu * identity).sum(axis=0), 0)
+    q_uu += 2 * lacking * identity
+    step, inverse = _box_minimum(q_u, q_uu, room, lacking == 0)
     gain = -inverse @ q_uw
     gradient = value.gradient[:rest] + step @ q_uw + (q_u + q_uu @ step) @ gain
     hessian = value.hessian[:rest, :rest] + gain.T @ (q_uu @ gain + 2 * q_uw)
     earlier = _one_node_earlier(gradient, (hessian + hessian.T) / 2, problem.system.states.size)
-    return earlier, Feedback(step, gain, step @ (q_u + q_uu @ step / 2))
+    return earlier, Feedback(step, gain, step @ (q_u + q_uu @ step / 2), jnp.sum(lacking * step**2))
 
 
-def _box_minimum(slope: jax.Array, hessian: jax.Array, room: Box) -> tuple[jax.Array, jax.Array]:
+def _box_minimum(
+    slope: jax.Array, hessian: jax.Array, room: Box, is_convex: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """By primal-dual active sets. Also the Hessian's inverse among the controls that end off their bounds."""
     identity = np.eye(len(slope), dtype=slope.dtype)
-    curvature = (hessian * identity).sum(axis=0)
-    is_convex = curvature > 0
-    reach = jnp.where(is_convex, 1 / curvature, jnp.finfo(slope.dtype).max ** 0.5)
+    reach = 1 / (hessian * identity).sum(axis=0)
 
     def improve(_: Any, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         step = carry[0]

@@ -1,22 +1,25 @@
 """What is to be optimised, and on which grid."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from hivjax.control.constraints import Constraint
 from hivjax.control.driver import Method
 from hivjax.core.draws import Draws
 from hivjax.core.model import Model
 from hivjax.execution.hardware import Hardware
+from hivjax.execution.schedules import Controls
 from hivjax.solvers.tolerance import Tolerance
 
 
 @dataclass(frozen=True)
 class Specification:
-    """`guess` is over (node, control, strategy). Members whose `substeps` prove too few are given more.
+    """Members whose `substeps` prove too few are given more, and slow ones go to the `fallback` method.
 
-    `searched` holds the fields of `Searches`, over (..., strategy, draw), if the searches have been done.
+    `guess` holds some fields of `Searches` to begin with, over (..., strategy); a `start` overrides its
+    controls. `searched` holds them all, over (..., strategy, draw), if the searches have been done.
     """
 
     model: Model
@@ -31,9 +34,14 @@ class Specification:
     accuracy: Tolerance  # of the solver that checks each answer
     hardware: Hardware
     final_only: bool = False
-    guess: np.ndarray | None = None
+    guess: Mapping[str, np.ndarray] = field(default_factory=dict)
     substeps: int = 1
     searched: Mapping[str, np.ndarray] | None = None
+    fallback: Method | None = None
+    constraints: tuple[Constraint, ...] = ()
+    start: Controls | None = None
+    starts: int = 1
+    output_times: np.ndarray | None = None
 
     @property
     def members_per_draw(self) -> int:

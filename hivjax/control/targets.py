@@ -1,5 +1,6 @@
 """`Target`: a bound on a state or output, in the words that `optimize` and `plan` share."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -56,6 +57,12 @@ def read_share(value: Any, what: str) -> float | None:
     if value is not None and not 0 < finite_number(value, what) <= 1:
         raise HivjaxError(f"{what} is {value:g}; give a share above 0 and at most 1, as 0.9 for 90 %")
     return None if value is None else float(value)
+
+
+def round_up(value: float) -> float:
+    """To four figures, upwards, so that the figure offered can be reached."""
+    step = 10.0 ** (math.floor(math.log10(abs(value))) - 3) if value else 1.0
+    return math.ceil(value / step - 1e-6) * step
 
 
 def listed_targets(system: System, targets: Any) -> list[Target]:

@@ -1,14 +1,13 @@
 """What a plan minimises, and the budgets and targets that it must keep to."""
 
 import itertools
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from hivjax.control.targets import Target, listed_targets, read_share
+from hivjax.control.targets import Target, listed_targets, read_share, round_up
 from hivjax.core.parts import finite_number
 from hivjax.core.variables import Selection, Variable, Variables
 from hivjax.errors import HivjaxError, suggest
@@ -106,22 +105,16 @@ class Limits:
         members = np.flatnonzero(self.groups == group)
         worst = int(members[np.argmax(excess[members])])
         item, others = self.items[worst], list(dict.fromkeys(self.groups[: members[0]]))
-        nearest = item.sign * _round_up(
+        nearest = item.sign * round_up(
             item.sign * (item.bound + excess[worst] * self.unit[worst]) / item.length
         )
         if np.ptp([self.items[i].bound / self.items[i].length for i in members]) > 1e-9 * abs(item.bound):
-            asked, offer = "", f"{_round_up(100 * excess[worst]):g} % more in every year"
+            asked, offer = "", f"{round_up(100 * excess[worst]):g} % more in every year"
         else:
             asked, offer = f" of {item.bound / item.length:,.10g}", f"{nearest:,.10g}"
         within = f" together with the {' and the '.join(others)}" if others else ""
         odds = f" with probability {item.probability:g}" if item.probability else ""
         return f"the {group}{asked} cannot be met{odds}{within}; the nearest that can be reached is {offer}"
-
-
-def _round_up(value: float) -> float:
-    """To four figures, upwards, so that the figure offered can be reached."""
-    step = 10.0 ** (math.floor(math.log10(abs(value))) - 3) if value else 1.0
-    return math.ceil(value / step - 1e-6) * step
 
 
 def read_goal(grid: PolicyGrid, minimise: str) -> Measure:

@@ -1,0 +1,125 @@
+"""The method of multipliers: what changes between one search of an augmented Lagrangian and the next.
+
+Its fields in `Searches` are `BY_POINT`, and for each member a `penalty` and the `worth` of its objective, in
+which multipliers and penalties are counted.
+
+A constraint's multipliers may add up to no more than `_DEAREST`, which makes the penalty an exact one on its
+worst excess. So a bound that cannot be met is relaxed by the least that lets it be.
+"""
+
+from collections.abc import MutableMapping
+from typing import NamedTuple
+
+import numpy as np
+
+from hivjax.control.constraints import Layout
+from hivjax.control.penalties import Toll
+
+BY_POINT = ("multipliers", "relaxations", "levels")
+FIRST_PENALTY, _MOST_PENALTY, _GROWTH = 1e2, 1e12, 10
+_DEAREST = 1e6
+_NEAR_ENOUGH = 1e-3  # to the least relaxation
+_BISECTIONS = 60
+_BULGE = 0.4  # of the tolerance
+
+Fields = MutableMapping[str, np.ndarray]
+
+
+class Errors(NamedTuple):
+    """By member."""
+
+    violation: np.ndarray  # the largest excess
+    gap: np.ndarray  # how far the multipliers and excesses are from complementary, relative to the objective
+
+
+def by_point(array: np.ndarray) -> np.ndarray:
+    """From (node, the node's and the next middle's constraints, ...) to (point, constraint, ...)."""
+    return array.reshape(2 * len(array), array.shape[1] // 2, *array.shape[2:])[:-1]
+
+
+def by_node(array: np.ndarray) -> np.ndarray:
+    padded = np.concatenate([array, np.zeros_like(array[:1])])
+    return padded.reshape(len(padded) // 2, 2 * array.shape[1], *array.shape[2:])
+
+
+def tolls(layout: Layout, found: Fields, members: np.ndarray) -> Toll:
+    multipliers, relaxations = (by_point(found[name][..., members]) for name in BY_POINT[:2])
+    price = found["worth"][members] * layout.weights / layout.units
+    penalty, bound = (
+        found["penalty"][members] * price / layout.units,
+        layout.bounds + relaxations * layout.units,
+    )
+    toll = Toll(multipliers * price, penalty, bound, np.broadcast_to(1 - layout.kept, bound.shape))
+    return Toll(*map(by_node, toll))
+
+
+def update(layout: Layout, found: Fields, members: np.ndarray) -> Errors:
+    """Hestenes and Powell's step. It also takes what was charged back out of the objective."""
+    old, relaxed, levels = (by_point(found[name][..., members]).astype(float) for name in BY_POINT)
+    penalty, worth, excess = found["penalty"][members], found["worth"][members], layout.excess(levels)
+    charged = np.maximum(excess - relaxed, -old / penalty)
+    found["objective"][members] -= worth * _total(layout, charged * (old + penalty * charged / 2))
+
+    wishes = np.where(layout.applies, old + penalty * excess, 0)
+    relaxations = _least_cut(layout, wishes) / penalty
+    new = np.maximum(wishes - penalty * relaxations, 0)
+    found["multipliers"][..., members] = by_node(new)
+    found["relaxations"][..., members] = by_node(np.broadcast_to(relaxations, new.shape))
+
+    is_cut = relaxations.any(axis=0)
+    violation = np.where(layout.applies, excess - relaxations, 0).clip(0).max(axis=0)
+    gap = worth * _total(layout, new * np.abs(excess)) / found["scale"][members]
+    unsettled = np.maximum(violation, np.abs(relaxations - relaxed[0])) - _NEAR_ENOUGH * relaxations.max(
+        axis=0
+    )
+    return Errors(np.where(is_cut, unsettled.clip(0), violation).max(axis=0), np.where(is_cut, 0, gap))
+
+
+def is_relaxed(found: Fields) -> np.ndarray:
+    return (found["relaxations"][0] > 0).any(axis=0)
+
+
+def stiffen(found: Fields, members: np.ndarray) -> None:
+    found["penalty"][members] = np.minimum(_GROWTH * found["penalty"][members], _MOST_PENALTY)
+
+
+def grid_errors(layout: Layout, found: Fields, members: np.ndarray, tolerance: float) -> np.ndarray:
+    """Over (interval, member). A path may keep clear of its bound at a cost, or bulge over it unseen."""
+    multipliers, _, levels = (by_point(found[name][..., members]) for name in BY_POINT)
+    density, (first, middle, last) = _simpson(multipliers), _thirds(layout.excess(levels))
+    clearance = -(first + 4 * middle + last) / 6
+    loss = 1.5 * layout.weights[1::2] * density * clearance.clip(0) * found["worth"][members]
+    slope, bend = (last - first) / 2, (first + last) / 2 - middle
+    has_peak = np.abs(slope) < -2 * bend
+    bulge = np.where(has_peak, middle - slope**2 / np.where(has_peak, 4 * bend, 1), 0)
+    bulge -= np.maximum(np.maximum(first, last), middle).clip(0)
+    bulge = np.where(bulge > _BULGE * tolerance, bulge, 0)  # these do not add up, as losses do
+    return np.where(layout.along_paths, loss / found["scale"][members] + bulge, 0).sum(axis=1)
+
+
+def _thirds(array: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """At each interval's start, middle and end."""
+    return array[:-1:2], array[1::2], array[2::2]
+
+
+def _simpson(array: np.ndarray) -> np.ndarray:
+    first, middle, last = _thirds(array)
+    return (first + 4 * middle + last) / 6
+
+
+def _total(layout: Layout, array: np.ndarray) -> np.ndarray:
+    return (layout.weights * array).sum(axis=(0, 1))
+
+
+def _least_cut(layout: Layout, wishes: np.ndarray) -> np.ndarray:
+    """Over (constraint, member): what to take from all its multipliers, to bring their sum within bounds."""
+
+    def is_too_dear(cut: np.ndarray) -> np.ndarray:
+        return (layout.weights * np.maximum(wishes - cut, 0)).sum(axis=0) > _DEAREST * layout.firmness
+
+    low = np.zeros(wishes.shape[1:])
+    high = np.where(is_too_dear(low), wishes.max(axis=0), 0)
+    for _ in range(_BISECTIONS if high.any() else 0):
+        middle = (low + high) / 2
+        low, high = np.where(is_too_dear(middle), (middle, high), (low, middle))
+    return high

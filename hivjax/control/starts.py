@@ -1,0 +1,60 @@
+"""Where searches begin: at the user's controls, or at several spread over the controls' ranges."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.stats import qmc
+
+from hivjax.core.draws import Draws
+from hivjax.core.model import Model
+from hivjax.errors import HivjaxError
+from hivjax.execution.schedules import Controls, read_controls
+
+MOST_STARTS = 100
+NAMES = ("optima", "objective_spread")
+_NEAR_BOUNDS = (0.9, 0.1)  # shares of every control's range
+
+
+def read_start(model: Model, start: Any, draws: Draws, strategies: Sequence[str]) -> Controls | None:
+    """With values for each of the `strategies`, or for all alike."""
+    if start is None:
+        return None
+    given = read_controls(model, start, draws)
+    if given.strategies is None or len(given.strategies) == 1:
+        return Controls(given.schedules)
+    for name in strategies:
+        if name not in given.strategies:
+            raise HivjaxError(
+                f"start has no controls for strategy {name!r}; pick one for all with .sel(strategy=...)"
+            )
+    rows = [given.strategies.index(name) for name in strategies]
+    return Controls(
+        tuple(replace(s, values=s.values[rows]) if len(s.values) > 1 else s for s in given.schedules)
+    )
+
+
+def at_nodes(start: Controls, nodes: np.ndarray, strategy: int, draws: np.ndarray) -> np.ndarray:
+    """Over (node, control, draw). A draw that has no controls gets NaN."""
+    ends = [each.between(nodes, strategy, draws) for each in start.schedules]
+    cells = (np.concatenate([first, last[-1:]]) + np.zeros(len(draws)) for first, last in ends)
+    return np.stack(list(cells), axis=1)
+
+
+def others(limits: np.ndarray, count: int) -> Iterator[np.ndarray]:
+    """Constant controls, over (control, strategy): all high, all low, and then by a Halton sequence."""
+    lower, upper = limits
+    spread = qmc.Halton(len(lower), seed=0).random(count)[..., None]
+    return (lower + share * (upper - lower) for share in [*_NEAR_BOUNDS, *spread][:count])
+
+
+def distinct(objectives: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """How many optima differ by more than their errors, and by how much in all.
+
+    Both are over (start, member), and an objective is NaN if its search did not converge.
+    """
+    order = np.argsort(objectives, axis=0)
+    objectives, errors = (np.take_along_axis(each, order, axis=0) for each in (objectives, errors))
+    count = (np.diff(objectives, axis=0) > errors[:-1] + errors[1:]).sum(axis=0) + np.isfinite(objectives[0])
+    return count, np.where(count > 1, np.fmax.reduce(objectives) - objectives[0], 0)
