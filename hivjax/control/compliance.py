@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from hivjax.control.constraints import Constraint, Layout, nearest, with_middles
+from hivjax.control.constraints import Constraint, Checkpoints, nearest, with_middles
 from hivjax.control.multipliers import by_point
 from hivjax.control.targets import round_up
 
@@ -32,7 +32,10 @@ class Compliance:
         simulated: Mapping[str, np.ndarray],
     ) -> None:
         self.nodes, self.found, self.shape = nodes, found, simulated["status"].shape
-        self.layout, self.fine = Layout(constraints, nodes), Layout(constraints, with_middles(nodes))
+        self.layout, self.fine = (
+            Checkpoints(constraints, nodes),
+            Checkpoints(constraints, with_middles(nodes)),
+        )
         self.levels = np.stack([self._signed_level(each, simulated) for each in constraints], axis=1)
         self.worst = np.where(self.fine.applies, self.fine.excess(self.levels), -np.inf).max(axis=0)
         self.is_relaxed = by_point(found["relaxations"])[0] > 0
@@ -65,6 +68,7 @@ class Compliance:
     def refusals(self, tolerance: float) -> dict[int, str]:
         """By member."""
         found, reached, unmet = {}, self.reached, self.is_relaxed & (self.worst > tolerance)
+        binds = by_point(self.found["multipliers"]).any(axis=0)
         for member in np.flatnonzero(unmet.any(axis=0)).tolist():
             pairs = [
                 (self.layout.constraints[i], reached[i, member]) for i in np.flatnonzero(unmet[:, member])
@@ -73,7 +77,7 @@ class Compliance:
             offers = " and ".join(
                 f"{each.quantity.sign * round_up(each.quantity.sign * level):,.10g}" for each, level in pairs
             )
-            together = " together with the other bounds" * (len(pairs) < len(unmet))
+            together = " within the other bounds" * bool(binds[~unmet[:, member], member].any())
             found[member] = f"cannot meet {labels}{together}; the nearest that can be reached is {offers}"
         return found
 

@@ -17,7 +17,7 @@ MOST_CONSTRAINTS = 64
 _COST = "programme_cost"
 
 
-class Quantity(NamedTuple):
+class Bounded(NamedTuple):
     """The sum of some cells of a state or output. For a total, it is what has built up since a reset."""
 
     name: str
@@ -34,7 +34,7 @@ class Constraint(NamedTuple):
     """
 
     label: str
-    quantity: Quantity
+    quantity: Bounded
     bound: float
     times: tuple[float, ...]
     is_path: bool = False
@@ -47,7 +47,7 @@ class Constraint(NamedTuple):
         return () if self.since is None else (self.since, *self.times[:-1])
 
 
-class Layout:
+class Checkpoints:
     """Constraints at a grid's nodes and the middles of its intervals. Tables are over (point, constraint, 1).
 
     An excess is how far a bound is broken, as a share of the bound; it is negative where there is room.
@@ -115,7 +115,7 @@ def read_constraints(model: Model, targets: Any, total_budget: Any) -> tuple[Mod
                 f"model {model.name!r} has no costs to budget; give it spending={{control: cost}}"
             )
         found.append(
-            Constraint("total budget", Quantity(_COST, (0,), 1, True), amount, model.span[1:], firmness=100)
+            Constraint("total budget", Bounded(_COST, (0,), 1, True), amount, model.span[1:], firmness=100)
         )
     found = list(dict.fromkeys(found))
     if len(found) > MOST_CONSTRAINTS:
@@ -146,7 +146,7 @@ def _from_target(model: Model, target: Target, name: str) -> Constraint:
         raise HivjaxError(f"{what} ends before it begins; make until no earlier than by")
     when = f"at {last:g}" if first == last else f"from {first:g} to {last:g}"
     when = "always" if (first, last) == (start, end) and (target.always or not is_total) else when
-    bound, quantity = float(bound or 0), Quantity(variable, tuple(cells.rows.tolist()), sign, False)
+    bound, quantity = float(bound or 0), Bounded(variable, tuple(cells.rows.tolist()), sign, False)
     label = f"{name} at {'most' if sign > 0 else 'least'} {bound:.10g}"
     if is_total and not target.always:
         yearly = _years(model, first, last, what)

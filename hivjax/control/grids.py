@@ -1,5 +1,6 @@
 """Choosing the control grid, from the model's own values and then from the draws."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,8 +14,8 @@ from hivjax.core.model import Model
 from hivjax.errors import HivjaxError
 from hivjax.execution.progress import Advance, ignore, track
 
-_MOST_NODES, _MOST_REFINEMENTS = 3073, 10
-_SLOWER_AT_JUMPS = 4  # halving an interval only halves what a jump in it loses, and the jump may then move
+_MOST_NODES = 3073
+_MOST_REFINEMENTS = 40  # halving an interval only halves what a jump in it loses, and the jump may then move
 _MARGIN = 0.4  # of the tolerance, to leave room for draws that are harder than the pilot's
 _FIRST_DRAWS, _EXTREME_DRAWS = 8, 56
 
@@ -24,8 +25,12 @@ def settle(job: Optimization, intervals: int | None, progress: bool | None) -> O
 
     The choice rests on the draws as a whole, so it is the same however they are later split into chunks.
     """
+    edges = [t for each in job.constraints for t in (*each.times, *each.resets) if t not in job.model.span]
     job = replace(
-        job, nodes=_first_nodes(job.model, intervals or _usual_intervals(job), _needed_times(job, intervals))
+        job,
+        nodes=_first_nodes(
+            job.model, intervals or _usual_intervals(job), _needed_times(job, intervals), edges
+        ),
     )
     draws, varied, refinements = job.draws, bool(job.draws.columns), 0 if intervals else _MOST_REFINEMENTS
     own_start = job.start if job.start and job.start.by_draw else None
@@ -82,12 +87,10 @@ def _refine(found: Searches[Optimization], allowed: float, refinements: int) -> 
     Only those members search again. The others' controls are the same functions on a finer grid.
     """
     start = found
-    for count in range(_SLOWER_AT_JUMPS * refinements):
+    for _ in range(refinements):
         job, losses, jumps = found.job, found["grid_errors"][:-1], found["jumps"]
         stalled = jumps & (found["iterations"] < job.max_iterations) & np.isfinite(found["residual"])
-        coarse = (losses.sum(axis=0) > allowed) & (
-            stalled | (found.converged & (jumps | (count < refinements)))
-        )
+        coarse = (losses.sum(axis=0) > allowed) & (stalled | found.converged)
         if not coarse.any():
             break
         split = _worst_intervals(
@@ -99,7 +102,7 @@ def _refine(found: Searches[Optimization], allowed: float, refinements: int) -> 
             break
         found = found.moved_to(nodes)
         found.run(np.flatnonzero(coarse))
-    # Costates and multipliers are needed at every node, and the model's own optimum is every draw's first guess.
+    # Costates and multipliers are needed at every node, and the model's own optimum is every draw's guess.
     if found is not start and (found.job.costates or found.job.constraints or not found.job.draws.columns):
         found.run(np.flatnonzero(found.converged))
     return found
@@ -121,12 +124,13 @@ def _usual_intervals(job: Optimization) -> int:
 
 
 def _needed_times(job: Optimization, intervals: int | None) -> np.ndarray:
-    """Where constraints begin and end, where costates or multipliers are wanted, and where a start bends."""
-    times: list[Any] = [[], *((*each.times, *each.resets) for each in job.constraints)]
+    """Where costates or multipliers are wanted, and where a start bends."""
+    times: list[Any] = [[]]
     if job.output_times is not None and (job.costates or job.constraints):
         if len(job.output_times) > _MOST_NODES // 2:
             raise HivjaxError(
-                f"times has {len(job.output_times):,} entries; with costates or constraints give at most {_MOST_NODES // 2:,}"
+                f"times has {len(job.output_times):,} entries; "
+                f"with costates or constraints give at most {_MOST_NODES // 2:,}"
             )
         times.append(job.output_times)
     if job.start and not intervals:
@@ -135,13 +139,16 @@ def _needed_times(job: Optimization, intervals: int | None) -> np.ndarray:
     return np.concatenate(times)
 
 
-def _first_nodes(model: Model, intervals: int, needed: np.ndarray) -> np.ndarray:
-    """Even nodes, those `needed`, and three at each switch time so that the best control can jump there too."""
+def _first_nodes(model: Model, intervals: int, needed: np.ndarray, edges: Sequence[float]) -> np.ndarray:
+    """Even nodes, those `needed`, and three wherever a control may jump: at switch times and `edges`."""
     (first, last), switches = model.span, model.system.switches
     even = first + (last - first) * np.arange(intervals + 1) / intervals
     even[-1] = last
     moving = switches.moving(model.system.start(model.values)[0]) if switches.n_moving else []
-    jumps, sliver = np.concatenate([switches.fixed(model.span), moving]), 1e-2 * (last - first) / intervals
+    jumps, sliver = (
+        np.concatenate([switches.fixed(model.span), moving, edges]),
+        1e-2 * (last - first) / intervals,
+    )
     extra = np.concatenate([jumps, jumps - sliver, jumps + sliver, needed])
     nodes = np.union1d(even, extra[(extra > first) & (extra < last)])
     return nodes[np.diff(nodes, append=np.inf) > 1e-6 * sliver]

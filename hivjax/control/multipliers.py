@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hivjax.control.constraints import Layout
+from hivjax.control.constraints import Checkpoints
 from hivjax.control.penalties import Toll
 
 BY_POINT = ("multipliers", "relaxations", "levels")
@@ -42,7 +42,7 @@ def by_node(array: np.ndarray) -> np.ndarray:
     return padded.reshape(len(padded) // 2, 2 * array.shape[1], *array.shape[2:])
 
 
-def tolls(layout: Layout, found: Fields, members: np.ndarray) -> Toll:
+def tolls(layout: Checkpoints, found: Fields, members: np.ndarray) -> Toll:
     multipliers, relaxations = (by_point(found[name][..., members]) for name in BY_POINT[:2])
     price = found["worth"][members] * layout.weights / layout.units
     penalty, bound = (
@@ -53,7 +53,7 @@ def tolls(layout: Layout, found: Fields, members: np.ndarray) -> Toll:
     return Toll(*map(by_node, toll))
 
 
-def update(layout: Layout, found: Fields, members: np.ndarray) -> Errors:
+def update(layout: Checkpoints, found: Fields, members: np.ndarray) -> Errors:
     """Hestenes and Powell's step. It also takes what was charged back out of the objective."""
     old, relaxed, levels = (by_point(found[name][..., members]).astype(float) for name in BY_POINT)
     penalty, worth, excess = found["penalty"][members], found["worth"][members], layout.excess(levels)
@@ -83,7 +83,7 @@ def stiffen(found: Fields, members: np.ndarray) -> None:
     found["penalty"][members] = np.minimum(_GROWTH * found["penalty"][members], _MOST_PENALTY)
 
 
-def grid_errors(layout: Layout, found: Fields, members: np.ndarray, tolerance: float) -> np.ndarray:
+def grid_errors(layout: Checkpoints, found: Fields, members: np.ndarray, tolerance: float) -> np.ndarray:
     """Over (interval, member). A path may keep clear of its bound at a cost, or bulge over it unseen."""
     multipliers, _, levels = (by_point(found[name][..., members]) for name in BY_POINT)
     density, (first, middle, last) = _simpson(multipliers), _thirds(layout.excess(levels))
@@ -107,11 +107,11 @@ def _simpson(array: np.ndarray) -> np.ndarray:
     return (first + 4 * middle + last) / 6
 
 
-def _total(layout: Layout, array: np.ndarray) -> np.ndarray:
+def _total(layout: Checkpoints, array: np.ndarray) -> np.ndarray:
     return (layout.weights * array).sum(axis=(0, 1))
 
 
-def _least_cut(layout: Layout, wishes: np.ndarray) -> np.ndarray:
+def _least_cut(layout: Checkpoints, wishes: np.ndarray) -> np.ndarray:
     """Over (constraint, member): what to take from all its multipliers, to bring their sum within bounds."""
 
     def is_too_dear(cut: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from hivjax.core.system import System
 from hivjax.solvers.pieces import Ramp
 
 _FIRST_CAUTION, _LEAST_CAUTION, _MOST_CAUTION = 1.0, 1e-6, 1e20
-_LEAST_TRUST = 1e-6
+_LEAST_TRUST, _SETBACK = 1e-6, 30
 LARGEST = 1200  # states, and twice the controls
 _SHORTER, _TRIALS = 0.3, 3
 _SUFFICIENT = 0.01  # the share of the expected fall that a step must bring
@@ -30,8 +30,8 @@ def suits(system: System) -> bool:
 
 
 class Regularisation(NamedTuple):
-    caution: jax.Array
-    trust: jax.Array
+    caution: jax.Array  # Levenberg and Marquardt's damping, for each unit of the residual
+    trust: jax.Array  # the share of the second derivatives that is used
 
 
 class _Trial(NamedTuple):
@@ -45,8 +45,8 @@ class _Trial(NamedTuple):
 class Newton:
     """A Riccati recursion gives a feedback law, and a line search follows that law forwards.
 
-    The Hessian is damped as by Levenberg and Marquardt, in proportion to the residual and to the method's
-    state: a caution, which falls when a step does as expected and rises when it does not.
+    Caution falls when a step does as expected, and rises when it does not. But where the objective is not
+    convex, enough damping to make it so leaves steps that crawl. There a poor step lowers the trust instead.
     """
 
     memory: ClassVar[int] = 1
@@ -65,12 +65,14 @@ class Newton:
         trial = _line_search(problem, point, u, feedback)
         is_better = trial.ratio > _SUFFICIENT
         factor = jnp.where(trial.length < 1, 1 / trial.length, jnp.where(trial.ratio > 0.5, 1 / 3, 1))
-        factor = jnp.where(is_better, factor, 30)
+        factor = jnp.where(is_better, factor, _SETBACK)
         is_convex = sum_of_products([feedback.concavity], [0])[0] <= 0
         is_blamed = ~is_convex & (factor > 1) & (state.trust > _LEAST_TRUST)
         caution = jnp.maximum(state.caution * jnp.where(is_blamed, 1, factor), _LEAST_CAUTION)
         trust = jnp.where(
-            is_blamed, state.trust / 30, jnp.where(is_convex, jnp.minimum(2 * state.trust, 1), state.trust)
+            is_blamed,
+            state.trust / _SETBACK,
+            jnp.where(is_convex, jnp.minimum(2 * state.trust, 1), state.trust),
         )
         steps = functools.partial(row, jnp.where(is_better, trial.controls - u, 0))
         return Proposal(

@@ -178,8 +178,8 @@ def _read_method(
     if constrained or method == "newton":
         if not newton.suits(model.system):
             raise HivjaxError(
-                f"model {model.name!r} is too large for Newton's method, which takes up to {newton.LARGEST:,} "
-                "states, with each control counted as two; use "
+                f"model {model.name!r} is too large for Newton's method, which takes up to "
+                f"{newton.LARGEST:,} states, with each control counted as two; use "
                 + ("plan" if constrained else "another method")
             )
         return Newton(), None

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from hivjax.compiler.batching import over_members
 from hivjax.compiler.runner import Packed, Runner, row, set_row
-from hivjax.control.constraints import Quantity
+from hivjax.control.constraints import Bounded
 from hivjax.control.problem import Adjoint, AtNode, Ending, Evaluation, Grid, Problem, StepBack, Substep
 from hivjax.core.system import Arrays, System
 from hivjax.core.variables import Variable, Variables
@@ -37,7 +37,7 @@ class Toll(NamedTuple):
 class Tallied(System):
     """A system with a further state for each bounded total, in which it builds up."""
 
-    def __init__(self, inner: System, quantities: Sequence[Quantity]) -> None:
+    def __init__(self, inner: System, quantities: Sequence[Bounded]) -> None:
         vars(self).update(vars(inner))
         self._inner, self._quantities = inner, quantities
         self.fingerprint = f"{inner.fingerprint} tallying {quantities}"
@@ -71,7 +71,7 @@ class Tallied(System):
         inner, own, states = self._inner, self._own(x), self.as_written.states
         tallies = dict(zip(self.tallied, x[len(own) :], strict=True))
 
-        def level(i: int, quantity: Quantity) -> jax.Array:
+        def level(i: int, quantity: Bounded) -> jax.Array:
             if quantity.is_total:
                 return tallies[i]
             if quantity.name in states:
@@ -105,7 +105,6 @@ class Constrained(Problem):
         super().__init__(system, run, jnp.pad(values, ((0, len(system.tallied)), (0, 0))), grid, limits)
         self.tallies = system
         self._tolls = jax.tree.map(lambda a: a.reshape(2 * len(a), -1, a.shape[-1]), tolls)
-        self._steps_a_part = self.n_steps // 2
 
     def charge(self, t: ArrayLike, x: Arrays, u: jax.Array, p: Arrays, toll: Toll) -> jax.Array:
         """One member's."""
@@ -115,19 +114,20 @@ class Constrained(Problem):
         excess = jnp.where(is_slack, -toll.multiplier / jnp.where(applies, toll.penalty, 1), excess)
         return jnp.sum(excess * (toll.multiplier + toll.penalty * excess / 2))
 
-    def _part_of(self, i: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _part_of(self, k: jax.Array, i: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Which half of an interval a step is in, and its place there."""
-        part = (i >= self._steps_a_part).astype(i.dtype)
-        return part, i - part * self._steps_a_part
+        half = self.n_steps(k) // 2
+        part = (i >= half).astype(half.dtype)
+        return part, i - part * half
 
     def toll(self, k: jax.Array, i: jax.Array) -> Toll:
-        part, i = self._part_of(i)
+        part, i = self._part_of(k, i)
         return jax.tree.map(lambda a: jnp.where(i == 0, a, 0), row(self._tolls, 2 * k + part))
 
     def substep(self, k: jax.Array, i: jax.Array, controls: Ramp) -> Substep:
-        (part, i), (start, end) = self._part_of(i), (row(self.grid.times, j) for j in (k, k + 1))
+        (part, i), (start, end) = self._part_of(k, i), (row(self.grid.times, j) for j in (k, k + 1))
         ends = jnp.where(part > 0, (start + end) / 2, start), jnp.where(part > 0, end, (start + end) / 2)
-        step = self._substep_between(*ends, i, controls)
+        step = self._substep_between(*ends, self.substeps(k), i, controls)
         offset = (part.astype(start.dtype) + step.piece.offset) / 2
         return step._replace(piece=step.piece._replace(offset=offset, share=step.piece.share / 2))
 
@@ -174,7 +174,7 @@ class Constrained(Problem):
             inside = self.retrace(k, controls, found.states, carry[0])
             both = [
                 self.run(at_start, inside.at(i, "x"), self.substep(k, i, controls)).value
-                for i in (jnp.int32(0), self._steps_a_part)
+                for i in (jnp.int32(0), self.n_steps(k) // 2)
             ]
             return inside, set_row(carry[1], k, jnp.concatenate(both))
 

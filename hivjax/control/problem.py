@@ -33,7 +33,7 @@ MAX_SUBSTEPS = 64
 class Grid(NamedTuple):
     times: Any  # padded with the last
     n: Any  # intervals in use
-    substeps: Any  # solver steps across each
+    substeps: Any  # solver steps across the widest; the others take steps that are no longer
 
 
 class Box(NamedTuple):
@@ -106,7 +106,14 @@ class Problem:
         self.range, self.no_change = jnp.where(upper > lower, upper - lower, 1), jnp.zeros_like(lower)
         self.widths = jnp.diff(grid.times, append=grid.times[-1])
         self.weights = (self.widths + jnp.roll(self.widths, 1)) / 2
-        self.n_steps = grid.substeps * self.tile.n_pieces * self.parts  # in an interval
+        self._substeps = jnp.ceil(grid.substeps * self.widths / self.widths.max() - 1e-3).clip(1).astype(int)
+
+    def substeps(self, k: jax.Array) -> jax.Array:
+        """In each piece of each part of interval k."""
+        return row(self._substeps, k)
+
+    def n_steps(self, k: jax.Array) -> jax.Array:
+        return self.substeps(k) * self.tile.n_pieces * self.parts
 
     def hamiltonian(self, t: ArrayLike, x: Arrays, u: jax.Array, p: Arrays, costates: Arrays) -> jax.Array:
         """One member's."""
@@ -137,7 +144,7 @@ class Problem:
 
     def evaluate(self, u: AtNode, step_back: StepBack, into: Evaluation) -> Evaluation:
         """Integrate the states forwards, then go back with `costate_step` or `autodiff_step`."""
-        tile, run, n, count = self.tile, self.run, self.grid.n, self.n_steps
+        tile, run, n = self.tile, self.run, self.grid.n
         step_back = _back_over_thresholds if tile.has_thresholds else step_back
 
         def forwards(k: jax.Array, carry: Any) -> Any:
@@ -151,7 +158,7 @@ class Problem:
         def backwards(done: jax.Array, carry: Any) -> Any:
             adjoint, inside, saved = carry
             k = n - 1 - done
-            controls = Ramp(u(k), u(k + 1))
+            controls, count = Ramp(u(k), u(k + 1)), self.n_steps(k)
             inside = self.retrace(k, controls, states, inside)
 
             def retreat(done: jax.Array, adjoint: Packed[Adjoint]) -> Packed[Adjoint]:
@@ -170,7 +177,7 @@ class Problem:
 
     def across(self, k: jax.Array, controls: Ramp, y: Packed[Integrals]) -> Packed[Integrals]:
         """From node k to the next."""
-        return lax.fori_loop(0, self.n_steps, lambda i, y: self.advance(k, i, controls, y), y)
+        return lax.fori_loop(0, self.n_steps(k), lambda i, y: self.advance(k, i, controls, y), y)
 
     def room_inside(self) -> Packed[Integrals]:
         return blank_rows(
@@ -185,8 +192,8 @@ class Problem:
         def take(i: jax.Array, inside: Packed[Integrals]) -> Packed[Integrals]:
             return set_row(inside, i + 1, self.advance(k, i, controls, row(inside, i)))
 
-        inside = lax.fori_loop(0, self.n_steps - 1, take, set_row(inside, 0, row(states, k)))
-        return set_row(inside, self.n_steps, row(states, k + 1))
+        inside = lax.fori_loop(0, self.n_steps(k) - 1, take, set_row(inside, 0, row(states, k)))
+        return set_row(inside, self.n_steps(k), row(states, k + 1))
 
     def advance(self, k: jax.Array, i: jax.Array, controls: Ramp, y: Packed[Integrals]) -> Packed[Integrals]:
         """Over step i of interval k."""
@@ -247,10 +254,13 @@ class Problem:
         return jnp.where(crossed, leaps.max(axis=1), 0).max(axis=0)
 
     def substep(self, k: jax.Array, i: jax.Array, controls: Ramp) -> Substep:
-        return self._substep_between(row(self.grid.times, k), row(self.grid.times, k + 1), i, controls)
+        return self._substep_between(
+            row(self.grid.times, k), row(self.grid.times, k + 1), self.substeps(k), i, controls
+        )
 
-    def _substep_between(self, start: jax.Array, end: jax.Array, i: jax.Array, controls: Ramp) -> Substep:
-        count = self.grid.substeps
+    def _substep_between(
+        self, start: jax.Array, end: jax.Array, count: jax.Array, i: jax.Array, controls: Ramp
+    ) -> Substep:
         index, i = (0, i) if self.tile.n_pieces == 1 else (lax.div(i, count), lax.rem(i, count))
         span = Span(*(jnp.asarray(j, start.dtype) / count for j in (i, i + 1)))
         return Substep(self.tile.piece(start, end, index), controls, self.tile.p, span)

@@ -21,11 +21,13 @@ from hivjax.control.hamiltonian import Shape
 from hivjax.control.problem import Box, Evaluation, Problem, Substep
 from hivjax.core.system import Arrays, System
 from hivjax.solvers.pieces import Ramp
+from hivjax.solvers.steps import Span
 
 T = TypeVar("T")
 
 SMALL = 24  # entries of z; past this a library's matrix products are faster than loops over members
 _UNROLLED = 12  # rows of a matrix to invert
+_STRIDE = 4  # solver steps in one of the recursion's, which costs as much as thirty
 _ACTIVE_SET_PASSES = 3
 _KEPT = 2 / 3  # of a hat function's integral, in that of its square
 
@@ -65,20 +67,23 @@ def backward_pass(
     trust: jax.Array,
     wanted: jax.Array,
 ) -> Feedback:
-    """By node. `damping` is for a unit of time."""
+    """By node. `damping` is for a unit of time. Curvature other than each control's own is scaled by `trust`."""
     n, each = problem.grid.n, functools.partial(_for_each, problem)
     costates = problem.costates(found)
 
     def at_node(done: jax.Array, carry: Any) -> Any:
         value, inside, feedback = carry
         node = n - done
-        k, count = jnp.maximum(node - 1, 0), jnp.where(node > 0, problem.n_steps, 0)
-        controls = Ramp(row(u, k), row(u, node))
+        k = jnp.maximum(node - 1, 0)
+        controls, fine = Ramp(row(u, k), row(u, node)), problem.substeps(k)
+        coarse = -(-fine // _STRIDE)
+        count = jnp.where(node > 0, problem.n_steps(k) // fine * coarse, 0)
         inside = problem.retrace(k, controls, found.states, inside)
 
         def over_step(done: jax.Array, value: Value) -> Value:
-            i = count - 1 - done
-            step, (x0, x1) = problem.substep(k, i, controls), (inside.at(j, "x") for j in (i, i + 1))
+            i, end = ((count - done - j) * fine // coarse for j in (1, 0))
+            step, (x0, x1) = problem.substep(k, i, controls), (inside.at(j, "x") for j in (i, end))
+            step = step._replace(span=Span(step.span.start, step.span.start + (end - i) * step.span.h))
             value = each(_over_step, value, step, x0, x1, trust)
             toll = problem.toll(k, i)
             return value if toll is None else each(_over_toll, value, step, x0, toll)
@@ -211,8 +216,7 @@ def _box_minimum(
     identity = np.eye(len(slope), dtype=slope.dtype)
     reach = 1 / (hessian * identity).sum(axis=0)
 
-    def improve(_: Any, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        step = carry[0]
+    def improve(step: jax.Array) -> tuple[jax.Array, jax.Array]:
         alone = step - reach * (slope + hessian @ step)
         free = is_convex & (alone > room.lower) & (alone < room.upper)
         both, held = free & free[:, None], jnp.where(free, 0, room.clip(alone))
@@ -220,10 +224,10 @@ def _box_minimum(
         inverse = jnp.where(both, jnp.where(is_definite, inverse, identity * reach), 0)
         return held - inverse @ (slope + hessian @ held), inverse
 
-    found = jnp.zeros_like(slope), identity
-    for _ in range(1 if len(slope) == 1 else _ACTIVE_SET_PASSES):
-        found = improve(_, found)
-    return room.clip(found[0]), found[1]
+    step, inverse = improve(jnp.zeros_like(slope))
+    for _ in range(_ACTIVE_SET_PASSES - 1 if len(slope) > 1 else 0):
+        step, inverse = improve(step)
+    return room.clip(step), inverse
 
 
 def _inverse(matrix: jax.Array, *, symmetric: bool = False) -> tuple[jax.Array, jax.Array]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from hivjax.compiler.programs import cached_program, tuned_jit
 from hivjax.control import driver, multipliers, needles, riccati, starts
-from hivjax.control.constraints import Layout, Quantity, with_middles
+from hivjax.control.constraints import Checkpoints, Bounded, with_middles
 from hivjax.control.penalties import Constrained, Tallied
 from hivjax.control.problem import MAX_SUBSTEPS, Grid, Problem
 from hivjax.control.specification import Specification
@@ -32,7 +32,7 @@ _MOST_UPDATES, _STEPS_AN_UPDATE = 40, 100  # of multipliers
 def program(
     system: System,
     method: driver.Method,
-    bounded: tuple[Quantity, ...] = (),
+    bounded: tuple[Bounded, ...] = (),
     *,
     jumps: bool,
     costates: bool,
@@ -75,7 +75,7 @@ class Searches(dict[str, np.ndarray], Generic[R]):
         for name in ("misjudged", "leap"):
             self.setdefault(name, np.zeros_like(self["residual"]))
         self.limits = bounds(job.model, job.strategies)
-        self.layout = Layout(job.constraints, job.nodes)
+        self.layout = Checkpoints(job.constraints, job.nodes)
         # Polishing one set of values costs next to nothing.
         early = (2e-2 if job.rough else 1e-3) if job.draws.columns else 1e-6
         self.aim = driver.Aim(*(self.dtype.type(job.tolerance * s) for s in (early, driver.CONVERGED / 2)))

@@ -45,7 +45,9 @@ def at_nodes(start: Controls, nodes: np.ndarray, strategy: int, draws: np.ndarra
 def others(limits: np.ndarray, count: int) -> Iterator[np.ndarray]:
     """Constant controls, over (control, strategy): all high, all low, and then by a Halton sequence."""
     lower, upper = limits
-    spread = qmc.Halton(len(lower), seed=0).random(count)[..., None]
+    spread = qmc.Halton(len(lower), scramble=False).random(count + 2)[
+        2:, :, None
+    ]  # the first are the corner and near the middle
     return (lower + share * (upper - lower) for share in [*_NEAR_BOUNDS, *spread][:count])
 
 
