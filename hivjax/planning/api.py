@@ -149,7 +149,7 @@ def plan(
         iterations=found.iterations,
         comparison=comparison,
         outcomes=results.outcomes(grid, runs),
-        limits=results.limits_table(limits, runs, found.prices),
+        limits=results.limits_table(grid, limits, runs, found.prices),
         spending=results.spending(grid, found.policy, runs[OWN][PLAN]),
         curve=table,
         draws=uses,

@@ -1,5 +1,6 @@
 """The draws from the plan's start onwards, solved with error control. Plans are judged on these."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
@@ -14,9 +15,11 @@ from hivjax.execution.results import OK
 from hivjax.execution.schedules import read_controls
 from hivjax.execution.simulation import Simulation
 from hivjax.planning.grid import PolicyGrid
+from hivjax.planning.instants import Stretch
 from hivjax.planning.limits import Measure
 from hivjax.solvers.tolerance import Tolerance
 
+INSTANT = "bounded instant"  # no name of a model has a space
 _TOLERANCE = Tolerance(1e-8)  # well inside the margin that a plan keeps from its limits
 _MOST_VALUES = 2**23  # in the result of one batch of policies
 
@@ -58,35 +61,62 @@ class Ensemble:
         return replace(self, draws=self.draws[rows])
 
     def run(self, policy: np.ndarray) -> xr.Dataset:
-        """Every state and output, at the grid's times, under one policy or one for each draw."""
-        grid = self.grid
+        """Every state and output, at the grid's times, under one policy or one for each draw.
+
+        The watched outputs are over `instant` instead.
+        """
+        grid, controls = self.grid, self.grid.controls(policy)
         keep = tuple(grid.model.system.reported)
-        return _solve(grid.future, self.draws, grid.controls(policy), grid.times, keep, self.hardware)
+        result = _solve(grid.future, self.draws, controls, grid.times, keep, self.hardware)
+        if not grid.watched:
+            return result
+        fine = _solve(grid.future, self.draws, controls, grid.instants, grid.watched, self.hardware)
+        return result.assign(fine[list(grid.watched)].rename(time=INSTANT))
 
     def try_each(self, policies: np.ndarray, measures: Sequence[Measure]) -> Iterator[np.ndarray]:
         """For each policy, the measures over (measure, draw)."""
         system, n = self.grid.model.system, len(self)
         size = n * len(self.grid.stops) * (system.reported.size + system.controls.size)
+        size += n * len(self.grid.instants) * len(self.grid.watched)
         count = max(1, _MOST_VALUES // size)
         for batch in np.split(policies, range(count, len(policies), count)):
             repeated = self[np.tile(np.arange(n), len(batch))].run(batch.repeat(n, axis=0))
-            yield from np.split(measure(repeated, measures), len(batch), axis=1)
+            if self.grid.watched:  # the peak of a mean is over one policy's draws
+                firsts = range(0, n * len(batch), n)
+                yield from (measure(repeated.isel(draw=slice(i, i + n)), measures) for i in firsts)
+            else:
+                yield from np.split(measure(repeated, measures), len(batch), axis=1)
 
 
-def measure(result: xr.Dataset, measures: Sequence[Measure]) -> np.ndarray:
-    """The measures' values over (measure, draw)."""
+def measure(result: xr.Dataset, measures: Sequence[Measure], *, peaks: bool = True) -> np.ndarray:
+    """The measures' values over (measure, draw). With `peaks`, an instant answers for its whole stretch."""
     times, rows = result["time"].values, []
-    named = {each.name: each.cells for each in measures}
-    sums = {name: (cells.of(result) if cells else result[name]).values for name, cells in named.items()}
-    for name, cells, time, since in measures:
-        values = sums[name]
+    instants = result[INSTANT].values if INSTANT in result.dims else times
+    named = {_source(each): each.cells for each in measures}
+    sums = {key: cells.of(result) if cells else result[key[0]] for key, cells in named.items()}
+
+    @functools.cache
+    def overshoot(source: tuple[str, str], stretch: Stretch) -> np.ndarray:
+        return stretch.overshoot(sums[source].values[:, np.searchsorted(instants, stretch.times)])
+
+    for each in measures:
+        _, cells, time, since, stretch = each
+        values = sums[source := _source(each)].values
         if cells is None:
             rows.append(values)
+        elif INSTANT in sums[source].dims:
+            extra = overshoot(source, stretch) if stretch and peaks else 0
+            rows.append(values[:, np.searchsorted(instants, time)] + extra)
         elif since is None:
             rows.append(values[:, np.searchsorted(times, time)])
         else:
             rows.append(values[:, (times > since) & (times <= time)].sum(axis=1))
     return np.stack(rows)
+
+
+def _source(measure: Measure) -> tuple[str, str]:
+    """One name may stand for a variable in one measure and for a watched output in another."""
+    return measure.name, measure.cells.variable.name if measure.cells else ""
 
 
 def _solve(

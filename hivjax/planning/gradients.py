@@ -84,7 +84,7 @@ class Evaluator:
         self.sums = tuple(sorted({_Sum.of(each.cells) for each in measures if each.cells}))
         self.periods = np.searchsorted(grid.knots, grid.stops[:-1], side="right") - 1
         self.picks = np.zeros((len(measures), 1 + len(self.sums) * len(grid.stops)))
-        for row, (_, cells, time, since) in zip(self.picks, measures, strict=True):
+        for row, (_, cells, time, since, _) in zip(self.picks, measures, strict=True):
             if cells is None:
                 row[0] = 1
                 continue

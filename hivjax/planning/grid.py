@@ -29,6 +29,7 @@ class PolicyGrid:
         year: The length of a year, or 1 if the unit of time has no known length.
         years: The years' edges, from the plan's start. A year is named by the time at which it ends.
         dates: The times in the plan that results report: each unit of time, and the years' edges.
+        watched: Outputs added to `future` for bounds that hold always, and judged at the `instants`.
 
     All times are in the model's own unit.
     """
@@ -62,6 +63,8 @@ class PolicyGrid:
         self.dates = np.union1d(self.years, _edges(self.start, self.end, unit, "plan fewer years"))
         self.times = np.union1d(self.dates, _edges(self.end, horizon, unit, "bring the horizon nearer"))
         self.stops = find_stops(self.future, np.union1d(self.times, self.knots))
+        self.watched: tuple[str, ...] = ()
+        self.instants = np.zeros(0)
         self.columns = np.array([model.system.controls.index[name] for name in self.programmes])
         controls = [model.controls[variable_of(name)] for name in self.programmes]
         self.lower, self.upper = np.array([(each.lower, each.upper) for each in controls]).T

@@ -15,6 +15,7 @@ from hivjax.errors import HivjaxError, suggest
 from hivjax.names import variable_of
 from hivjax.planning import risk
 from hivjax.planning.grid import PolicyGrid
+from hivjax.planning.instants import Stretch, held_instants, watch
 from hivjax.units import unit_name
 
 COST = "programme_cost"
@@ -28,6 +29,7 @@ class Measure(NamedTuple):
     cells: Selection | None  # which are summed; None for the objective
     time: float
     since: float | None = None
+    stretch: Stretch | None = None  # the times around it, if it stands for them too
 
 
 def over_plan(grid: PolicyGrid, name: str) -> Measure:
@@ -44,6 +46,7 @@ class Limit(NamedTuple):
     sign: int  # 1 for at most, -1 for at least
     probability: float | None
     length: float = 1.0  # the bound is `length` times what was asked for, since a last year may be short
+    always: bool = False
 
 
 class Limits:
@@ -275,18 +278,46 @@ def _checks(
     return checks
 
 
+def _checks_always(
+    grid: PolicyGrid, target: Target, names: Sequence[str]
+) -> list[tuple[tuple[Measure, ...], float]]:
+    """With a probability, the same draws must keep to the bound throughout, so there is one check."""
+    what, sign = f"the target on {names[0]!r}", 1 if target.at_least is None else -1
+    first = grid.start if target.by is None else float(target.by)
+    last = grid.end if target.until is None else float(target.until)
+    for time in (first, last):
+        if not grid.start <= time <= grid.end:
+            raise HivjaxError(
+                f"{what} names the time {time:g}, which is not in the plan; "
+                f"choose one from {grid.start:g} to {grid.end:g}"
+            )
+    if first >= last:
+        raise HivjaxError(
+            f"{what} is to hold always from {first:g} to {last:g}, which is no stretch of time; "
+            "make by earlier than until and the plan's end, or leave out always"
+        )
+    measures = []
+    for name in names:
+        cells = watch(grid, grid.model.system.measured(name, "a target"))  # type: ignore
+        instants = held_instants(grid, cells, first, last, sign, by_draw=bool(target.probability))
+        measures += [Measure(name, cells, time, stretch=stretch) for time, stretch in instants]
+    return [(tuple(measures), 1.0)] if target.probability else [((each,), 1.0) for each in measures]
+
+
 def read_targets(grid: PolicyGrid, targets: Any) -> list[Limit]:
     limits = []
     for number, target in enumerate(listed_targets(grid.model.system, targets), start=1):
         together = [target.outputs] if target.probability else [(name,) for name in target.outputs]
-        checks = [check for names in together for check in _checks(grid, target, names)]
+        read = _checks_always if target.always else _checks
+        checks = [check for names in together for check in read(grid, target, names)]
         sign, bound = (1, target.at_most) if target.at_least is None else (-1, target.at_least)
         kind, when = "ceiling" if sign > 0 else "target", f"by {checks[0][0][0].time:g}"
+        if target.always:
+            when = "always" if target.by is None else f"always from {target.by:g}"
         group = f"{kind} ({', '.join(target.outputs)} {when})"
         if any(limit.group == group for limit in limits):
             group += f" number {number}"
         for measures, length in checks:
-            limits.append(
-                Limit(group, measures, float(bound or 0) * length, sign, target.probability, length)
-            )
+            amount = float(bound or 0) * length
+            limits.append(Limit(group, measures, amount, sign, target.probability, length, target.always))
     return limits

@@ -37,7 +37,7 @@ class Planner:
 
     def refine(self, policy: np.ndarray) -> bool:
         """Shorten the fixed steps until they are accurate under this policy. Says whether they changed."""
-        exact, before = measure(self.own.run(policy), self.limits.measures), self.evaluate.steps
+        exact, before = measure(self.own.run(policy), self.limits.measures, peaks=False), self.evaluate.steps
         if not np.isfinite(exact).all():
             raise SolveError(
                 "a draw cannot be solved under the plan, or an output that it needs is not finite; "

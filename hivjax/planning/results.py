@@ -13,9 +13,9 @@ from hivjax.core.model import Model
 from hivjax.core.system import System
 from hivjax.core.variables import Selection
 from hivjax.execution.results import OK
-from hivjax.planning.ensemble import measure
+from hivjax.planning.ensemble import INSTANT, measure
 from hivjax.planning.grid import PolicyGrid
-from hivjax.planning.limits import COST, Limits, Measure, over_plan
+from hivjax.planning.limits import COST, Limit, Limits, Measure, over_plan
 from hivjax.planning.search import TOLERANCE, Found
 from hivjax.services import service
 
@@ -115,11 +115,11 @@ def outcomes(grid: PolicyGrid, runs: Runs) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["draws", "policy", "measure", "mean", "lower", "upper"])
 
 
-def limits_table(limits: Limits, runs: Runs, prices: np.ndarray) -> pd.DataFrame:
+def limits_table(grid: PolicyGrid, limits: Limits, runs: Runs, prices: np.ndarray) -> pd.DataFrame:
     columns: dict[str, Any] = {
         "limit": limits.groups,
-        "output": [", ".join(each.name for each in item.measures) for item in limits.items],
-        "year": [item.measures[0].time for item in limits.items],
+        "output": [", ".join(dict.fromkeys(each.name for each in item.measures)) for item in limits.items],
+        "year": [_year_of(grid, item) for item in limits.items],
         "kind": ["at most" if item.sign > 0 else "at least" for item in limits.items],
         "bound": limits.bound,
         "probability": [item.probability or np.nan for item in limits.items],
@@ -128,7 +128,24 @@ def limits_table(limits: Limits, runs: Runs, prices: np.ndarray) -> pd.DataFrame
         values, suffix = measure(by_policy[PLAN], limits.measures), "" if draws == OWN else "_held_out"
         columns[f"value{suffix}"] = limits.bound + limits.exact(values)[1:] * limits.unit
         columns[f"share_met{suffix}"] = (limits.by_draw(values) <= TOLERANCE).mean(axis=1)
-    return pd.DataFrame(columns | {"marginal_value": prices / np.abs(limits.unit)})
+    table = pd.DataFrame(columns | {"marginal_value": prices / np.abs(limits.unit)})
+    if not any(item.always for item in limits.items):
+        return table
+    # The instants of a year make one row, which has the worst of them.
+    signs = np.array([item.sign for item in limits.items])[:, None]
+    reached = [name for name in table if name.startswith("value")]
+    table[reached] *= signs
+    ways = {name: "min" if name.startswith("share") else "max" for name in table}
+    rows = table.groupby(["limit", "output", "year"], sort=False).ngroup()
+    table = table.groupby(rows).agg(ways | {"marginal_value": "sum"}).reset_index(drop=True)
+    table[reached] *= np.where(table["kind"] == "at most", 1, -1)[:, None]
+    return table
+
+
+def _year_of(grid: PolicyGrid, limit: Limit) -> float:
+    if not limit.always:
+        return limit.measures[0].time
+    return grid.years[max(1, np.searchsorted(grid.years, limit.measures[-1].time))]
 
 
 def spending(grid: PolicyGrid, policy: np.ndarray, run: xr.Dataset) -> pd.DataFrame:
@@ -163,4 +180,5 @@ def _costs(system: System) -> Iterator[tuple[str, Selection | None]]:
 
 def paths(by_policy: Mapping[str, xr.Dataset]) -> xr.Dataset:
     names = pd.Index(list(by_policy), name="strategy", dtype=object)
-    return xr.concat(list(by_policy.values()), names, data_vars="all", combine_attrs="override")
+    runs = [run.drop_dims(INSTANT, errors="ignore") for run in by_policy.values()]
+    return xr.concat(runs, names, data_vars="all", combine_attrs="override")
