@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from hivjax.analysis.sensitivity import sensitivity as sensitivity
     from hivjax.control.compare import compare as compare
     from hivjax.control.optimize import optimize as optimize
+    from hivjax.control.switching import switch_times as switch_times
     from hivjax.core.axes import axes as axes
     from hivjax.core.calibration import Series as Series
     from hivjax.core.model import Model as Model
@@ -62,6 +63,7 @@ _HOMES = {
     "open_fit": "fitting",
     "compare": "control.compare",
     "optimize": "control.optimize",
+    "switch_times": "control.switching",
     "plan": "planning",
     "Plan": "planning",
     "Target": "planning",
