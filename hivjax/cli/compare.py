@@ -13,7 +13,7 @@ def compare(
     max_iterations: options.MaxIterations = None,
     overwrite: options.Overwrite = False,
 ) -> None:
-    """Set Pontryagin's sweep beside autodiff, on one model."""
+    """Set the sweep, autodiff and Newton's method side by side."""
     from hivjax.cli.printing import show_result, working
     from hivjax.study.inputs import require_safe
     from hivjax.study.reading import fit_folder, load_study
@@ -21,12 +21,12 @@ def compare(
     search = {"tolerance": tolerance, "intervals": intervals, "max_iterations": max_iterations}
     study = load_study(source, sets, strategies=strategies, **search)
     require_safe(out, source, study, overwrite=overwrite)
-    working(f"Solving {source} by both methods.")
+    working(f"Solving {source} by each method.")
 
     from hivjax.study.compare import compare_study
     from hivjax.study.posterior import with_posterior
 
     fit = fit_folder(source)
-    with with_posterior(study, fit, heading="Both methods for", after_data=True) as (study, cautions):
+    with with_posterior(study, fit, heading="The methods compared for", after_data=True) as (study, cautions):
         compare_study(study, out, overwrite=overwrite, cautions=cautions)
     show_result(out)

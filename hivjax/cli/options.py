@@ -38,7 +38,10 @@ Design = Annotated[str | None, option("--design", "lhs|sobol|random", "How to dr
 Strategies = Annotated[
     list[str] | None, option("--strategy", "NAME", "A strategy such as u1+u3. Repeatable.  [default: all]")
 ]
-Method = Annotated[str | None, option("--method", "sweep|gradient", "How to optimise.  [default: sweep]")]
+Method = Annotated[
+    str | None,
+    option("--method", "sweep|gradient|newton", "How to optimise.  [default: sweeps, then Newton steps]"),
+]
 Tolerance = Annotated[
     float | None, option("--tolerance", "X", "The relative error allowed in an optimum.  [default: 1e-5]")
 ]

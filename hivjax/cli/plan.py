@@ -7,7 +7,7 @@ from hivjax.cli import options
 from hivjax.errors import HivjaxError
 
 _SOURCE = "The folder of a fit, a catalogue name, a model's .py file or a study's .toml file."
-_TARGET = "As '95-95-95 by 2030' or 'new_infections <= 5000 by 2030 with probability 0.9'. Repeatable."
+_TARGET = "As '95-95-95 by 2030', 'I <= 50 always' or 'I <= 50 by 2030 with probability 0.9'. Repeatable."
 _MINIMISE = "A total such as new_infections, or programme_cost for the least money.  [default: objective]"
 
 

@@ -6,6 +6,9 @@ from typer import Option
 from hivjax.cli import options
 
 _KEEP = "A state, output or control to keep. Repeatable.  [default: all]"
+_TARGET = "A bound for each draw, as 'I <= 50 always' or 'I <= 20 by 2030'. Repeatable."
+_BUDGET = "The most that each draw spends over the span."
+_STARTS = "Search from this many starts, and keep the best.  [default: 1]"
 _SAVE = "Summaries over time; each draw's final values only; or summaries and a Zarr store of everything."
 
 
@@ -16,6 +19,9 @@ def run(
     sets: options.Sets = None,
     strategies: options.Strategies = None,
     method: options.Method = None,
+    target: Annotated[list[str] | None, options.option("--target", "TEXT", _TARGET)] = None,
+    total_budget: Annotated[float | None, options.option("--total-budget", "AMOUNT", _BUDGET)] = None,
+    starts: Annotated[int | None, options.option("--starts", "N", _STARTS)] = None,
     seed: options.Seed = None,
     design: options.Design = None,
     tolerance: options.Tolerance = None,
@@ -41,6 +47,7 @@ def run(
 
     choices = {"draws": draws, "strategies": strategies, "method": method, "seed": seed, "design": design}
     choices |= {"tolerance": tolerance, "intervals": intervals, "max_iterations": max_iterations}
+    choices |= {"targets": target, "total_budget": total_budget, "starts": starts}
     study = load_study(source, sets, **choices, keep=keep, save=save, precision=precision)
     require_safe(out, source, study, overwrite=overwrite)
     working(f"Running {source}. The first run of a model also compiles it.")

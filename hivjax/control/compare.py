@@ -1,4 +1,4 @@
-"""The two methods side by side. They share no gradient code, so their agreement checks both."""
+"""The methods side by side. The first two share no gradient code, so each checks the other."""
 
 import time
 from collections.abc import Sequence
@@ -12,7 +12,11 @@ import xarray as xr
 from hivjax.control.optimize import optimize
 from hivjax.core.model import Model, require_model
 
-METHODS = ("sweep", "gradient")
+METHODS = ("sweep", "gradient", "newton")
+
+
+def suits(system: Any) -> bool:
+    return True
 
 
 @dataclass(frozen=True)
@@ -22,36 +26,54 @@ class Comparison:
     `control_distance` is the root mean square gap between the methods' controls, as a share of each
     control's range. `costate_distance` is the same for Pontryagin's costates against autodiff's adjoints,
     as a share of each one's peak. Each is the largest over the controls or states.
+
+    Those columns and `objective_difference` set the sweep against the gradient method. With the suffix
+    `_newton` they hold Newton's furthest gap from whichever of those two are "ok". If the model is too large
+    for Newton's method, `newton` is None and its columns are left out.
     """
 
     table: pd.DataFrame
     seconds: dict[str, float]
     sweep: xr.Dataset
     gradient: xr.Dataset
+    newton: xr.Dataset | None = None
 
 
 def compare(model: Model, strategies: str | Sequence[str] | None = None, **options: Any) -> Comparison:
-    """Solve at the model's own values by both methods. `options` go to `optimize`."""
+    """Solve at the model's own values by each method. `options` go to `optimize`."""
     model, results, seconds = require_model(model), {}, {}
-    for method in METHODS:
+    for method in METHODS if suits(model.system) else METHODS[:2]:
         for _ in ("compile", "measure"):
             started = time.perf_counter()
             results[method] = optimize(model, strategies, method=method, costates=True, **options)
             seconds[method] = time.perf_counter() - started
-    sweep, gradient = results["sweep"], results["gradient"]
-    ranges = {name: control.upper - control.lower for name, control in model.controls.items()}
-    peaks = {f"costate_{x}": abs(_by_cell(sweep, f"costate_{x}")).max(axis=-1) for x in model.states}
-    objectives = sweep["objective"].values, gradient["objective"].values
+    sweep, gradient, newton = results["sweep"], results["gradient"], results.get("newton")
     columns = {
-        "objective_sweep": objectives[0],
-        "objective_gradient": objectives[1],
-        "objective_difference": _share(np.abs(objectives[0] - objectives[1]), np.abs(objectives).max(axis=0)),
-        "control_distance": _distance(sweep, gradient, ranges),
-        "costate_distance": _distance(sweep, gradient, peaks),
-        **{f"{name}_{m}": results[m][name].values for name in ("iterations", "status") for m in METHODS},
+        **{f"objective_{m}": results[m]["objective"].values for m in METHODS[:2]},
+        **_gaps(model, sweep, gradient),
+        **{f"{name}_{m}": results[m][name].values for name in ("iterations", "status") for m in METHODS[:2]},
     }
+    if newton is not None:
+        gaps = [_gaps(model, other, newton) for other in (sweep, gradient)]
+        solved = np.array([other["status"].values == "ok" for other in (sweep, gradient)])
+        counted = solved | ~solved.any(axis=0)
+        columns["objective_newton"] = newton["objective"].values
+        for name in gaps[0]:
+            columns[f"{name}_newton"] = np.where(counted, [each[name] for each in gaps], 0).max(axis=0)
+        columns |= {f"{name}_newton": newton[name].values for name in ("iterations", "status")}
     table = pd.DataFrame(columns, pd.Index(sweep["strategy"].values, name="strategy"))
-    return Comparison(table, seconds, sweep, gradient)
+    return Comparison(table, seconds, sweep, gradient, newton)
+
+
+def _gaps(model: Model, a: xr.Dataset, b: xr.Dataset) -> dict[str, np.ndarray]:
+    ranges = {name: control.upper - control.lower for name, control in model.controls.items()}
+    peaks = {f"costate_{x}": abs(_by_cell(a, f"costate_{x}")).max(axis=-1) for x in model.states}
+    objectives = a["objective"].values, b["objective"].values
+    return {
+        "objective_difference": _share(np.abs(objectives[0] - objectives[1]), np.abs(objectives).max(axis=0)),
+        "control_distance": _distance(a, b, ranges),
+        "costate_distance": _distance(a, b, peaks),
+    }
 
 
 def _distance(a: xr.Dataset, b: xr.Dataset, scales: dict[str, Any]) -> np.ndarray:

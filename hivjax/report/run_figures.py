@@ -1,4 +1,4 @@
-"""Figures of an ensemble: its paths, its ranking, and the two optimal-control methods side by side."""
+"""Figures of an ensemble: its paths, ranking and bounds, and the optimal-control methods side by side."""
 
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -13,7 +13,16 @@ from matplotlib.figure import Figure
 from hivjax.economics.strata import part_of
 from hivjax.report import style
 from hivjax.report.strata_figures import draw_strata, title
-from hivjax.report.summaries import NONE, View, controls_in, spoken, variables_of
+from hivjax.report.summaries import (
+    LEVELS,
+    NONE,
+    View,
+    controls_in,
+    spoken,
+    strategies_of,
+    usable,
+    variables_of,
+)
 
 MOST_LINES, _MOST_PANELS = 8, 18
 
@@ -93,6 +102,69 @@ def ranking(table: pd.DataFrame, units: str = "") -> Figure:
 
 
 @style.styled
+def bounds(result: xr.Dataset, strategy: str) -> Figure:
+    """A row for each constraint: what it bounds, under this strategy and no control, and its multiplier."""
+    names, times = result["constraint"].values.tolist(), result["time"].values
+    figure, panels = style.panels(2 * len(names), columns=2, height=2.5, sharex=True)
+    solved = dict(zip(strategies_of(result), usable(result), strict=True))
+    shown = [each for each in dict.fromkeys([strategy, NONE]) if each in solved and solved[each].any()]
+    look, edges = looks(shown), np.concatenate([times[:1], (times[1:] + times[:-1]) / 2, times[-1:]])
+
+    def over_draws(variable: str, each: str, index: int) -> np.ndarray:
+        return (
+            result[variable]
+            .sel(strategy=each)
+            .isel(constraint=index)
+            .transpose("draw", ...)
+            .values[solved[each]]
+        )
+
+    for index, name in enumerate(names):
+        level, multiplier = panels[2 * index : 2 * index + 2]
+        applies = np.isfinite(over_draws("constraint_level", strategy, index).sum(axis=0))
+        for each in shown:
+            _spread(
+                level, times, over_draws("constraint_level", each, index), applies, look[each], spoken(each)
+            )
+        bound = over_draws("constraint_bound", strategy, index).mean()
+        level.axhline(bound, color=style.COLOURS[1], linestyle="--", linewidth=1, label="bound")
+        _spread(
+            multiplier, times, over_draws("constraint_multiplier", strategy, index), applies, look[strategy]
+        )
+        multiplier.axhline(0, color=style.GREY, linewidth=0.7)
+        active = over_draws("constraint_active", strategy, index).mean(axis=0)
+        for axes, heading in ((level, textwrap.fill(name, 60)), (multiplier, "its multiplier")):
+            for k in np.flatnonzero(active):
+                shade = {"color": style.COLOURS[4], "linewidth": 0, "antialiased": False, "zorder": 0}
+                axes.axvspan(edges[k], edges[k + 1], alpha=0.25 * active[k], **shade)
+            axes.set(title=heading, xlabel=style.label("time", result.attrs["time_unit"]))
+            axes.update_datalim([(times[0], 0), (times[-1], 0)], updatey=False)
+            axes.autoscale_view()
+            axes.tick_params(labelbottom=True)
+            style.tidy_ticks(axes)
+        level.fill_between([], [], color=style.COLOURS[4], alpha=0.25, linewidth=0, label="active")
+    style.legend(figure)
+    return figure
+
+
+def _spread(
+    axes: Axes,
+    times: np.ndarray,
+    values: np.ndarray,
+    applies: np.ndarray,
+    look: dict[str, Any],
+    label: str | None = None,
+) -> None:
+    """Values over (draw, time): a line where a bound applies over a stretch, or else a point."""
+    median, lower, upper = np.where(applies, np.quantile(values, list(LEVELS.values()), axis=0), np.nan)
+    alone = applies & ~np.append(applies[1:], False) & ~np.append(False, applies[:-1])
+    axes.plot(times, median, label=label, **look)
+    style.band(axes, times, lower, upper, look["color"])
+    axes.plot(times[alone], median[alone], "o", color=look["color"], markersize=4)
+    axes.vlines(times[alone], lower[alone], upper[alone], color=look["color"], alpha=0.4, linewidth=3)
+
+
+@style.styled
 def methods(results: Mapping[str, xr.Dataset], strategy: str) -> Figure:
     """One strategy's controls and costates, from each method's result. Of many cells, a few are drawn."""
     first = next(iter(results.values()))
@@ -107,7 +179,9 @@ def methods(results: Mapping[str, xr.Dataset], strategy: str) -> Figure:
     for axes, name in zip(panels, names, strict=True):
         for index, (method, result) in enumerate(results.items()):
             values = part_of(result, name).summed().sel(strategy=strategy)
-            axes.plot(result["time"], values, label=method, linewidth=2.4 - index, **style.line(index))
+            axes.plot(
+                result["time"], values, label=method, linewidth=(3, 1.8, 1.2)[index], **style.line(index)
+            )
         attrs = part_of(first, name).array.attrs
         _mark_baseline(axes, attrs)
         units = attrs.get("units") if attrs.get("kind") == "control" else "objective per unit"

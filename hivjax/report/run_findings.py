@@ -10,29 +10,37 @@ import xarray as xr
 from hivjax.core.model import Model
 from hivjax.errors import HivjaxError
 from hivjax.names import variable_of
-from hivjax.report import summaries
+from hivjax.report import bound_findings, summaries
 from hivjax.report.contents import Report
 from hivjax.report.summaries import NONE, controls_in, spoken
 from hivjax.report.text import listing, number, percent, split_names
 
+METHODS: dict[str | None, str] = {
+    "sweep": "The sweep method",
+    "gradient": "The gradient method",
+    "newton": "Newton's method",
+}
 _MOST_PANELS = 12
 
 
-def add_run(report: Report, result: xr.Dataset, method: str, *, drawn: bool) -> None:
+def add_run(report: Report, result: xr.Dataset, method: str | None, *, drawn: bool) -> None:
     members, order = summaries.members(result), [NONE]
-    _add_diagnostics(report, members, method)
+    _add_diagnostics(report, members, summaries.excused(result).ravel(), method)
     summary = summaries.summarise(result)
     flag_negative(report, summary)
     if report.model.system.has_cost:
         order = _add_ranking(report, summaries.rank(result))
     optimised = "strategy" in result.dims
-    solved = dict(
-        zip(summaries.strategies_of(result), summaries.by_member(result, "status") == "ok", strict=True)
-    )
+    solved = dict(zip(summaries.strategies_of(result), summaries.usable(result), strict=True))
     # Means over different draws cannot be set against each other.
     paired = order[0] != NONE and bool((solved[order[0]] == solved[NONE]).all())
     wholes = summary.endpoints.loc[["[" not in name for name in summary.endpoints["variable"]]]
     _add_outcomes(report, wholes, order[0], optimised=optimised, paired=paired, drawn=drawn)
+    if "constraint" in result.dims:
+        bound_findings.add_reference(report, result)
+        bound_findings.add_bounds(report, result, order[0])
+    if optimised:
+        bound_findings.add_switches(report, result, order[0])
 
     title = "Final values, and totals over the span"
     if optimised or wholes.empty:
@@ -58,10 +66,14 @@ def add_run(report: Report, result: xr.Dataset, method: str, *, drawn: bool) -> 
         _add_paths(report, summary.paths, result, order)
 
 
-def _add_diagnostics(report: Report, members: pd.DataFrame, method: str) -> None:
-    failed = members[members["status"] != "ok"]
-    if len(failed) == len(members):
-        reason = Counter(failed["status"]).most_common(1)[0][0]
+def _add_diagnostics(report: Report, members: pd.DataFrame, excused: np.ndarray, method: str | None) -> None:
+    status = members["status"].to_numpy()
+    failed, unmet = members[(status != "ok") & ~excused], summaries.cannot_meet(status)
+    if not (status == "ok").any():
+        if unmet.all():  # strategies are usually listed with the fullest last
+            strategy, reason = members[["strategy", "status"]].iloc[-1]
+            raise HivjaxError(f"no strategy keeps to the bounds; {spoken(strategy)} {reason}")
+        reason = Counter(status[~unmet]).most_common(1)[0][0]
         raise HivjaxError(f"none of the {len(members):,} members was solved: {reason}")
     if failed.empty:
         report.diagnostic(
@@ -73,16 +85,22 @@ def _add_diagnostics(report: Report, members: pd.DataFrame, method: str) -> None
             "may bias them. tables/members.csv gives each one's reason.",
             ok=False,
         )
+        # Each member has its own nearest bound, so one of them stands for a strategy's.
+        alike = failed[summaries.cannot_meet(failed["status"].to_numpy())].groupby("strategy")["status"]
+        failed = failed.assign(status=alike.transform("first").reindex(failed.index).fillna(failed["status"]))
         counts = failed.groupby(["strategy", "status"], sort=False).agg(members=("draw", "size"))
-        report.table("failures", counts.reset_index(), "Members that failed", show="terminal")
+        note = "A nearest bound is that of the first such draw." * bool((alike.size() > 1).any())
+        report.table("failures", counts.reset_index(), "Members that failed", note=note, show="terminal")
     if "residual" in members:
         solved = members[members["status"] == "ok"]
         most = max(solved["iterations"])
         report.diagnostic(
-            f"The {method} method took up to {most:,} iteration{'s' * (most != 1)}. "
+            f"{METHODS.get(method, 'The search')} took up to {most:,} iteration{'s' * (most != 1)}. "
             f"Relative to the objective, the largest optimality residual is {solved['residual'].max():.1g} "
             f"and the largest grid error {solved['grid_error'].max():.1g}."
         )
+    if "optima" in members:
+        bound_findings.add_optima(report, members)
 
 
 def flag_negative(report: Report, summary: summaries.Summary) -> None:
@@ -133,6 +151,9 @@ def _add_ranking(report: Report, table: pd.DataFrame) -> list[str]:
     readable = (
         _readable(table) if several else _readable(table).filter(["strategy", "objective", "gain", "gain %"])
     )
+    if "cannot_meet" in table:
+        met = np.where(table["solved"], "yes", np.where(table["cannot_meet"], "no", ""))
+        readable = readable if several else readable.assign(**{"meets the bounds": met})
     report.table("ranking", table, "Strategies, best first", note=note, show="terminal", readable=readable)
     return order
 
@@ -144,6 +165,10 @@ def _ranking_sentence(model: Model, table: pd.DataFrame) -> str:
         objective += f" on average (95 % interval {number(best['lower'])} to {number(best['upper'])})"
     if len(table) == 1:
         return f"With no control, the objective is {objective}."
+    if best["strategy"] == NONE and best.get("cannot_meet"):
+        return (
+            f"No strategy keeps to the bounds in every draw. With no control, the objective is {objective}."
+        )
     if best["strategy"] == NONE:
         return f"No strategy does better than no control, whose objective is {objective}."
     parts = (
@@ -155,8 +180,9 @@ def _ranking_sentence(model: Model, table: pd.DataFrame) -> str:
     name = f"{best['strategy']} ({meaning})" if meaning else best["strategy"]
     sentence = f"The best strategy is {name}. Its objective is {objective}"
     if pd.notna(best["gain"]):
-        gain = number(best["gain"]) if pd.isna(best["gain_percent"]) else percent(best["gain_percent"] / 100)
-        sentence += f", {gain} lower than with no control"
+        share = abs(best["gain_percent"]) / 100
+        gain = number(abs(best["gain"])) if pd.isna(share) else percent(share)
+        sentence += f", {gain} {'higher' if best['gain'] < 0 else 'lower'} than with no control"
     return (
         sentence
         + f", and its chance of being the best is {percent(best['chance_best'])}" * int(several)

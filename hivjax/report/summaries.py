@@ -61,15 +61,67 @@ def by_member(result: xr.Dataset, name: str) -> np.ndarray:
     return np.atleast_2d(result[name].transpose(..., "draw").values)
 
 
+def cannot_meet(status: np.ndarray) -> np.ndarray:
+    """The members that are as near to a bound as they can be, and not within it."""
+    found = status != "ok"
+    found[found] = [str(each).startswith("cannot meet ") for each in status[found]]
+    return found
+
+
+def excused(result: xr.Dataset) -> np.ndarray:
+    """Over (strategy, draw): where no control breaks a bound. It is still what the others are set against."""
+    is_reference = np.array(strategies_of(result)) == NONE
+    return cannot_meet(by_member(result, "status")) & is_reference[:, None]
+
+
+def usable(result: xr.Dataset) -> np.ndarray:
+    """Over (strategy, draw): the members that summaries take in."""
+    return (by_member(result, "status") == "ok") | excused(result)
+
+
+def with_reference(result: xr.Dataset) -> xr.Dataset:
+    """Without its bounds, and with no control marked "ok" where it only breaks one."""
+    if "constraint" not in result.dims:
+        return result
+    status = result["status"].transpose("strategy", ...)
+    marked = np.where(excused(as_ensemble(result)).reshape(status.shape), "ok", status.values.astype(object))
+    return result.drop_dims("constraint").assign(status=(status.dims, marked))
+
+
+def bounds(result: xr.Dataset) -> pd.DataFrame:
+    """A row for each strategy and constraint, with means over the draws."""
+    status, rows = by_member(result, "status"), []
+    ok, unmet = status == "ok", cannot_meet(status)
+    names = "constraint_bound", "constraint_reached", "shadow_price"
+    arrays = [result[name].transpose("strategy", "constraint", "draw").values for name in names]
+
+    def mean(values: np.ndarray) -> float:
+        return float(values.mean(dtype=float)) if len(values) else np.nan
+
+    for index, strategy in enumerate(strategies_of(result)):
+        solved, known = ok[index], ok[index] | unmet[index]
+        for name, bound, reached, price in zip(
+            result["constraint"].values, *(a[index] for a in arrays), strict=True
+        ):
+            figures = mean(bound[known]), mean(reached[known]), mean(price[solved]), mean(price[solved] > 0)
+            rows.append((strategy, str(name), *figures, solved.sum(), unmet[index].sum()))
+    columns = ["bound", "reached", "shadow_price", "share_binding", "solved", "cannot_meet"]
+    return pd.DataFrame(rows, columns=["strategy", "constraint", *columns])
+
+
 def variables_of(result: xr.Dataset, kinds: Sequence[str] = _KINDS) -> list[str]:
     return [str(name) for name, each in result.data_vars.items() if each.attrs.get("kind") in kinds]
 
 
 def rank(result: xr.Dataset) -> pd.DataFrame:
-    """Strategies from the lowest mean objective up, compared on the draws that all of them solved."""
+    """Strategies from the lowest mean objective up, compared on the draws that all of them solved.
+
+    If no control breaks a bound it is still the reference for gains, but it is best in no such draw, and it
+    comes after the strategies that keep to them.
+    """
     result = as_ensemble(result)
     names, objective = strategies_of(result), by_member(result, "objective").astype(float)
-    ok = by_member(result, "status") == "ok"
+    ok, broken = usable(result), excused(result)
     ranked = ok.any(axis=1)
     shared = ok[ranked].all(axis=0) & ranked.any()
     scores = np.where(ranked[:, None], objective[:, shared], np.nan)
@@ -85,11 +137,16 @@ def rank(result: xr.Dataset) -> pd.DataFrame:
         )
     table["chance_best"] = np.nan
     if shared.any():
-        least = scores[ranked].min(axis=0)
-        wins = scores[ranked] <= least + _TIE * np.abs(least)
-        table.loc[ranked, "chance_best"] = (wins / wins.sum(axis=0)).mean(axis=1)
-    table = table.assign(solved=ok.sum(axis=1), compared=ranked * shared.sum(), draws=ok.shape[1])
-    return table.sort_values("objective", kind="stable", ignore_index=True)
+        allowed = np.where(broken[:, shared], np.inf, scores)[ranked]
+        least = allowed.min(axis=0)
+        wins = (allowed <= least + _TIE * np.abs(least)) & np.isfinite(allowed)
+        table.loc[ranked, "chance_best"] = (wins / wins.sum(axis=0).clip(1)).mean(axis=1)
+    table = table.assign(solved=(ok & ~broken).sum(axis=1), compared=ranked * shared.sum(), draws=ok.shape[1])
+    if "constraint" in result.dims:
+        table["cannot_meet"] = cannot_meet(by_member(result, "status")).sum(axis=1)
+    means = table["objective"].to_numpy()
+    order = np.lexsort((means, broken[:, shared].any(axis=1), np.isnan(means)))
+    return table.take(order).reset_index(drop=True)
 
 
 def summarise(result: xr.Dataset, names: Sequence[str] | None = None) -> Summary:
@@ -102,7 +159,7 @@ def summarise(result: xr.Dataset, names: Sequence[str] | None = None) -> Summary
     times, start = result["time"].values.astype(float), float(result.attrs["span"][0])
     ends = _period_ends(times, start)
     lengths = np.diff(times[ends], prepend=start)
-    ok = by_member(result, "status") == "ok"
+    ok = usable(result)
     views = list(views_of(result, variables_of(result) if names is None else names))
     widths = [len(part.names(by)) for part, by in views]
     samples = {width: sample_of_draws(result, MOST_VALUES // (len(times) * width)) for width in {1, *widths}}
@@ -149,6 +206,7 @@ def members(result: xr.Dataset) -> pd.DataFrame:
     result = as_ensemble(result)
     if result.sizes["time"] == 1:
         result = result.isel(time=0, drop=True)
+    bounded, result = result, result.drop_dims("constraint", errors="ignore")
     index = pd.MultiIndex.from_product(
         [strategies_of(result), result["draw"].values], names=["strategy", "draw"]
     )
@@ -156,6 +214,10 @@ def members(result: xr.Dataset) -> pd.DataFrame:
     if len(index) * sum(len(part.names(by)) for part, by in views) > MOST_VALUES:
         views = [view for view in views if not view.by]
     columns = {name: each.transpose(..., "draw").values.ravel() for name, each in by_stratum(views).items()}
+    for name in ("constraint_reached", "shadow_price") if "constraint" in bounded.dims else ():
+        by_constraint = bounded[name].transpose("constraint", ..., "draw").values
+        for label, values in zip(bounded["constraint"].values, by_constraint, strict=True):
+            columns[f"{name}[{label}]"] = values.ravel()
     return pd.DataFrame(columns, index).reset_index()
 
 

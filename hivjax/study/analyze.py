@@ -10,20 +10,21 @@ from hivjax.analysis.cases import read_along
 from hivjax.analysis.positivity import warn_if_negative
 from hivjax.analysis.sensitivity import read_names, sensitivity
 from hivjax.analysis.targets import read_target
-from hivjax.control.optimize import optimize
 from hivjax.core.draws import read_draws
 from hivjax.core.model import Model
 from hivjax.core.sampling import resolve_uncertainty
-from hivjax.errors import HivjaxError, SolveError
+from hivjax.errors import HivjaxError, SolveError, warn
 from hivjax.execution.results import with_totals
 from hivjax.execution.simulate import simulate
 from hivjax.report import sensitivity_findings
+from hivjax.report.bound_findings import add_reference
+from hivjax.report.summaries import as_ensemble, with_reference
 from hivjax.study.analysis_section import AnalysisSection
 from hivjax.study.building import build_draws, build_model, centred, warn_of_unused_values
 from hivjax.study.dynamics import add_dynamics
 from hivjax.study.economics import add_economics, check_economics
 from hivjax.study.folder import Folder, result_folder
-from hivjax.study.run import strategies_to_solve
+from hivjax.study.run import solve_strategies, strategies_to_solve
 from hivjax.study.schema import Study
 
 _OPTIMUM_SAMPLES = 256  # each is an optimal control problem
@@ -48,6 +49,8 @@ def analyze_study(study: Study, out: Path, *, overwrite: bool = False, cautions:
 
     with result_folder(out, "analyze", study, model, overwrite=overwrite, cautions=cautions) as folder:
         warn_of_unused_values(study, model, draws)
+        if study.constraints and any(target["of"] == "optimum" for target in targets):
+            warn("the sensitivity of an optimum leaves out the study's targets and total budget")
         folder.draws(draws)
         if infects or section.diagram:
             has_r0 = add_dynamics(folder, section, draws)
@@ -64,7 +67,9 @@ def analyze_study(study: Study, out: Path, *, overwrite: bool = False, cautions:
             uncertain = resolve_uncertainty(model)
             sensitivity_findings.add_ranges(folder, {cell: uncertain[cell] for cell in cells or uncertain})
         if study.economics is not None:
-            add_economics(folder, _solve(study, model, strategies, draws))
+            result = _solve(study, model, strategies, draws)
+            add_reference(folder, as_ensemble(result))
+            add_economics(folder, with_reference(result))
 
 
 def _targets(study: Study, section: AnalysisSection, model: Model, *, infects: bool) -> list[dict[str, Any]]:
@@ -89,7 +94,7 @@ def _targets(study: Study, section: AnalysisSection, model: Model, *, infects: b
 def _solve(study: Study, model: Model, strategies: list[str] | None, draws: Any) -> xr.Dataset:
     if strategies is None:
         return simulate(model, draws, keep=study.keep)
-    return optimize(model, strategies, draws, study.method, keep=study.keep, **study.search)
+    return solve_strategies(study, model, strategies, draws, keep=study.keep)
 
 
 def _add_sensitivity(

@@ -1,4 +1,4 @@
-"""`hivjax compare`: the two optimal-control methods side by side."""
+"""`hivjax compare`: the optimal-control methods side by side."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -18,5 +18,7 @@ def compare_study(study: Study, out: Path, *, overwrite: bool = False, cautions:
         if study.draws is not None:
             values = "the medians of the file of draws" if from_file else "the model's own values"
             warn(f"compare uses {values}, so the study's draws are left out")
+        if study.constraints:
+            warn("compare leaves out the study's targets and total budget, which only Newton's method takes")
         warn_of_unused_precision(study, "compare")
         add_comparison(folder, compare(model, study.strategies, **study.search))

@@ -5,7 +5,7 @@ from pathlib import Path
 from hivjax.errors import HivjaxError
 from hivjax.execution.hardware import Hardware
 from hivjax.execution.results import with_totals
-from hivjax.planning import Target, plan
+from hivjax.planning import plan
 from hivjax.report.plan_findings import add_plan
 from hivjax.report.run_findings import flag_negative
 from hivjax.report.summaries import summarise
@@ -18,9 +18,10 @@ from hivjax.study.building import (
 )
 from hivjax.study.economics import add_economics, check_economics
 from hivjax.study.folder import result_folder
-from hivjax.study.plan_section import PlanSection, read_target
+from hivjax.study.plan_section import PlanSection
 from hivjax.study.posterior import policy_parameters, with_posterior
 from hivjax.study.schema import Study
+from hivjax.study.targets import build_targets
 
 _COMPARED = ["status quo", "plan"]
 
@@ -30,7 +31,12 @@ def plan_study(
 ) -> None:
     Hardware(device, threads)  # refuse a mistyped option before the model is loaded
     section = study.plan or PlanSection()
-    targets = [Target(**read_target(text)) for text in section.targets or ()]
+    # The study's own constraints hold unless the section has others.
+    shared = {
+        key: getattr(study, key) for key in ("targets", "total_budget") if getattr(section, key) is None
+    }
+    section = section.model_copy(update=shared)
+    targets = build_targets(section.targets)
     options = section.options() | study.model_dump(include={"max_iterations"}, exclude_none=True)
     options |= {"targets": targets, "seed": study.seed, "device": device, "threads": threads}
     if section.fit is not None and section.years is None:

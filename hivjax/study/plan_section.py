@@ -3,47 +3,24 @@
 import re
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field, field_validator
+from pydantic import BeforeValidator, Field
 
 from hivjax.errors import HivjaxError
-from hivjax.report.text import split_names
 from hivjax.study.section import Number, Section
-
-CASCADE = ("diagnosed_percent", "on_art_percent_of_diagnosed", "suppressed_percent_of_on_art")
-_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
-_NAME = r"\w+(?:\[[^][]*])?"
-_TARGET = re.compile(
-    rf"(?:(?P<step>\d+)-(?P=step)-(?P=step)"
-    rf"|(?P<names>{_NAME}(?: ?, ?{_NAME})*) ?(?P<sign>[<>])= ?(?P<bound>{_NUMBER}))"
-    rf"(?: by (?P<by>{_NUMBER}))?(?: until (?P<until>{_NUMBER}))?"
-    rf"(?: with probability (?P<probability>{_NUMBER}))?"
-)
-
-
-def read_target(text: str) -> dict[str, Any]:
-    """The arguments of a `Target`, from words such as "95-95-95 by 2030 with probability 0.9"."""
-    if not (found := _TARGET.fullmatch(" ".join(text.split()))):
-        raise HivjaxError(
-            f"the target {text[:80]!r} cannot be read; write it in quotes, as '95-95-95 by 2030' or "
-            "'new_infections <= 5000 by 2030 with probability 0.9'"
-        )
-    names = CASCADE if found["step"] else tuple(name.strip() for name in split_names(found["names"], ","))
-    bound = {"at_most" if found["sign"] == "<" else "at_least": float(found["step"] or found["bound"])}
-    rest = {key: float(found[key]) for key in ("by", "until", "probability") if found[key]}
-    return {"output": names, **bound, **rest}
+from hivjax.study.targets import NUMBER, Targets
 
 
 def _years(given: Any) -> Any:
     if not isinstance(given, str):
         return given
-    if not (found := re.fullmatch(rf" *({_NUMBER}) *: *({_NUMBER}) *", given)):
+    if not (found := re.fullmatch(rf" *({NUMBER}) *: *({NUMBER}) *", given)):
         raise HivjaxError(f"years is {given[:40]!r}; give the first and the last, as 2026:2040")
     return [float(found[1]), float(found[2])]
 
 
 def _steps(given: Any) -> Any:
     for year in given if isinstance(given, dict) else ():
-        if not re.fullmatch(_NUMBER, year):
+        if not re.fullmatch(NUMBER, year):
             raise HivjaxError(f"{year!r} is no year; give an amount, or steps as {{2026 = 3e8, 2031 = 2e8}}")
     return given
 
@@ -65,19 +42,12 @@ class PlanSection(Section):
     total_budget: Number | None = None
     programme_budgets: dict[str, Yearly] | None = None
     budget_probability: Number | None = None
-    targets: list[str] | None = None
+    targets: Targets | None = None
     max_rise: Number | dict[str, Number] | None = None
     max_fall: Number | dict[str, Number] | None = None
     curve: list[Number] | None = None
     holdout: Number = 0.2
     compare: Annotated[bool, Field(strict=True)] = True
-
-    @field_validator("targets")
-    @classmethod
-    def _readable(cls, targets: list[str] | None) -> list[str] | None:
-        for text in targets or ():
-            read_target(text)
-        return targets
 
     def options(self) -> dict[str, Any]:
         """The arguments of `hj.plan`, all but its targets."""

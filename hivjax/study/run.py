@@ -1,13 +1,16 @@
 """`hivjax run`: solve every strategy for every draw, rank them, and write the folder."""
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import xarray as xr
+
 from hivjax.control.optimize import optimize
 from hivjax.control.strategies import read_strategies
 from hivjax.core.model import Model
-from hivjax.errors import HivjaxError
+from hivjax.errors import HivjaxError, HivjaxWarning
 from hivjax.execution.hardware import Hardware
 from hivjax.execution.results import with_totals
 from hivjax.execution.simulate import simulate
@@ -37,6 +40,11 @@ def run_study(
     Hardware(device, threads, study.precision)  # refuse a mistyped option before the model is loaded
     model = with_totals(build_model(study), study.totals)
     strategies = strategies_to_solve(study, model)
+    if strategies is None and study.constraints:
+        raise HivjaxError(
+            f"model {model.name!r} has nothing to optimise, so run cannot hold it to targets or a budget; "
+            "give it controls and a running_cost, or use hivjax plan"
+        )
     study = study.model_copy(update={"strategies": strategies})
     check_economics(study, model, strategies)
     draws = build_draws(study, model)
@@ -53,13 +61,22 @@ def run_study(
             times = [model.span[1]] if study.save == "final" else None
             result = simulate(model, draws, times=times, **options)
         else:
-            options |= study.search
-            result = optimize(
-                model, strategies, draws, study.method, final_only=study.save == "final", **options
+            result = solve_strategies(
+                study, model, strategies, draws, final_only=study.save == "final", **options
             )
         folder.draws(draws)
         add_run(folder, summaries.as_ensemble(result), study.method, drawn=draws is not None)
-        add_economics(folder, result)
+        add_economics(folder, summaries.with_reference(result))
+
+
+def solve_strategies(
+    study: Study, model: Model, strategies: list[str], draws: Any, **options: Any
+) -> xr.Dataset:
+    constraints = study.constraints
+    with warnings.catch_warnings():
+        if constraints:  # that count would take in no control; the report has its own, which does not
+            warnings.filterwarnings("ignore", r"\d+ of \d+ members failed", HivjaxWarning)
+        return optimize(model, strategies, draws, study.method, **study.search, **constraints, **options)
 
 
 def strategies_to_solve(study: Study, model: Model) -> list[str] | None:

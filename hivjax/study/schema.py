@@ -11,6 +11,7 @@ from hivjax.study.analysis_section import AnalysisSection
 from hivjax.study.fit_section import FitSection
 from hivjax.study.plan_section import PlanSection
 from hivjax.study.section import Count, Number, Section, Whole
+from hivjax.study.targets import Targets, build_targets
 
 FORMAT = 1
 Pair = Annotated[list[Number], Field(min_length=2, max_length=2)]
@@ -38,7 +39,10 @@ class Study(Section):
     design: Literal["lhs", "sobol", "random"] = "lhs"
     span: Pair | None = None
     strategies: Annotated[list[str], Field(min_length=1)] | None = None
-    method: Literal["sweep", "gradient"] = "sweep"
+    method: Literal["sweep", "gradient", "newton"] | None = None
+    targets: Targets | None = None
+    total_budget: Number | None = None
+    starts: Count | None = None
     tolerance: Number | None = None
     intervals: Count | None = None
     max_iterations: Count | None = None
@@ -81,7 +85,14 @@ class Study(Section):
     @property
     def search(self) -> dict[str, Any]:
         """The keywords of `optimize` that the study sets."""
-        return self.model_dump(include={"tolerance", "intervals", "max_iterations"}, exclude_none=True)
+        keys = {"tolerance", "intervals", "max_iterations", "starts"}
+        return self.model_dump(include=keys, exclude_none=True)
+
+    @property
+    def constraints(self) -> dict[str, Any]:
+        """The keywords that `optimize` and `plan` share, where the study sets them."""
+        given = {"targets": build_targets(self.targets) or None, "total_budget": self.total_budget}
+        return {key: value for key, value in given.items() if value is not None}
 
     @property
     def model_file(self) -> Path | None:

@@ -11,8 +11,8 @@ import pytest
 import hivjax as hj
 from hivjax.cli import main
 from hivjax.study.building import build_draws, build_model, centred
-from hivjax.study.plan_section import read_target
 from hivjax.study.reading import load_study
+from hivjax.study.targets import read_target
 
 # Each cell decays by itself. The labels hold the marks that separate a study's keys and strategies.
 DECAY = """
@@ -131,7 +131,7 @@ def test_strategies_name_cells(hivjax):
     assert table("ranking")["strategy"].tolist() == ["prep", "prep[50+]", "none"]
     paths = table("paths").set_index(["strategy", "variable"]).sort_index()["mean"]
     assert paths["prep[50+]", "prep[FSW]"].max() == 0 < paths["prep[50+]", "prep[50+]"].max()
-    assert "The two methods agree" in hivjax("compare sis.py --strategy prep[50+] --out both")
+    assert "The three methods agree" in hivjax("compare sis.py --strategy prep[50+] --out both")
 
 
 @pytest.mark.slow

@@ -232,7 +232,11 @@ def test_economics_past_the_memory_limit_say_how_many_draws_they_used(hivjax, mo
 
 @pytest.mark.slow
 def test_compare(hivjax):
-    assert "The two methods agree" in hivjax("compare media_treatment --strategy u1")
+    assert "The three methods agree" in hivjax("compare media_treatment --strategy u1+u2+u3")
     row = table("comparison").iloc[0]
     assert row["objective_sweep"] == pytest.approx(row["objective_gradient"], rel=2e-5)
+    assert row["objective_newton"] == pytest.approx(row["objective_sweep"], rel=2e-5)
+    assert row["control_distance_newton"] < 0.01 and row["costate_distance_newton"] < 0.01
+    switches = table("switches").query("control == 'u2'")
+    assert len(switches) and switches["time"].between(39, 40).all()
     assert Path("results/figures/methods.png").exists()

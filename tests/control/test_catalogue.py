@@ -79,8 +79,12 @@ def test_new_values_weights_seeds_and_sizes_compile_nothing(compiles):
     assert compiles == []
 
 
-def test_costates_agree_with_the_autodiff_adjoint():
-    table = hj.compare(hj.models.media_awareness, "u1").table
+def test_costates_agree_with_the_autodiff_adjoint(monkeypatch):
+    # As for a model that is too large for Newton's method, which takes long to compile.
+    monkeypatch.setattr("hivjax.control.compare.suits", lambda system: False)
+    found = hj.compare(hj.models.media_awareness, "u1")
+    table = found.table
+    assert found.newton is None and list(found.seconds) == ["sweep", "gradient"]
     assert table.objective_difference.max() < 1e-6
     assert table.control_distance.max() < 1e-3
     assert 0 < table.costate_distance.max() < 1e-3

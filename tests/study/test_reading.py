@@ -59,7 +59,7 @@ def test_a_study_reads_however_it_was_saved(tmp_path, encoding, mark, newline):
         ("seed = -1", "seed is -1"),
         ("seed = true", "seed is True"),
         ("draws = 0", "draws is 0; give a whole number"),
-        ("method = 'swep'", "method is 'swep'.*'sweep' or 'gradient'"),
+        ("method = 'swep'", "method is 'swep'.*'sweep', 'gradient' or 'newton'"),
         ("span = [5, 1]", "give an end that is after the start"),
         ("values = 3", "values is 3; it should be a table"),
         ("[values]\nbeta = 0,003", "not valid TOML.*mend 'beta = 0,003'"),
