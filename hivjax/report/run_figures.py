@@ -25,6 +25,12 @@ from hivjax.report.summaries import (
 )
 
 MOST_LINES, _MOST_PANELS = 8, 18
+# Methods that agree lie on one another, and each must still be seen.
+_OVERLAID: tuple[dict[str, Any], ...] = (
+    {"linewidth": 2.4},
+    {"linewidth": 1.4},
+    {"linewidth": 0.8, "marker": "o", "markersize": 4, "markevery": 0.12},
+)
 
 
 def shown_strategies(order: Sequence[str]) -> list[str]:
@@ -179,9 +185,7 @@ def methods(results: Mapping[str, xr.Dataset], strategy: str) -> Figure:
     for axes, name in zip(panels, names, strict=True):
         for index, (method, result) in enumerate(results.items()):
             values = part_of(result, name).summed().sel(strategy=strategy)
-            axes.plot(
-                result["time"], values, label=method, linewidth=(3, 1.8, 1.2)[index], **style.line(index)
-            )
+            axes.plot(result["time"], values, label=method, **style.line(index) | _OVERLAID[index])
         attrs = part_of(first, name).array.attrs
         _mark_baseline(axes, attrs)
         units = attrs.get("units") if attrs.get("kind") == "control" else "objective per unit"

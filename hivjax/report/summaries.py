@@ -122,7 +122,7 @@ def rank(result: xr.Dataset) -> pd.DataFrame:
     result = as_ensemble(result)
     names, objective = strategies_of(result), by_member(result, "objective").astype(float)
     ok, broken = usable(result), excused(result)
-    ranked = ok.any(axis=1)
+    ranked = np.asarray(ok.any(axis=1))
     shared = ok[ranked].all(axis=0) & ranked.any()
     scores = np.where(ranked[:, None], objective[:, shared], np.nan)
     table = pd.DataFrame({"strategy": names})
