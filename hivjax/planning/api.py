@@ -63,7 +63,8 @@ def plan(
 
     Controls are at baseline, which stands for today's effort, before and after the plan. Limits that
     cannot be met raise `HivjaxError` with the nearest that can. Times are in the model's unit, but budgets,
-    limits on change and bounds on totals are for a year, whatever that unit is.
+    limits on change and bounds on totals are for a year, whatever that unit is. A total's rate, which
+    a target bounds with `always`, is for one unit.
 
     A control with axes is a programme for each of its cells. `prep[FSW]` or `I[FSW]` names a part, and a
     budget, target or goal on several cells is for their sum.

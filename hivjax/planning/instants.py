@@ -60,15 +60,14 @@ def _peak(paths: np.ndarray) -> np.ndarray:
 
 
 def watch(grid: PolicyGrid, cells: Selection) -> Selection:
-    """A new output of the grid's future: the sum of these cells, or for a total its rate a year."""
+    """A new output of the grid's future: the sum of these cells, or for a total of their rates."""
     system, name = grid.model.system, cells.variable.name
-    year = 1 / grid.in_years(1, f"the bound on {name!r}") if name in system.totals else 1
 
     def level(t: Any, x: Any, u: Any, p: Any) -> Any:
         groups = (x, system.states), (u, system.controls), (p, system.parameters)
         arrays = ([given[each] for each in names] for given, names in groups)
         value = x[name] if name in system.states else system.output(name, t, *arrays)
-        return year * (value.reshape(-1)[cells.rows].sum() if value.ndim else value)
+        return value.reshape(-1)[cells.rows].sum() if value.ndim else value
 
     taken = {each.casefold() for each in (*grid.future.system.reported, *system.values, *system.controls)}
     output = next(f"bounded_{n}" for n in itertools.count() if f"bounded_{n}" not in taken)

@@ -131,9 +131,9 @@ def outcomes(plan: Any, names: Sequence[str]) -> Figure:
             )
         ]
         if len(aims):
-            # A last year may be short, and so have a share of a bound on each year's amount.
-            by_amount = total & ~aims["limit"].str.contains(r" always(?: from \S+)?\)")
-            share = np.where(by_amount, (aims["year"] - times[0] - 1e-9) % length / length, 1)
+            # The share of a year that a total's bound is for: a rate's unit, or a last year, may be less.
+            is_rate = aims["limit"].str.contains(r" always(?: from \S+)?\)")
+            share = np.where(is_rate, 1, (aims["year"] - times[0] - 1e-9) % length) / length if total else 1
             axes.plot(aims["year"], aims["bound"] / share, "_", color="black", label="target")
         if (end := plan.spending["year"].max()) < variable["time"][-1]:
             axes.axvline(end, color=style.GREY, linestyle=":", label="end of the plan")
