@@ -9,14 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hivjax.control.optimize import optimize
+from hivjax.control.newton import suits
+from hivjax.control.optimize import METHODS, optimize
 from hivjax.core.model import Model, require_model
-
-METHODS = ("sweep", "gradient", "newton")
-
-
-def suits(system: Any) -> bool:
-    return True
 
 
 @dataclass(frozen=True)
