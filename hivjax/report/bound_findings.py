@@ -35,10 +35,12 @@ def add_bounds(report: Report, result: xr.Dataset, best: str) -> None:
     readable["shadow price"] = table["shadow_price"]
     if several:
         readable["binds in %"] = (100 * table["share_binding"]).round(1)
+    readable = readable.loc[table["strategy"].isin([best, NONE])]
     note = (
         "Reached is the worst value of what is bounded; where a bound cannot be met, under the controls that "
         "come nearest. The shadow price is the fall in the objective for one unit more room."
     ) + " Both are means over the draws." * several
+    note += " tables/bounds.csv has every strategy." * (len(readable) < len(table))
     report.table("bounds", table, "Targets and budgets", note=note, show="terminal", readable=readable)
     if result.sizes["time"] == 1 or own.empty:
         return

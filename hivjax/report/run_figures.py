@@ -139,10 +139,14 @@ def bounds(result: xr.Dataset, strategy: str) -> Figure:
         )
         multiplier.axhline(0, color=style.GREY, linewidth=0.7)
         active = over_draws("constraint_active", strategy, index).mean(axis=0)
+        if not active.any():
+            multiplier.set_ylim(-0.05, 1)
+        # Nodes crowd round a single time, whose own share of the axis would be too thin to see.
+        wider = 0.008 * np.ptp(times) * _alone(applies)
         for axes, heading in ((level, textwrap.fill(name, 60)), (multiplier, "its multiplier")):
             for k in np.flatnonzero(active):
                 shade = {"color": style.COLOURS[4], "linewidth": 0, "antialiased": False, "zorder": 0}
-                axes.axvspan(edges[k], edges[k + 1], alpha=0.25 * active[k], **shade)
+                axes.axvspan(edges[k] - wider[k], edges[k + 1] + wider[k], alpha=0.25 * active[k], **shade)
             axes.set(title=heading, xlabel=style.label("time", result.attrs["time_unit"]))
             axes.update_datalim([(times[0], 0), (times[-1], 0)], updatey=False)
             axes.autoscale_view()
@@ -151,6 +155,10 @@ def bounds(result: xr.Dataset, strategy: str) -> Figure:
         level.fill_between([], [], color=style.COLOURS[4], alpha=0.25, linewidth=0, label="active")
     style.legend(figure)
     return figure
+
+
+def _alone(applies: np.ndarray) -> np.ndarray:
+    return applies & ~np.append(applies[1:], False) & ~np.append(False, applies[:-1])
 
 
 def _spread(
@@ -163,7 +171,7 @@ def _spread(
 ) -> None:
     """Values over (draw, time): a line where a bound applies over a stretch, or else a point."""
     median, lower, upper = np.where(applies, np.quantile(values, list(LEVELS.values()), axis=0), np.nan)
-    alone = applies & ~np.append(applies[1:], False) & ~np.append(False, applies[:-1])
+    alone = _alone(applies)
     axes.plot(times, median, label=label, **look)
     style.band(axes, times, lower, upper, look["color"])
     axes.plot(times[alone], median[alone], "o", color=look["color"], markersize=4)

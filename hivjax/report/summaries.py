@@ -145,7 +145,7 @@ def rank(result: xr.Dataset) -> pd.DataFrame:
     if "constraint" in result.dims:
         table["cannot_meet"] = cannot_meet(by_member(result, "status")).sum(axis=1)
     means = table["objective"].to_numpy()
-    order = np.lexsort((means, broken[:, shared].any(axis=1), np.isnan(means)))
+    order = np.lexsort((means, broken.any(axis=1), np.isnan(means)))
     return table.take(order).reset_index(drop=True)
 
 
