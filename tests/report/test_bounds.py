@@ -1,11 +1,13 @@
 """Summaries of a result with bounds, which is made by hand so that nothing is compiled."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 import xarray as xr
 
 import hivjax as hj
-from hivjax.report import summaries
+from hivjax.report import bound_findings, summaries
 from hivjax.study.targets import read_target
 
 UNMET = "cannot meet I at most 50 always; the nearest that can be is 60"
@@ -50,3 +52,14 @@ def test_always_in_words():
     )
     with pytest.raises(hj.HivjaxError, match="cannot be read.*'I <= 50 always'"):
         read_target("I <= 50 from 3")
+
+
+def test_different_optima_fail_a_diagnostic():
+    result = bounded([["ok", "ok"]] * 3, np.ones((3, 2)))
+    member, report = result["status"].dims, Mock()
+    result["optima"] = member, [[1, 1], [1, 2], [1, 1]]
+    result["objective_spread"] = member, [[0, 0], [0, 1.5], [0, 0]]
+    bound_findings.add_optima(report, summaries.members(result))
+    (sentence,), flags = report.diagnostic.call_args
+    assert "different optima in 1 of 4 members (of a), with objectives up to 1.5 apart" in sentence
+    assert flags == {"ok": False}
