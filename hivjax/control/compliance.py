@@ -10,6 +10,7 @@ from hivjax.control.constraints import Constraint, Checkpoints, nearest, with_mi
 from hivjax.control.multipliers import by_point
 from hivjax.control.targets import round_up
 
+_SMOOTHINGS = 8
 DIMENSION = "constraint"
 _BY_MEMBER = ("constraint_bound", "constraint_reached", "shadow_price")
 _BY_TIME = ("constraint_level", "constraint_multiplier", "constraint_active")
@@ -84,11 +85,7 @@ class Compliance:
     def added_to(self, result: xr.Dataset) -> xr.Dataset:
         layout, at = self.layout, nearest(self.nodes, result["time"].values)
         prices = self.prices / layout.sizes
-        # A middle's multiplier goes half to each side, and along a path is spread over the node's time.
-        middles = np.pad(prices[1::2], ((1, 1), (0, 0), (0, 0)))
-        widths = np.pad(np.diff(self.nodes)[:, None, None] * layout.along_paths, ((1, 1), (0, 0), (0, 0)))
-        spans = (widths[:-1] + widths[1:]) / 2
-        multipliers = (prices[::2] + (middles[:-1] + middles[1:]) / 2) / np.where(spans > 0, spans, 1)
+        multipliers = _densities(prices, np.diff(self.nodes)[:, None, None] * layout.along_paths)
         levels = np.where(self.fine.applies, self.levels / self.fine.units, np.nan)[::4]
         bounds = layout.asked + np.zeros_like(self.worst)
         arrays = (
@@ -106,3 +103,24 @@ class Compliance:
         }
         labels = np.array([each.label for each in layout.constraints], dtype=object)
         return result.assign_coords({DIMENSION: labels}).assign(data)
+
+
+def _densities(prices: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """By node, from multipliers by point. `widths` are zero off a path, where a multiplier is left whole.
+
+    An arc has more points than the controls have freedom to meet, so its multipliers are shared out among
+    neighbours almost at will. They are evened out, with each arc's sum kept.
+    """
+
+    def around(by_interval: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        padded = np.pad(by_interval, ((1, 1), (0, 0), (0, 0)))
+        return padded[:-1], padded[1:]
+
+    spans = np.add(*around(widths)) / 2
+    masses, spans = prices[::2] + np.add(*around(prices[1::2])) / 2, np.where(spans > 0, spans, 1)
+    is_active = masses > 0
+    is_active[1:-1] |= is_active[:-2] & is_active[2:]
+    links = (widths > 0) * (is_active[:-1] & is_active[1:]) * np.minimum(spans[:-1], spans[1:]) / 4
+    for _ in range(_SMOOTHINGS):
+        masses -= np.subtract(*around(links * np.diff(masses / spans, axis=0)))
+    return masses / spans

@@ -8,6 +8,7 @@ import numpy as np
 
 from hivjax.control.driver import CONVERGED
 from hivjax.control.job import INTEGRATION, Optimization
+from hivjax.control.problem import MAX_SUBSTEPS
 from hivjax.control.searches import Searches
 from hivjax.core.draws import Draws, read_draws
 from hivjax.core.model import Model
@@ -16,6 +17,8 @@ from hivjax.execution.progress import Advance, ignore, track
 
 _MOST_NODES = 3073
 _MOST_REFINEMENTS = 40  # halving an interval only halves what a jump in it loses, and the jump may then move
+_STALLED, _WIDEST_SPREAD = 0.7, 128
+_STIFF = 8  # substeps
 _MARGIN = 0.4  # of the tolerance, to leave room for draws that are harder than the pilot's
 _FIRST_DRAWS, _EXTREME_DRAWS = 8, 56
 
@@ -73,7 +76,7 @@ def _rehearse(
         found = _refine(found, _MARGIN * job.tolerance, refinements)
     if check:
         found.job.check(found)
-    found = _refine(found, _MARGIN * job.tolerance, refinements)
+    found = _refine(found, _MARGIN * job.tolerance, refinements, check=check)
     if found.converged.any():
         typical = np.quantile(found["substeps"][found.converged], 0.5, method="lower")
         found.job = replace(found.job, substeps=int(typical))
@@ -81,12 +84,15 @@ def _rehearse(
     return found
 
 
-def _refine(found: Searches[Optimization], allowed: float, refinements: int) -> Searches[Optimization]:
+def _refine(
+    found: Searches[Optimization], allowed: float, refinements: int, *, check: bool = False
+) -> Searches[Optimization]:
     """Halve the intervals where members lose most, until none loses more than is `allowed`.
 
     Only those members search again. The others' controls are the same functions on a finer grid.
+    With `check`, stiff members' steps are checked each time, or a search could learn to profit by their error.
     """
-    start = found
+    start, last, spread = found, np.inf, 0
     for _ in range(refinements):
         job, losses, jumps = found.job, found["grid_errors"][:-1], found["jumps"]
         stalled = jumps & (found["iterations"] < job.max_iterations) & np.isfinite(found["residual"])
@@ -97,11 +103,25 @@ def _refine(found: Searches[Optimization], allowed: float, refinements: int) -> 
             losses[:, coarse & ~jumps].T, allowed / 2, reach=2 if job.draws.columns else 1
         )
         split |= _worst_intervals(losses[:, coarse & jumps].T, allowed / 2, reach=0)
+        # A loss that does not fall is that of switches which move, and the grid must get ahead of them.
+        loss = losses[:, coarse].sum(axis=0).max()
+        spread, last = (
+            min(max(4 * spread, 8), _WIDEST_SPREAD) if loss > _STALLED * last else spread // 2,
+            loss,
+        )
+        split |= _nearby(job.nodes, _worst_intervals(losses[:, coarse & ~jumps].T, loss / 4, reach=0), spread)
+        is_cramped = check and (found["substeps"][coarse] == MAX_SUBSTEPS).any()
+        if is_cramped:
+            split |= np.diff(job.nodes) > 0.51 * np.diff(job.nodes).max()
         nodes = np.union1d(job.nodes, ((job.nodes[:-1] + job.nodes[1:]) / 2)[split])
         if len(nodes) > _MOST_NODES:
             break
         found = found.moved_to(nodes)
+        if is_cramped:  # the same steps, with room to shorten them
+            found["substeps"] = -(-found["substeps"] // 2)
         found.run(np.flatnonzero(coarse))
+        if check and found["substeps"].max() >= _STIFF:
+            found.job.check(found)
     # Costates and multipliers are needed at every node, and the model's own optimum is every draw's guess.
     if found is not start and (found.job.costates or found.job.constraints or not found.job.draws.columns):
         found.run(np.flatnonzero(found.converged))
@@ -115,6 +135,13 @@ def _worst_intervals(losses: np.ndarray, allowed: float, *, reach: int) -> np.nd
     least_split = np.where(ranked.cumsum(axis=1) > allowed, ranked, np.inf).min(axis=1, keepdims=True)
     split = (losses >= least_split).any(axis=0)
     return np.convolve(split, np.ones(2 * reach + 1))[reach : reach + len(split)] > 0
+
+
+def _nearby(nodes: np.ndarray, chosen: np.ndarray, spread: int) -> np.ndarray:
+    """The intervals that are no narrower than a chosen one, and within `spread` of its widths from it."""
+    widths, middles = np.diff(nodes), (nodes[:-1] + nodes[1:]) / 2
+    own = widths[chosen, None]
+    return ((np.abs(middles - middles[chosen, None]) < spread * own) & (widths > 0.9 * own)).any(axis=0)
 
 
 def _usual_intervals(job: Optimization) -> int:

@@ -158,14 +158,18 @@ class Searches(dict[str, np.ndarray], Generic[R]):
         return moved
 
     def run(self, members: np.ndarray, advance: Advance = ignore) -> None:
-        """Search on from these members' controls. Those that fail start again with shorter steps."""
+        """Search on from these members' controls. Those that fail try again with shorter steps.
+
+        They go back to their start, unless an earlier search has got them somewhere.
+        """
         while len(members):
             for substeps in np.unique(self["substeps"][members]).tolist():
                 self._search(members[self["substeps"][members] == substeps], substeps, advance)
             failed, advance = members[np.isnan(self["residual"][members])], ignore
-            self["controls"][..., failed] = np.nan
+            lost = failed[(self["spent"][failed] == 0) | ~np.isfinite(self["objective"][failed])]
+            self["controls"][..., lost] = np.nan
             members = self.shorten_steps(failed)
-            self._begin(members)
+            self._begin(np.intersect1d(members, lost))
 
     def shorten_steps(self, members: np.ndarray) -> np.ndarray:
         """Halve the steps of those members for which that is allowed, and return them."""

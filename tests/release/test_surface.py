@@ -13,6 +13,8 @@ for series in ("Series", "fitting.Series"):
     RELEASED[series]["arguments"]["period"]["default"] = "None"
 # A plan's period is still 1, except where that was refused as too many periods.
 RELEASED["plan"]["arguments"]["period"]["default"] = "None"
+# With no method, optimize still sweeps, and goes on by Newton steps only where sweeps are slow.
+RELEASED["optimize"]["arguments"]["method"]["default"] = "None"
 
 
 def breaks(released, today):
