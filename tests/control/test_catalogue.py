@@ -5,12 +5,12 @@ import xarray as xr
 import hivjax as hj
 
 NAMES = ["media_awareness", "media_treatment", "aware_sica", "seiat", "screen_treat"]
-# The quick run takes the hard optima by both methods and one easy model; the slow run takes the rest.
+# The quick run takes the hard optima by two methods and one easy model; the slow run takes the rest.
 QUICK = {("media_awareness", "sweep"), ("media_awareness", "gradient"), ("seiat", "sweep")}
 CASES = [
     pytest.param(name, method, marks=() if (name, method) in QUICK else pytest.mark.slow)
     for name in NAMES
-    for method in ("sweep", "gradient")
+    for method in ("sweep", "gradient", "newton")
 ]
 
 

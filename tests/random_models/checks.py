@@ -13,12 +13,12 @@ import numpy as np
 
 import hivjax as hj
 
-from . import by_casadi, by_scipy, strata, transformations
-from .by_hivjax import build
+from . import bounds, by_casadi, by_scipy, strata, transformations
+from .by_hivjax import build, build_under
 from .generator import Dice, generate
 
 PATH_TOLERANCE, KERNEL_TOLERANCE, SLOPE_TOLERANCE, OPTIMUM_TOLERANCE = 1e-4, 1e-5, 1e-3, 1e-4
-R0_TOLERANCE = 0.002
+R0_TOLERANCE, BOUND_TOLERANCE, PRICE_TOLERANCE = 0.002, 1e-4, 0.01
 
 
 class Wrong(Exception):
@@ -323,6 +323,48 @@ def optimum(seed):
     return f"{true / bound - 1:+.2g} of IPOPT's"
 
 
+def _bounded_optimum(seed, kind):
+    model = generate(seed, without=("pulses", "thresholds", "drains"))
+    bound = bounds.binding(model, kind, Dice(seed, kind))
+    right, (built, options) = by_casadi.best_under(model, bound), build_under(model, bound)
+    best = hj.optimize(built, "+".join(model.controls), **options).squeeze(("strategy", "constraint"))
+    controls = best["time"].values, {name: best[name].values for name in model.controls}
+    for name, effort in controls[1].items():
+        if not np.all((effort >= -1e-12) & (effort <= model.controls[name].upper + 1e-12)):
+            raise Wrong(f"{name} runs from {effort.min()} to {effort.max()}, outside its bounds")
+    course = bounds.Course(model, controls)
+    reached, room = course.reached(bound), BOUND_TOLERANCE * abs(bound.value)
+    comparisons = {
+        "the objective": (best["objective"], right.objective, OPTIMUM_TOLERANCE * right.objective),
+        "its controls' cost": (course.cost, right.objective, OPTIMUM_TOLERANCE * right.objective),
+        "what its controls reach": (reached, bound.value, room),
+        "constraint_reached": (best["constraint_reached"], reached, room),
+        "constraint_bound": (best["constraint_bound"], bound.value, 1e-8 * room),
+        "shadow_price": (best["shadow_price"], right.price, PRICE_TOLERANCE * right.price),
+    }
+    got, expected, allowed = np.array([[*map(float, each)] for each in comparisons.values()]).T
+    verdict = _compare(f"under {bound}, a figure", got, expected, allowed, which=list(comparisons))
+    if not best["constraint_active"].any():
+        raise Wrong(f"{bound} binds, but is never called active")
+    return verdict
+
+
+def state_bound(seed):
+    return _bounded_optimum(seed, "state")
+
+
+def mixed_bound(seed):
+    return _bounded_optimum(seed, "mixed")
+
+
+def terminal_bound(seed):
+    return _bounded_optimum(seed, "terminal")
+
+
+def total_budget(seed):
+    return _bounded_optimum(seed, "budget")
+
+
 def _with_disease_free_state(seed):
     """The model with no importation or quota, and a time at which to freeze it, perhaps within a pulse."""
     model = generate(seed, without=("importation", "drains"))
@@ -418,6 +460,7 @@ CHECKS = {
     for check in (
         *(paths, ensemble, kernels, invariance),
         *(forward, reverse, elasticities, optimum),
+        *(state_bound, mixed_bound, terminal_bound, total_budget),
         *(r0, r0_invariance, stability),
         *(axes_paths, axes_r0),
     )

@@ -65,6 +65,16 @@ class Control:
 
 
 @dataclass(frozen=True)
+class Bound:
+    """`sign * formula` is at most `sign * value`: `when` is "always", "at the end" or "in total"."""
+
+    formula: str
+    when: str
+    value: float
+    sign: int = 1
+
+
+@dataclass(frozen=True)
 class Strain:
     states: tuple[str, ...]  # those that carry it; a new case enters the first
     transmission: str  # the parameter to which its infections are proportional

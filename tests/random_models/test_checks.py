@@ -31,13 +31,22 @@ SLOW = {
     295: ("paths", "forward"),  # a quota ends an epidemic that could grow again
     475: ("paths",),  # a guard and a quota meet zero together
 }
+# Each compiles a constrained search of its own.
+BOUNDED = {
+    0: ("terminal_bound",),  # at least; a state of 3e-8
+    1: ("state_bound",),
+    2: ("mixed_bound", "terminal_bound"),  # two controls
+    3: ("total_budget",),  # twelve states; two controls at different prices
+}
 
 
 def cases(table, *marks):
     return [pytest.param(seed, check, marks=marks) for seed, names in table.items() for check in names]
 
 
-@pytest.mark.parametrize(("seed", "check"), cases(QUICK) + cases(SLOW, pytest.mark.slow))
+@pytest.mark.parametrize(
+    ("seed", "check"), cases(QUICK) + cases(SLOW, pytest.mark.slow) + cases(BOUNDED, pytest.mark.slow)
+)
 def test_random_model(seed, check):
     verdict = checks.judge(check, seed)
     assert verdict.outcome == "ok", verdict.detail
