@@ -1,5 +1,6 @@
 """Six states for each age, with mixing and ageing: written with axes, as scalars, and as plain arrays."""
 
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -59,6 +60,22 @@ def with_axes(n_ages: int) -> hj.Model:
 
     initial = {stage: age(start) for stage, start in START.items()}
     return hj.Model(name="ages", flows=flows, axes=age, initial=initial, parameters=RATES, span=(0, 40))
+
+
+def with_controls(n_ages: int) -> hj.Model:
+    """Prevention cuts transmission, and testing speeds treatment. Each is priced to be worth some effort."""
+    plain = with_axes(n_ages)
+
+    def flows(t: Any, x: Any, u: Any, p: Any) -> dict[str, hj.Flow]:
+        changed = {"beta": (1 - u.prevent) * p.beta, "treat": p.treat + u.test}
+        return plain.flows(t, x, u, SimpleNamespace(**{name: p[name] for name in RATES} | changed))
+
+    def running_cost(t: Any, x: Any, u: Any, p: Any) -> Any:
+        untreated = jnp.sum(x.acute + x.chronic + x.late + x.lapsed)
+        return untreated + 2e4 * u.prevent**2 + 2e4 * u.test**2
+
+    controls = {"prevent": hj.Control(0, 0.9), "test": hj.Control(0, 1)}
+    return plain.replace(flows=flows, controls=controls, running_cost=running_cost)
 
 
 def as_scalars(n_ages: int) -> hj.Model:

@@ -1,79 +1,155 @@
-"""1,000 draws × 7 strategies of `media_treatment`, against CasADi with IPOPT on every core."""
+"""Optimal control over ±25 % draws, problem by problem, against CasADi with IPOPT on every core.
 
-import functools
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+    python experiments/benchmarks/controls.py                     # all, as `run.py controls` does
+    python experiments/benchmarks/controls.py adams seiat:u1+u3   # some models, or strategies
+    python experiments/benchmarks/controls.py prep --search       # find the peer's best form again
+
+A row has each side's solved members a second, with compiling and building apart. Errors are relative, in the
+objective, against the peer on a much finer grid. hivjax has its default settings, and the peer the fastest of
+its forms that reaches 1e-5, as listed in `peer_forms.json`.
+"""
+
+import argparse
+import contextlib
+import importlib
+import multiprocessing
+import statistics
+from collections.abc import Iterator, Sequence
+from multiprocessing.connection import Connection
 from typing import Any
 
-import jax
-import numpy as np
-import peer_casadi
-from timing import processes, race, row, seconds
+import psutil
+from timing import print_rows, row
 
-import hivjax as hj
-from hivjax.core.draws import read_draws
-from hivjax.execution.hardware import available_cores
-
-N, N_CHECKED, ERROR, REPEATS = 1000, 12, 1e-5, 10
-STRATEGIES = ["u1", "u2", "u3", "u1+u2", "u1+u3", "u2+u3", "u1+u2+u3"]
-GRIDS, TOLERANCES = (20, 30, 40, 50, 60, 80, 100, 120, 160, 200), (3e-4, 1e-4, 5e-5, 3e-5, 1e-5)
+CAP = 240  # seconds for one problem, with its compiling
+COLUMNS = ("problem", "hivjax", "CasADi", "ratio", "largest errors", "not solved", "CasADi's form", "notes")
 
 
-def measure() -> list[dict]:
-    jax.config.update("jax_enable_compilation_cache", False)
-    model = hj.models.media_treatment
-    draws, solves = hj.sample(model, N), N * len(STRATEGIES)
-    optimize = functools.partial(hj.optimize, model, STRATEGIES, progress=False)
-    paths = [*model.states, *model.controls]  # all that CasADi returns
-    compiling = seconds(optimize)
-    result = optimize(draws)
-    # Accuracy is judged on the first few draws and on those that the grid suits least.
-    hardest = np.argsort(-result.grid_error.max("strategy").values)[:N_CHECKED]
-    checked = np.union1d(np.arange(N_CHECKED), hardest)
-    truth = optimize(draws.isel(draw=checked), tolerance=3e-7).objective.values
+def _work(names: Sequence[str], search: bool, parent: Connection) -> None:
+    """Say what is to be done, then do each in turn. Only this process imports JAX."""
+    contest = importlib.import_module("control_contest")
+    try:
+        names = contest.chosen(names)
+    except LookupError as error:
+        return parent.send(error)
+    parent.send(names)
+    for name in names:
+        try:
+            parent.send(contest.search(name) if search else contest.run(name))
+        except Exception as error:
+            parent.send({"failure": f"{type(error).__name__}: {error}".splitlines()[0]})
+    contest.close()
 
-    def error(found: Any) -> float:
-        return np.abs(found.objective.values[:, checked] / truth - 1).max()
 
-    tolerance = next(t for t in TOLERANCES if error(optimize(draws, tolerance=t, keep=paths)) <= ERROR)
-    runs = [
-        lambda: optimize(draws, tolerance=tolerance, keep=paths),
-        lambda: optimize(draws),
-        lambda: optimize(draws, "gradient"),
-    ]
-    with _casadi(model, draws.isel(draw=checked), truth) as (peer, intervals, their_error):
-        their_time, *times = race([peer, *runs], REPEATS)
-    theirs = N_CHECKED * len(STRATEGIES) / their_time
-    ours, by_default, by_gradient = (solves / each for each in times)
+def _results(names: Sequence[str], search: bool, cap: float) -> Iterator[tuple[str, dict]]:
+    """A problem that passes the cap, or kills its process, leaves the rest to a new one."""
+    context = multiprocessing.get_context("spawn")
+    while True:
+        ours, theirs = context.Pipe()
+        child = context.Process(target=_work, args=(names, search, theirs))
+        child.start()
+        theirs.close()
+        try:
+            if isinstance(names := ours.recv(), LookupError):
+                raise SystemExit(str(names))
+            while names:
+                name = names.pop(0)
+                try:
+                    found = ours.recv() if ours.poll(cap) else None
+                except EOFError:
+                    yield name, {"failure": "its process died"}
+                    break
+                yield name, found or {"failure": f"not done in {cap:g} s"}
+                if not found:
+                    break
+            else:
+                child.join(10)
+        finally:
+            _end(child)
+        if not names:
+            return
+
+
+def _end(child: Any) -> None:
+    with contextlib.suppress(psutil.NoSuchProcess):
+        for each in psutil.Process(child.pid).children(recursive=True) if child.is_alive() else ():
+            each.kill()
+    child.kill()
+    child.join()
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+
+
+def _cells(found: dict) -> list[str]:
+    if "failure" in found:
+        return [*[""] * 6, f"failed: {found['failure']}"]
+    sides = [found[side] for side in ("ours", "theirs") if side in found]
+    rates = [_number(side["rate"]) for side in sides] + [""]
     return [
-        row("hivjax, sweep, default settings", by_default, "solves a second"),
-        row("hivjax, sweep, compiling", compiling, "s"),
-        row("hivjax, members ok", int((result.status == "ok").sum()), f"of {solves:,}"),
-        row("hivjax, largest error", error(result), "", f"≤ {ERROR:g}"),
-        row("hivjax, gradient, default settings", by_gradient, "solves a second"),
-        row(f"hivjax, sweep, tolerance={tolerance:g}", ours, "solves a second"),
-        row("its largest error", error(optimize(draws, tolerance=tolerance, keep=paths)), "", f"≤ {ERROR:g}"),
-        row(f"CasADi, {intervals} intervals", theirs, "solves a second"),
-        row("CasADi, largest error", their_error, "", f"≤ {ERROR:g}"),
-        row("against CasADi, at equal accuracy", ours / theirs, "×", "≥ 500"),
-        row("against CasADi, at our default settings", by_default / theirs, "×"),
+        *rates[:2],
+        f"{_number(_ratio(found))}×" if _ratio(found) is not None else "",
+        "; ".join(f"{side['error']:.1e}" for side in sides if "error" in side),
+        "; ".join(f"{side['unsolved']:,} of {side['members']:,}" for side in sides),
+        found.get("form", ""),
+        "; ".join(found["notes"]),
     ]
 
 
-@contextmanager
-def _casadi(model: hj.Model, draws: object, truth: np.ndarray) -> Iterator[tuple[Any, int, float]]:
-    """A run on the coarsest grid that will do. IPOPT is not thread-safe, so it gets processes."""
-    parameters = read_draws(model, draws).values()[: len(model.parameters)].T
-    in_use = [tuple(float(name in strategy) for name in model.controls) for strategy in STRATEGIES]
-    members = [(tuple(p), flags) for p in parameters for flags in in_use]
-    typical = members[: N_CHECKED * len(STRATEGIES)]
-    os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
-    with processes(available_cores()) as pool:
-        for intervals in GRIDS:
-            solve = functools.partial(peer_casadi.objective, intervals, tuple(model.parameters.values()))
-            error = np.abs(np.array(list(pool.map(solve, members))) / truth.T.ravel() - 1).max()
-            if error <= ERROR:
-                yield lambda f=solve: list(pool.map(f, typical)), intervals, error
-                return
-    raise RuntimeError(f"CasADi did not reach {ERROR:g} on any grid")
+def _ratio(found: dict) -> float | None:
+    rate = found.get("theirs", {}).get("rate")
+    return found["ours"]["rate"] / rate if rate else None
+
+
+def _summary(results: dict[str, dict]) -> Iterator[dict]:
+    """`MODEL:all` is one call for all of a model's strategies, and so is no problem of its own."""
+    problems = {name: found for name, found in results.items() if not name.endswith(":all")}
+    ratios = {name: ratio for name, found in problems.items() if (ratio := _ratio(found)) is not None}
+    if ratios:
+        worst, counted = min(ratios, key=ratios.get), f"{len(ratios)} of {len(problems)} problems"
+        mean = statistics.geometric_mean(ratios.values()) if ratios[worst] else 0
+        yield row(f"the worst of {counted}, {worst}", ratios[worst], "×", "≥ 10")
+        yield row(f"the geometric mean of {counted}", mean, "×", "≥ 100")
+        for side, label in (("ours", "hivjax"), ("theirs", "CasADi")):
+            errors = [problems[name][side]["error"] for name in ratios]
+            largest = max(errors, key=lambda error: error if error == error else float("inf"))
+            yield row(f"{label}, largest error", largest, "", "≤ 1e-05")
+    if ratio := _ratio(results.get("media_treatment:all", {})):
+        yield row("media_treatment, 7 strategies", ratio, "×", "≥ 300")
+        found = results["media_treatment:all"]
+        yield row(f"the same against {found['plain_form']}", found["ours"]["rate"] / found["plain_rate"], "×")
+    for name, found in results.items():
+        if "failure" in found:
+            yield row(name, f"failed: {found['failure']}")
+        elif name.endswith(":all"):
+            ours = found["ours"]
+            yield row(
+                f"{name[:-4]}, members not solved", str(ours["unsolved"]), f"of {ours['members']:,}", "0"
+            )
+
+
+def measure(names: Sequence[str] = (), cap: float = CAP) -> list[dict]:
+    print(f"\n| {' | '.join(COLUMNS)} |\n|{' --- |' * len(COLUMNS)}", flush=True)
+    results = {}
+    for name, results[name] in _results(names, False, cap):
+        print(f"| {' | '.join([name, *_cells(results[name])])} |", flush=True)
+    return list(_summary(results))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("names", nargs="*", metavar="PROBLEM", help="by default all")
+    parser.add_argument("--search", action="store_true", help="rewrite the peer's forms; hivjax is not run")
+    parser.add_argument(
+        "--cap", type=float, help=f"seconds for a problem: {CAP}, or ten times that to search"
+    )
+    options = parser.parse_args()
+    if not options.search:
+        return print_rows("controls", measure(options.names, options.cap or CAP))
+    for name, found in _results(options.names, True, options.cap or 10 * CAP):
+        print(f"{name}: {found.get('failure') or found['form']}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

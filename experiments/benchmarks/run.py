@@ -8,7 +8,7 @@ import importlib
 import platform
 from importlib.metadata import version
 
-from timing import in_child
+from timing import in_child, print_rows
 
 SECTIONS = (
     "trajectories",
@@ -33,13 +33,9 @@ def main() -> None:
     sections = parser.parse_args().sections or SECTIONS
     if unknown := set(sections) - set(SECTIONS):
         parser.error(f"unknown section {unknown.pop()!r}; choose from {', '.join(SECTIONS)}")
-    print(f"Python {platform.python_version()}, JAX {version('jax')}, {platform.machine()}")
+    print(f"Python {platform.python_version()}, JAX {version('jax')}, {platform.machine()}", flush=True)
     for section in sections:
-        print(f"\n| {section} | measured | target |\n| --- | --- | --- |")
-        for row in in_child(measure, section):
-            value = row["value"]
-            shown = value if isinstance(value, str) else f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
-            print(f"| {row['work']} | {shown} {row['unit']} | {row.get('target') or ''} |", flush=True)
+        print_rows(section, in_child(measure, section))
 
 
 if __name__ == "__main__":

@@ -35,3 +35,11 @@ def in_child(function: Callable[..., Any], *arguments: Any) -> Any:
 
 def row(work: str, value: float | str, unit: str = "", target: str = "") -> dict:
     return {"work": work, "value": value, "unit": unit, "target": target}
+
+
+def print_rows(section: str, rows: Sequence[dict]) -> None:
+    print(f"\n| {section} | measured | target |\n| --- | --- | --- |")
+    for each in rows:
+        value = each["value"]
+        shown = value if isinstance(value, str) else f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
+        print(f"| {each['work']} | {shown} {each['unit']} | {each.get('target') or ''} |", flush=True)
