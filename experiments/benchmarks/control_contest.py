@@ -56,10 +56,11 @@ ENTRIES = {name: Entry(Problem(hj.models.get(name))) for name in PUBLISHED}
 ENTRIES |= {name: Entry(problem) for name, problem in KNOWN["PROBLEMS"].items()}
 ENTRIES |= {
     "media_awareness": Entry(ENTRIES["media_awareness"].problem, _fine(640), checked=8),
+    "seiat": Entry(ENTRIES["seiat"].problem, _fine(400, graded=True)),
     "prep_bounded": Entry(KNOWN["PREP_BOUNDED"], _fine(640), checked=8),
     "sir_budget": Entry(KNOWN["SIR_BUDGET"], _fine(800), checked=8),
     "bang_bang": Entry(KNOWN["BANG_BANG"], _fine(640, logs=True, graded=True, duals=True), checked=4),
-    "adams": Entry(KNOWN["ADAMS"], _fine(1600, logs=True, duals=True), draws=64, checked=2),
+    "adams": Entry(KNOWN["ADAMS"], _fine(1280, logs=True, duals=True), draws=64, checked=2),
     # Collocation's systems are so dense here that one iteration takes longer than shooting's whole solve.
     "ages_240": Entry(
         Problem(age_model.with_controls(40)), _fine(128, shooting=2, graded=True, tolerance=1e-4), 64, 2
