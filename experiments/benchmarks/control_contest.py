@@ -152,11 +152,9 @@ def _read(name: str) -> tuple[str, Sequence[str]]:
     return key, _strategies(key) if strategy == "all" else [strategy or ENTRIES[key].problem.strategy]
 
 
-def _stored(key: str, strategy: str) -> tuple[Form, list[float]]:
+def _stored(key: str, strategy: str) -> tuple[Form, list[float]] | None:
     stored = json.loads(FORMS.read_text()).get(f"{key}:{strategy}")
-    if stored is None:
-        raise LookupError(f"the peer has no form for {key}:{strategy}; find one with --search")
-    return Form(**stored["form"]), [np.nan if each is None else each for each in stored["optima"]]
+    return stored and (Form(**stored["form"]), [each or np.nan for each in stored["optima"]])
 
 
 @contextlib.contextmanager
@@ -228,7 +226,9 @@ def run(name: str) -> dict:
     found = {"ours": _side(_solved(result), seconds), "notes": notes}
     reasons = (status.replace(":", ";").partition(";")[0] for status in result.status.values.flat)
     notes += sorted({reason for reason in reasons if reason != "ok"})[:3]
-    if not is_raced:
+    if not all(stored.values()):
+        notes.append(f"the peer has no form that is known to reach {ERROR:g}; see --search")
+    if not (is_raced and all(stored.values())):
         return found
 
     peer, solved, seconds, verdicts = Peer.of(key, available_cores()), [], 0, {"ours": [], "theirs": []}
