@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import xarray as xr
 
-from hivjax.control.constraints import Constraint, Checkpoints, nearest, with_middles
+from hivjax.control.constraints import Checkpoints, Constraint, nearest, with_middles
 from hivjax.control.multipliers import by_point
 from hivjax.control.targets import round_up
 

@@ -148,12 +148,14 @@ def search(
     aim: Aim,
     max_iterations: Any,
     fewest: Any,
+    surveys: Any = True,
     *,
     costates: bool,
 ) -> Optimum:
     """Improve the controls until each member's residual is below its aim.
 
     A tile in which fewer than `fewest` members need improving is handed back as it came, to be packed anew.
+    Only a search that `surveys` looks for other wells at its end.
     """
     zero = problem.tile.zero
     limits = jnp.finfo(zero.dtype)
@@ -216,7 +218,7 @@ def search(
         hamiltonian.gain_between_nodes(problem, *answer, end.shapes, problem.normals(end.found, u, levels))
         / scale
     )
-    gain, false_gain = (a / scale for a in landscape.unseen(problem, end.found, u, end.shapes.value))
+    gain, false_gain = (a / scale for a in landscape.unseen(problem, end.found, u, end.shapes.value, surveys))
     is_misled = ~(end.residual <= aim.late) & ~(false_gain < end.residual / 10)
     misjudged = gain + jnp.where(is_misled, false_gain, 0)
     figures = end.found.objective, scale, end.floor, end.iterations, end.residual + gain

@@ -90,7 +90,7 @@ def _refine(
     """Halve the intervals where members lose most, until none loses more than is `allowed`.
 
     Only those members search again. The others' controls are the same functions on a finer grid.
-    With `check`, stiff members' steps are checked each time, or a search could learn to profit by their error.
+    With `check`, stiff members' steps are checked each time, or a search could profit by their error.
     """
     start, last, spread = found, np.inf, 0
     for _ in range(refinements):

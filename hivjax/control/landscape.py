@@ -4,7 +4,7 @@ Controls here are arrays over (node, control, member), or over (control, member)
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -99,7 +99,7 @@ class Landscape:
         return lambda s: hermite(first, last, *rises, s)
 
 
-def unseen(problem: Problem, found: Evaluation, path: jax.Array, shapes: Shape) -> Unseen:
+def unseen(problem: Problem, found: Evaluation, path: jax.Array, shapes: Shape, wanted: Any) -> Unseen:
     """Both parts are zero where the Hamiltonian is smooth and convex in the controls."""
     zero, gradients, curvatures = problem.tile.zero, shapes.gradient, shapes.curvature
     if coupling(problem.system).is_quadratic:
@@ -124,4 +124,4 @@ def unseen(problem: Problem, found: Evaluation, path: jax.Array, shapes: Shape) 
         weight = row(problem.weights, k)
         return Unseen(sums.gain + weight * gain, sums.false_gain + weight * false_gain)
 
-    return lax.fori_loop(0, problem.grid.n + 1, add, Unseen(zero, zero))
+    return lax.fori_loop(0, jnp.where(wanted, problem.grid.n + 1, 0), add, Unseen(zero, zero))

@@ -67,7 +67,7 @@ def backward_pass(
     trust: jax.Array,
     wanted: jax.Array,
 ) -> Feedback:
-    """By node. `damping` is for a unit of time. Curvature other than each control's own is scaled by `trust`."""
+    """By node. `damping` is for a unit of time. `trust` scales all curvature but each control's own."""
     n, each = problem.grid.n, functools.partial(_for_each, problem)
     costates = problem.costates(found)
 

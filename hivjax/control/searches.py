@@ -9,7 +9,8 @@ import numpy as np
 
 from hivjax.compiler.programs import cached_program, tuned_jit
 from hivjax.control import driver, multipliers, needles, riccati, starts
-from hivjax.control.constraints import Checkpoints, Bounded, with_middles
+from hivjax.control.constraints import Bounded, Checkpoints, with_middles
+from hivjax.control.coupling import coupling
 from hivjax.control.penalties import Constrained, Tallied
 from hivjax.control.problem import MAX_SUBSTEPS, Grid, Problem
 from hivjax.control.specification import Specification
@@ -39,7 +40,7 @@ def program(
     wide: bool,
     on_cpu: bool,
 ) -> Any:
-    """The compiled search, a function of `((values, bounds, start), (grid, aim, limit, fewest), n_tiles)`."""
+    """The compiled search, a function of `((values, bounds, start), (grid, *until), n_tiles)`."""
 
     def solve(inputs: Any, shared: Any) -> driver.Optimum:
         (values, limits, start), (grid, *until) = inputs, shared
@@ -219,7 +220,7 @@ class Searches(dict[str, np.ndarray], Generic[R]):
         self._count_afresh(members)
         allowed, limit = self["spent"] + job.max_iterations, min(_STEPS_AN_UPDATE, job.max_iterations)
         for _ in range(_MOST_UPDATES):
-            self._round(left, job.method, substeps, limit, ignore)
+            self._round(left, job.method, substeps, limit, ignore, surveys=False)
             self._count_afresh(left)
             violation, gap = multipliers.update(self.layout, self, left)
             error, residual = np.maximum(violation / 3, gap), self["residual"][left]
@@ -240,6 +241,10 @@ class Searches(dict[str, np.ndarray], Generic[R]):
             if not len(left):
                 break
         advance(len(left))
+        if not coupling(job.model.system).is_quadratic:
+            survey = Searches(job, {name: array.copy() for name, array in self.items()})
+            survey._round(members, job.method, substeps, 0, ignore)
+            self["residual"][members] += survey["misjudged"][members]
         self["grid_errors"][:-1, members] += multipliers.grid_errors(
             self.layout, self, members, job.tolerance
         )
@@ -248,7 +253,7 @@ class Searches(dict[str, np.ndarray], Generic[R]):
         """The objective's `worth` is its size under middling controls, for at a start it may be zero."""
         start = self["controls"][..., members]
         self["controls"][..., members] = self.limits.mean(axis=0)[:, members // len(self.job.draws)]
-        self._round(members, self.job.method, substeps, 0, ignore)
+        self._round(members, self.job.method, substeps, 0, ignore, surveys=False)
         is_zero = self["scale"][members] < np.finfo(self.dtype).tiny ** 0.5
         self["worth"][members] = np.where(is_zero, 1, self["scale"][members])
         self["controls"][..., members] = start
@@ -296,13 +301,14 @@ class Searches(dict[str, np.ndarray], Generic[R]):
         fewest: int = 0,
         *,
         jumps: bool = False,
+        surveys: bool = True,
     ) -> np.ndarray:
         if not len(members):
             return members
         job, dtype, n_nodes = self.job, self.dtype, len(self.job.nodes)
         system, hardware = job.model.system.varying(job.draws.columns), job.hardware
         nodes = np.minimum(np.arange(job.room), n_nodes - 1)
-        shared = Grid(job.nodes[nodes].astype(dtype), n_nodes - 1, substeps), self.aim, limit, fewest
+        shared = Grid(job.nodes[nodes].astype(dtype), n_nodes - 1, substeps), self.aim, limit, fewest, surveys
         member_bytes = 8 * job.room * (3 * system.states.size + 40 * system.controls.size)
         on_cpu = int(np.clip(_CALL_BYTES // (8 * job.room * system.controls.size * self.width), 1, 16))
         n_tiles = hardware.tiles_per_call(on_cpu, member_bytes)

@@ -57,7 +57,14 @@ def test_bryson_and_denham():
     assert best.shadow_price[0] == pytest.approx(36, rel=1e-2)
     path = best.isel(constraint=0)
     assert path.constraint_multiplier.integrate("time") == pytest.approx(path.shadow_price)
-    assert 0.3 < path.time[path.constraint_active].min() < 0.4 < 0.6 < path.time[path.constraint_active].max() < 0.7
+    assert (
+        0.3
+        < path.time[path.constraint_active].min()
+        < 0.4
+        < 0.6
+        < path.time[path.constraint_active].max()
+        < 0.7
+    )
     closely = hj.simulate(model, controls=best[["a"]], times=np.linspace(0, 1, 5001), rtol=1e-9)
     assert closely.x.max() <= (1 + 1e-5) / 9
 
