@@ -69,10 +69,11 @@ class Compliance:
     def refusals(self, tolerance: float) -> dict[int, str]:
         """By member."""
         found, reached, unmet = {}, self.reached, self.is_relaxed & (self.worst > tolerance)
-        binds = by_point(self.found["multipliers"]).any(axis=0)
+        binds = by_point(self.found["multipliers"]).max(axis=0) > 0
         for member in np.flatnonzero(unmet.any(axis=0)).tolist():
             pairs = [
-                (self.layout.constraints[i], reached[i, member]) for i in np.flatnonzero(unmet[:, member])
+                (self.layout.constraints[i], reached[i, member])
+                for i in np.flatnonzero(unmet[:, member]).tolist()
             ]
             labels = " and ".join(each.label for each, _ in pairs)
             offers = " and ".join(

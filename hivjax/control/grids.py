@@ -141,7 +141,7 @@ def _nearby(nodes: np.ndarray, chosen: np.ndarray, spread: int) -> np.ndarray:
     """The intervals that are no narrower than a chosen one, and within `spread` of its widths from it."""
     widths, middles = np.diff(nodes), (nodes[:-1] + nodes[1:]) / 2
     own = widths[chosen, None]
-    return ((np.abs(middles - middles[chosen, None]) < spread * own) & (widths > 0.9 * own)).any(axis=0)
+    return ((np.abs(middles - middles[chosen, None]) < spread * own) & (widths > 0.9 * own)).sum(axis=0) > 0
 
 
 def _usual_intervals(job: Optimization) -> int:

@@ -168,7 +168,8 @@ class Problem:
             adjoint = lax.fori_loop(0, count, retreat, without_moments)
             return adjoint, inside, set_row(saved, k, adjoint)
 
-        last = run.pack(Adjoint(*pull_back(tile.zero + 1), self.no_change))
+        by_x, by_u = pull_back(tile.zero + 1)
+        last = run.pack(Adjoint(by_x, by_u, self.no_change))
         is_costate = run.pack(Adjoint(list(map(jnp.ones_like, tile.x0)), self.no_change, self.no_change))
         start = last, self.room_inside(), set_row(into.adjoints, n, last)
         return Evaluation(
