@@ -9,7 +9,7 @@ import numpy as np
 from hivjax.control.driver import CONVERGED
 from hivjax.control.job import INTEGRATION, Optimization
 from hivjax.control.problem import MAX_SUBSTEPS
-from hivjax.control.searches import Searches
+from hivjax.control.searches import STIFF, Searches
 from hivjax.core.draws import Draws, read_draws
 from hivjax.core.model import Model
 from hivjax.errors import HivjaxError
@@ -18,7 +18,6 @@ from hivjax.execution.progress import Advance, ignore, track
 _MOST_NODES = 3073
 _MOST_REFINEMENTS = 40  # halving an interval only halves what a jump in it loses, and the jump may then move
 _STALLED, _WIDEST_SPREAD = 0.7, 128
-_STIFF = 8  # substeps
 _MARGIN = 0.4  # of the tolerance, to leave room for draws that are harder than the pilot's
 _FIRST_DRAWS, _EXTREME_DRAWS = 8, 56
 
@@ -120,7 +119,7 @@ def _refine(
         if is_cramped:  # the same steps, with room to shorten them
             found["substeps"] = -(-found["substeps"] // 2)
         found.run(np.flatnonzero(coarse))
-        if check and found["substeps"].max() >= _STIFF:
+        if check and found["substeps"].max() >= STIFF:
             found.job.check(found)
     # Costates and multipliers are needed at every node, and the model's own optimum is every draw's guess.
     if found is not start and (found.job.costates or found.job.constraints or not found.job.draws.columns):

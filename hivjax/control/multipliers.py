@@ -7,19 +7,22 @@ A constraint's multipliers may add up to no more than `_DEAREST`, which makes th
 worst excess. So a bound that cannot be met is relaxed by the least that lets it be.
 """
 
-from collections.abc import MutableMapping
+from collections.abc import Callable, MutableMapping
 from typing import NamedTuple
 
 import numpy as np
 
 from hivjax.control.constraints import Checkpoints
+from hivjax.control.driver import CONVERGED
 from hivjax.control.penalties import Toll
+from hivjax.execution.progress import Advance
 
 BY_POINT = ("multipliers", "relaxations", "levels")
 FIRST_PENALTY, _MOST_PENALTY, _GROWTH = 1e2, 1e12, 10
 _DEAREST = 1e6
 _NEAR_ENOUGH = 1e-3  # to the least relaxation
-_BISECTIONS = 60
+_BISECTIONS, _MOST_UPDATES = 60, 40
+_LEEWAY = 3  # a violation may be this many times a converged residual
 _BULGE = 0.4  # of the tolerance
 
 Fields = MutableMapping[str, np.ndarray]
@@ -53,7 +56,34 @@ def tolls(layout: Checkpoints, found: Fields, members: np.ndarray) -> Toll:
     return Toll(*map(by_node, toll))
 
 
-def update(layout: Checkpoints, found: Fields, members: np.ndarray) -> Errors:
+def iterate(
+    layout: Checkpoints,
+    found: Fields,
+    members: np.ndarray,
+    search: Callable[[np.ndarray], np.ndarray],
+    tolerance: float,
+    advance: Advance,
+) -> None:
+    """Until each member meets its bounds and pays for no slack. `search` says which may search again."""
+    left, last, aim = members, np.inf, CONVERGED * tolerance
+    for _ in range(_MOST_UPDATES):
+        may_go_on = search(left)
+        violation, gap = _update(layout, found, left)
+        error, residual = np.maximum(violation / _LEEWAY, gap), found["residual"][left]
+        found["residual"][left] = np.maximum(residual, error)
+        # The controls that come nearest need not be the cheapest that do.
+        going = may_go_on & (np.where(is_relaxed(found)[left], error, found["residual"][left]) > aim)
+        is_slow = going & (error > last / _GROWTH) & (residual <= np.maximum(error, aim))
+        found["penalty"][left[is_slow]] = np.minimum(_GROWTH * found["penalty"][left[is_slow]], _MOST_PENALTY)
+        left, last = left[going], error[going]
+        advance(int((~going).sum()))
+        if not len(left):
+            break
+    advance(len(left))
+    found["grid_errors"][:-1, members] += _grid_errors(layout, found, members, tolerance)
+
+
+def _update(layout: Checkpoints, found: Fields, members: np.ndarray) -> Errors:
     """Hestenes and Powell's step. It also takes what was charged back out of the objective."""
     old, relaxed, levels = (by_point(found[name][..., members]).astype(float) for name in BY_POINT)
     penalty, worth, excess = found["penalty"][members], found["worth"][members], layout.excess(levels)
@@ -79,11 +109,7 @@ def is_relaxed(found: Fields) -> np.ndarray:
     return (found["relaxations"][0] > 0).any(axis=0)
 
 
-def stiffen(found: Fields, members: np.ndarray) -> None:
-    found["penalty"][members] = np.minimum(_GROWTH * found["penalty"][members], _MOST_PENALTY)
-
-
-def grid_errors(layout: Checkpoints, found: Fields, members: np.ndarray, tolerance: float) -> np.ndarray:
+def _grid_errors(layout: Checkpoints, found: Fields, members: np.ndarray, tolerance: float) -> np.ndarray:
     """Over (interval, member). A path may keep clear of its bound at a cost, or bulge over it unseen."""
     multipliers, _, levels = (by_point(found[name][..., members]) for name in BY_POINT)
     density, (first, middle, last) = _simpson(multipliers), _thirds(layout.excess(levels))

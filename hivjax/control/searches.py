@@ -11,6 +11,7 @@ from hivjax.compiler.programs import cached_program, tuned_jit
 from hivjax.control import driver, multipliers, needles, riccati, starts
 from hivjax.control.constraints import Bounded, Checkpoints, with_middles
 from hivjax.control.coupling import coupling
+from hivjax.control.newton import Newton
 from hivjax.control.penalties import Constrained, Tallied
 from hivjax.control.problem import MAX_SUBSTEPS, Grid, Problem
 from hivjax.control.specification import Specification
@@ -26,7 +27,9 @@ _CALL_BYTES = 2**20  # of controls; a call costs about a millisecond, however li
 _MISJUDGED = driver.CONVERGED / 10  # the share of the tolerance that a local search may get wrong
 _PATIENCE = 128  # sweeps of a small model, after which Newton's method is worth compiling
 _FALLBACK_STEPS = 384
-_MOST_UPDATES, _STEPS_AN_UPDATE = 40, 100  # of multipliers
+_STEPS_AN_UPDATE = 100  # of multipliers
+STIFF = 8  # substeps
+_FEW = 8  # members, whose Newton steps are worth a narrow program of their own if they are stiff
 
 
 @cached_program
@@ -86,27 +89,21 @@ class Searches(dict[str, np.ndarray], Generic[R]):
         """Search for every member, and keep the best of its starts."""
         found = cls._from_guess(job, advance)
         if job.starts > 1:
-            ends = [found._ends()]
+            ends = [found.end]
             for controls in starts.others(found.limits, job.starts - 1):
                 guess = {"controls": np.broadcast_to(controls, (len(job.nodes), *controls.shape))}
                 rival = cls._from_guess(replace(job, guess=guess, start=None), ignore)
-                ends.append(rival._ends())
-                found._take_better(rival)
-            found.update(zip(starts.NAMES, starts.distinct(*np.swapaxes(ends, 0, 1)), strict=True))
+                ends.append(rival.end)
+                is_better = rival.end.beats(found.end, constrained=bool(job.constraints))
+                for name, array in found.items():
+                    array[..., is_better] = rival[name][..., is_better]
+            found.update(zip(starts.NAMES, starts.distinct(ends), strict=True))
         return found
 
-    def _ends(self) -> tuple[np.ndarray, np.ndarray]:
-        """The objectives that converged, and how far each may be from its optimum."""
+    @property
+    def end(self) -> starts.End:
         error = self["scale"] * (self.job.tolerance + self["grid_errors"].sum(axis=0))
-        return np.where(self.converged, self["objective"], np.nan), error
-
-    def _take_better(self, rival: Self) -> None:
-        is_better = rival.converged & (~self.converged | (rival["objective"] < self["objective"]))
-        if not self.job.constraints:  # an unfinished search may yet show that an optimum is only local
-            lead = (self["objective"] - rival["objective"]) / (self._ends()[1] + rival._ends()[1])
-            is_better = np.where(np.abs(lead) > 1, lead > 0, is_better)
-        for name, array in self.items():
-            array[..., is_better] = rival[name][..., is_better]
+        return starts.End(self["objective"].copy(), error, self.converged)
 
     @classmethod
     def _from_guess(cls, job: R, advance: Advance) -> Self:
@@ -214,40 +211,21 @@ class Searches(dict[str, np.ndarray], Generic[R]):
         self["iterations"][members] = 0
 
     def _keep_to_constraints(self, members: np.ndarray, substeps: int, advance: Advance) -> None:
-        """Search, and update the multipliers, until each member meets its bounds and pays for no slack."""
-        job, left, last = self.job, members, np.full(len(self["residual"]), np.inf)
+        job = self.job
         self._appraise(members[self["worth"][members] == 0], substeps)
         self._count_afresh(members)
         allowed, limit = self["spent"] + job.max_iterations, min(_STEPS_AN_UPDATE, job.max_iterations)
-        for _ in range(_MOST_UPDATES):
+
+        def search(left: np.ndarray) -> np.ndarray:
             self._round(left, job.method, substeps, limit, ignore, surveys=False)
             self._count_afresh(left)
-            violation, gap = multipliers.update(self.layout, self, left)
-            error, residual = np.maximum(violation / 3, gap), self["residual"][left]
-            self["residual"][left] = np.maximum(residual, error)
-            # The controls that come nearest need not be the cheapest that do.
-            wanting = np.where(multipliers.is_relaxed(self)[left], error, self["residual"][left])
-            going = (wanting > driver.CONVERGED * job.tolerance) & (self["spent"][left] < allowed[left])
-            multipliers.stiffen(
-                self,
-                left[
-                    going
-                    & (error > last[left] / 10)
-                    & (residual <= np.maximum(error, driver.CONVERGED * job.tolerance))
-                ],
-            )
-            last[left], left = error, left[going]
-            advance(int((~going).sum()))
-            if not len(left):
-                break
-        advance(len(left))
+            return self["spent"][left] < allowed[left]
+
+        multipliers.iterate(self.layout, self, members, search, job.tolerance, advance)
         if not coupling(job.model.system).is_quadratic:
             survey = Searches(job, {name: array.copy() for name, array in self.items()})
             survey._round(members, job.method, substeps, 0, ignore)
             self["residual"][members] += survey["misjudged"][members]
-        self["grid_errors"][:-1, members] += multipliers.grid_errors(
-            self.layout, self, members, job.tolerance
-        )
 
     def _appraise(self, members: np.ndarray, substeps: int) -> None:
         """The objective's `worth` is its size under middling controls, for at a start it may be zero."""
@@ -306,11 +284,13 @@ class Searches(dict[str, np.ndarray], Generic[R]):
         if not len(members):
             return members
         job, dtype, n_nodes = self.job, self.dtype, len(self.job.nodes)
+        is_few = not job.draws.columns and len(members) <= _FEW
+        width = _FEW if is_few and isinstance(method, Newton) and substeps >= STIFF else self.width
         system, hardware = job.model.system.varying(job.draws.columns), job.hardware
         nodes = np.minimum(np.arange(job.room), n_nodes - 1)
         shared = Grid(job.nodes[nodes].astype(dtype), n_nodes - 1, substeps), self.aim, limit, fewest, surveys
         member_bytes = 8 * job.room * (3 * system.states.size + 40 * system.controls.size)
-        on_cpu = int(np.clip(_CALL_BYTES // (8 * job.room * system.controls.size * self.width), 1, 16))
+        on_cpu = int(np.clip(_CALL_BYTES // (8 * job.room * system.controls.size * width), 1, 16))
         n_tiles = hardware.tiles_per_call(on_cpu, member_bytes)
         bounded = tuple(each.quantity for each in job.constraints)
         solve = program(
@@ -329,10 +309,10 @@ class Searches(dict[str, np.ndarray], Generic[R]):
             return (self["residual"][part] > self.aim.at(iterations)) & ~stopped
 
         def work(part: np.ndarray) -> None:
-            count = -(-len(part) // self.width)
-            padded = part[np.minimum(np.arange(count * self.width), len(part) - 1)]
+            count = -(-len(part) // width)
+            padded = part[np.minimum(np.arange(count * width), len(part) - 1)]
             strategy, draw = np.divmod(padded, len(job.draws))
-            tiled = functools.partial(as_tiles, width=self.width, dtype=dtype, room=(n_tiles,))
+            tiled = functools.partial(as_tiles, width=width, dtype=dtype, room=(n_tiles,))
             start = driver.Start(
                 tiled(self["controls"].take(padded, axis=-1), room=(n_tiles, job.room)),
                 tiled(self["iterations"][padded], dtype=np.int32),
@@ -354,7 +334,7 @@ class Searches(dict[str, np.ndarray], Generic[R]):
 
         # Slow members share out evenly among threads only in small parts.
         slow = limit > max(method.pauses, default=0) and not hardware.wide
-        size = self.width * (1 if slow else hardware.share(-(-len(members) // self.width), n_tiles))
+        size = width * (1 if slow else hardware.share(-(-len(members) // width), n_tiles))
         hardware.each(work, [members[first : first + size] for first in range(0, len(members), size)])
         return members[unfinished(members)]
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.stats import qmc
@@ -51,11 +51,24 @@ def others(limits: np.ndarray, count: int) -> Iterator[np.ndarray]:
     return (lower + share * (upper - lower) for share in [*_NEAR_BOUNDS, *spread][:count])
 
 
-def distinct(objectives: np.ndarray, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """How many optima differ by more than their errors, and by how much in all.
+class End(NamedTuple):
+    """Where each member's search from one start ended."""
 
-    Both are over (start, member), and an objective is NaN if its search did not converge.
-    """
+    objective: np.ndarray
+    error: np.ndarray
+    converged: np.ndarray
+
+    def beats(self, other: "End", *, constrained: bool) -> np.ndarray:
+        """An unfinished search may yet show that an optimum is only local, unless it breaks a bound."""
+        lead = other.objective - self.objective
+        is_clear = (np.abs(lead) > self.error + other.error) & (not constrained)
+        return np.where(is_clear, lead > 0, self.converged & (~other.converged | (lead > 0)))
+
+
+def distinct(ends: Sequence[End]) -> tuple[np.ndarray, np.ndarray]:
+    """How many optima differ by more than their errors, and by how much in all."""
+    objectives = np.array([np.where(each.converged, each.objective, np.nan) for each in ends])
+    errors = np.array([each.error for each in ends])
     order = np.argsort(objectives, axis=0)
     objectives, errors = (np.take_along_axis(each, order, axis=0) for each in (objectives, errors))
     count = (np.diff(objectives, axis=0) > errors[:-1] + errors[1:]).sum(axis=0) + np.isfinite(objectives[0])
