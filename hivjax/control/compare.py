@@ -12,6 +12,7 @@ import xarray as xr
 from hivjax.control.newton import suits
 from hivjax.control.optimize import METHODS, optimize
 from hivjax.core.model import Model, require_model
+from hivjax.errors import HivjaxError
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,8 @@ class Comparison:
 
 def compare(model: Model, strategies: str | Sequence[str] | None = None, **options: Any) -> Comparison:
     """Solve at the model's own values by each method. `options` go to `optimize`."""
+    for name in options.keys() & {"targets", "total_budget"}:
+        raise HivjaxError(f"only Newton's method takes {name}, so there is nothing to compare; use optimize")
     model, results, seconds = require_model(model), {}, {}
     for method in METHODS if suits(model.system) else METHODS[:2]:
         for _ in ("compile", "measure"):

@@ -66,9 +66,9 @@ class Compliance:
     def breaks(self, tolerance: float) -> np.ndarray:
         return ~(self.worst <= tolerance).all(axis=0).reshape(self.shape)
 
-    def refusals(self, tolerance: float) -> dict[int, str]:
+    def refusals(self) -> dict[int, str]:
         """By member."""
-        found, reached, unmet = {}, self.reached, self.is_relaxed & (self.worst > tolerance)
+        found, reached, unmet = {}, self.reached, self.is_relaxed
         binds = by_point(self.found["multipliers"]).max(axis=0) > 0
         for member in np.flatnonzero(unmet.any(axis=0)).tolist():
             pairs = [

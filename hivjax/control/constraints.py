@@ -1,6 +1,8 @@
 """Reading the bounds that each draw must keep to, and laying them out on a grid."""
 
+import contextlib
 import functools
+import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -10,10 +12,12 @@ from hivjax.control.targets import Target, listed_targets
 from hivjax.core.model import Model
 from hivjax.core.parts import Named, finite_number
 from hivjax.core.system import System
-from hivjax.errors import HivjaxError
+from hivjax.errors import HivjaxError, HivjaxWarning, SolveError
+from hivjax.execution.simulate import simulate
 from hivjax.units import known_years_in
 
 MOST_CONSTRAINTS = 64
+_FIRM = 1e5
 _COST = "programme_cost"
 
 
@@ -41,6 +45,7 @@ class Constraint(NamedTuple):
     since: float | None = None
     shares: tuple[float, ...] | None = None
     firmness: float = 1.0  # of two that conflict, the less firm gives way
+    size: float = 1.0  # what an excess is relative to, if the bound is zero
 
     @property
     def resets(self) -> tuple[float, ...]:
@@ -75,7 +80,7 @@ class Checkpoints:
         self.asked = np.array([each.bound for each in constraints])[:, None]
         self.signs = np.array([each.quantity.sign for each in constraints])[:, None]
         self.firmness = np.array([each.firmness for each in constraints])[:, None]
-        self.sizes = np.where(self.asked == 0, 1, np.abs(self.asked))
+        self.sizes = np.array([abs(each.bound) or each.size for each in constraints])[:, None]
         self.bounds = shares * self.signs * self.asked
         self.units = shares * self.sizes
 
@@ -87,6 +92,13 @@ class Checkpoints:
     def along_paths(self) -> np.ndarray:
         """Over (interval, constraint, 1): whether a constraint holds all through an interval."""
         return self.applies[1::2]
+
+    @property
+    def sides(self) -> tuple[np.ndarray, np.ndarray]:
+        """1 where a constraint also holds just before a node, and just after."""
+        before, after = np.zeros((2, *self.weights.shape))
+        before[2::2] = after[:-1:2] = self.along_paths
+        return before, after
 
 
 def with_middles(nodes: np.ndarray) -> np.ndarray:
@@ -115,7 +127,7 @@ def read_constraints(model: Model, targets: Any, total_budget: Any) -> tuple[Mod
                 f"model {model.name!r} has no costs to budget; give it spending={{control: cost}}"
             )
         found.append(
-            Constraint("total budget", Bounded(_COST, (0,), 1, True), amount, model.span[1:], firmness=100)
+            Constraint("total budget", Bounded(_COST, (0,), 1, True), amount, model.span[1:], firmness=_FIRM)
         )
     found = list(dict.fromkeys(found))
     if len(found) > MOST_CONSTRAINTS:
@@ -129,7 +141,21 @@ def read_constraints(model: Model, targets: Any, total_budget: Any) -> tuple[Mod
     rates = {_rate_name(name): functools.partial(_rate, system, name) for name in system.totals}
     named = {each.quantity.name for each in found}
     rates = {name: rate for name, rate in rates.items() if name in named and name not in system.reported}
-    return model.replace(outputs=rates) if rates else model, tuple(found)
+    model = model.replace(outputs=rates) if rates else model
+    return model, tuple(
+        each if each.bound else each._replace(size=_usual_size(model, each)) for each in found
+    )
+
+
+def _usual_size(model: Model, constraint: Constraint) -> float:
+    """The most that is bounded, under middling controls."""
+    name, rows, _, is_total = constraint.quantity
+    middling = {control: (each.lower + each.upper) / 2 for control, each in model.controls.items()}
+    with warnings.catch_warnings(action="ignore", category=HivjaxWarning), contextlib.suppress(SolveError):
+        series = simulate(model, controls=middling, keep=[name], progress=False)[name]
+        sizes = np.abs(series.values.reshape(series.sizes["time"], -1)[:, rows].sum(axis=1))
+        return float(np.nansum(sizes) / len(constraint.times) if is_total else np.nanmax(sizes)) or 1.0
+    return 1.0
 
 
 def _from_target(model: Model, target: Target, name: str) -> Constraint:
@@ -151,6 +177,12 @@ def _from_target(model: Model, target: Target, name: str) -> Constraint:
     if is_total and not target.always:
         yearly = _years(model, first, last, what)
         return Constraint(f"{label} a year {when}", quantity._replace(is_total=True), bound, *yearly)
+    reads = getattr(system.outputs.get(variable), "reads", ())
+    if first == last and (is_total or any(control in reads for control in system.controls)):
+        raise HivjaxError(
+            f"{what} is for one instant, in which a control could do anything at no cost; "
+            "give it a stretch of time, with an earlier by or with always=True"
+        )
     if is_total:
         if _rate_name(variable) in system.reported:
             raise HivjaxError(f"{what} needs the name {_rate_name(variable)!r}; rename that in the model")

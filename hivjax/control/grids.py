@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from hivjax.control.driver import CONVERGED
@@ -15,7 +16,7 @@ from hivjax.core.model import Model
 from hivjax.errors import HivjaxError
 from hivjax.execution.progress import Advance, ignore, track
 
-_MOST_NODES = 3073
+_MOST_NODES, _MOST_SWITCHES = 3073, 256
 _MOST_REFINEMENTS = 40  # halving an interval only halves what a jump in it loses, and the jump may then move
 _STALLED, _WIDEST_SPREAD = 0.7, 128
 _MARGIN = 0.4  # of the tolerance, to leave room for draws that are harder than the pilot's
@@ -27,21 +28,15 @@ def settle(job: Optimization, intervals: int | None, progress: bool | None) -> O
 
     The choice rests on the draws as a whole, so it is the same however they are later split into chunks.
     """
-    edges = [t for each in job.constraints for t in (*each.times, *each.resets) if t not in job.model.span]
-    job = replace(
-        job,
-        nodes=_first_nodes(
-            job.model, intervals or _usual_intervals(job), _needed_times(job, intervals), edges
-        ),
-    )
+    further = _needed_times(job, intervals), _edges(job)
+    job = replace(job, nodes=_first_nodes(job.model, intervals or _usual_intervals(job), *further))
     draws, varied, refinements = job.draws, bool(job.draws.columns), 0 if intervals else _MOST_REFINEMENTS
-    own_start = job.start if job.start and job.start.by_draw else None
     if not (varied or refinements):
         return job
     with track("Compiling, and choosing the grid", 1 + varied, progress) as advance:
-        start = job.start and job.start.for_draws(slice(1))
+        start = job.start
         central = _rehearse(
-            replace(job, draws=read_draws(job.model, None), start=start),
+            replace(job, draws=read_draws(job.model, None), start=start and start.for_draws(slice(1))),
             refinements,
             advance,
             check=not varied,
@@ -51,7 +46,7 @@ def settle(job: Optimization, intervals: int | None, progress: bool | None) -> O
         job = replace(central.job, guess=central.as_guess(), start=None)
         if varied:
             job = _rehearse(replace(job, draws=_pilot(draws)), refinements, advance, check=True).job
-        return replace(job, draws=draws, start=own_start)
+        return replace(job, draws=draws, start=start)
 
 
 def finish(job: Optimization) -> Optimization:
@@ -163,6 +158,23 @@ def _needed_times(job: Optimization, intervals: int | None) -> np.ndarray:
         bends = np.unique(np.concatenate([each.times for each in job.start.schedules]))
         times.append(bends if len(bends) <= _MOST_NODES // 2 else [])
     return np.concatenate(times)
+
+
+def _edges(job: Optimization) -> list[float]:
+    """Where constraints begin, end or are reset. A path may also peak or jump at any draw's switch times."""
+    system, (first, last) = job.model.system, job.model.span
+    times = [t for each in job.constraints for t in (*each.times, *each.resets)]
+    if system.switches.n_moving and any(each.is_path for each in job.constraints):
+        own = np.unique(
+            jax.vmap(lambda values: system.switches.moving(system.start(values)[0]), 1)(job.draws.values())
+        )
+        if len(own := own[(own > first) & (own < last)]) > _MOST_SWITCHES:
+            raise HivjaxError(
+                f"the draws' rates switch at {len(own):,} different times, and a bound at every instant "
+                f"can be checked at {_MOST_SWITCHES}; give fewer draws at a time, or round those times"
+            )
+        times += own.tolist()
+    return [t for t in times if first < t < last]
 
 
 def _first_nodes(model: Model, intervals: int, needed: np.ndarray, edges: Sequence[float]) -> np.ndarray:

@@ -23,6 +23,7 @@ from hivjax.execution.simulation import Simulation
 INTEGRATION = 0.25  # the share of the tolerance that the search's fixed steps may use up
 _FREE_LEAP = 0.1  # what a pinned leap can lose goes with the fourth power of its size
 _NOT_CONVERGED = "not converged; raise max_iterations, or try another method"
+_UNSETTLED = "not converged; raise max_iterations, loosen tolerance, or give a start"
 _TOO_COARSE = "grid too coarse; raise intervals, or loosen tolerance"
 _NO_BEST = "not converged; raise max_iterations, or use plan if the control switches on and off ever faster"
 _PINNED = "perhaps not the best, for a control jumps where a state crosses a threshold; smooth that test"
@@ -52,8 +53,6 @@ class Optimization(Specification):
         limits = bounds(self.model, self.strategies)
         search = self.method, self.tolerance, self.max_iterations, self.accuracy, self.substeps
         start = self.start and [(each.times, each.values, each.linear) for each in self.start.schedules]
-        further = self.constraints, start, self.starts, self.output_times
-        is_plain = not (self.constraints or start or self.starts > 1) and self.output_times is None
         return (
             "optimize",
             self.strategies,
@@ -63,7 +62,7 @@ class Optimization(Specification):
             self.keep,
             self.costates,
             self.final_only,
-            *(() if is_plain else further),
+            (self.fallback, self.constraints, start, self.starts, self.output_times),
         )
 
     def chunk(self, rows: slice) -> Self:
@@ -161,9 +160,9 @@ class Optimization(Specification):
         if kept:
             status[simulated & kept.breaks(self.tolerance)] = _TOO_COARSE
         status[simulated & (found.by_strategy("leap") > _FREE_LEAP)] = _PINNED
-        status[simulated & (residual > CONVERGED * self.tolerance)] = _NOT_CONVERGED
+        status[simulated & (residual > CONVERGED * self.tolerance)] = _UNSETTLED if kept else _NOT_CONVERGED
         status[(status == _NOT_CONVERGED) & found.by_strategy("jumps")] = _NO_BEST
-        for member, refusal in (kept.refusals(self.tolerance) if kept else {}).items():
+        for member, refusal in (kept.refusals() if kept else {}).items():
             status.flat[member] = refusal
         status[np.isnan(residual) & (found.by_strategy("substeps") > 0)] = _NOT_FINITE
         iterations = found.by_strategy("iterations") + found.by_strategy("spent")

@@ -18,10 +18,11 @@ from hivjax.control.penalties import Toll
 from hivjax.execution.progress import Advance
 
 BY_POINT = ("multipliers", "relaxations", "levels")
-FIRST_PENALTY, _MOST_PENALTY, _GROWTH = 1e2, 1e12, 10
-_DEAREST = 1e6
+FIRST_PENALTY, _MOST_PENALTY, _GROWTH = 1e2, 1e16, 10
+_DEAREST, _DEARER = 1e6, 100
+_STEADY = 0.01
 _NEAR_ENOUGH = 1e-3  # to the least relaxation
-_BISECTIONS, _MOST_UPDATES = 60, 40
+_BISECTIONS, _MOST_UPDATES = 60, 60
 _LEEWAY = 3  # a violation may be this many times a converged residual
 _BULGE = 0.4  # of the tolerance
 
@@ -33,6 +34,7 @@ class Errors(NamedTuple):
 
     violation: np.ndarray  # the largest excess
     gap: np.ndarray  # how far the multipliers and excesses are from complementary, relative to the objective
+    is_rising: np.ndarray  # a multiplier is still far too low, so the gap says little
 
 
 def by_point(array: np.ndarray) -> np.ndarray:
@@ -52,8 +54,8 @@ def tolls(layout: Checkpoints, found: Fields, members: np.ndarray) -> Toll:
         found["penalty"][members] * price / layout.units,
         layout.bounds + relaxations * layout.units,
     )
-    toll = Toll(multipliers * price, penalty, bound, np.broadcast_to(1 - layout.kept, bound.shape))
-    return Toll(*map(by_node, toll))
+    toll = Toll(multipliers * price, penalty, bound, 1 - layout.kept, *layout.sides)
+    return Toll(*(by_node(np.broadcast_to(each, bound.shape)) for each in toll))
 
 
 def iterate(
@@ -66,14 +68,21 @@ def iterate(
 ) -> None:
     """Until each member meets its bounds and pays for no slack. `search` says which may search again."""
     left, last, aim = members, np.inf, CONVERGED * tolerance
+    least_cut = np.full(len(found["worth"]), np.inf)
     for _ in range(_MOST_UPDATES):
         may_go_on = search(left)
-        violation, gap = _update(layout, found, left)
-        error, residual = np.maximum(violation / _LEEWAY, gap), found["residual"][left]
+        violation, gap, is_rising = _update(layout, found, left)
+        error = np.maximum(np.maximum(violation / _LEEWAY, gap), 2 * aim * is_rising)
+        residual, cut = found["residual"][left], found["relaxations"][0][:, left].sum(axis=0)
         found["residual"][left] = np.maximum(residual, error)
+        # A bound is given up only when a far higher price brings it no nearer.
+        is_doubted = (cut > 0) & (error <= aim) & (cut < (1 - _NEAR_ENOUGH) * least_cut[left])
+        least_cut[left[is_doubted]] = cut[is_doubted]
+        _reprice(found, left, np.fmax(np.abs(found["objective"][left]) / found["worth"][left], 1))
+        _reprice(found, left[is_doubted], _DEARER)
         # The controls that come nearest need not be the cheapest that do.
-        going = may_go_on & (np.where(is_relaxed(found)[left], error, found["residual"][left]) > aim)
-        is_slow = going & (error > last / _GROWTH) & (residual <= np.maximum(error, aim))
+        going = may_go_on & ((np.where(cut > 0, error, found["residual"][left]) > aim) | is_doubted)
+        is_slow = going & (error > np.maximum(aim, last / _GROWTH)) & (residual <= np.maximum(error, aim))
         found["penalty"][left[is_slow]] = np.minimum(_GROWTH * found["penalty"][left[is_slow]], _MOST_PENALTY)
         left, last = left[going], error[going]
         advance(int((~going).sum()))
@@ -81,6 +90,11 @@ def iterate(
             break
     advance(len(left))
     found["grid_errors"][:-1, members] += _grid_errors(layout, found, members, tolerance)
+
+
+def _reprice(found: Fields, members: np.ndarray, factor: np.ndarray | float) -> None:
+    found["worth"][members] *= factor
+    found["multipliers"][..., members] /= factor
 
 
 def _update(layout: Checkpoints, found: Fields, members: np.ndarray) -> Errors:
@@ -96,13 +110,22 @@ def _update(layout: Checkpoints, found: Fields, members: np.ndarray) -> Errors:
     found["multipliers"][..., members] = by_node(new)
     found["relaxations"][..., members] = by_node(np.broadcast_to(relaxations, new.shape))
 
-    is_cut = relaxations.any(axis=0)
     violation = np.where(layout.applies, excess - relaxations, 0).clip(0).max(axis=0)
-    gap = worth * _total(layout, new * np.abs(excess)) / found["scale"][members]
-    unsettled = np.maximum(violation, np.abs(relaxations - relaxed[0])) - _NEAR_ENOUGH * relaxations.max(
-        axis=0
+    unsettled = np.maximum(violation, np.abs(relaxations - relaxed[0])) - _NEAR_ENOUGH * relaxations
+    before, after = ((layout.weights * each).sum(axis=0) for each in (old, new))
+    is_rising = (after > (1 + _STEADY) * before) & (violation > 64 * np.finfo(found["levels"].dtype).eps)
+    gap = _relative(found, members, _total(layout, new * np.abs(excess)))
+    is_met = ~relaxations.any(axis=0)
+    return Errors(
+        np.where(is_met, violation, unsettled.clip(0)).max(axis=0),
+        is_met * gap,
+        is_met & is_rising.any(axis=0),
     )
-    return Errors(np.where(is_cut, unsettled.clip(0), violation).max(axis=0), np.where(is_cut, 0, gap))
+
+
+def _relative(found: Fields, members: np.ndarray, loss: np.ndarray) -> np.ndarray:
+    """From a share of the worth to one of the objective, which may be zero."""
+    return loss / np.maximum(found["scale"][members] / found["worth"][members], 1e-30)
 
 
 def is_relaxed(found: Fields) -> np.ndarray:
@@ -114,13 +137,13 @@ def _grid_errors(layout: Checkpoints, found: Fields, members: np.ndarray, tolera
     multipliers, _, levels = (by_point(found[name][..., members]) for name in BY_POINT)
     density, (first, middle, last) = _simpson(multipliers), _thirds(layout.excess(levels))
     clearance = -(first + 4 * middle + last) / 6
-    loss = 1.5 * layout.weights[1::2] * density * clearance.clip(0) * found["worth"][members]
+    loss = 1.5 * layout.weights[1::2] * density * clearance.clip(0)
     slope, bend = (last - first) / 2, (first + last) / 2 - middle
     has_peak = np.abs(slope) < -2 * bend
     bulge = np.where(has_peak, middle - slope**2 / np.where(has_peak, 4 * bend, 1), 0)
     bulge -= np.maximum(np.maximum(first, last), middle).clip(0)
     bulge = np.where(bulge > _BULGE * tolerance, bulge, 0)  # these do not add up, as losses do
-    return np.where(layout.along_paths, loss / found["scale"][members] + bulge, 0).sum(axis=1)
+    return np.where(layout.along_paths, _relative(found, members, loss) + bulge, 0).sum(axis=1)
 
 
 def _thirds(array: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -32,6 +32,8 @@ class Toll(NamedTuple):
     penalty: Any
     bound: Any
     reset: Any  # 1 if a total starts again from here
+    before: Any  # 1 if the bound also holds just before, where a rate may jump
+    after: Any
 
 
 class Tallied(System):
@@ -109,10 +111,19 @@ class Constrained(Problem):
     def charge(self, t: ArrayLike, x: Arrays, u: jax.Array, p: Arrays, toll: Toll) -> jax.Array:
         """One member's."""
         applies = toll.penalty > 0
-        excess = jnp.where(applies, self.tallies.levels(t, x, u, p) - toll.bound, 0)
+        excess = jnp.where(applies, self._worst(t, x, u, p, toll) - toll.bound, 0)
         is_slack = toll.multiplier + toll.penalty * excess <= 0
         excess = jnp.where(is_slack, -toll.multiplier / jnp.where(applies, toll.penalty, 1), excess)
         return jnp.sum(excess * (toll.multiplier + toll.penalty * excess / 2))
+
+    def _worst(self, t: Any, x: Arrays, u: jax.Array, p: Arrays, toll: Toll) -> jax.Array:
+        levels = self.tallies.levels(t, x, u, p)
+        if self.system.switches.present:
+            moment = 64 * jnp.finfo(u.dtype).eps * jnp.maximum(jnp.abs(t), 1)
+            for holds, time in ((toll.before, t - moment), (toll.after, t + moment)):
+                there = self.tallies.levels(jnp.where(holds.sum() > 0, time, t), x, u, p)
+                levels = jnp.where((holds > 0) & (there > levels), there, levels)
+        return levels
 
     def _part_of(self, k: jax.Array, i: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Which half of an interval a step is in, and its place there."""
@@ -165,21 +176,21 @@ class Constrained(Problem):
         return super().final_cost(x, u, ending) + self.charge(ending.t, x, u, ending.p, ending.toll)
 
     def levels(self, found: Evaluation, u: AtNode) -> jax.Array:
-        def at_start(x: Arrays, step: Substep) -> jax.Array:
+        def at_start(x: Arrays, step: Substep, toll: Toll) -> jax.Array:
             t, fraction = step.beginning
-            return self.tallies.levels(t, x, step.controls(fraction), step.p)
+            return self._worst(t, x, step.controls(fraction), step.p, toll)
 
         def in_interval(k: jax.Array, carry: Any) -> Any:
             controls = Ramp(u(k), u(k + 1))
             inside = self.retrace(k, controls, found.states, carry[0])
             both = [
-                self.run(at_start, inside.at(i, "x"), self.substep(k, i, controls)).value
+                self.run(at_start, inside.at(i, "x"), self.substep(k, i, controls), self.toll(k, i)).value
                 for i in (jnp.int32(0), self.n_steps(k) // 2)
             ]
             return inside, set_row(carry[1], k, jnp.concatenate(both))
 
-        n, (t, p, _) = self.grid.n, self.ending
-        last = self.run(self.tallies.levels, t, found.states.at(n, "x"), u(n), p).value
+        n, (t, p, toll) = self.grid.n, self.ending
+        last = self.run(self._worst, t, found.states.at(n, "x"), u(n), p, toll).value
         every = jnp.tile(last, (len(self.grid.times), 2, 1))
         return lax.fori_loop(0, n, in_interval, (self.room_inside(), every))[1]
 
@@ -199,7 +210,7 @@ class Constrained(Problem):
             is_active = applies & (row(touches, 2 * k) | row(touches, 2 * k + 1) | row(touches, 2 * k + 2))
             return set_row(normals, k, jnp.where(is_active[:, None], slopes, 0))
 
-        multiplier, _, bound, _ = self._tolls
+        multiplier, bound = self._tolls.multiplier, self._tolls.bound
         touches = (multiplier > 0) | (levels.reshape(bound.shape) > bound - _TOUCHING * jnp.abs(bound))
         return lax.fori_loop(
             0, self.grid.n, in_interval, jnp.zeros((len(u), bound.shape[1], *u.shape[1:]), u.dtype)

@@ -83,7 +83,7 @@ class Substep(NamedTuple):
     @property
     def beginning(self) -> tuple[jax.Array, Any]:
         """The time, and the fraction of the interval that has passed."""
-        return self.piece.time(self.span.start), self.piece.fraction(self.span.start)
+        return self.piece.start + self.span.start * self.piece.length, self.piece.fraction(self.span.start)
 
     def forwards(self, system: System) -> tuple[ODE[Integrals], Span]:
         return ode(system, self.piece, self.controls, self.p), self.span

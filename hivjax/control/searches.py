@@ -140,7 +140,7 @@ class Searches(dict[str, np.ndarray], Generic[R]):
     def as_guess(self) -> dict[str, np.ndarray]:
         """From a member for each strategy. One that did not converge is set back to where it began."""
         self._begin(np.flatnonzero(~self.converged))
-        return {name: self[name] for name in ("controls", "is_slow", "multipliers") if name in self}
+        return {name: self[name] for name in ("controls", "is_slow", "multipliers", "worth") if name in self}
 
     def moved_to(self, nodes: np.ndarray) -> "Searches[R]":
         """The same controls on a grid with more nodes. Costates are left to be found again."""
@@ -182,7 +182,7 @@ class Searches(dict[str, np.ndarray], Generic[R]):
         for name, value in (dict.fromkeys(zeros, 0) | first | dict(job.guess)).items():
             if name in self:
                 self[name][..., members] = np.take(value, strategies, axis=-1) if np.ndim(value) else value
-        if job.start is not None:
+        if job.start and (job.start.by_draw or not job.guess):
             for strategy in np.unique(strategies).tolist():
                 own = members[strategies == strategy]
                 given = starts.at_nodes(job.start, job.nodes, strategy, draws[strategies == strategy])

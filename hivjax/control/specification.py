@@ -18,8 +18,8 @@ from hivjax.solvers.tolerance import Tolerance
 class Specification:
     """Members whose `substeps` prove too few are given more, and slow ones go to the `fallback` method.
 
-    `guess` holds some fields of `Searches` to begin with, over (..., strategy); a `start` overrides its
-    controls. `searched` holds them all, over (..., strategy, draw), if the searches have been done.
+    `guess` holds some fields of `Searches` to begin with, over (..., strategy); a `start` for each draw
+    overrides it. `searched` holds them all, over (..., strategy, draw), if the searches have been done.
     """
 
     model: Model

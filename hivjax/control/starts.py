@@ -21,6 +21,8 @@ def read_start(model: Model, start: Any, draws: Draws, strategies: Sequence[str]
     """With values for each of the `strategies`, or for all alike."""
     if start is None:
         return None
+    if not hasattr(getattr(start, "policy", start), "keys"):
+        raise HivjaxError("start must be a dict such as {'u1': 0.5}, or a result of optimize or plan")
     given = read_controls(model, start, draws)
     if given.strategies is None or len(given.strategies) == 1:
         return Controls(given.schedules)

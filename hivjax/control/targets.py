@@ -10,6 +10,7 @@ import numpy as np
 from hivjax.core.parts import finite_number
 from hivjax.core.system import System
 from hivjax.errors import HivjaxError, suggest
+from hivjax.names import variable_of
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,10 @@ def listed_targets(system: System, targets: Any) -> list[Target]:
         if not isinstance(target, Target):
             raise HivjaxError(f"{target!r} is no target; write hj.Target('output', at_least=95, by=2030)")
         for name in target.outputs:
+            if variable_of(name) in system.controls:
+                raise HivjaxError(
+                    f"a target names the control {name!r}; change its bounds, or name an output that reads it"
+                )
             if (known := system.reported).select(name) is None:
                 raise HivjaxError(f"a target names {name!r}, which the model lacks; {suggest(name, known)}")
     return list(targets)

@@ -1,5 +1,6 @@
 """Constraints, starts and output times, on problems that can be solved by hand."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import minimize_scalar
@@ -125,6 +126,9 @@ def test_starts_find_both_wells():
         ({"targets": Target("x", at_most=1, by=2, until=1)}, "ends before it begins"),
         ({"targets": Target("programme_cost", at_most=1, by=1.5)}, "must end a year"),
         ({"targets": [Target("x", at_most=bound) for bound in range(65)]}, "at most 64"),
+        ({"targets": Target("u", at_most=1)}, "names the control"),
+        ({"targets": Target("spending_u", at_most=1, by=3.5, always=True)}, "one instant"),
+        ({"start": 0.5}, "start must be a dict"),
         ({"start": {"u": 4}}, "within its bounds"),
         ({"start": {"v": 1}}, "no control 'v'"),
         ({"starts": 0}, "starts"),
@@ -140,3 +144,56 @@ def test_a_model_too_large_for_newton_is_told_what_to_use(monkeypatch):
     monkeypatch.setattr(newton, "LARGEST", 2)
     with pytest.raises(hj.HivjaxError, match=r"too large.*use plan"):
         hj.optimize(FILL, total_budget=1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("unit", "offset"), [(1, 1e7), (1e9, None), (1e-6, None)])
+def test_a_bound_may_be_in_any_units_and_from_any_origin(unit, offset):
+    start = -2 * unit if offset is None else offset
+    model = FILL.replace(initial={"x": start}, parameters={"gain": unit}, may_be_negative=["x"])
+    best = hj.optimize(model, "u", targets=Target("x", at_least=start + 2 * unit))
+    assert best.status.item() == "ok"
+    assert best.objective.item() == pytest.approx(4 / 3.5, rel=2e-5)
+
+
+@pytest.mark.slow
+def test_a_budget_is_kept_though_half_effort_would_end_the_epidemic():
+    model = hj.Model(
+        name="decay",
+        flows=lambda t, x, u, p: {"treat": Flow("I", None, 3 * u.u * x.I)},
+        initial={"I": 100},
+        controls={"u": Control(0, 1)},
+        terminal_cost=lambda x, p: x.I,
+        spending={"u": lambda t, x, u, p: u.u},
+        span=(0, 20),
+    )
+    best = hj.optimize(model, "u", total_budget=1)
+    assert best.status.item() == "ok"
+    assert best.objective.item() == pytest.approx(100 * np.exp(-3), rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_mixed_bound_holds_on_both_sides_of_each_draws_jump():
+    model = hj.Model(
+        name="surge",
+        flows=lambda t, x, u, p: {
+            "in": Flow(None, "I", jnp.where(t < p.jump, p.before, p.after) * (1 - u.u), infection=True)
+        },
+        initial={"I": 1},
+        parameters={"jump": 2, "before": 0.2, "after": 1},
+        controls={"u": Control(0, 1)},
+        running_cost=lambda t, x, u, p: 1 + u.u**2 / 2,
+        span=(0, 4),
+    )
+    draws = {"jump": [1.51, 2.9], "before": [0.2, 1], "after": [1, 0.2]}
+    best = hj.optimize(model, "u", draws, targets=Target("new_infections", at_most=0.5, always=True))
+    assert (best.status == "ok").all()
+    np.testing.assert_allclose(best.objective[0], 4 + np.array([4 - 1.51, 2.9]) / 8, rtol=1e-5)
+    assert min(np.interp(t, best.time, u) for t, u in zip(draws["jump"], best.u[0], strict=True)) > 0.49999
+
+
+@pytest.mark.slow
+def test_a_store_is_not_taken_for_one_from_another_start(tmp_path):
+    hj.optimize(EAGER, "u", {"gain": [1, 2]}, start={"u": 1}, store=tmp_path / "s")
+    with pytest.raises(hj.HivjaxError, match="other settings"):
+        hj.optimize(EAGER, "u", {"gain": [1, 2]}, start={"u": 3}, store=tmp_path / "s")
