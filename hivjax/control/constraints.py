@@ -17,7 +17,7 @@ from hivjax.execution.simulate import simulate
 from hivjax.units import known_years_in
 
 MOST_CONSTRAINTS = 64
-_FIRM = 1e5
+_FIRM = 100
 _COST = "programme_cost"
 
 
@@ -44,7 +44,7 @@ class Constraint(NamedTuple):
     is_path: bool = False
     since: float | None = None
     shares: tuple[float, ...] | None = None
-    firmness: float = 1.0  # of two that conflict, the less firm gives way
+    firmness: float = 1.0  # of two that conflict, the less firm tends to give way
     size: float = 1.0  # what an excess is relative to, if the bound is zero
 
     @property

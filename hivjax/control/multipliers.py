@@ -18,7 +18,7 @@ from hivjax.control.penalties import Toll
 from hivjax.execution.progress import Advance
 
 BY_POINT = ("multipliers", "relaxations", "levels")
-FIRST_PENALTY, _MOST_PENALTY, _GROWTH = 1e2, 1e16, 10
+FIRST_PENALTY, _MOST_PENALTY, _GROWTH = 1e2, 1e12, 10
 _DEAREST, _DEARER = 1e6, 100
 _STEADY = 0.01
 _NEAR_ENOUGH = 1e-3  # to the least relaxation
