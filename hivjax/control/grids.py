@@ -18,7 +18,7 @@ from hivjax.execution.progress import Advance, ignore, track
 
 _MOST_NODES, _MOST_SWITCHES = 3073, 256
 _MOST_REFINEMENTS = 40  # halving an interval only halves what a jump in it loses, and the jump may then move
-_STALLED, _WIDEST_SPREAD = 0.7, 128
+_STALLED, _MOST_STALLS, _WIDEST_SPREAD = 0.7, 4, 128
 _MARGIN = 0.4  # of the tolerance, to leave room for draws that are harder than the pilot's
 _FIRST_DRAWS, _EXTREME_DRAWS = 8, 56
 
@@ -86,11 +86,14 @@ def _refine(
     Only those members search again. The others' controls are the same functions on a finer grid.
     With `check`, stiff members' steps are checked each time, or a search could profit by their error.
     """
-    start, last, spread = found, np.inf, 0
+    start, last, spread, stalls = found, np.inf, 0, 0
+    before = found["objective"].copy()
     for _ in range(refinements):
         job, losses, jumps = found.job, found["grid_errors"][:-1], found["jumps"]
         stalled = jumps & (found["iterations"] < job.max_iterations) & np.isfinite(found["residual"])
-        coarse = (losses.sum(axis=0) > allowed) & (stalled | found.converged)
+        coarse = (losses.sum(axis=0) > allowed) & (
+            stalled | (found.converged & (jumps | (stalls < _MOST_STALLS)))
+        )
         if not coarse.any():
             break
         split = _worst_intervals(
@@ -99,10 +102,10 @@ def _refine(
         split |= _worst_intervals(losses[:, coarse & jumps].T, allowed / 2, reach=0)
         # A loss that does not fall is that of switches which move, and the grid must get ahead of them.
         loss = losses[:, coarse].sum(axis=0).max()
-        spread, last = (
-            min(max(4 * spread, 8), _WIDEST_SPREAD) if loss > _STALLED * last else spread // 2,
-            loss,
-        )
+        is_moving, last = loss > _STALLED * last, loss
+        spread = min(max(4 * spread, 8), _WIDEST_SPREAD) if is_moving else spread // 2
+        gain = np.abs((before - found["objective"]) / found["scale"])[coarse & ~jumps].max(initial=0)
+        stalls, before = stalls + (is_moving and gain > loss / 4), found["objective"].copy()
         split |= _nearby(job.nodes, _worst_intervals(losses[:, coarse & ~jumps].T, loss / 4, reach=0), spread)
         is_cramped = check and (found["substeps"][coarse] == MAX_SUBSTEPS).any()
         if is_cramped:

@@ -64,8 +64,9 @@ def test_adams_has_two_stable_infected_states(state):
 
 
 def test_adams_from_its_starting_controls():
-    result = problems.ADAMS.solve()
-    assert result.status.item() == "ok"
+    """Its breaks in treatment go on moving as the grid is refined, and the result must own up to that."""
+    with pytest.warns(hj.HivjaxWarning, match=r"grid too coarse|not converged"):
+        result = problems.ADAMS.solve()
     assert result.objective.item() <= problems.ADAMS.optimum
     replayed(problems.ADAMS, result)
 
