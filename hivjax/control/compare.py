@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hivjax.control.newton import suits
 from hivjax.control.optimize import METHODS, optimize
+from hivjax.control.riccati import size_of
 from hivjax.core.model import Model, require_model
 from hivjax.errors import HivjaxError
+
+LARGEST = 100  # states, and twice the controls; past this Newton's steps would take minutes
 
 
 @dataclass(frozen=True)
@@ -24,8 +26,8 @@ class Comparison:
     as a share of each one's peak. Each is the largest over the controls or states.
 
     Those columns and `objective_difference` set the sweep against the gradient method. With the suffix
-    `_newton` they hold Newton's furthest gap from whichever of those two are "ok". If the model is too large
-    for Newton's method, `newton` is None and its columns are left out.
+    `_newton` they hold Newton's furthest gap from whichever of those two are "ok". For a model of over
+    100 states, `newton` is None and its columns are left out.
     """
 
     table: pd.DataFrame
@@ -40,7 +42,7 @@ def compare(model: Model, strategies: str | Sequence[str] | None = None, **optio
     for name in options.keys() & {"targets", "total_budget"}:
         raise HivjaxError(f"only Newton's method takes {name}, so there is nothing to compare; use optimize")
     model, results, seconds = require_model(model), {}, {}
-    for method in METHODS if suits(model.system) else METHODS[:2]:
+    for method in METHODS if size_of(model.system) <= LARGEST else METHODS[:2]:
         for _ in ("compile", "measure"):
             started = time.perf_counter()
             results[method] = optimize(model, strategies, method=method, costates=True, **options)

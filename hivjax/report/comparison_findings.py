@@ -21,7 +21,7 @@ def add_comparison(report: Report, found: Comparison) -> None:
         for status, rows in table[~solved[method]].groupby(f"status_{method}"):
             report.diagnostic(f"{METHODS[method]} failed on {listing(rows['strategy'])}: {status}.", ok=False)
     if found.newton is None:
-        report.diagnostic("The model is too large for Newton's method, which is left out.")
+        report.diagnostic("Newton's method is slow on a model this large, and is left out.")
     gaps, compared = _widest_gaps(table, solved), solved.sum(axis=1) > 1
     if compared.any():
         worst = gaps[compared].max().to_dict()

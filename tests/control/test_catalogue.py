@@ -81,7 +81,7 @@ def test_new_values_weights_seeds_and_sizes_compile_nothing(compiles):
 
 def test_costates_agree_with_the_autodiff_adjoint(monkeypatch):
     # As for a model that is too large for Newton's method, which takes long to compile.
-    monkeypatch.setattr("hivjax.control.compare.suits", lambda system: False)
+    monkeypatch.setattr("hivjax.control.compare.LARGEST", 0)
     found = hj.compare(hj.models.media_awareness, "u1")
     table = found.table
     assert found.newton is None and list(found.seconds) == ["sweep", "gradient"]
