@@ -147,13 +147,20 @@ def test_a_model_too_large_for_newton_is_told_what_to_use(monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("unit", "offset"), [(1, 1e7), (1e9, None), (1e-6, None)])
+@pytest.mark.parametrize(("unit", "offset"), [(1, 1e5), (1e9, None), (1e-6, None)])
 def test_a_bound_may_be_in_any_units_and_from_any_origin(unit, offset):
     start = -2 * unit if offset is None else offset
     model = FILL.replace(initial={"x": start}, parameters={"gain": unit}, may_be_negative=["x"])
     best = hj.optimize(model, "u", targets=Target("x", at_least=start + 2 * unit))
     assert best.status.item() == "ok"
     assert best.objective.item() == pytest.approx(4 / 3.5, rel=2e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::hivjax.HivjaxWarning")
+def test_a_bound_within_its_tolerance_of_the_start_gives_no_false_optimum():
+    best = hj.optimize(FILL.replace(initial={"x": 1e7}), "u", targets=Target("x", at_least=1e7 + 2))
+    assert best.status.item() != "ok" or best.objective.item() == pytest.approx(4 / 3.5, rel=2e-5)
 
 
 @pytest.mark.slow
