@@ -10,8 +10,7 @@ import numpy as np
 
 from hivjax.control.targets import Target, listed_targets
 from hivjax.core.model import Model
-from hivjax.core.parts import Named, finite_number
-from hivjax.core.system import System
+from hivjax.core.parts import finite_number
 from hivjax.errors import HivjaxError, HivjaxWarning, SolveError
 from hivjax.execution.simulate import simulate
 from hivjax.units import known_years_in
@@ -138,7 +137,7 @@ def read_constraints(model: Model, targets: Any, total_budget: Any) -> tuple[Mod
                 f"cannot keep to {each.label!r}, a total, as {system.switches.describe_thresholds()}; "
                 "smooth that test, or use plan"
             )
-    rates = {_rate_name(name): functools.partial(_rate, system, name) for name in system.totals}
+    rates = {_rate_name(name): functools.partial(system.as_rate, name) for name in system.totals}
     named = {each.quantity.name for each in found}
     rates = {name: rate for name, rate in rates.items() if name in named and name not in system.reported}
     model = model.replace(outputs=rates) if rates else model
@@ -162,7 +161,7 @@ def _from_target(model: Model, target: Target, name: str) -> Constraint:
     system, (start, end), what = model.system, model.span, f"the target on {name!r}"
     cells: Any = system.measured(name, "a target")
     variable, is_total = cells.variable.name, cells.variable.name in system.totals
-    sign, bound = (1, target.at_most) if target.at_least is None else (-1, target.at_least)
+    sign, bound = target.sign, target.bound
     last = float(end if target.until is None else target.until)
     first = float((start if target.always else last) if target.by is None else target.by)
     for time in (first, last):
@@ -172,7 +171,7 @@ def _from_target(model: Model, target: Target, name: str) -> Constraint:
         raise HivjaxError(f"{what} ends before it begins; make until no earlier than by")
     when = f"at {last:g}" if first == last else f"from {first:g} to {last:g}"
     when = "always" if (first, last) == (start, end) and (target.always or not is_total) else when
-    bound, quantity = float(bound or 0), Bounded(variable, tuple(cells.rows.tolist()), sign, False)
+    quantity = Bounded(variable, tuple(cells.rows.tolist()), sign, False)
     label = f"{name} at {'most' if sign > 0 else 'least'} {bound:.10g}"
     if is_total and not target.always:
         yearly = _years(model, first, last, what)
@@ -212,9 +211,3 @@ def _years(
 
 def _rate_name(total: str) -> str:
     return f"{total}_rate"
-
-
-def _rate(system: System, total: str, t: Any, *groups: Named) -> Any:
-    known = system.states, system.controls, system.parameters
-    x, u, p = ([given[name] for name in names] for given, names in zip(groups, known, strict=True))
-    return system.output(total, t, x, u, p)

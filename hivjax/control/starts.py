@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.stats import qmc
 
 from hivjax.core.draws import Draws
 from hivjax.core.model import Model
@@ -46,10 +45,11 @@ def at_nodes(start: Controls, nodes: np.ndarray, strategy: int, draws: np.ndarra
 
 def others(limits: np.ndarray, count: int) -> Iterator[np.ndarray]:
     """Constant controls, over (control, strategy): all high, all low, and then by a Halton sequence."""
+    from scipy.stats import qmc  # slow to import, and needed only for several starts
+
     lower, upper = limits
-    spread = qmc.Halton(len(lower), scramble=False).random(count + 2)[
-        2:, :, None
-    ]  # the first are the corner and near the middle
+    # The sequence begins with a corner and a point near the middle, which other starts cover.
+    spread = qmc.Halton(len(lower), scramble=False).random(count + 2)[2:, :, None]
     return (lower + share * (upper - lower) for share in [*_NEAR_BOUNDS, *spread][:count])
 
 

@@ -49,6 +49,15 @@ class Target:
         read_share(self.probability, f"the probability of the target on {self.outputs[0]!r}")
 
     @property
+    def sign(self) -> int:
+        """1 for at most, -1 for at least."""
+        return 1 if self.at_least is None else -1
+
+    @property
+    def bound(self) -> float:
+        return float(self.at_most or self.at_least or 0)
+
+    @property
     def outputs(self) -> tuple[str, ...]:
         several = np.iterable(self.output) and not isinstance(self.output, str)
         return tuple(self.output) if several else (self.output,)  # type: ignore

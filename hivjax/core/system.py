@@ -216,6 +216,12 @@ class System:
         found = (amounts[part] if isinstance(part, str) else part(t, *named) for part in parts)
         return added(summed_to(each, self.reported[name].shape) for each in found)
 
+    def as_rate(self, name: str, t: ArrayLike, *named: Named) -> jax.Array:
+        """`output` from a model function's arguments, so that another output can be made of it."""
+        groups = zip(named, (self.states, self.controls, self.parameters), strict=True)
+        x, u, p = ([given[each] for each in names] for given, names in groups)
+        return self.output(name, t, x, u, p)
+
     def example(self) -> tuple[Any, Arrays, Arrays, Arrays]:
         """Abstract `t, x, u, p` to trace with."""
         abstract = functools.partial(jax.ShapeDtypeStruct, dtype=jnp.result_type(float))

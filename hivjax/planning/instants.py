@@ -64,9 +64,7 @@ def watch(grid: PolicyGrid, cells: Selection) -> Selection:
     system, name = grid.model.system, cells.variable.name
 
     def level(t: Any, x: Any, u: Any, p: Any) -> Any:
-        groups = (x, system.states), (u, system.controls), (p, system.parameters)
-        arrays = ([given[each] for each in names] for given, names in groups)
-        value = x[name] if name in system.states else system.output(name, t, *arrays)
+        value = x[name] if name in system.states else system.as_rate(name, t, x, u, p)
         return value.reshape(-1)[cells.rows].sum() if value.ndim else value
 
     taken = {each.casefold() for each in (*grid.future.system.reported, *system.values, *system.controls)}

@@ -275,7 +275,7 @@ def _checks_always(
     grid: PolicyGrid, target: Target, names: Sequence[str]
 ) -> list[tuple[tuple[Measure, ...], float]]:
     """With a probability, the same draws must keep to the bound throughout, so there is one check."""
-    what, sign = f"the target on {names[0]!r}", 1 if target.at_least is None else -1
+    what, sign = f"the target on {names[0]!r}", target.sign
     first = grid.start if target.by is None else float(target.by)
     last = grid.end if target.until is None else float(target.until)
     for time in (first, last):
@@ -303,7 +303,7 @@ def read_targets(grid: PolicyGrid, targets: Any) -> list[Limit]:
         together = [target.outputs] if target.probability else [(name,) for name in target.outputs]
         read = _checks_always if target.always else _checks
         checks = [check for names in together for check in read(grid, target, names)]
-        sign, bound = (1, target.at_most) if target.at_least is None else (-1, target.at_least)
+        sign = target.sign
         kind, when = "ceiling" if sign > 0 else "target", f"by {checks[0][0][0].time:g}"
         if target.always:
             when = "always" if target.by is None else f"always from {target.by:g}"
@@ -311,6 +311,6 @@ def read_targets(grid: PolicyGrid, targets: Any) -> list[Limit]:
         if any(limit.group == group for limit in limits):
             group += f" number {number}"
         for measures, length in checks:
-            amount = float(bound or 0) * length
+            amount = target.bound * length
             limits.append(Limit(group, measures, amount, sign, target.probability, length, target.always))
     return limits
