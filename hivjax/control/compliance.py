@@ -1,14 +1,17 @@
 """How the answers keep to their constraints under error control, and what results say of that."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from hivjax.control.constraints import Checkpoints, Constraint, nearest, with_middles
 from hivjax.control.multipliers import by_point
+from hivjax.control.searches import Searches
 from hivjax.control.targets import round_up
+from hivjax.status import CANNOT_MEET
 
 _SMOOTHINGS = 8
 DIMENSION = "constraint"
@@ -25,18 +28,10 @@ def times_checked(nodes: np.ndarray) -> np.ndarray:
 class Compliance:
     """From `simulated` arrays over (strategy, draw, time checked, ...). Members are last, as in `found`."""
 
-    def __init__(
-        self,
-        constraints: Sequence[Constraint],
-        nodes: np.ndarray,
-        found: Mapping[str, np.ndarray],
-        simulated: Mapping[str, np.ndarray],
-    ) -> None:
-        self.nodes, self.found, self.shape = nodes, found, simulated["status"].shape
-        self.layout, self.fine = (
-            Checkpoints(constraints, nodes),
-            Checkpoints(constraints, with_middles(nodes)),
-        )
+    def __init__(self, found: Searches[Any], simulated: Mapping[str, np.ndarray]) -> None:
+        self.nodes, self.found, self.shape = found.job.nodes, found, simulated["status"].shape
+        constraints = found.job.constraints
+        self.layout, self.fine = found.layout, Checkpoints(constraints, with_middles(self.nodes))
         self.levels = np.stack([self._signed_level(each, simulated) for each in constraints], axis=1)
         self.worst = np.where(self.fine.applies, self.fine.excess(self.levels), -np.inf).max(axis=0)
         self.is_relaxed = by_point(found["relaxations"])[0] > 0
@@ -80,7 +75,7 @@ class Compliance:
                 f"{each.quantity.sign * round_up(each.quantity.sign * level):,.10g}" for each, level in pairs
             )
             together = " within the other bounds" * bool(binds[~unmet[:, member], member].any())
-            found[member] = f"cannot meet {labels}{together}; the nearest that can be reached is {offers}"
+            found[member] = f"{CANNOT_MEET}{labels}{together}; the nearest that can be reached is {offers}"
         return found
 
     def added_to(self, result: xr.Dataset) -> xr.Dataset:

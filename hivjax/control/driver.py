@@ -16,6 +16,7 @@ from hivjax.control.problem import AtNode, Box, Evaluation, Problem, StepBack
 
 CONVERGED = 0.1  # the share of the tolerance that a residual must be below
 _SHORTEST_STEP = 1e-9
+_STEPS_AHEAD = 10  # as good as the last, that a search is taken to have left
 
 
 class Aim(NamedTuple):
@@ -152,10 +153,29 @@ def search(
     *,
     costates: bool,
 ) -> Optimum:
-    """Improve the controls until each member's residual is below its aim.
+    """`improve` the controls, and measure the answer. Only a search that `surveys` looks for other wells."""
+    end, scale = improve(problem, method, start, aim, max_iterations, fewest)
+    u, adjoints = end.controls.value.tried, problem.costates(end.found) if costates else None
+    answer = end.found, tried(end.controls)
+    levels = problem.levels(*answer)
+    off_grid = (
+        hamiltonian.gain_between_nodes(problem, *answer, end.shapes, problem.normals(end.found, u, levels))
+        / scale
+    )
+    gain, false_gain = (a / scale for a in landscape.unseen(problem, end.found, u, end.shapes.value, surveys))
+    is_misled = ~(end.residual <= aim.late) & ~(false_gain < end.residual / 10)
+    misjudged = gain + jnp.where(is_misled, false_gain, 0)
+    figures = end.found.objective, scale, end.floor, end.iterations, end.residual + gain
+    leap = problem.leap_at_thresholds(end.found, u)
+    return Optimum(u, *figures, off_grid, adjoints, misjudged, leap, levels)
+
+
+def improve(
+    problem: Problem, method: Method, start: Start, aim: Aim, max_iterations: Any, fewest: Any = 0
+) -> tuple[_Search, jax.Array]:
+    """Until each member's residual is below its aim. It also returns what errors are relative to.
 
     A tile in which fewer than `fewest` members need improving is handed back as it came, to be packed anew.
-    Only a search that `surveys` looks for other wells at its end.
     """
     zero = problem.tile.zero
     limits = jnp.finfo(zero.dtype)
@@ -171,7 +191,12 @@ def search(
         finite = jnp.isfinite(found.objective + sums.gain)
         allowed = old.recent.max(axis=0) + 1e-4 * jnp.minimum(sums.descent, 0) + 16 * limits.eps * scale
         keep = staying | (finite & ((found.objective <= allowed) | (method.memory == 0)))
-        residual = jnp.where(keep, jnp.where(finite, sums.gain / scale, jnp.nan), old.residual)
+        # Along a flat valley the slope promises little, and yet step after step gains.
+        fall = jnp.where(
+            staying | (sums.gain <= aim.early * scale), 0, old.recent.min(axis=0) - found.objective
+        )
+        gain = jnp.maximum(sums.gain, _STEPS_AHEAD * fall)
+        residual = jnp.where(keep, jnp.where(finite, gain / scale, jnp.nan), old.residual)
         iterations = old.iterations + ~staying
         spent, wanting = iterations >= max_iterations, residual > aim.at(iterations)
         done = old.done | (keep & (~wanting | spent | (staying & ~starting)))
@@ -210,20 +235,7 @@ def search(
         count=jnp.int32(0),
         state=method.init(problem, jnp.clip(start.controls, *problem.bounds)),
     )
-    end, scale = lax.while_loop(lambda carry: ~carry[0].done.all(), iterate, (first, zero))
-    u, adjoints = end.controls.value.tried, problem.costates(end.found) if costates else None
-    answer = end.found, tried(end.controls)
-    levels = problem.levels(*answer)
-    off_grid = (
-        hamiltonian.gain_between_nodes(problem, *answer, end.shapes, problem.normals(end.found, u, levels))
-        / scale
-    )
-    gain, false_gain = (a / scale for a in landscape.unseen(problem, end.found, u, end.shapes.value, surveys))
-    is_misled = ~(end.residual <= aim.late) & ~(false_gain < end.residual / 10)
-    misjudged = gain + jnp.where(is_misled, false_gain, 0)
-    figures = end.found.objective, scale, end.floor, end.iterations, end.residual + gain
-    leap = problem.leap_at_thresholds(end.found, u)
-    return Optimum(u, *figures, off_grid, adjoints, misjudged, leap, levels)
+    return lax.while_loop(lambda carry: ~carry[0].done.all(), iterate, (first, zero))
 
 
 def error_scale(found: Evaluation, size: jax.Array, floor: jax.Array) -> tuple[jax.Array, jax.Array]:

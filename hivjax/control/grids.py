@@ -7,10 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from hivjax.control import sliding
 from hivjax.control.driver import CONVERGED
 from hivjax.control.job import INTEGRATION, Optimization
 from hivjax.control.problem import MAX_SUBSTEPS
-from hivjax.control.searches import STIFF, Searches
+from hivjax.control.searches import FEW, STIFF, Searches
 from hivjax.core.draws import Draws, read_draws
 from hivjax.core.model import Model
 from hivjax.errors import HivjaxError
@@ -18,7 +19,7 @@ from hivjax.execution.progress import Advance, ignore, track
 
 _MOST_NODES, _MOST_SWITCHES = 3073, 256
 _MOST_REFINEMENTS = 40  # halving an interval only halves what a jump in it loses, and the jump may then move
-_STALLED, _MOST_STALLS, _WIDEST_SPREAD = 0.7, 4, 128
+_STALLED, _FAR, _MOST_STALLS = 0.7, 10, 4
 _MARGIN = 0.4  # of the tolerance, to leave room for draws that are harder than the pilot's
 _FIRST_DRAWS, _EXTREME_DRAWS = 8, 56
 
@@ -86,36 +87,31 @@ def _refine(
     Only those members search again. The others' controls are the same functions on a finer grid.
     With `check`, stiff members' steps are checked each time, or a search could profit by their error.
     """
-    start, last, spread, stalls = found, np.inf, 0, 0
-    before = found["objective"].copy()
+    start, stalls = found, np.zeros(len(found["jumps"]), int)
+    last_loss, last_objective = np.inf, found["objective"].copy()
     for _ in range(refinements):
-        job, losses, jumps = found.job, found["grid_errors"][:-1], found["jumps"]
+        job, loss, jumps = found.job, found["grid_errors"].sum(axis=0), found["jumps"]
         stalled = jumps & (found["iterations"] < job.max_iterations) & np.isfinite(found["residual"])
-        coarse = (losses.sum(axis=0) > allowed) & (
-            stalled | (found.converged & (jumps | (stalls < _MOST_STALLS)))
-        )
+        coarse = (loss > allowed) & (stalled | (found.converged & (stalls <= _MOST_STALLS)))
         if not coarse.any():
             break
-        split = _worst_intervals(
-            losses[:, coarse & ~jumps].T, allowed / 2, reach=2 if job.draws.columns else 1
+        # A loss that stays, though each halving gains as much, is that of switches that the grid holds.
+        gain = (last_objective - found["objective"]) / found["scale"]
+        is_held = (
+            coarse & ~jumps & (loss > np.maximum(_STALLED * last_loss, _FAR * allowed)) & (gain > loss / 4)
         )
-        split |= _worst_intervals(losses[:, coarse & jumps].T, allowed / 2, reach=0)
-        # A loss that does not fall is that of switches which move, and the grid must get ahead of them.
-        loss = losses[:, coarse].sum(axis=0).max()
-        is_moving, last = loss > _STALLED * last, loss
-        spread = min(max(4 * spread, 8), _WIDEST_SPREAD) if is_moving else spread // 2
-        gain = np.abs((before - found["objective"]) / found["scale"])[coarse & ~jumps].max(initial=0)
-        stalls, before = stalls + (is_moving and gain > loss / 4), found["objective"].copy()
-        split |= _nearby(job.nodes, _worst_intervals(losses[:, coarse & ~jumps].T, loss / 4, reach=0), spread)
+        stalls, last_loss, last_objective = stalls + is_held, loss, found["objective"].copy()
+        slid = sliding.slide(found, np.flatnonzero(is_held & sliding.suits(job))[:FEW])
         is_cramped = check and (found["substeps"][coarse] == MAX_SUBSTEPS).any()
-        if is_cramped:
-            split |= np.diff(job.nodes) > 0.51 * np.diff(job.nodes).max()
-        nodes = np.union1d(job.nodes, ((job.nodes[:-1] + job.nodes[1:]) / 2)[split])
+        nodes = _halved(found, coarse & ~np.isin(range(len(loss)), list(slid)), allowed, widest=is_cramped)
+        for path in slid.values():
+            nodes = path.resolved_by(nodes)
         if len(nodes) > _MOST_NODES:
             break
         found = found.moved_to(nodes)
         if is_cramped:  # the same steps, with room to shorten them
             found["substeps"] = -(-found["substeps"] // 2)
+        sliding.adopt(found, slid)
         found.run(np.flatnonzero(coarse))
         if check and found["substeps"].max() >= STIFF:
             found.job.check(found)
@@ -125,6 +121,15 @@ def _refine(
     return found
 
 
+def _halved(found: Searches[Optimization], coarse: np.ndarray, allowed: float, *, widest: bool) -> np.ndarray:
+    """With the middles of the intervals where the `coarse` members lose most, and of the `widest`."""
+    nodes, losses, jumps = found.job.nodes, found["grid_errors"][:-1].T, found["jumps"]
+    split = _worst_intervals(losses[coarse & ~jumps], allowed / 2, reach=2 if found.job.draws.columns else 1)
+    split |= _worst_intervals(losses[coarse & jumps], allowed / 2, reach=0)
+    split |= widest & (np.diff(nodes) > 0.51 * np.diff(nodes).max())
+    return np.union1d(nodes, ((nodes[:-1] + nodes[1:]) / 2)[split])
+
+
 def _worst_intervals(losses: np.ndarray, allowed: float, *, reach: int) -> np.ndarray:
     """The fewest intervals that leave each member less than `allowed` to lose in the rest, and their
     neighbours, since a control's sharp turns move as the grid and the draws change."""
@@ -132,13 +137,6 @@ def _worst_intervals(losses: np.ndarray, allowed: float, *, reach: int) -> np.nd
     least_split = np.where(ranked.cumsum(axis=1) > allowed, ranked, np.inf).min(axis=1, keepdims=True)
     split = (losses >= least_split).any(axis=0)
     return np.convolve(split, np.ones(2 * reach + 1))[reach : reach + len(split)] > 0
-
-
-def _nearby(nodes: np.ndarray, chosen: np.ndarray, spread: int) -> np.ndarray:
-    """The intervals that are no narrower than a chosen one, and within `spread` of its widths from it."""
-    widths, middles = np.diff(nodes), (nodes[:-1] + nodes[1:]) / 2
-    own = widths[chosen, None]
-    return ((np.abs(middles - middles[chosen, None]) < spread * own) & (widths > 0.9 * own)).sum(axis=0) > 0
 
 
 def _usual_intervals(job: Optimization) -> int:

@@ -128,7 +128,7 @@ class Optimization(Specification):
         closely = replace(
             self._simulation(found), times=compliance.times_checked(self.nodes), keep=keep, room=4 * self.room
         )
-        return Compliance(self.constraints, self.nodes, found, closely.arrays(ignore))
+        return Compliance(found, closely.arrays(ignore))
 
     def _simulation(self, found: Searches[Self], strategies: slice = slice(None)) -> Simulation:
         """Results come from `simulate`'s own path, so simulating the controls again reproduces them."""

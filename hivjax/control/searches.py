@@ -29,7 +29,8 @@ _PATIENCE = 128  # sweeps of a small model, after which Newton's method is worth
 _FALLBACK_STEPS = 384
 _STEPS_AN_UPDATE = 100  # of multipliers
 STIFF = 8  # substeps
-_FEW = 8  # members, whose Newton steps are worth a narrow program of their own if they are stiff
+FEW = 8  # members, whose Newton steps are worth a narrow program of their own if they are stiff
+_NARROW_ROOM = 769  # nodes; the grids of such members soon outgrow a smaller program
 
 
 @cached_program
@@ -155,6 +156,16 @@ class Searches(dict[str, np.ndarray], Generic[R]):
         moved["grid_errors"][old] = self["grid_errors"]
         return moved
 
+    @property
+    def narrow_room(self) -> int:
+        return max(self.job.room, _NARROW_ROOM)
+
+    def grid(self, substeps: int, room: int) -> Grid:
+        nodes = self.job.nodes
+        return Grid(
+            np.pad(nodes, (0, room - len(nodes)), "edge").astype(self.dtype), len(nodes) - 1, substeps
+        )
+
     def run(self, members: np.ndarray, advance: Advance = ignore) -> None:
         """Search on from these members' controls. Those that fail try again with shorter steps.
 
@@ -265,8 +276,10 @@ class Searches(dict[str, np.ndarray], Generic[R]):
             self["residual"][failed] = np.nan
             advance(len(failed))
         for limit in later:
-            slow = self._round(slow[np.argsort(-self["residual"][slow])], method, substeps, limit, advance)
-            slow = self._divert(slow)
+            slow = slow[np.argsort(-self["residual"][slow])]
+            is_past = (self["iterations"][slow] >= limit) & (limit < most)  # as after another method
+            going = self._round(slow[~is_past], method, substeps, limit, advance)
+            slow = self._divert(np.append(slow[is_past], going))
         return slow
 
     def _round(
@@ -284,13 +297,13 @@ class Searches(dict[str, np.ndarray], Generic[R]):
         if not len(members):
             return members
         job, dtype, n_nodes = self.job, self.dtype, len(self.job.nodes)
-        is_few = not job.draws.columns and len(members) <= _FEW
-        width = _FEW if is_few and isinstance(method, Newton) and substeps >= STIFF else self.width
+        is_few = not job.draws.columns and len(members) <= FEW
+        is_narrow = is_few and isinstance(method, Newton) and substeps >= STIFF
+        width, room = (FEW, self.narrow_room) if is_narrow else (self.width, job.room)
         system, hardware = job.model.system.varying(job.draws.columns), job.hardware
-        nodes = np.minimum(np.arange(job.room), n_nodes - 1)
-        shared = Grid(job.nodes[nodes].astype(dtype), n_nodes - 1, substeps), self.aim, limit, fewest, surveys
-        member_bytes = 8 * job.room * (3 * system.states.size + 40 * system.controls.size)
-        on_cpu = int(np.clip(_CALL_BYTES // (8 * job.room * system.controls.size * width), 1, 16))
+        shared = self.grid(substeps, room), self.aim, limit, fewest, surveys
+        member_bytes = 8 * room * (3 * system.states.size + 40 * system.controls.size)
+        on_cpu = int(np.clip(_CALL_BYTES // (8 * room * system.controls.size * width), 1, 16))
         n_tiles = hardware.tiles_per_call(on_cpu, member_bytes)
         bounded = tuple(each.quantity for each in job.constraints)
         solve = program(
@@ -314,13 +327,13 @@ class Searches(dict[str, np.ndarray], Generic[R]):
             strategy, draw = np.divmod(padded, len(job.draws))
             tiled = functools.partial(as_tiles, width=width, dtype=dtype, room=(n_tiles,))
             start = driver.Start(
-                tiled(self["controls"].take(padded, axis=-1), room=(n_tiles, job.room)),
+                tiled(self["controls"].take(padded, axis=-1), room=(n_tiles, room)),
                 tiled(self["iterations"][padded], dtype=np.int32),
                 tiled(self["floor"][padded]),
             )
             if bounded:
                 tolls = multipliers.tolls(self.layout, self, padded)
-                start = start._replace(tolls=tolls._make(tiled(a, room=(n_tiles, job.room)) for a in tolls))
+                start = start._replace(tolls=tolls._make(tiled(a, room=(n_tiles, room)) for a in tolls))
             inputs = tiled(job.draws.values(draw)), tiled(self.limits[..., strategy]), start
             optimum = solve(inputs, shared, count)._asdict()
             where = slice(part[0], part[-1] + 1) if (np.diff(part) == 1).all() else part

@@ -105,3 +105,11 @@ def test_costates_agree_with_the_autodiff_adjoint(monkeypatch):
 def test_bad_requests(options, message):
     with pytest.raises(hj.HivjaxError, match=message):
         hj.optimize(hj.models.seiat, **options)
+
+
+@pytest.mark.slow
+def test_a_search_does_not_stop_while_it_crawls_down_a_valley():
+    model = hj.models.media_awareness
+    result = hj.optimize(model, "u1+u2", hj.sample(model, 1000).isel(draw=slice(64)))
+    by_casadi = [-14331046.81, -21410408.77]  # on 640 intervals; the slope alone stops 5e-6 and 9e-6 short
+    assert result.objective.values[0, 3:5] == pytest.approx(by_casadi, rel=4.5e-6)

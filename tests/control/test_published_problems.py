@@ -64,11 +64,11 @@ def test_adams_has_two_stable_infected_states(state):
 
 
 def test_adams_from_its_starting_controls():
-    """Its breaks in treatment go on moving as the grid is refined, and the result must own up to that."""
-    with pytest.warns(hj.HivjaxWarning, match=r"grid too coarse|not converged"):
-        result = problems.ADAMS.solve()
+    """Its break in treatment must move by months, which no refinement of a fixed grid brings about."""
+    result = problems.ADAMS.solve()
+    assert result.status.item() == "ok"
     assert result.objective.item() <= problems.ADAMS.optimum
-    replayed(problems.ADAMS, result)
+    assert replayed(problems.ADAMS, result).E[-1] > 1e5  # the immune response has taken over
 
 
 def test_a_singular_arc():

@@ -1,0 +1,129 @@
+"""The time-scaling transformation, for switches that a fixed grid holds back.
+
+A jump that falls between two nodes is blurred, which costs something. So each switch rests on a node, and a
+group that should move a long way together, such as both ends of a break in treatment, stays where it is.
+Here time is a state, and the pace at which it passes is one more control. Switches then move with their
+nodes, under the same feedback that keeps Newton's other steps on course.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.typing import ArrayLike
+
+from hivjax.compiler.programs import cached_program, tuned_jit
+from hivjax.control import driver, newton
+from hivjax.control.job import Optimization
+from hivjax.control.problem import MAX_SUBSTEPS, Grid, Problem
+from hivjax.control.searches import FEW, Searches, interpolate
+from hivjax.core.switches import Switches
+from hivjax.core.system import Arrays, System
+from hivjax.core.variables import Variable, Variables
+from hivjax.execution.hardware import runner
+
+_SLOWEST, _FASTEST = 0.2, 2.0
+_ITERATIONS = 100
+# As shares of the objective's size: for a pace of 0 or 2 throughout, and for ending a whole span late.
+_PRICE_OF_PACE, _PRICE_OF_LATENESS = 1e-2, 1e5
+
+
+class Clocked(System):
+    """Its last state is the time, its last control the pace, and its last parameters the two prices."""
+
+    def __init__(self, inner: System) -> None:
+        vars(self).update(vars(inner))
+        self._inner, self.fingerprint = inner, f"{inner.fingerprint} clocked"
+        self.states = inner.states + Variables([Variable("_time")])
+        self.controls = inner.controls + Variables([Variable("_pace")])
+        self.parameters = inner.parameters + Variables(map(Variable, ("_of_pace", "_of_lateness")))
+        self.values = self.parameters + self.states
+
+    @property
+    def switches(self) -> Switches:
+        return self._inner.switches
+
+    def initial_state(self, p: Arrays, given: Arrays) -> list[jax.Array]:
+        return [*self._inner.initial_state(p[:-2], given[:-1]), given[-1]]
+
+    def slopes(self, totals: Sequence[str], *txup: Any) -> tuple[list[jax.Array], list[jax.Array], jax.Array]:
+        _, (*x, time), (*u, pace), (*p, price, _) = txup
+        changes, _, cost = self._inner.slopes((), time, x, u, p)
+        return [*(pace * each for each in changes), pace], [], pace * cost + price * (pace - 1) ** 2
+
+    def terminal_cost(self, t: ArrayLike, x: Arrays, p: Arrays) -> jax.Array:
+        return self._inner.terminal_cost(t, x[:-1], p[:-2]) + p[-1] * (x[-1] - t) ** 2
+
+
+class Path(NamedTuple):
+    """One member's controls, over (node, control), on a grid of its own."""
+
+    nodes: np.ndarray
+    controls: np.ndarray
+
+    def resolved_by(self, nodes: np.ndarray) -> np.ndarray:
+        """Those nodes, with intervals halved until each is about as short as its own are there."""
+        while (is_wide := np.diff(np.searchsorted(self.nodes, nodes)) > 2).any():
+            nodes = np.union1d(nodes, ((nodes[:-1] + nodes[1:]) / 2)[is_wide])
+        return nodes
+
+
+def suits(job: Optimization) -> bool:
+    """Constraints and rates that jump are tied to their nodes, and a method that was named stays pure."""
+    switches = job.model.system.switches
+    is_tied = job.constraints or switches.present or switches.thresholds
+    return not is_tied and newton.Newton() in (job.method, job.fallback)
+
+
+def slide(found: Searches[Optimization], members: np.ndarray) -> dict[int, Path]:
+    """For a `FEW` members at most. Those that gain nothing are left out."""
+    if not len(members):
+        return {}
+    job, padded = found.job, np.resize(members, FEW)
+    system, (strategies, draws) = job.model.system, np.divmod(padded, len(job.draws))
+    (first, last), ones = job.model.span, np.ones(FEW)
+    prices = np.outer([_PRICE_OF_PACE, _PRICE_OF_LATENESS / (last - first)], found["scale"][padded])
+    p, x0 = np.split(job.draws.values(draws), [system.parameters.size])
+    values = np.vstack([p, prices / (last - first), x0, first * ones])
+    limits = np.concatenate([found.limits[..., strategies], [[_SLOWEST * ones], [_FASTEST * ones]]], axis=1)
+    room = found.narrow_room
+    start = np.pad(
+        found["controls"][..., padded], ((0, room - len(job.nodes)), (0, 1), (0, 0)), constant_values=1
+    )
+    grid = found.grid(min(2 * int(found["substeps"][members].max()), MAX_SUBSTEPS), room)
+
+    search = _program(Clocked(system.varying(job.draws.columns)), on_cpu=job.hardware.on_cpu)
+    with jax.default_device(job.hardware.devices[0]):
+        ends = search(*(each.astype(found.dtype) for each in (values, limits, start)), grid, found.aim)
+    objectives, controls = (np.asarray(each, float) for each in ends)
+    paths = {}
+    for lane in np.flatnonzero(objectives[: len(members)] < found["objective"][members]).tolist():
+        *own, pace = controls[: len(job.nodes), :, lane].T
+        passed = np.append(0, (np.diff(job.nodes) * (pace[:-1] + pace[1:])).cumsum())
+        nodes = np.append(first + (last - first) * passed[:-1] / passed[-1], last)
+        paths[int(members[lane])] = Path(nodes, np.stack(own, axis=1))
+    return paths
+
+
+def adopt(found: Searches[Optimization], paths: dict[int, Path]) -> None:
+    """On a grid that resolves the paths. An unstable arc may not survive the change of grid, so each is
+    searched from first, and a member that ends no better than it was keeps its old controls."""
+    members = np.array(list(paths), int)
+    controls, objective = found["controls"][..., members], found["objective"][members]
+    for member, path in paths.items():
+        found["controls"][..., member] = interpolate(path.controls, path.nodes, found.job.nodes)
+    found.run(members)
+    is_worse = ~(found["objective"][members] < objective)
+    found["controls"][..., members[is_worse]] = controls[..., is_worse]
+
+
+@cached_program
+def _program(system: Clocked, *, on_cpu: bool) -> Any:
+    def search(values: jax.Array, limits: jax.Array, u: jax.Array, grid: Grid, aim: driver.Aim) -> Any:
+        problem = Problem(system, runner(system, wide=False, on_cpu=on_cpu), values, grid, limits)
+        start = driver.Start(u, problem.tile.zero.astype(np.int32), problem.tile.zero)
+        end, _ = driver.improve(problem, newton.Newton(), start, aim, _ITERATIONS)
+        return end.found.objective, end.controls.value.tried
+
+    return tuned_jit(search, on_cpu=on_cpu)
