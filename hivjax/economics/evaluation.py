@@ -16,6 +16,8 @@ from hivjax.economics.settings import Settings
 from hivjax.economics.uncertainty import net_benefit, value_of_information
 from hivjax.errors import HivjaxError, suggest
 
+_NONE = "none"
+
 
 def evaluate(result: xr.Dataset | Mapping[str, xr.Dataset], **settings: Any) -> dict[str, pd.DataFrame]:
     """The health, cost, cost-effectiveness and care cascade of each strategy, as tidy tables.
@@ -34,7 +36,7 @@ def evaluate(result: xr.Dataset | Mapping[str, xr.Dataset], **settings: Any) -> 
     for name in settings.keys() - known:
         raise HivjaxError(f"economics has no setting {name!r}; {suggest(name, known)}")
     chosen = Settings(**settings)
-    runs = Runs(result, chosen.start)
+    runs = Runs(result, chosen.start, references={_NONE, chosen.comparator or _NONE})
     comparator = _comparator(runs, chosen)
 
     found = outcomes.available(runs, chosen)
@@ -70,7 +72,7 @@ def evaluate(result: xr.Dataset | Mapping[str, xr.Dataset], **settings: Any) -> 
 def _comparator(runs: Runs, settings: Settings) -> int | None:
     if settings.comparator is None and len(runs.members) == 1:
         return None
-    name = "none" if settings.comparator is None else settings.comparator
+    name = _NONE if settings.comparator is None else settings.comparator
     if name in runs.strategies:
         return runs.strategies.index(name)
     reasons = dict(zip(runs.members["strategy"], runs.members["reason"], strict=True))

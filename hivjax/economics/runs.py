@@ -1,7 +1,7 @@
 """A result as arrays over (strategy, draw, time): which members count, and sums over time."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from itertools import combinations
 
 import numpy as np
@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from hivjax.economics.strata import Part, cell_weights, find, part_of
 from hivjax.errors import HivjaxError, suggest, warn
 from hivjax.names import variable_of
+from hivjax.status import OK, excused_members
 from hivjax.units import known_years_in, years_in
 
 Array = NDArray[np.float64]
@@ -21,12 +22,17 @@ _MOST_DISCOUNT_IN_A_PERIOD = 0.16
 
 
 class Runs:
-    """The strategies that were solved, on the draws that all of them solved, from `start` on."""
+    """The strategies that were solved, on the draws that all of them solved, from `start` on.
 
-    def __init__(self, result: xr.Dataset | Mapping[str, xr.Dataset], start: float | None) -> None:
+    The `references` count as solved even where they cannot meet a bound.
+    """
+
+    def __init__(
+        self, result: xr.Dataset | Mapping[str, xr.Dataset], start: float | None, references: Collection[str]
+    ) -> None:
         data = _as_dataset(result)
         status = data["status"].expand_dims([dim for dim in ("strategy", "draw") if dim not in data.dims])
-        self.members, solved, shared = _count_members(status)
+        self.members, solved, shared = _count_members(status, references)
         times, first = data["time"].values.astype(float), float(data.attrs["span"][0])
         self.start = first if start is None else float(start)
         at_start = np.isclose(times, self.start, rtol=0, atol=1e-9 * (times[-1] - first))
@@ -163,6 +169,8 @@ def _as_dataset(result: xr.Dataset | Mapping[str, xr.Dataset]) -> xr.Dataset:
                 "some of the result's times were left out, and their share of its totals with them; "
                 "pass it with all its times, and set start= to count from a later one"
             )
+    # Scenarios may have different bounds, which would keep them from being joined.
+    datasets = [part.drop_dims("constraint") if "constraint_bound" in part else part for part in datasets]
     data = datasets[0]
     if named:
         if any("strategy" in part.dims for part in datasets):
@@ -209,13 +217,16 @@ def _warn_if_unpaired(results: Mapping[str, xr.Dataset]) -> None:
             return
 
 
-def _count_members(given: xr.DataArray) -> tuple[pd.DataFrame, NDArray[np.bool_], NDArray[np.bool_]]:
+def _count_members(
+    given: xr.DataArray, references: Collection[str]
+) -> tuple[pd.DataFrame, NDArray[np.bool_], NDArray[np.bool_]]:
     """Strategies are compared draw by draw, so a draw that fails for one is left out for all."""
     status = given.transpose("strategy", "draw").values.astype(object)
-    ok = status == "ok"
+    excused = excused_members(status, given["strategy"].values.tolist(), references)
+    ok = (status == OK) | excused
     solved = ok.any(axis=1)
     shared = ok[solved].all(axis=0)
-    reasons = [Counter(row[row != "ok"]).most_common(1) for row in status]
+    reasons = [Counter(row[~good]).most_common(1) for row, good in zip(status, ok, strict=True)]
     members = pd.DataFrame(
         {
             "strategy": given["strategy"].values,
@@ -225,6 +236,8 @@ def _count_members(given: xr.DataArray) -> tuple[pd.DataFrame, NDArray[np.bool_]
             "reason": [str(reason[0][0]) if reason else "" for reason in reasons],
         }
     )
+    if excused.any():
+        members["used_past_a_bound"] = excused[:, shared].sum(axis=1)
     if not ok.all():
         example = f"{(~ok).sum()} of {ok.size} members failed (such as: {status[~ok][0]})"
         if not (solved.any() and shared.any()):

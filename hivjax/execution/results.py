@@ -13,8 +13,7 @@ from hivjax.core.parts import Total
 from hivjax.core.results import require_unbroken_totals
 from hivjax.errors import HivjaxError, SolveError, suggest, warn
 from hivjax.names import variable_of
-
-OK = "ok"
+from hivjax.status import OK
 
 
 def all_ok(shape: tuple[int, ...]) -> np.ndarray:

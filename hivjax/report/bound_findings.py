@@ -30,7 +30,8 @@ def add_bounds(report: Report, result: xr.Dataset, best: str) -> None:
             f"lower the objective by {number(row['shadow_price'], 3)}{' on average' * several}."
         )
     if len(own) and not binding:
-        report.finding(f"Under {spoken(best)}, no bound binds.")
+        where = " in the draws that meet them all" * bool(own["cannot_meet"].to_numpy().any())
+        report.finding(f"Under {spoken(best)}, no bound binds{where}.")
     readable = table.filter(["strategy", "constraint", "bound", "reached"])
     readable["shadow price"] = table["shadow_price"]
     if several:
@@ -67,8 +68,8 @@ def add_reference(report: Report, result: xr.Dataset) -> None:
 
 
 def add_optima(report: Report, members: pd.DataFrame) -> None:
-    searched = members[(members["status"] == "ok") & (members["strategy"] != NONE)]
-    several = searched[searched["optima"] > 1]
+    searched = members.loc[(members["status"] == "ok") & (members["strategy"] != NONE)]
+    several = searched.loc[searched["optima"] > 1]
     if len(several):
         report.diagnostic(
             f"The starts ended at different optima in {len(several):,} of {len(searched):,} members "
@@ -120,7 +121,10 @@ def add_switches(report: Report, result: xr.Dataset, strategy: str) -> None:
 def add_switches_by_method(report: Report, results: Mapping[str, xr.Dataset], strategy: str) -> None:
     found = {name: switch_times(each.sel(strategy=[strategy])) for name, each in results.items()}
     if found := [each.assign(method=name) for name, each in found.items() if len(each)]:
-        table = pd.concat(found).sort_values(["control", "time"], kind="stable", ignore_index=True)
+        table = pd.concat(found, ignore_index=True)
+        # Each control's first switch by every method, then its second; by time, rounding would shuffle them.
+        turn = table.groupby(["control", "method"]).cumcount()
+        table = table.take(np.lexsort((turn, table["control"]))).reset_index(drop=True)
         readable = _readable(table).assign(method=table["method"])
         report.table("switches", table, f"Switch times under {strategy}", note=_REGIMES, readable=readable)
 

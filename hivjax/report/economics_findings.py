@@ -42,8 +42,18 @@ def add_evaluation(report: Report, tables: Mapping[str, pd.DataFrame], settings:
     order = _order(tables)
     if "frontier" in tables:
         _add_cost_effectiveness(report, tables, order, settings)
+        _add_past_a_bound(report, tables["members"])
     if "cascade" in tables:
         _add_cascade(report, tables, order, settings)
+
+
+def _add_past_a_bound(report: Report, members: pd.DataFrame) -> None:
+    """The frontier takes a reference for an option like any other, though it may be no allowed one."""
+    for row in members.to_dict("records"):
+        if count := row.get("used_past_a_bound"):
+            where = f" in {count:,} of the {row['used']:,} draws used" * (row["used"] > 1)
+            name = spoken(row["strategy"])
+            report.finding(f"The economics count {name} as an option, though it breaks a bound{where}.")
 
 
 def _order(tables: Mapping[str, pd.DataFrame]) -> list[str]:

@@ -14,6 +14,7 @@ from hivjax.report import bound_findings, summaries
 from hivjax.report.contents import Report
 from hivjax.report.summaries import NONE, controls_in, spoken
 from hivjax.report.text import listing, number, percent, split_names
+from hivjax.status import cannot_meet
 
 METHODS: dict[str | None, str] = {
     "sweep": "The sweep method",
@@ -68,7 +69,7 @@ def add_run(report: Report, result: xr.Dataset, method: str | None, *, drawn: bo
 
 def _add_diagnostics(report: Report, members: pd.DataFrame, excused: np.ndarray, method: str | None) -> None:
     status = members["status"].to_numpy()
-    failed, unmet = members[(status != "ok") & ~excused], summaries.cannot_meet(status)
+    failed, unmet = members.loc[(status != "ok") & ~excused], cannot_meet(status)
     if not (status == "ok").any():
         if unmet.all():  # strategies are usually listed with the fullest last
             strategy, reason = members[["strategy", "status"]].iloc[-1]
@@ -86,7 +87,7 @@ def _add_diagnostics(report: Report, members: pd.DataFrame, excused: np.ndarray,
             ok=False,
         )
         # Each member has its own nearest bound, so one of them stands for a strategy's.
-        alike = failed[summaries.cannot_meet(failed["status"].to_numpy())].groupby("strategy")["status"]
+        alike = failed.loc[cannot_meet(failed["status"].to_numpy())].groupby("strategy")["status"]
         failed = failed.assign(status=alike.transform("first").reindex(failed.index).fillna(failed["status"]))
         counts = failed.groupby(["strategy", "status"], sort=False).agg(members=("draw", "size"))
         note = "A nearest bound is that of the first such draw." * bool((alike.size() > 1).any())
@@ -140,8 +141,10 @@ def _add_ranking(report: Report, table: pd.DataFrame) -> list[str]:
             )
     note = "Lower is better. Gain is the fall in the objective from no control."
     if several:
+        ranked = "ranked " * bool(table["objective"].isna().any())
         note += (
-            f" Intervals hold the middle 95 % of the {best['compared']:,} draws that every strategy solved."
+            f" Intervals hold the middle 95 % of the {best['compared']:,} draws that "
+            f"every {ranked}strategy solved."
         )
         if len(table) > 1:
             report.assumption(
@@ -153,7 +156,8 @@ def _add_ranking(report: Report, table: pd.DataFrame) -> list[str]:
     )
     if "cannot_meet" in table:
         met = np.where(table["solved"], "yes", np.where(table["cannot_meet"], "no", ""))
-        readable = readable if several else readable.assign(**{"meets the bounds": met})
+        column = {"cannot meet a bound": table["cannot_meet"]} if several else {"meets the bounds": met}
+        readable = readable.assign(**column)
     report.table("ranking", table, "Strategies, best first", note=note, show="terminal", readable=readable)
     return order
 
@@ -195,7 +199,10 @@ def _readable(table: pd.DataFrame) -> pd.DataFrame:
     columns = {
         "strategy": table["strategy"],
         "objective": table["objective"],
-        "95 % interval": [f"{number(row['lower'])} to {number(row['upper'])}" for row in rows],
+        "95 % interval": [
+            f"{number(row['lower'])} to {number(row['upper'])}" if pd.notna(row["lower"]) else ""
+            for row in rows
+        ],
         "gain": table["gain"],
         "gain %": table["gain_percent"].round(2),
         "chance best %": (100 * table["chance_best"]).round(1),

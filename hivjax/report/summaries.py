@@ -11,6 +11,7 @@ import xarray as xr
 from hivjax.economics.strata import Part, part_of
 from hivjax.names import variable_of
 from hivjax.report.text import split_names
+from hivjax.status import cannot_meet, excused_members
 
 NONE = "none"
 LEVELS = {"median": 0.5, "lower": 0.025, "upper": 0.975}
@@ -61,31 +62,14 @@ def by_member(result: xr.Dataset, name: str) -> np.ndarray:
     return np.atleast_2d(result[name].transpose(..., "draw").values)
 
 
-def cannot_meet(status: np.ndarray) -> np.ndarray:
-    """The members that are as near to a bound as they can be, and not within it."""
-    found = status != "ok"
-    found[found] = [str(each).startswith("cannot meet ") for each in status[found]]
-    return found
-
-
 def excused(result: xr.Dataset) -> np.ndarray:
     """Over (strategy, draw): where no control breaks a bound. It is still what the others are set against."""
-    is_reference = np.array(strategies_of(result)) == NONE
-    return cannot_meet(by_member(result, "status")) & is_reference[:, None]
+    return excused_members(by_member(result, "status"), strategies_of(result), [NONE])
 
 
 def usable(result: xr.Dataset) -> np.ndarray:
     """Over (strategy, draw): the members that summaries take in."""
     return (by_member(result, "status") == "ok") | excused(result)
-
-
-def with_reference(result: xr.Dataset) -> xr.Dataset:
-    """Without its bounds, and with no control marked "ok" where it only breaks one."""
-    if "constraint" not in result.dims:
-        return result
-    status = result["status"].transpose("strategy", ...)
-    marked = np.where(excused(as_ensemble(result)).reshape(status.shape), "ok", status.values.astype(object))
-    return result.drop_dims("constraint").assign(status=(status.dims, marked))
 
 
 def bounds(result: xr.Dataset) -> pd.DataFrame:

@@ -18,7 +18,7 @@ from hivjax.execution.results import with_totals
 from hivjax.execution.simulate import simulate
 from hivjax.report import sensitivity_findings
 from hivjax.report.bound_findings import add_reference
-from hivjax.report.summaries import as_ensemble, with_reference
+from hivjax.report.summaries import as_ensemble
 from hivjax.study.analysis_section import AnalysisSection
 from hivjax.study.building import build_draws, build_model, centred, warn_of_unused_values
 from hivjax.study.dynamics import add_dynamics
@@ -69,7 +69,7 @@ def analyze_study(study: Study, out: Path, *, overwrite: bool = False, cautions:
         if study.economics is not None:
             result = _solve(study, model, strategies, draws)
             add_reference(folder, as_ensemble(result))
-            add_economics(folder, with_reference(result))
+            add_economics(folder, result)
 
 
 def _targets(study: Study, section: AnalysisSection, model: Model, *, infects: bool) -> list[dict[str, Any]]:

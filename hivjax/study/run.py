@@ -66,7 +66,7 @@ def run_study(
             )
         folder.draws(draws)
         add_run(folder, summaries.as_ensemble(result), study.method, drawn=draws is not None)
-        add_economics(folder, summaries.with_reference(result))
+        add_economics(folder, result)
 
 
 def solve_strategies(

@@ -1,13 +1,18 @@
 """A cohort that decays exponentially, for which every sum has a closed form."""
 
+from unittest.mock import Mock
+
 import numpy as np
 import pytest
 import xarray as xr
 
 import hivjax as hj
-from hivjax.economics import evaluate
+from hivjax.economics import Settings, evaluate
 from hivjax.errors import HivjaxError, HivjaxWarning
+from hivjax.report.economics_findings import add_evaluation
+from hivjax.status import CANNOT_MEET
 
+UNMET = CANNOT_MEET + "U at most 5 always"
 PEOPLE, YEARS, SPEND = 1000, 20, 500
 
 
@@ -124,6 +129,36 @@ def test_a_strategy_that_always_fails_is_named():
         assert evaluate(result)["members"].used.tolist() == [1, 0]
         with pytest.raises(HivjaxError, match="comparator 'care' failed"):
             evaluate(result, comparator="care")
+
+
+@pytest.mark.parametrize(("comparator", "unmet"), [(None, "none"), ("care", "care"), ("care", "none")])
+def test_a_comparator_or_no_control_that_cannot_meet_a_bound_is_kept(comparator, unmet):
+    result, report = cohort([0.1, 0.3]), Mock()
+    expected = evaluate(result, comparator=comparator)
+    result["status"].loc[unmet] = UNMET
+    tables = evaluate(result, comparator=comparator)
+    assert tables["outcomes"].equals(expected["outcomes"]) and tables["frontier"].equals(expected["frontier"])
+    members = tables["members"].set_index("strategy")
+    assert members.loc[unmet].tolist() == [2, 0, 2, "", 2] and members["used_past_a_bound"].sum() == 2
+    report.model.units, report.model.time_unit = {}, "year"
+    add_evaluation(report, tables, Settings())
+    assert "as an option, though it breaks a bound in 2 of the 2 draws" in str(report.finding.call_args_list)
+
+
+def test_any_other_strategy_that_cannot_meet_a_bound_fails():
+    result = cohort([0.1, 0.3])
+    result["status"][:, 1] = UNMET
+    with pytest.warns(HivjaxWarning, match="1 of 4 members failed.*1 of 2 draws"):
+        assert evaluate(result)["members"]["failed"].tolist() == [0, 1]
+
+
+def test_scenarios_may_have_different_bounds():
+    def scenario(name):
+        result = cohort().sel(strategy=name).assign_coords(constraint=[f"the bound of {name}"])
+        return result.assign(constraint_bound=("constraint", [1.0]))
+
+    tables = evaluate({name: scenario(name) for name in ("none", "care")})
+    assert tables["frontier"].equals(evaluate(cohort())["frontier"])
 
 
 def test_targets_are_met_when_the_closed_form_says():

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 import hivjax as hj
-from hivjax.report import bound_findings, summaries
+from hivjax.report import bound_findings, run_findings, summaries
 from hivjax.study.targets import read_target
 
 UNMET = "cannot meet I at most 50 always; the nearest that can be is 60"
@@ -33,7 +33,6 @@ def test_no_control_that_breaks_a_bound_is_the_reference_but_not_the_best():
     assert list(table.index) == ["a", "none", "b"]
     assert table.loc["a", ["gain", "chance_best", "compared"]].tolist() == [-2, 0.75, 2]
     assert table["solved"].tolist() == [2, 1, 0] and table["cannot_meet"].tolist() == [0, 1, 2]
-    assert summaries.with_reference(result)["status"].values.tolist() == [["ok"] * 2] * 2 + [[UNMET] * 2]
     assert summaries.members(result)["status"][1] == UNMET
 
 
@@ -42,6 +41,24 @@ def test_the_table_of_bounds_prices_only_those_that_are_met():
     table = summaries.bounds(result)
     assert table["reached"].tolist() == [55, 50, 60]
     np.testing.assert_array_equal(table[["shadow_price", "share_binding"]], [[0, 0], [2, 0.5], [np.nan] * 2])
+
+
+def test_the_ranking_tells_an_unmet_bound_from_a_failure_and_has_no_interval_for_the_unranked():
+    result, report = bounded([["ok", UNMET], ["ok", "ok"], [UNMET, "too stiff"]], np.ones((3, 2))), Mock()
+    report.model.descriptions = report.model.units = {}
+    run_findings._add_ranking(report, summaries.rank(result))
+    shown = report.table.call_args.kwargs
+    assert shown["readable"]["cannot meet a bound"].tolist() == [0, 1, 1]
+    assert shown["readable"]["95 % interval"].tolist() == ["1 to 1", "1 to 1", ""]
+    assert "2 draws that every ranked strategy solved" in shown["note"]
+
+
+def test_a_bound_that_some_draws_break_is_not_said_never_to_bind():
+    result, report = bounded([["ok", UNMET]] * 3, np.ones((3, 2))), Mock()
+    bound_findings.add_bounds(report, result.isel(time=[1]), "none")
+    report.finding.assert_called_once_with(
+        "Under no control, no bound binds in the draws that meet them all."
+    )
 
 
 def test_always_in_words():
