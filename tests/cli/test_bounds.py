@@ -83,6 +83,13 @@ def test_a_model_with_nothing_to_optimise_refuses_targets(hivjax):
 
 
 @pytest.mark.slow
+def test_compare_names_the_method_in_all_that_it_says_of_failures(hivjax):
+    shown = hivjax("compare sir.py --max-iterations 1")
+    assert "The sweep method failed on prevent" in shown and "cannot be compared" in shown
+    assert "members failed" not in shown + Path("results/result.json").read_text()
+
+
+@pytest.mark.slow
 def test_plan_takes_the_studys_targets(hivjax):
     Path("study.toml").write_text('model = "sir.py"\ntargets = ["new_infections <= 150 always from 0.5"]\n')
     assert "(new_infections always from 0.5) of 150 is met" in hivjax("plan study.toml")
