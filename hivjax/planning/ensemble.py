@@ -1,8 +1,10 @@
 """The draws from the plan's start onwards, solved with error control. Plans are judged on these."""
 
 import functools
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -112,6 +114,22 @@ def measure(result: xr.Dataset, measures: Sequence[Measure], *, peaks: bool = Tr
         else:
             rows.append(values[:, (times > since) & (times <= time)].sum(axis=1))
     return np.stack(rows)
+
+
+def at_worst(result: xr.Dataset, measures: Sequence[Measure], *, by_draw: bool) -> np.ndarray:
+    """As `measure`, but each instant has the worst of its stretch, which for a search would tie them all.
+
+    That is the worst of the draws' mean, unless the stretch or `by_draw` asks for each one's own.
+    """
+    values, places = measure(result, measures, peaks=False), defaultdict(list)
+    for row, each in enumerate(measures):
+        if each.stretch:
+            places[_source(each), each.stretch].append(row)
+    for (_, stretch), rows in places.items():
+        cells: Any = measures[rows[0]].cells
+        paths = cells.of(result).values[:, np.searchsorted(result[INSTANT].values, stretch.times)]
+        values[rows] = stretch.worst(paths if by_draw or stretch.by_draw else paths.mean(axis=0)[None])
+    return values
 
 
 def _source(measure: Measure) -> tuple[str, str]:

@@ -32,6 +32,10 @@ class Stretch(NamedTuple):
     def times(self) -> np.ndarray:
         return np.linspace(self.start, self.end, self.count + 1)
 
+    def worst(self, paths: np.ndarray) -> np.ndarray:
+        """Of each path over (draw, time), with the first instant."""
+        return self.sign * _peak(self.sign * paths)
+
     def overshoot(self, paths: np.ndarray) -> np.ndarray:
         """How far past the held instants the peak goes, given paths over (draw, time)."""
         paths = self.sign * (paths if self.by_draw else paths.mean(axis=0, keepdims=True))

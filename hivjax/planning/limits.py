@@ -45,7 +45,7 @@ class Limit(NamedTuple):
     sign: int  # 1 for at most, -1 for at least
     probability: float | None
     length: float = 1.0  # the bound is `length` times what was asked for, since a last year may be short
-    always: bool = False
+    always: tuple[float, float] | None = None  # the times between which it holds at every instant
 
 
 class Limits:
@@ -271,13 +271,20 @@ def _checks(
     return checks
 
 
+def _stretch_of(grid: PolicyGrid, target: Target) -> tuple[float, float]:
+    """The times between which a target that holds always does so."""
+    return (
+        grid.start if target.by is None else float(target.by),
+        grid.end if target.until is None else float(target.until),
+    )
+
+
 def _checks_always(
     grid: PolicyGrid, target: Target, names: Sequence[str]
 ) -> list[tuple[tuple[Measure, ...], float]]:
     """With a probability, the same draws must keep to the bound throughout, so there is one check."""
     what, sign = f"the target on {names[0]!r}", target.sign
-    first = grid.start if target.by is None else float(target.by)
-    last = grid.end if target.until is None else float(target.until)
+    first, last = _stretch_of(grid, target)
     for time in (first, last):
         if not grid.start <= time <= grid.end:
             raise HivjaxError(
@@ -305,12 +312,14 @@ def read_targets(grid: PolicyGrid, targets: Any) -> list[Limit]:
         checks = [check for names in together for check in read(grid, target, names)]
         sign = target.sign
         kind, when = "ceiling" if sign > 0 else "target", f"by {checks[0][0][0].time:g}"
-        if target.always:
+        always = _stretch_of(grid, target) if target.always else None
+        if always:
             when = "always" if target.by is None else f"always from {target.by:g}"
+            when += "" if target.until is None else f" until {target.until:g}"
         group = f"{kind} ({', '.join(target.outputs)} {when})"
         if any(limit.group == group for limit in limits):
             group += f" number {number}"
         for measures, length in checks:
             amount = target.bound * length
-            limits.append(Limit(group, measures, amount, sign, target.probability, length, target.always))
+            limits.append(Limit(group, measures, amount, sign, target.probability, length, always))
     return limits

@@ -13,7 +13,7 @@ from hivjax.core.model import Model
 from hivjax.core.system import System
 from hivjax.core.variables import Selection
 from hivjax.execution.results import OK
-from hivjax.planning.ensemble import INSTANT, measure
+from hivjax.planning.ensemble import INSTANT, at_worst, measure
 from hivjax.planning.grid import PolicyGrid
 from hivjax.planning.limits import COST, Limit, Limits, Measure, over_plan
 from hivjax.planning.search import TOLERANCE, Found
@@ -124,28 +124,44 @@ def limits_table(grid: PolicyGrid, limits: Limits, runs: Runs, prices: np.ndarra
         "bound": limits.bound,
         "probability": [item.probability or np.nan for item in limits.items],
     }
-    for draws, by_policy in runs.items():
-        values, suffix = measure(by_policy[PLAN], limits.measures), "" if draws == OWN else "_held_out"
-        columns[f"value{suffix}"] = limits.bound + limits.exact(values)[1:] * limits.unit
-        columns[f"share_met{suffix}"] = (limits.by_draw(values) <= TOLERANCE).mean(axis=1)
-    table = pd.DataFrame(columns | {"marginal_value": prices / np.abs(limits.unit)})
-    if not any(item.always for item in limits.items):
-        return table
+    always = any(item.always for item in limits.items)
     # The instants of a year make one row, which has the worst of them.
-    signs = np.array([item.sign for item in limits.items])[:, None]
-    reached = [name for name in table if name.startswith("value")]
-    table[reached] *= signs
-    ways = {name: "min" if name.startswith("share") else "max" for name in table}
-    rows = table.groupby(["limit", "output", "year"], sort=False).ngroup()
-    table = table.groupby(rows).agg(ways | {"marginal_value": "sum"}).reset_index(drop=True)
-    table[reached] *= np.where(table["kind"] == "at most", 1, -1)[:, None]
+    keys = pd.DataFrame({name: columns[name] for name in ("limit", "output", "year")})
+    rows = keys.groupby(list(keys), sort=False).ngroup().to_numpy() if always else np.arange(len(keys))
+    if always:
+        times = [_times_of(grid, *each) for each in zip(limits.items, columns["year"], strict=True)]
+        columns["always_from"], columns["always_until"] = np.transpose(times)
+    table = pd.DataFrame(columns).groupby(rows).first().reset_index(drop=True)
+    bound, unit = table["bound"].to_numpy(), limits.unit[np.unique(rows, return_index=True)[1]]
+
+    def worst(excess: np.ndarray) -> np.ndarray:
+        found = np.full((len(table), *excess.shape[1:]), -np.inf)
+        np.maximum.at(found, rows, excess)
+        return found
+
+    for draws, by_policy in runs.items():
+        values, own = (at_worst(by_policy[PLAN], limits.measures, by_draw=each) for each in (False, True))
+        suffix = "" if draws == OWN else "_held_out"
+        table[f"value{suffix}"] = bound + worst(limits.exact(values)[1:]) * unit
+        table[f"share_met{suffix}"] = (worst(limits.by_draw(own)) <= TOLERANCE).mean(axis=1)
+    table["marginal_value"] = np.bincount(rows, prices, len(table)) / np.abs(unit)
     return table
 
 
 def _year_of(grid: PolicyGrid, limit: Limit) -> float:
     if not limit.always:
         return limit.measures[0].time
-    return grid.years[max(1, np.searchsorted(grid.years, limit.measures[-1].time))]
+    last = limit.measures[-1]
+    # An instant that ends no stretch opens one, so at a year's end it is under the next year's policy.
+    return grid.years[np.searchsorted(grid.years, last.time, "left" if last.stretch else "right")]
+
+
+def _times_of(grid: PolicyGrid, limit: Limit, year: float) -> tuple[float, float]:
+    """Between which the limit's row holds at every instant."""
+    if not limit.always or limit.probability:
+        return limit.always or (np.nan, np.nan)
+    first, last = limit.always
+    return max(first, grid.years[np.searchsorted(grid.years, year) - 1]), min(last, year)
 
 
 def spending(grid: PolicyGrid, policy: np.ndarray, run: xr.Dataset) -> pd.DataFrame:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hivjax.economics.strata import part_of
@@ -130,16 +131,28 @@ def outcomes(plan: Any, names: Sequence[str]) -> Figure:
                 [name in map(str.strip, split_names(each, ",")) for each in plan.limits["output"]], dtype=bool
             )
         ]
-        if len(aims):
-            # The share of a year that a total's bound is for: a rate's unit, or a last year, may be less.
-            is_rate = aims["limit"].str.contains(r" always(?: from \S+)?\)")
-            share = np.where(is_rate, 1, (aims["year"] - times[0] - 1e-9) % length) / length if total else 1
-            axes.plot(aims["year"], aims["bound"] / share, "_", color="black", label="target")
+        always = aims["always_from"].notna() if "always_from" in aims else np.zeros(len(aims), dtype=bool)
+        if len(dated := aims[~always]):
+            # A last year may be short, and a total's bound is then for that share of a year.
+            share = (dated["year"] - times[0] - 1e-9) % length / length if total else 1
+            axes.plot(dated["year"], dated["bound"] / share, "_", color="black", label="target")
+        if always.any():
+            _draw_always(axes, aims[always], length if total else 1)
         if (end := plan.spending["year"].max()) < variable["time"][-1]:
             axes.axvline(end, color=style.GREY, linestyle=":", label="end of the plan")
         style.tidy_ticks(axes)
     style.legend(figure)
     return figure
+
+
+def _draw_always(axes: Axes, aims: Any, scale: float) -> None:
+    """Lines between output times miss peaks and steps, so each year's worst is marked."""
+    first, last = aims["always_from"], aims["always_until"]
+    axes.hlines(scale * aims["bound"], first, last, color="black", linewidth=1, label="target, always")
+    if (of_mean := aims["probability"].isna()).any():
+        worst = scale * aims.get("value_held_out", aims["value"])[of_mean]
+        look = {"color": style.line(0)["color"], "markersize": 4, "label": "the plan's worst in the year"}
+        axes.plot((first + last)[of_mean] / 2, worst, "D", **look)
 
 
 @style.styled

@@ -308,7 +308,10 @@ def _add_figures(report: Report, plan: Any, words: _Words) -> None:
     names = [n for n in dict.fromkeys([words.section.minimise, *usual, *aimed_at]) if find(plan.result, n)]
     names = [n for n in names if n not in ("objective", COST) and not n.startswith("spending_")]
     names += [name for name in plan.model.states if name not in names][: 6 * (len(names) < 3)]
-    report.figure("outcomes", plan_figures.outcomes(plan, names[:12]), "The plan and the status quo" + bands)
+    caption = "The plan and the status quo" + bands
+    if "always_from" in plan.limits:
+        caption += " Lines join the output times, so they can miss a peak, or cross a bound before a step."
+    report.figure("outcomes", plan_figures.outcomes(plan, names[:12]), caption)
     if plan.curve["objective"].notna().any():
         caption = "The outcome against the budget, and what one more unit of money is worth."
         report.figure("curve", plan_figures.curve(plan, words.goal), caption)

@@ -5,6 +5,7 @@ import pytest
 
 import hivjax as hj
 from hivjax.planning.instants import Stretch
+from hivjax.report import plan_figures
 
 # The epidemic peaks in the middle of a year.
 SIR = hj.Model(
@@ -46,6 +47,8 @@ def test_a_peak_between_year_ends_is_held():
         yearly.result.dims
     )
     assert_binds(plan.limits["value"].max(), 0.12)
+    worst = [float(path(plan, "I").sel(time=slice(year, year + 1)).max()) for year in range(5)]
+    np.testing.assert_allclose(plan.limits["value"], worst, rtol=1e-3)  # at a year's start, if it is falling
     eased = hj.plan(SIR, targets=hj.Target("I", at_most=0.121, always=True))
     slope = (plan.objective - eased.objective) / 0.001
     assert plan.limits["marginal_value"].sum() == pytest.approx(slope, rel=0.05)
@@ -60,7 +63,16 @@ def test_over_draws_it_holds_for_the_mean_or_throughout_in_a_share_of_them():
     assert_binds(float(path(plan, "I", draws).mean("draw").max()), 0.12)
     plan = hj.plan(SIR, draws, targets=hj.Target("I", at_most=0.12, always=True, probability=0.9), **options)
     assert_binds(np.sort(path(plan, "I", draws).max("time"))[17], 0.12)
-    assert plan.limits["share_met"].tolist() == [0.9]
+    assert plan.limits[["share_met", "always_from", "always_until"]].values.tolist() == [[0.9, 0, 5]]
+
+
+@pytest.mark.slow
+def test_a_draw_meets_it_in_a_year_only_if_it_does_throughout():
+    draws = {"beta": [5, 5], "I": [0.03, 0.006]}  # each passes the bound in turn, in the same year
+    plan = hj.plan(SIR, draws, targets=hj.Target("I", at_most=0.22, always=True), holdout=0, compare=False)
+    paths = path(plan, "I", draws)
+    kept = [float((paths.sel(time=slice(year, year + 1)).max("time") <= 0.22).mean()) for year in range(5)]
+    assert plan.limits["share_met"].tolist() == kept and min(kept) == 0
 
 
 @pytest.mark.slow
@@ -73,6 +85,16 @@ def test_a_rate_and_an_output_that_reads_controls_are_held_on_both_sides_of_a_st
     assert_binds(float(path(plan, "rate").max()), 0.3)
     assert_binds(0.05, float(path(plan, "reached").sel(time=slice(2.5, 4 - 1e-11)).min()))
     assert plan.policy["u"][-1] < 1e-3  # the bound has ended
+
+    rates = path(plan, "rate")
+    worst = [float(rates.sel(time=slice(year, year + 1 - 1e-11)).max()) for year in range(5)]
+    np.testing.assert_allclose(plan.limits["value"][:5], worst, rtol=1e-3)  # a step opens the next year
+    reached = plan.limits[5:]
+    assert set(reached["limit"]) == {"target (reached always from 2.5 until 4)"}
+    assert reached[["year", "always_from", "always_until"]].values.tolist() == [[3, 2.5, 3], [4, 3, 4]]
+    (axes,) = plan_figures.outcomes(plan, ["reached"]).axes
+    assert [each[:, 0].tolist() for each in axes.collections[-1].get_segments()] == [[2.5, 3], [3, 4]]
+    assert axes.lines[-1].get_ydata().tolist() == reached["value"].tolist()
 
 
 @pytest.mark.parametrize(
