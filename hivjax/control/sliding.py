@@ -56,7 +56,7 @@ class Clocked(System):
         return self._inner.terminal_cost(t, x[:-1], p[:-2]) + p[-1] * (x[-1] - t) ** 2
 
 
-class Path(NamedTuple):
+class Course(NamedTuple):
     """One member's controls, over (node, control), on a grid of its own."""
 
     nodes: np.ndarray
@@ -76,7 +76,7 @@ def suits(job: Optimization) -> bool:
     return not is_tied and newton.Newton() in (job.method, job.fallback)
 
 
-def slide(found: Searches[Optimization], members: np.ndarray) -> dict[int, Path]:
+def slide(found: Searches[Optimization], members: np.ndarray) -> dict[int, Course]:
     """For a `FEW` members at most. Those that gain nothing are left out."""
     if not len(members):
         return {}
@@ -102,11 +102,11 @@ def slide(found: Searches[Optimization], members: np.ndarray) -> dict[int, Path]
         *own, pace = controls[: len(job.nodes), :, lane].T
         passed = np.append(0, (np.diff(job.nodes) * (pace[:-1] + pace[1:])).cumsum())
         nodes = np.append(first + (last - first) * passed[:-1] / passed[-1], last)
-        paths[int(members[lane])] = Path(nodes, np.stack(own, axis=1))
+        paths[int(members[lane])] = Course(nodes, np.stack(own, axis=1))
     return paths
 
 
-def adopt(found: Searches[Optimization], paths: dict[int, Path]) -> None:
+def adopt(found: Searches[Optimization], paths: dict[int, Course]) -> None:
     """On a grid that resolves the paths. An unstable arc may not survive the change of grid, so each is
     searched from first, and a member that ends no better than it was keeps its old controls."""
     members = np.array(list(paths), int)
