@@ -2,6 +2,8 @@ import math
 from pathlib import Path
 from typing import Annotated
 
+from typer import Option
+
 from hivjax.cli import options
 from hivjax.errors import HivjaxError
 
@@ -15,7 +17,9 @@ _HELP = {
     "diagram": "The equilibrium diagram's axis.  [default: a parameter that raises R0]",
     "samples": "The size of the samples.  [default: 1000 for PRCC, 4096 for Sobol]",
     "time": "The time at which to freeze rates that change.  [default: the span's start]",
+    "formulas": "Whether the report shows the formulas.  [default: for up to 50 states and parameters]",
 }
+_FORMULAS = Option("--formulas/--no-formulas", help=_HELP["formulas"], show_default=False)
 
 
 def _option(name: str, metavar: str) -> object:
@@ -34,6 +38,7 @@ def analyze(
     diagram: Annotated[str | None, _option("diagram", _GRID)] = None,
     samples: Annotated[int | None, _option("samples", "N")] = None,
     time: Annotated[float | None, _option("time", "T")] = None,
+    formulas: Annotated[bool | None, _FORMULAS] = None,
     strategies: options.Strategies = None,
     seed: options.Seed = None,
     design: options.Design = None,
@@ -47,7 +52,7 @@ def analyze(
     from hivjax.study.inputs import require_safe
     from hivjax.study.reading import fit_folder, load_study
 
-    section = {"of": of, "parameters": parameters, "samples": samples, "time": time}
+    section = {"of": of, "parameters": parameters, "samples": samples, "time": time, "formulas": formulas}
     section["methods"] = [] if methods == ["none"] else methods
     study = load_study(
         source, sets, draws=draws, strategies=strategies, seed=seed, design=design, analysis=section

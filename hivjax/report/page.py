@@ -9,7 +9,7 @@ import jinja2
 from hivjax.errors import HivjaxError
 from hivjax.report.description import describe_model
 from hivjax.report.diagram import lay_out
-from hivjax.report.saved import STUDY, Result
+from hivjax.report.saved import FORMULAS, STUDY, Result
 
 if TYPE_CHECKING:
     from hivjax.core.model import Model
@@ -33,6 +33,7 @@ def render_report(result: Result) -> str:
         diagram=lay_out(manifest["model"]),
         tables=tables,
         figures=figures,
+        formulas=_formulas(result) if FORMULAS in manifest["files"] else [],
         max_rows=MAX_ROWS,
         study=_read(result, STUDY).decode(errors="replace"),
     )
@@ -41,6 +42,18 @@ def render_report(result: Result) -> str:
 def render_model(model: "Model") -> str:
     description = describe_model(model)
     return _template("notebook.html").render(model=description, diagram=lay_out(description))
+
+
+def _formulas(result: Result) -> list[dict[str, Any]]:
+    from hivjax.report.formulas.mathml import chapters_for_page
+
+    stored = _read(result, FORMULAS)
+    try:
+        return chapters_for_page(stored)
+    except Exception as error:  # the converter's errors have no common base
+        raise HivjaxError(
+            f"{result.file(FORMULAS)} is damaged; restore it, or run the study again"
+        ) from error
 
 
 def _embedded(png: bytes) -> dict[str, Any]:

@@ -17,6 +17,7 @@ FORMAT = 1
 MANIFEST = "result.json"  # put in place last: a folder without it is not a result
 UNFINISHED = "unfinished"
 STUDY, DRAWS, REPORT, WORKBOOK = "study.toml", "draws.csv", "report.html", "tables.xlsx"
+LATEX, FORMULAS = "formulas.tex", "formulas.json"
 LISTS = ("findings", "diagnostics", "warnings", "assumptions", "tables", "figures", "files")
 
 

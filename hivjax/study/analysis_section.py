@@ -20,4 +20,5 @@ class AnalysisSection(Section):
     sweep: Annotated[dict[str, Values], Field(min_length=1, max_length=2)] | None = None
     diagram: Annotated[dict[str, Values], Field(min_length=1, max_length=1)] | None = None
     samples: Annotated[Count, Field(ge=8)] | None = None
+    formulas: Annotated[bool, Field(strict=True)] | None = None
     level: Annotated[Number, Field(gt=0, lt=1)] = 0.95

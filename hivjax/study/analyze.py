@@ -70,6 +70,10 @@ def analyze_study(study: Study, out: Path, *, overwrite: bool = False, cautions:
             result = _solve(study, model, strategies, draws)
             add_reference(folder, as_ensemble(result))
             add_economics(folder, result)
+        if section.formulas is not False:
+            from hivjax.study.derive import add_formulas  # which loads SymPy
+
+            add_formulas(folder, is_asked=bool(section.formulas or study.derive))
 
 
 def _targets(study: Study, section: AnalysisSection, model: Model, *, infects: bool) -> list[dict[str, Any]]:

@@ -8,6 +8,7 @@ from pydantic import Field, field_validator
 
 from hivjax.errors import HivjaxError, suggest
 from hivjax.study.analysis_section import AnalysisSection
+from hivjax.study.derive_section import DeriveSection
 from hivjax.study.fit_section import FitSection
 from hivjax.study.plan_section import PlanSection
 from hivjax.study.section import Count, Number, Section, Whole
@@ -54,6 +55,7 @@ class Study(Section):
     controls: dict[str, Bounds] = {}
     uncertainty: dict[str, Any] = {}
     analysis: AnalysisSection | None = None
+    derive: DeriveSection | None = None
     economics: dict[str, Any] | None = None
     plan: PlanSection | None = None
     fit: FitSection | None = None

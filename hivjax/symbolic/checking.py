@@ -13,7 +13,7 @@ from hivjax.symbolic.chapters import Chapter, Formula, Sentence, Slope
 from hivjax.symbolic.disease_free import starred
 from hivjax.symbolic.mistakes import Trial, mistake
 from hivjax.symbolic.notation import COSTATE, Notation
-from hivjax.symbolic.parsing import Parser
+from hivjax.symbolic.parsing import Parser, as_typed
 from hivjax.symbolic.points import Anywhere
 from hivjax.symbolic.pontryagin import Pontryagin, clipped
 from hivjax.symbolic.shorthand import length, unwrapped
@@ -51,7 +51,9 @@ class Verdicts(dict[str, Verdict]):
         return all(each.agrees for each in self.values())
 
     def said(self, name: str) -> str:
-        return "".join(str(part).replace("**", "^") for part in self[name].sentence(name))
+        return "".join(
+            part if isinstance(part, str) else as_typed(part) for part in self[name].sentence(name)
+        )
 
     def chapter(self) -> Chapter:
         items: list[Any] = []
@@ -76,7 +78,8 @@ class Checker:
         if not isinstance(formulas, Mapping | None) or not (formulas := {**(formulas or {}), **named}):
             raise HivjaxError("there is nothing to check; name each formula, as in check(r0='beta / mu')")
         strains = [each.name for each in self._threshold.roles.strains] if self._threshold else []
-        checks = {name: (self._r0, None) for name in ("r0", "R0")} | {f"r0[{each}]": (self._r0, each) for each in strains}
+        checks: dict[str, Any] = dict.fromkeys(("r0", "R0"), (self._r0, None))
+        checks |= {f"r0[{each}]": (self._r0, each) for each in strains}
         for prefix in (COSTATE, "lambda_"):
             checks |= {prefix + state: (self._costate, state) for state in self._notation.model.states}
         checks |= {name: (self._law, name) for name in self._control.laws}
@@ -97,7 +100,9 @@ class Checker:
         ranges = notation.ranges(notation.variables[name].axes if name else ())
         for each in notation.indices_in(yours):
             if each not in ranges:
-                raise HivjaxError(f"it still varies by {each}; write sum(..., {each}), or name a label in square brackets")
+                raise HivjaxError(
+                    f"it still varies by {each}; write sum(..., {each}), or name a label in square brackets"
+                )
         for each in sorted(yours.atoms(sp.Symbol), key=str):
             if each.name.startswith(COSTATE) and each.name not in known:
                 raise HivjaxError(f"it reads {each}; R0 has no costates")
@@ -113,7 +118,9 @@ class Checker:
         own = threshold.strains.get(strain or "")
         derived = threshold.r0 if strain is None else own and own.number
         if derived is not None:
-            return _compared(self._at_disease_free(yours, threshold), derived, trial, Formula(derived, derived.body))
+            return _compared(
+                self._at_disease_free(yours, threshold), derived, trial, Formula(derived, derived.body)
+            )
         found = trial.values(yours).value
         if (agrees := Evaluated(expected, expected).agrees(found, 1e-7)).all():
             return Verdict(True)
@@ -137,7 +144,10 @@ class Checker:
         law, u = self._control.laws[name], self._notation.symbols[name]
         if law.control is None:
             raise HivjaxError("the control has no closed form to compare it with; see its switching function")
-        trial, shown = self._trial(yours, self._across_bounds(name), name), Formula(starred(u, u), law.control)
+        trial, shown = (
+            self._trial(yours, self._across_bounds(name), name),
+            Formula(starred(u, u), law.control),
+        )
         bounds = self._notation.model.controls[name]
         lower, upper, inner = number(bounds.lower), number(bounds.upper), _unclipped(yours)
         if trial.same(yours if inner is not yours else clipped(yours, lower, upper), law.control):
@@ -160,7 +170,9 @@ class Checker:
 
         def inside(scale: float) -> np.ndarray:
             known = points._replace(costates=scale * points.costates).known
-            levels = evaluate(self._control.laws[name].control, known, ranges).value.reshape(len(points.t), -1)
+            levels = evaluate(self._control.laws[name].control, known, ranges).value.reshape(
+                len(points.t), -1
+            )
             return ((bounds.lower < levels) & (levels < bounds.upper)).sum(axis=1)
 
         # The largest such scale, since at the smallest the costates would hardly count.
@@ -171,7 +183,11 @@ class Checker:
 
 
 def _compared(yours: Any, derived: Any, trial: Trial, shown: Formula) -> Verdict:
-    return Verdict(True) if trial.same(yours, derived) else Verdict(False, *mistake(yours, derived, trial), shown)
+    return (
+        Verdict(True)
+        if trial.same(yours, derived)
+        else Verdict(False, *mistake(yours, derived, trial), shown)
+    )
 
 
 def _unclipped(expression: Any) -> Any:

@@ -5,11 +5,13 @@ Usual slips are tried by their numbers, which costs little. Algebra is the last 
 
 import itertools
 from collections.abc import Iterator, Mapping
+from fractions import Fraction
 from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
 
+from hivjax.compiler.formulas import number
 from hivjax.symbolic.algebra import Allowance, with_dummies
 from hivjax.symbolic.chapters import Sentence
 from hivjax.symbolic.points import Known
@@ -18,7 +20,8 @@ from hivjax.symbolic.values import Evaluated, evaluate
 
 _MOST_TERMS = 80  # of each formula, that are tried
 _MOST_COMPARED = 1024  # numbers for each of them
-_SIMPLIFICATIONS = 8
+_SIMPLIFICATIONS, _MOST_DIVISORS = 12, 4
+_SHORT = 8  # symbols in a difference that needs no better account
 _TOLERANCE = 1e-9
 
 
@@ -44,15 +47,23 @@ def mistake(yours: Any, derived: Any, trial: Trial) -> tuple[Sentence, Any]:
     allowance = Allowance(_SIMPLIFICATIONS)
     if trial.same(-yours, derived):
         return ("the sign is reversed",), 2 * yours
-    if found := _by_factor(yours, derived, trial) or _by_terms(yours, derived, trial, allowance):
+    if found := _by_factor(yours, derived, trial):
         return found
-    difference = _difference(yours, derived, allowance)
-    ratio = allowance.factored(unwrapped(derived) / unwrapped(yours)) if yours != 0 else None
-    if ratio is not None and derived != 0 and length(ratio) < min(length(difference), length(unwrapped(derived))):
-        return _factor_clause(ratio), difference
+    found = _by_terms(yours, derived, trial, allowance)
+    difference = found[1] if found else _difference(yours, derived, allowance)
+    if 0 not in (yours, derived) and (not found or length(difference) > _SHORT):
+        if clause := _by_divisor(yours, derived, allowance):
+            return clause, difference
+        ratio = allowance.factored(unwrapped(derived) / unwrapped(yours))
+        if length(ratio) < min(length(difference), length(unwrapped(derived))):
+            return _factor_clause(ratio), (1 - ratio) * yours
+    if found:
+        return found
     a, b = trial.values(yours).value, trial.values(derived).value
     if np.allclose(a, b, rtol=1e-4, atol=0, equal_nan=True):
-        return ("it is within 0.01 % at every point, as it would be with a rounded number or a slip in a small term",), difference
+        return (
+            "it is within 0.01 % at every point, so look for a rounded number or a slip in a small term",
+        ), difference
     return ("no one sign, term or factor accounts for it",), difference
 
 
@@ -70,7 +81,7 @@ def _by_factor(yours: Any, derived: Any, trial: Trial) -> tuple[Sentence, Any] |
     a, b = trial.values(yours).value, trial.values(derived).value
     with np.errstate(all="ignore"):
         ratios = (b / a)[np.isfinite(b / a)]
-    constant = [sp.Rational(float(np.median(ratios))).limit_denominator(1000)] if ratios.size else []
+    constant = [number(float(Fraction(np.median(ratios)).limit_denominator(1000)))] if ratios.size else []
     parts = (part for each in (_opened(derived), yours) for part in as_written(each))
     factors = dict.fromkeys(each for part in parts if part.is_Mul for each in part.args if not each.is_number)
     free = derived.free_symbols | yours.free_symbols  # so none with the index of a sum
@@ -78,6 +89,16 @@ def _by_factor(yours: Any, derived: Any, trial: Trial) -> tuple[Sentence, Any] |
     for ratio in (*constant, *(each**power for each in usable for power in (1, -1))):
         if ratio != 0 and trial.same(ratio * yours, derived):
             return _factor_clause(ratio), (1 - ratio) * yours
+    return None
+
+
+def _by_divisor(yours: Any, derived: Any, allowance: Allowance) -> Sentence | None:
+    """The usual slip in an R0 is to forget one way out of a state."""
+    divisors = (each.args[0] for each in sp.Mul.make_args(yours) if each.is_Pow and each.args[1] == -1)
+    for divisor in itertools.islice(divisors, _MOST_DIVISORS):
+        lacking = allowance.factored(unwrapped(divisor * yours / derived - divisor))
+        if sp.fraction(lacking)[1] == 1 and length(lacking) <= _SHORT:
+            return "the divisor ", divisor, " should be ", divisor + lacking
     return None
 
 
@@ -112,7 +133,9 @@ def _by_terms(yours: Any, derived: Any, trial: Trial, allowance: Allowance) -> t
     return None
 
 
-def _term_clause(added: tuple[Any, ...], lacking: tuple[Any, ...], allowance: Allowance) -> tuple[Sentence, Any]:
+def _term_clause(
+    added: tuple[Any, ...], lacking: tuple[Any, ...], allowance: Allowance
+) -> tuple[Sentence, Any]:
     match added, lacking:
         case [first, second], []:
             return ("the terms ", first, " and ", second, " have the wrong sign"), 2 * first + 2 * second

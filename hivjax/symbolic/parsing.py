@@ -7,6 +7,7 @@ import re
 from typing import Any
 
 import sympy as sp
+from sympy.printing.str import StrPrinter
 
 from hivjax.compiler.formulas import number
 from hivjax.compiler.indices import summed
@@ -14,7 +15,7 @@ from hivjax.core.axes import PARTNER, Axis
 from hivjax.errors import HivjaxError, suggest
 from hivjax.symbolic.disease_free import starred
 from hivjax.symbolic.notation import Notation, index, name_of
-from hivjax.symbolic.shorthand import STAR, rewritten
+from hivjax.symbolic.shorthand import STAR, Shorthand, rewritten
 
 MOST_CHARACTERS = 4000
 _DEEPEST = 40  # brackets within brackets
@@ -22,10 +23,18 @@ _LARGEST_POWER, _LARGEST_IN_POWER, _MOST_BITS = 64, 10_000, 2200
 _MOST_TERMS = 100_000  # of sums within sums, written out
 _TYPOGRAPHY = str.maketrans({"^": "**", "−": "-", "·": "*", "×": "*"})
 _TOKEN = re.compile(r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?|([^\W\d]\w*)\s*(?:\[([^][]*)\])?")
-_ARITHMETIC = {ast.Add: operator.add, ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Div: operator.truediv}
+_ARITHMETIC = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+}
 _TESTS = {ast.Lt: sp.Lt, ast.LtE: sp.Le, ast.Gt: sp.Gt, ast.GtE: sp.Ge}
 _OF_ONE = {
-    **{name: (getattr(sp, name), getattr(math, name)) for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")},
+    **{
+        name: (getattr(sp, name), getattr(math, name))
+        for name in ("exp", "log", "sqrt", "sin", "cos", "tanh")
+    },
     **{"ln": (sp.log, math.log), "abs": (sp.Abs, abs)},
 }
 _FUNCTIONS = (*_OF_ONE, "min", "max", "sum", "where")
@@ -40,10 +49,16 @@ class Parser:
         self._notation, states = notation, notation.model.states
         self._axes = {axis.name: axis for axis in notation.model.axes}
         self.names: dict[str, Any] = {
-            **{re.sub(r"\W", "_", name.replace(STAR, "_star")): each for name, each in notation.glossary.definitions.items()},
-            **{f"{state}_star": starred(notation.symbols[state], notation.symbols[state]) for state in states},
+            **{_spelling(name): each for name, each in notation.glossary.definitions.items()},
+            **{
+                _spelling(state + STAR): starred(notation.symbols[state], notation.symbols[state])
+                for state in states
+            },
             **{f"lambda_{state}": notation.costate(state) for state in states},
-            **{name: sp.IndexedBase(name)[*(index(a) if a else 0 for a in notation.axes[name])] for name in notation.tables},
+            **{
+                name: sp.Indexed(name, *(index(a) if a else 0 for a in notation.axes[name]))
+                for name in notation.tables
+            },
             notation.t.name: notation.t,
             **notation.symbols,
         }
@@ -54,10 +69,14 @@ class Parser:
         if isinstance(given, sp.Expr):
             return self._adopted(given)
         if isinstance(given, bool) or not isinstance(given, str | int | float):
-            raise HivjaxError(f"it is a {type(given).__name__}; give text, such as 'beta / mu', or a SymPy expression")
+            raise HivjaxError(
+                f"it is a {type(given).__name__}; give text, such as 'beta / mu', or a SymPy expression"
+            )
         text = " ".join(str(given).split())
         if len(text) > MOST_CHARACTERS:
-            raise HivjaxError(f"it is over {MOST_CHARACTERS:,} characters long; use the derivation's shorthands")
+            raise HivjaxError(
+                f"it is over {MOST_CHARACTERS:,} characters long; use the derivation's shorthands"
+            )
         self._words, self._bound = [], {}
         # Names are set aside first, since Python's grammar would refuse `lambda`, and a label may hold anything.
         bare = _TOKEN.sub(self._set_aside, text).translate(_TYPOGRAPHY)
@@ -66,11 +85,15 @@ class Parser:
         try:
             return self._value(ast.parse(bare.strip(), mode="eval").body, 0)
         except (SyntaxError, RecursionError, MemoryError):
-            raise HivjaxError("it cannot be read; match its brackets, write * between factors, and give the right side only") from None
+            raise HivjaxError(
+                "it cannot be read; match the brackets, write * between factors, and leave out any ="
+            ) from None
         except (ArithmeticError, TypeError, ValueError) as error:
             if isinstance(error, HivjaxError):
                 raise
-            raise HivjaxError("it holds a number that is too large or undefined; look at its powers and divisors") from None
+            raise HivjaxError(
+                "it holds a number that is too large or undefined; look at its powers and divisors"
+            ) from None
 
     def _set_aside(self, found: re.Match[str]) -> str:
         if found[1] is None:
@@ -98,7 +121,10 @@ class Parser:
             case ast.Call(func=ast.Name() as function, keywords=[]):
                 found = self._called(self._word(function)[0], node.args, depth + 1)
             case _:
-                raise HivjaxError(f"it is more than arithmetic; write * between factors, and use + - * / ^ and {', '.join(_FUNCTIONS)}")
+                raise HivjaxError(
+                    "it is more than arithmetic; write * between factors, "
+                    f"and use + - * / ^ and {', '.join(_FUNCTIONS)}"
+                )
         return _modest(found)
 
     def _chain(self, node: Any, depth: int) -> Any:
@@ -116,19 +142,25 @@ class Parser:
         match name, arguments:
             case "sum", [term, *indices] if indices and all(isinstance(each, ast.Name) for each in indices):
                 return self._sum(term, [self._word(each)[0] for each in indices], depth)  # type: ignore
-            case "where", [ast.Compare(left=left, ops=[test], comparators=[right]), chosen, other] if type(test) in _TESTS:
+            case "where", [ast.Compare(left=left, ops=[test], comparators=[right]), chosen, other] if (
+                type(test) in _TESTS
+            ):
                 a, b, chosen, other = (self._value(each, depth) for each in (left, right, chosen, other))
                 return sp.Piecewise((chosen, _TESTS[type(test)](a, b)), (other, True))
             case "min" | "max", [_, _, *_]:
                 values = [self._value(each, depth) for each in arguments]
-                return (sp.Min if name == "min" else sp.Max)(*values, evaluate=all(each.is_number for each in values))
+                return (sp.Min if name == "min" else sp.Max)(
+                    *values, evaluate=all(each.is_number for each in values)
+                )
             case _, [only] if name in _OF_ONE:
                 (of_formula, of_number), value = _OF_ONE[name], self._value(only, depth)
                 if value.is_number:
                     return number(of_number(float(value)))
                 return of_formula(_fit_for_a_power(value) if name == "exp" else value)
         if name in _FUNCTIONS:
-            raise HivjaxError(f"{name} has the wrong arguments; write as in exp(x), min(x, y), sum(x[j], j) or where(x < y, a, b)")
+            raise HivjaxError(
+                f"{name} has the wrong arguments; write exp(x), min(x, y), sum(x[j], j) or where(x < y, a, b)"
+            )
         hint = f"write {name} * (...) for a product" if name in self.names else suggest(name, _FUNCTIONS)
         raise HivjaxError(f"there is no function {name!r}; {hint}")
 
@@ -141,9 +173,17 @@ class Parser:
         bound, self._bound = self._bound, {name: self._bound[name] for name in outer}
         for name in indices:
             if (axis := bound[name]) is None:
-                raise HivjaxError(f"it sums over {name!r}, which is no axis and indexes nothing; write as in sum(I[{name}], {name})")
+                raise HivjaxError(
+                    f"it sums over {name!r}, which indexes nothing; write as in sum(I[{name}], {name})"
+                )
             found = summed(found, self._symbol(name), len(axis), axis.name)
-        if math.prod(int(limit[2]) + 1 for limit in {limit for each in found.atoms(sp.Sum) for limit in each.limits}) > _MOST_TERMS:
+        if (
+            math.prod(
+                int(limit[2]) + 1
+                for limit in {limit for each in found.atoms(sp.Sum) for limit in each.limits}
+            )
+            > _MOST_TERMS
+        ):
             raise HivjaxError("its sums have too many terms; use the derivation's shorthands")
         return found
 
@@ -159,21 +199,32 @@ class Parser:
         if inside is None:
             return found
         own, texts = getattr(found, "indices", ()), inside.split(",")
-        axes = self._notation.axes.get(name_of(found).removesuffix(STAR)) or list(map(self._notation.axis_along, own))
+        axes = self._notation.axes.get(name_of(found).removesuffix(STAR)) or list(
+            map(self._notation.axis_along, own)
+        )
         if len(texts) != len(own) or None in axes:
             wanted = f"{name}[{', '.join(map(str, own))}]" if own else name
             raise HivjaxError(f"{name}[{inside[:60]}] has the wrong indices; write {wanted}")
         at = [self._index(text.strip(), axis) for text, axis in zip(texts, axes, strict=True)]  # type: ignore
-        return found.base[*at] if isinstance(found, sp.Indexed) else found.xreplace(dict(zip(own, at, strict=True)))
+        return (
+            sp.Indexed(found.base, *at)
+            if isinstance(found, sp.Indexed)
+            else found.xreplace(dict(zip(own, at, strict=True)))
+        )
 
     def _index(self, text: str, axis: Axis) -> Any:
         """A sum's index, the axis's own, or a label. An index may have a whole number added."""
-        found, own = re.fullmatch(r"(\w+)\s*(?:([+-])\s*([0-9]{1,4}))?", text), self._axes[axis.name.removesuffix(PARTNER)]
+        found, own = (
+            re.fullmatch(r"(\w+)\s*(?:([+-])\s*([0-9]{1,4}))?", text),
+            self._axes[axis.name.removesuffix(PARTNER)],
+        )
         if found is None or (found[1] not in self._bound and found[1] not in self._axes):
             return sp.Integer(own.index(text))
         name, along = found[1], self._bound.get(found[1]) or self._axes.get(found[1], own)
         if along != own:
-            raise HivjaxError(f"index {name!r} runs over {along.name}, and stands where {own.name} should; reorder the indices")
+            raise HivjaxError(
+                f"index {name!r} runs over {along.name}, but stands for {own.name}; reorder the indices"
+            )
         if name in self._bound:
             self._bound[name] = own
         return self._symbol(name) + (int(found[2] + found[3]) if found[2] else 0)
@@ -184,15 +235,31 @@ class Parser:
 
         def own(part: Any) -> Any:
             if isinstance(part, sp.Indexed):
-                found = self._named(part.base.name, None)
+                found = self._named(name_of(part), None)
                 if not isinstance(found, sp.Indexed) or found.rank != part.rank:
                     raise HivjaxError(f"{part} has the wrong indices; write {found}")
-                return found.base[*(rewritten(each, own) for each in part.indices)]
+                return sp.Indexed(found.base, *(rewritten(each, own) for each in part.indices))
             if not part.is_Symbol or part in summing:
                 return part
             return sp.Symbol(part.name) if self._notation.axis_along(part) else self._named(part.name, None)
 
         return rewritten(expression, own)
+
+
+class _TextPrinter(StrPrinter):
+    printmethod = "_none_of_sympys"
+
+    def _print_Shorthand(self, expr: Shorthand) -> str:
+        return _spelling(expr.name) + f"[{', '.join(map(str, expr.indices))}]" * bool(expr.indices)
+
+
+def as_typed(expression: Any) -> str:
+    """With shorthands and powers as a user writes them."""
+    return _TextPrinter().doprint(expression).replace("**", "^")
+
+
+def _spelling(shorthand: str) -> str:
+    return re.sub(r"\W", "_", shorthand.replace(STAR, "_star"))
 
 
 def _power(base: Any, power: Any) -> Any:
@@ -214,6 +281,10 @@ def _modest(expression: Any) -> Any:
     sizes = (max(abs(each.p), each.q).bit_length() for each in expression.atoms(sp.Rational))
     powers = (each.exp for each in expression.atoms(sp.Pow) if each.exp.is_number)
     is_undefined = expression in (sp.oo, -sp.oo) or expression.has(sp.zoo, sp.nan)
-    if is_undefined or max(sizes, default=0) > _MOST_BITS or any(abs(each) > _LARGEST_POWER for each in powers):
+    if (
+        is_undefined
+        or max(sizes, default=0) > _MOST_BITS
+        or any(abs(each) > _LARGEST_POWER for each in powers)
+    ):
         raise OverflowError
     return expression
