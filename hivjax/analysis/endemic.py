@@ -4,6 +4,7 @@ import numpy as np
 
 from hivjax.analysis.branches import Branches
 from hivjax.analysis.field import NEGLIGIBLE, Field, solve
+from hivjax.analysis.roles import Roles
 
 _PREVALENCES = (0.01, 0.5)
 _MOST_STEPS = 80
@@ -32,7 +33,7 @@ def find_endemic(field: Field, disease_free: np.ndarray) -> tuple[np.ndarray, np
         ]
         bases = np.where(roles.mask(roles.carriers)[:, 0], 0, healthy)[:, None]
         for residents in range(len(roles.strains)):
-            present = strains_present(field, bases)
+            present = strains_present(field.roles, bases)
             for index, strain in enumerate(roles.strains):
                 lacking = (
                     np.isfinite(bases[..., 0]) & ~present[..., index] & (present.sum(axis=2) == residents)
@@ -48,12 +49,19 @@ def find_endemic(field: Field, disease_free: np.ndarray) -> tuple[np.ndarray, np
         return _distinct(field, count, [*found, (members, _search(field, members, x, 0))]), jumps
 
 
+def polish(field: Field, members: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The distinct equilibria next to these states, as from `find_endemic`, and whether each had one."""
+    with np.errstate(all="ignore"):
+        found = _search(field, members, x, 0)
+    return _distinct(field, len(field.start), [(members, found)]), bool(np.isfinite(found).all())
+
+
 def _between(field: Field, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Starts between equilibria, since an unstable one parts two that are stable.
 
     A single strain's branch has already covered the way from the disease-free state, which is the first.
     """
-    present, exists = strains_present(field, points), np.isfinite(points[..., 0])
+    present, exists = strains_present(field.roles, points), np.isfinite(points[..., 0])
     within = (present[:, :, None] <= present[:, None]).all(axis=3) & exists[:, :, None] & exists[:, None]
     same = within & within.transpose(0, 2, 1)
     members, first, second = np.nonzero(
@@ -65,9 +73,9 @@ def _between(field: Field, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.repeat(members, starts.shape[1]), starts.reshape(-1, points.shape[2])
 
 
-def strains_present(field: Field, points: np.ndarray) -> np.ndarray:
+def strains_present(roles: Roles, points: np.ndarray) -> np.ndarray:
     """For states on the last axis, which strains they hold."""
-    masks = [field.roles.mask(strain.carriers)[:, 0] & field.active for strain in field.roles.strains]
+    masks = [roles.mask(set(strain.carriers) - set(roles.idle))[:, 0] for strain in roles.strains]
     return np.stack([(points[..., mask] > 0).any(axis=-1) for mask in masks], axis=-1)
 
 

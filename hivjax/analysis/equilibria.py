@@ -8,12 +8,13 @@ import xarray as xr
 
 from hivjax.analysis import next_generation
 from hivjax.analysis.cases import Cases, cross, named_axes, read_along, read_time, report, uncross
+from hivjax.analysis.diagram import trace
+from hivjax.analysis.diagram_result import with_diagram
 from hivjax.analysis.endemic import strains_present
-from hivjax.analysis.guards import STEP
 from hivjax.analysis.links import in_brief, require_small
 from hivjax.analysis.positivity import warn_if_negative
 from hivjax.analysis.roles import Roles, find_roles
-from hivjax.analysis.steady import MOST_CELLS, Batch, SteadyStates, spectrum
+from hivjax.analysis.steady import MOST_CELLS, Batch, Leads, SteadyStates, linearisation, spectrum
 from hivjax.core.draws import read_draws
 from hivjax.core.model import Model, require_model
 from hivjax.errors import HivjaxError, warn
@@ -34,7 +35,11 @@ def equilibria(
     In a model of several strains, `strains` names those that are present at each equilibrium.
 
     Args:
-        along: `{name: values}` for one parameter or starting value: an equilibrium diagram.
+        along: `{name: values}` for one parameter or starting value: a bifurcation diagram, by
+            continuation. The result gains the curves (`branch_value`, `branch_<state>`, `branch_stability`),
+            the folds, transcritical and Hopf points (`special_kind`, `special_value`, `special_<state>`),
+            whether the `bifurcation` at R0 = 1 is "forward" or "backward", with `centre_manifold_a` and
+            `centre_manifold_b`, and `critical_r0`, the lowest R0 at which infection persists.
         time, controls: Where to freeze rates that change, and the controls, as for `r0`.
     """
     require_small(require_model(model).system, MOST_CELLS, "equilibria")
@@ -48,17 +53,23 @@ def equilibria(
             f"{kinds[name]} {name!r} has a name that equilibria needs for its result; rename it"
         )
     cases = Cases(model, batch, read_controls(model, controls, batch), read_time(model, time))
-    result = _equilibria(cases, roles)
-    result = uncross(result, model, members, grids) if grids else result
+    traced = [
+        each for name, grid in grids.items() if len(grid) > 1 for each in trace(cases, roles, name, grid)
+    ]
+    leads = (
+        Leads(*map(np.concatenate, zip(*(each.leads for each in traced), strict=True))) if traced else None
+    )
+    result = _equilibria(cases, roles, leads)
+    result = with_diagram(uncross(result, model, members, grids), model, traced) if grids else result
     result.attrs["failed"] = report(model, "equilibrium", result["status"].values)
     return result
 
 
-def _equilibria(cases: Cases, roles: Roles) -> xr.Dataset:
+def _equilibria(cases: Cases, roles: Roles, leads: Leads | None) -> xr.Dataset:
     model = cases.model
     warn_if_negative(model, cases.draws)
     steady = SteadyStates(cases, roles)
-    parts = [_describe(batch) for batch in steady.batches()]
+    parts = [_describe(batch) for batch in steady.batches(leads)]
     count = max(2, *(part[0].shape[1] for part in parts))
     x, eigenvalues, stability, strains = (
         np.concatenate([_widen(part[index], count, absent) for part in parts])
@@ -117,13 +128,11 @@ def _describe(batch: Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndar
     if not len(members):
         return points, eigenvalues, stability, strains
     x, names = points[members, which], [strain.name for strain in field.roles.strains]
-    strains[members, which] = [", ".join(itertools.compress(names, row)) for row in strains_present(field, x)]
-    jacobian, linear = field.one_sided(members, x)
-    # On a corner between two mixes of cases, the side that the first cases take decides.
-    if (cornered := ~linear & (which == 0) & np.isfinite(batch.seed[members]).all(axis=1)).any():
-        inside = x[cornered] + STEP * batch.seed[members[cornered]]
-        jacobian[cornered] = field.at(members[cornered], inside)[2][:, field.active][..., field.active]
-        linear = linear | (cornered & np.isfinite(jacobian).all(axis=(1, 2)))
+    strains[members, which] = [
+        ", ".join(itertools.compress(names, row)) for row in strains_present(field.roles, x)
+    ]
+    seed = np.where(which[:, None] == 0, batch.seed[members], np.nan)
+    jacobian, linear = linearisation(field, members, x, seed)
     found, kinds = spectrum(np.where(linear[:, None, None], jacobian, 0), field.n_conserved[members])
     stability[members, which] = np.where(linear, kinds, "neutral")
     eigenvalues[members, which] = np.where(linear[:, None], found, np.nan)

@@ -1,5 +1,6 @@
 """A model's equations for a batch of members, frozen in time. Here members are the first axis."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -28,6 +29,7 @@ class Linearised(NamedTuple):
     error: np.ndarray  # the largest net change, as a share of all that flows through that state
     infections: np.ndarray  # the net change that the scaled infections make, before scaling
     fillable: np.ndarray
+    pull: np.ndarray  # on each state, for each unit by which a conserved total has drifted
 
     def moved(self, step: np.ndarray) -> np.ndarray:
         """No state turns negative, and an empty group stays empty, where rounding would trip its guards."""
@@ -72,6 +74,16 @@ def _one_sided(
     return {"jacobian": gains - losses, "linear": linear}
 
 
+def _by_values(
+    roles: Roles, t: jax.Array, values: jax.Array, u: jax.Array, x: jax.Array, change: jax.Array
+) -> dict[str, jax.Array]:
+    def net_and_start(values: jax.Array) -> dict[str, jax.Array]:
+        amounts = rates(roles.system, t, x, u, parameters_in(roles.system, values))
+        return {"net": jnp.subtract(*_ends(roles, amounts)), "start": start_of(roles.system, values)}
+
+    return jax.jvp(net_and_start, (values,), (change,))[1]
+
+
 class Field:
     """The equations of a batch of members, frozen in time, and the totals that they conserve."""
 
@@ -94,6 +106,14 @@ class Field:
         null = strengths < 1e-12
         self.n_conserved = null.sum(axis=1)
         self.conserved = (basis * null[:, None]) @ basis.transpose(0, 2, 1)  # a projector
+
+    def with_values(self, members: np.ndarray, values: np.ndarray) -> "Field":
+        """These members with other values, for `at`, `near` and `one_sided`. They keep the same totals."""
+        other, (t, _, u) = copy.copy(self), self._inputs
+        other._inputs = t[members], values, u[:, members]
+        other.n_conserved, other.conserved = self.n_conserved[members], self.conserved[members]
+        del other.start
+        return other
 
     def at(self, members: np.ndarray, x: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Each state's net change, all that flows through it, and the Jacobian."""
@@ -137,9 +157,10 @@ class Field:
         fastest = np.abs(np.diagonal(slopes, axis1=1, axis2=2)).max(axis=1, keepdims=True, initial=1e-300)
         emptied = (y <= NEGLIGIBLE * largest) & (net <= NEGLIGIBLE * largest * fastest)
         error = np.where(emptied | (net == 0), 0, np.abs(net) / gross).max(axis=1, initial=0)
+        pull = np.zeros_like(y)
         if self.n_conserved.any():
             conserved = self.conserved[members]
-            drift = (conserved @ (y - self.start[members][:, active])[..., None])[..., 0]
+            drift = (conserved @ (y - found["start"][:, active])[..., None])[..., 0]
             error = np.maximum(error, (np.abs(drift) / largest).max(axis=1))
             # The pull falls on the large states, or its rounding would swamp the equations of the small ones.
             pull = fastest * (y / largest + 1e-6)
@@ -147,7 +168,15 @@ class Field:
         fillable = found["fillable"][:, active] if self.roles.guarded else np.ones((len(y), 1), bool)
         # A group with no cases and none arriving keeps none, though a first case would spread.
         fillable = fillable & ((y > 0) | (gross > 0) | ~self.roles.mask(self.roles.carriers)[active, 0])
-        return Linearised(y, net, slopes, fastest, error, found["infections"][:, active], fillable)
+        return Linearised(y, net, slopes, fastest, error, found["infections"][:, active], fillable, pull)
+
+    def by_values(
+        self, members: np.ndarray, x: np.ndarray, change: np.ndarray, pull: np.ndarray
+    ) -> np.ndarray:
+        """The slope of `near`'s residual along a `change` of the values."""
+        found = self._run(_by_values, self.roles, members, x, change)
+        drift = (self.conserved[members] @ found["start"][:, self.active, None])[..., 0]
+        return found["net"][:, self.active] + pull * drift
 
     def _evaluate(
         self,

@@ -37,7 +37,7 @@ def invasion_numbers(cases: Cases, roles: Roles) -> tuple[np.ndarray, np.ndarray
 def _resident(batch: Batch, invader: int) -> np.ndarray:
     """Over (member, state): the most infected of the states that are stable while the invader is kept out."""
     field, points = batch.field, batch.points
-    lacking = np.isfinite(points).all(axis=2) & ~strains_present(field, points)[..., invader]
+    lacking = np.isfinite(points).all(axis=2) & ~strains_present(field.roles, points)[..., invader]
     resident = np.full(points[:, 0].shape, np.nan)
     if lacking.any():
         members, which = np.nonzero(lacking)

@@ -42,6 +42,13 @@ def without_axes(result: xr.Dataset, most: float = math.inf) -> xr.Dataset:
     return xr.Dataset(columns, result.drop_dims(result.attrs["axes"], errors="ignore").coords, result.attrs)
 
 
+def on_grid(result: xr.Dataset) -> xr.Dataset:
+    """A diagram's equilibria at the values that were asked for, without its branches and special points."""
+    return (
+        result.drop_dims(["branch_step", "special"], errors="ignore") if "branch_value" in result else result
+    )
+
+
 def _with_spread(values: xr.DataArray, name: str) -> xr.Dataset:
     if "draw" not in values.dims:
         return values.to_dataset(name=name)
@@ -60,7 +67,7 @@ def reproduction(number: xr.DataArray) -> pd.DataFrame:
 
 def equilibria(result: xr.Dataset, most: float = math.inf) -> pd.DataFrame:
     """Each equilibrium that exists. Over draws: median states, and the shares with it, and with it stable."""
-    result = without_axes(result, most)
+    result = without_axes(on_grid(result), most)
     states = [name for name, each in result.items() if each.attrs.get("kind") == "state"]
     exists = result["stability"] != "absent"
     table = result[states].assign(leading_eigenvalue=result["eigenvalues"].real.max("mode", skipna=False))

@@ -1,21 +1,17 @@
 """Figures of reproduction numbers and equilibria."""
 
 import itertools
-from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from hivjax.names import variable_of
 from hivjax.report import style
-from hivjax.report.analysis_tables import spread, without_axes
+from hivjax.report.analysis_tables import spread
+from hivjax.report.bifurcation_figure import diagram
+from hivjax.report.bifurcation_findings import is_diagram
 
-_MOST_PANELS, _MOST_STRATA = 12, 8
 _MOST_DRAWS = 30  # whose branches or eigenvalues are drawn
-_STABILITY = {"stable": "-", "unstable": (0, (3, 2))}
-Place = tuple[int, int, int]  # in a diagram: the point along it, the member and the equilibrium
 
 
 @style.styled
@@ -51,11 +47,10 @@ def reproduction(number: xr.DataArray) -> Figure:
 
 @style.styled
 def equilibria(result: xr.Dataset) -> Figure:
-    """The equilibrium diagram if the result is along a value, and otherwise the eigenvalues."""
-    along = [name for name in result.attrs.get("along", ()) if name in result.dims]
+    """The bifurcation diagram if the result is along a value, and otherwise the eigenvalues."""
     result = result.isel(draw=slice(_MOST_DRAWS)) if "draw" in result.dims else result
     result = result if "equilibrium" in result.dims else result.expand_dims("equilibrium")
-    return _diagram(result.sortby(along[0]), along[0]) if along else _eigenvalues(result)
+    return diagram(result) if is_diagram(result) else _eigenvalues(result)
 
 
 def _eigenvalues(result: xr.Dataset) -> Figure:
@@ -75,70 +70,6 @@ def _eigenvalues(result: xr.Dataset) -> Figure:
         kinds = " or ".join(sorted(set(one["stability"].values.ravel()) - {"absent"}))
         axes.set(title=f"{_words(name)}{holding}: {kinds}", xlabel="real part", ylabel="imaginary part")
     return figure
-
-
-def _diagram(result: xr.Dataset, along: str) -> Figure:
-    result, infected = without_axes(result, _MOST_STRATA), set(map(variable_of, result.attrs["infected"]))
-    states = [str(name) for name, each in result.items() if each.attrs.get("kind") == "state"]
-    states = sorted(states, key=lambda name: ("[" in name, variable_of(name) not in infected))[:_MOST_PANELS]
-    figure, panels = style.panels(len(states), sharex=True)
-    grid = result[along].values
-
-    def columns(variable: xr.DataArray) -> np.ndarray:
-        """Over (point, member, equilibrium)."""
-        values = variable.transpose(along, ..., "equilibrium").values
-        return values.reshape(len(grid), -1, values.shape[-1])
-
-    stability, endemic = columns(result["stability"]), result["equilibrium"].values != "disease_free"
-    points = np.stack([columns(result[state]) for state in states], axis=-1)
-    strains = columns(result["strains"]) if _has_strains(result) else np.full(stability.shape, "endemic")
-    strains = np.where(endemic, strains, "")
-    following = _joins(points, stability != "absent", strains)
-    held = ["", *sorted(set(strains.ravel()) - {""})]
-    for index, (state, axes) in enumerate(zip(states, panels, strict=True)):
-        for (colour, present), (kind, dashes) in itertools.product(enumerate(held), _STABILITY.items()):
-            if not (shown := (stability == kind) & (strains == present)).any():
-                continue
-            look: dict[str, Any] = {"color": style.line(colour)["color"], "linestyle": dashes}
-            look |= {"linewidth": 0.6, "alpha": 0.6} if stability.shape[1] > 1 else {}
-            look |= {"marker": "o" if kind == "stable" else "x"} if len(grid) < 10 else {}
-            label = f"{present.replace(', ', ' and ') or 'disease-free'}, {kind}"
-            for line in _lines(shown, following):
-                own = [bool(shown[each]) for each in line]
-                values = [points[each][index] for each in line]
-                axes.plot(grid[[each[0] for each in line]], values, label=label, markevery=own, **look)
-        if grid[0] > 0 and grid[-1] > 50 * grid[0] and np.median(grid) < 0.3 * grid[-1]:
-            axes.set_xscale("log")
-        axes.set(xlabel=along, ylabel=style.label(str(state), result[state].attrs.get("units")))
-        axes.tick_params(labelbottom=True)
-        style.tidy_ticks(axes)
-    style.legend(figure)
-    return figure
-
-
-def _joins(points: np.ndarray, exists: np.ndarray, kinds: np.ndarray) -> dict[Place, Place]:
-    """The next point on each branch: of one kind, and each the other's nearest.
-
-    The equilibria's names will not do, since they go by size, and branches cross, begin and end.
-    """
-    known = np.nan_to_num(points)
-    scaled = known / np.abs(known).max(axis=(0, 2), keepdims=True).clip(min=1e-300)
-    distance = np.abs(scaled[:-1, :, :, None] - scaled[1:, :, None]).sum(axis=-1)
-    alike = exists[:-1, :, :, None] & exists[1:, :, None] & (kinds[:-1, :, :, None] == kinds[1:, :, None])
-    distance[~alike] = np.inf
-    nearest = alike & (distance == distance.min(axis=2, keepdims=True))
-    nearest &= distance == distance.min(axis=3, keepdims=True)
-    return {(k, member, a): (k + 1, member, b) for k, member, a, b in np.argwhere(nearest).tolist()}
-
-
-def _lines(shown: np.ndarray, following: dict[Place, Place]) -> Iterator[list[Place]]:
-    """Each run of shown points, and one point more, so that a change of stability is no gap."""
-    places: set[Place] = {(k, member, a) for k, member, a in np.argwhere(shown).tolist()}
-    for first in sorted(places - {following.get(place) for place in places}):
-        line = [first]
-        while line[-1] in places and line[-1] in following:
-            line.append(following[line[-1]])
-        yield line
 
 
 def _has_strains(result: xr.Dataset) -> bool:

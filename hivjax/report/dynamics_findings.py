@@ -8,6 +8,7 @@ import xarray as xr
 from hivjax.economics.strata import part_of
 from hivjax.errors import HivjaxError
 from hivjax.report import analysis_tables as tables
+from hivjax.report import bifurcation_findings as bifurcations
 from hivjax.report import dynamics_figures as figures
 from hivjax.report.contents import Report
 from hivjax.report.text import listing, number, percent
@@ -129,10 +130,23 @@ def add_drawn_equilibria(report: Report, drawn: xr.Dataset) -> None:
 
 
 def add_diagram(report: Report, found: xr.Dataset) -> None:
-    title = f"The equilibria along {found.attrs['along'][0]}"
+    (along,) = found.attrs["along"]
     table = tables.equilibria(found)
-    report.table("equilibrium_diagram", table.reset_index(), title, show="file")
-    if not table.empty:
-        report.figure(
-            "equilibrium_diagram", figures.equilibria(found), f"{title}. Dashed branches are unstable."
+    report.table("equilibrium_diagram", table.reset_index(), f"The equilibria along {along}", show="file")
+    if table.empty:
+        return
+    if found.sizes["branch"]:
+        report.finding(bifurcations.in_words(found))
+        curves = tables.tidy(bifurcations.part(found, "branch")).dropna(subset="value")
+        curves = curves.drop(columns="time", errors="ignore").rename(columns={"value": along}).reset_index()
+        report.table("branches", curves, f"The branches of equilibria along {along}", show="file")
+    if not (points := bifurcations.special_points(found).reset_index()).empty:
+        note = (
+            "a and b are the centre-manifold coefficients of Castillo-Chavez and Song (2004), with the "
+            "infected entries of the right eigenvector w adding up to 1, and v · w = 1."
         )
+        readable = points.filter(["point", along, "r0", "a", "b", "frequency", "meaning"])
+        note *= "a" in readable
+        report.table("bifurcations", points, f"Bifurcations along {along}", note=note, readable=readable)
+    caption = f"The bifurcation diagram along {along}. Dashed branches are unstable."
+    report.figure("equilibrium_diagram", figures.equilibria(found), caption)

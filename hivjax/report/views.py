@@ -22,7 +22,7 @@ _PLOTS: dict[str, str] = {
 }
 _SUMMARIES: dict[str, str] = {
     "reproduction": "analysis_tables.reproduction",
-    "equilibria": "analysis_tables.equilibria",
+    "equilibria": "bifurcation_findings.summary",
     "sensitivity": "analysis_tables.sensitivity",
 }
 _MOST_PANELS = 12

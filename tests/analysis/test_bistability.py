@@ -74,10 +74,11 @@ def test_every_root_is_found_at_any_size_and_pace(treated, smooth):
     assert np.isfinite(found[:, 1]).sum() > 50
 
 
-@pytest.mark.slow
-def test_the_two_stable_infected_states_of_adams_and_others():
+@pytest.fixture(scope="module")
+def adams():
     def flows(t, x, u, p):
-        f1, f2, infected = 8e-7 * x.V * x.T1, 1e-4 * x.V * x.T2, x.I1 + x.I2
+        f1, f2 = 8e-7 * (1 - p.e1) * x.V * x.T1, 1e-4 * (1 - 0.34 * p.e1) * x.V * x.T2
+        infected = x.I1 + x.I2
         return {
             "supply_1": Flow(None, "T1", 1e4),
             "supply_2": Flow(None, "T2", 31.98),
@@ -92,10 +93,27 @@ def test_the_two_stable_infected_states_of_adams_and_others():
         }
 
     initial = {"T1": 1e6, "T2": 3198, "I1": 0, "I2": 0, "V": 1, "E": 10}
-    found = hj.equilibria(hj.Model(name="adams", flows=flows, initial=initial, span=(0, 400)))
+    return hj.Model(name="adams", flows=flows, initial=initial, parameters={"e1": 0}, span=(0, 400))
+
+
+@pytest.mark.slow
+def test_the_two_stable_infected_states_of_adams_and_others(adams):
+    found = hj.equilibria(adams)
     assert found.stability.values.tolist() == ["unstable", "stable", "unstable", "stable"]
     assert found.T1.values[[1, 3]] == pytest.approx([163573, 967839], abs=1)
     assert found.E.values[[1, 3]] == pytest.approx([24, 353108], abs=1)
+
+
+@pytest.mark.slow
+def test_both_infected_states_of_adams_and_others_lie_on_the_branches(adams):
+    efficacies = np.linspace(0, 1, 60)
+    found = hj.equilibria(adams, along={"e1": efficacies})
+    ends = (found.branch_value == 0) & (found.branch_stability == "stable")
+    assert sorted(found.branch_T1.values[ends]) == pytest.approx([163573, 967839], abs=1)
+    assert sorted(found.branch_E.values[ends]) == pytest.approx([24, 353108], abs=1)
+    searched = hj.equilibria(adams, {"e1": efficacies})
+    assert found.stability.values.tolist() == searched.stability.values.tolist()
+    np.testing.assert_allclose(found.V, searched.V, rtol=1e-7)
 
 
 @pytest.mark.slow
