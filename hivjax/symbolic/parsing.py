@@ -78,16 +78,14 @@ class Parser:
                 f"it is over {MOST_CHARACTERS:,} characters long; use the derivation's shorthands"
             )
         self._words, self._bound = [], {}
-        # Names are set aside first, since Python's grammar would refuse `lambda`, and a label may hold anything.
+        # Names are set aside, since Python would refuse `lambda`, and a label may hold anything.
         bare = _TOKEN.sub(self._set_aside, text).translate(_TYPOGRAPHY)
         if mark := re.search(r"[^\w\s.+\-*/(),<>=]", bare, re.ASCII):
             raise HivjaxError(f"it holds {mark[0]!r}; use names, numbers, + - * / ^ and round brackets")
         try:
             return self._value(ast.parse(bare.strip(), mode="eval").body, 0)
         except (SyntaxError, RecursionError, MemoryError):
-            raise HivjaxError(
-                "it cannot be read; match the brackets, write * between factors, and leave out any ="
-            ) from None
+            raise HivjaxError("it cannot be read; match the brackets, and write * between factors") from None
         except (ArithmeticError, TypeError, ValueError) as error:
             if isinstance(error, HivjaxError):
                 raise

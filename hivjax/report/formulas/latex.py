@@ -131,11 +131,11 @@ def _aligned(displays: Sequence[Display]) -> str:
 
 def _tables(derivation: Derivation, layout: Typesetter) -> Iterator[str]:
     described = describe_model(derivation.model, {})["values"]
-    yield r"\section{Symbols and values}"
+    yield r"\clearpage\section{Symbols and values}"
     for kind, title in _TABLES.items():
         rows = [each for row in described if row["kind"] == kind for each in _rows(row, derivation, layout)]
         if rows:
-            yield rf"\subsection*{{{title}}}" + "\n" + _table(rows)
+            yield _table(title, rows)
 
 
 def _rows(row: dict[str, Any], derivation: Derivation, layout: Typesetter) -> Iterator[dict[str, Any]]:
@@ -148,7 +148,7 @@ def _rows(row: dict[str, Any], derivation: Derivation, layout: Typesetter) -> It
                 yield {"symbol": layout.printer(cell), "value": number(value, 6)}
 
 
-def _table(rows: Sequence[dict[str, Any]]) -> str:
+def _table(title: str, rows: Sequence[dict[str, Any]]) -> str:
     """Symbols get the room that they need, and the columns of text that are in use share the rest."""
     widest = min(max(4, *(width(row["symbol"]) for row in rows)), PAGE / 3)
     used = {
@@ -167,7 +167,7 @@ def _table(rows: Sequence[dict[str, Any]]) -> str:
     columns = "".join(f"L{{{each:.1f}em}}" for each in (widest, *ems.values()))
     lines = [
         rf"\begin{{longtable}}[l]{{{columns}}}",
-        r"\hline",
+        rf"\multicolumn{{{1 + len(ems)}}}{{l}}{{\textbf{{{title}}}}} \\[1ex] \hline",
         " & ".join(["symbol", *ems]) + r" \\ \hline \endhead",
     ]
     for row in rows:

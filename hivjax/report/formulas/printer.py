@@ -281,7 +281,8 @@ class FormulaPrinter(LatexPrinter):
         return bracketed(f"{self(i.start)}, {self(i.end)}", "[", "]")
 
     def _print_Slope(self, expr: Any) -> str:
-        return r"\frac{{\mathrm{{d}} {}}}{{\mathrm{{d}} {}}}".format(*map(self, expr.args))
+        above, below = (side_by_side([r"\mathrm{d}", self(each)]) for each in expr.args)
+        return rf"\frac{{{above}}}{{{below}}}"
 
     def _print_PartialSlope(self, expr: Any) -> str:
         return r"\frac{{\partial {}}}{{\partial {}}}".format(*map(self, expr.args))
