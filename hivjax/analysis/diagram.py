@@ -165,7 +165,9 @@ def _uncovered(
                 own[1],
                 family.scale(np.full(len(own[0]), member), own.mean(axis=0)),
             )
-            nearest = np.nan_to_num(distances, nan=np.inf).argmin(axis=1)
+            # A seed with a few cases is close to a branch that has none.
+            differs = ((seeds[rows, None] > 0) != (own.max(axis=0) > 0))[..., :-1] & family.targets
+            nearest = np.where(differs.any(axis=2) | np.isnan(distances), np.inf, distances).argmin(axis=1)
             share[rows] = shares[np.arange(len(rows)), nearest].clip(0, 1)
             ends[:, rows] = own[:, nearest]
     on_branch = on_chord(family, members, ends[0], ends[1], share)

@@ -11,6 +11,7 @@ from hivjax.report import analysis_tables as tables
 from hivjax.report.summaries import variables_of
 from hivjax.report.text import listing, number
 
+COEFFICIENTS = ("centre_manifold_a", "centre_manifold_b")
 _AT_ONE = 1e-6  # of R0
 _MOST_IN_WORDS = 6
 _MEANINGS = {
@@ -50,16 +51,12 @@ def special_points(result: xr.Dataset) -> pd.DataFrame:
     """In order of value. Over draws: medians, and the share of the solved draws that have each point."""
     (along,), own = result.attrs["along"], part(result, "special", 1)
     states = variables_of(own)
-    extra = {
-        "a": result["centre_manifold_a"],
-        "b": result["centre_manifold_b"],
-        "lowest": result["critical_r0"],
-    }
+    extra = {name: result[name] for name in (*COEFFICIENTS, "critical_r0")}
     others = [str(dim) for dim in result["critical_r0"].dims]
     points: Any = tables.tidy(own.drop_vars(states).assign(extra).transpose(*others, ...)).reset_index()
     amounts = tables.tidy(own[states].transpose(*others, ...)).reset_index()[states]
     points["meaning"] = [_meaning(row, result.attrs["time_unit"]) for row in points.itertuples()]
-    numbers = points[["value", "r0", "a", "b", "frequency"]].rename(columns={"value": along})
+    numbers = points[["value", "r0", *COEFFICIENTS, "frequency"]].rename(columns={"value": along})
     numbers = pd.concat([numbers.dropna(axis=1, how="all"), amounts], axis=1)[points["kind"] != ""]
     points = points[points["kind"] != ""].rename(columns={"kind": "point"})
     if "draw" not in others:
@@ -84,7 +81,7 @@ def _meaning(row: Any, time_unit: str) -> str:
             resident = row.strains.replace(", ", " and ") or "the disease-free state"
             event = f"the threshold for {invader} to invade {resident}"
         return f"{event or 'the threshold for more groups to be infected'}; {_DIRECTIONS[row.direction]}"
-    is_lowest = row.kind == "fold" and row.r0 == row.lowest
+    is_lowest = row.kind == "fold" and row.r0 == row.critical_r0
     return _MEANINGS.get(row.kind, "") + "; the lowest R0 at which infection persists" * is_lowest
 
 
@@ -100,7 +97,7 @@ def in_words(result: xr.Dataset) -> str:
     grid, sentences = result[along].values, []
     for k in np.flatnonzero(at_one):
         where = f"at R0 = 1, where {along} is {number(values[k])},"
-        a, b = (number(float(result[f"centre_manifold_{name}"][k]), 3) for name in "ab")
+        a, b = (number(float(result[name][k]), 3) for name in COEFFICIENTS)
         direction = points["direction"].values[k]
         if kinds[k] == "threshold":
             sentences.append(f"The threshold {where} is no simple bifurcation: no single branch leaves it.")

@@ -145,8 +145,8 @@ def add_diagram(report: Report, found: xr.Dataset) -> None:
             "a and b are the centre-manifold coefficients of Castillo-Chavez and Song (2004), with the "
             "infected entries of the right eigenvector w adding up to 1, and v · w = 1."
         )
-        readable = points.filter(["point", along, "r0", "a", "b", "frequency", "meaning"])
-        note *= "a" in readable
+        readable = points.filter(["point", along, "r0", *bifurcations.COEFFICIENTS, "frequency", "meaning"])
+        note *= bifurcations.COEFFICIENTS[0] in readable
         report.table("bifurcations", points, f"Bifurcations along {along}", note=note, readable=readable)
     caption = f"The bifurcation diagram along {along}. Dashed branches are unstable."
     report.figure("equilibrium_diagram", figures.equilibria(found), caption)

@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 def sis():
     """Infections β S I (1 + k I / N) / N, and recoveries γ I. In shares, 1 / R0 = (1 - i) (1 + k i).
 
-    With `ring`, β is 2 exp(-(I / N - 0.5)² - (ring - 1)²) / (1 - I / N) instead, which makes an isola."""
+    `bump` adds infections only near I = N / 2 and `ring` = 1, which makes an isola."""
 
     def flows(t, x, u, p):
         people = x.S + x.I

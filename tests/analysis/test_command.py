@@ -46,6 +46,8 @@ def test_the_analysis_of_a_published_model(tmp_path):
     diagram = table("equilibrium_diagram", "equilibrium").loc["disease_free"]
     assert ((diagram["stability"] == "stable") == (diagram["beta"] < 0.3465 / 2.276325)).all()
     assert diagram["stability"].nunique() == 2
+    assert "where beta is 0.1522, is forward" in findings(out)
+    assert table("bifurcations", "point").loc["transcritical", "beta"] == pytest.approx(0.3465 / 2.276325)
     drawn = {figure.stem for figure in (out / "figures").iterdir()}
     assert {"r0", "effective_r", "equilibrium_diagram", "elasticity_r0", "prcc_r0", "sobol_r0"} <= drawn
     assert "gamma = [" in (out / "study.toml").read_text("utf-8")
