@@ -13,6 +13,8 @@ services.provide(
     model_page="hivjax.report.page:render_model",
     plan_figure="hivjax.report.plan_figures:policy",
     fit_figures="hivjax.report.fit_figures",
+    formulas_latex="hivjax.report.formulas.latex:document",
+    formulas_markdown="hivjax.report.formulas.notebook:markdown",
     catalogue="hivjax.models",
     read_data="hivjax.data:read_data",
 )
@@ -54,6 +56,7 @@ if TYPE_CHECKING:
     from hivjax.planning import plan as plan
     from hivjax.report.views import plot as plot
     from hivjax.report.views import summary as summary
+    from hivjax.symbolic.derivation import derive as derive
 
 _PACKAGES = ("economics", "fitting", "models")
 _HOMES = {
@@ -83,6 +86,7 @@ _HOMES = {
     "effective_r": "analysis.reproduction",
     "equilibria": "analysis.equilibria",
     "sensitivity": "analysis.sensitivity",
+    "derive": "symbolic.derivation",
     "HivjaxError": "errors",
     "HivjaxWarning": "errors",
     "SolveError": "errors",

@@ -10,7 +10,7 @@ ROOT = Path(__file__).parent.parent
 LAYERS = [
     *("errors", "settings", "units", "names", "status", "files", "services"),
     *("compiler", "core", "solvers", "execution", "control", "planning", "fitting", "analysis"),
-    *("economics", "data", "models", "report", "study", "cli", "__main__"),
+    *("symbolic", "economics", "data", "models", "report", "study", "cli", "__main__"),
 ]
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path

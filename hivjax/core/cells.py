@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -78,7 +78,10 @@ class Cells:
 
     def by_link(self, rates: Sequence[jax.Array]) -> jax.Array:
         """Each link's rate for one member, from the results of the flows' trace."""
-        elements = self._elements(rates)
+        return self.of_links(self._elements(rates))
+
+    def of_links(self, elements: Any) -> Any:
+        """From all the elements of all the flows, those that are links."""
         return elements if self._live is None else elements[self._live]
 
     def mask(self, cells: Iterable[str | None]) -> np.ndarray:

@@ -18,7 +18,7 @@ from hivjax.symbolic.points import Anywhere
 from hivjax.symbolic.pontryagin import Pontryagin, clipped
 from hivjax.symbolic.shorthand import length, unwrapped
 from hivjax.symbolic.threshold import Threshold
-from hivjax.symbolic.values import Evaluated, evaluate
+from hivjax.symbolic.values import Values, evaluate
 
 _SCALES = 10.0 ** np.arange(-12, 12.1, 0.5)  # of the costates, tried to bring a control inside its bounds
 _LONGEST_SAID = 60  # symbols in a difference that is worth reading
@@ -122,7 +122,7 @@ class Checker:
                 self._at_disease_free(yours, threshold), derived, trial, Formula(derived, derived.body)
             )
         found = trial.values(yours).value
-        if (agrees := Evaluated(expected, expected).agrees(found, 1e-7)).all():
+        if (agrees := Values(expected, expected).agrees(found, 1e-7)).all():
             return Verdict(True)
         at = int(np.argmin(agrees))
         place = "at other values near the model's" if at else "at the model's own values"

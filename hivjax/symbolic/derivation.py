@@ -7,13 +7,13 @@ import numpy as np
 import sympy as sp
 
 from hivjax.compiler.operations import NoFormula
+from hivjax.compiler.unevaluated import evaluated
 from hivjax.core.model import Model, require_model
 from hivjax.errors import HivjaxError
 from hivjax.services import service
 from hivjax.symbolic.chapters import Chapter, chapters
 from hivjax.symbolic.checking import Checker, Verdicts
 from hivjax.symbolic.equations import Equations
-from hivjax.symbolic.notation import name_of
 from hivjax.symbolic.points import Anywhere
 from hivjax.symbolic.pontryagin import Pontryagin
 from hivjax.symbolic.shorthand import rewritten, unwrapped
@@ -32,7 +32,8 @@ def derive(model: Model) -> "Derivation":
     """
     if len(require_model(model).states) > MOST_STATES:
         raise HivjaxError(
-            f"model {model.name!r} has {len(model.states):,} states, past the limit of {MOST_STATES} for formulas; write it with axes"
+            f"model {model.name!r} has {len(model.states):,} states, "
+            f"past the limit of {MOST_STATES} for formulas; write it with axes"
         )
     try:
         equations = Equations(model)
@@ -80,9 +81,12 @@ class Derivation:
         self.r0_by_strain = _plain(
             {name: each.number for name, each in found.strains.items()} if found else {}
         )
-        self.elasticities = _plain(
-            {self._cell_name(theta): each for theta, each in found.elasticities.items()} if found else {}
-        )
+        self.elasticities: dict[str, Any] = {}
+        if found and found.elasticities:
+            parameters = self.model.system.parameters
+            symbols = (symbol for name in parameters for symbol in self.notation.cells(name))
+            pairs = zip(parameters.cells, symbols, strict=True)
+            self.elasticities = {cell: _plain(found.elasticities.get(each, 0)) for cell, each in pairs}
         self.hamiltonian, self.costates, self.terminal = map(
             _plain, (control.hamiltonian, control.costates, control.terminal)
         )
@@ -104,10 +108,6 @@ class Derivation:
         self.chapters: list[Chapter] = chapters(
             equations, threshold, control if self.model.system.has_cost else None
         )
-
-    def _cell_name(self, symbol: Any) -> str:
-        name = name_of(symbol)
-        return self.notation.variables[name].cells[self.notation.cells(name).index(symbol)]
 
     def __repr__(self) -> str:
         return f"<derivation of {self.model.name!r}: {', '.join(each.key for each in self.chapters)}>"
@@ -134,9 +134,11 @@ def _plain(found: Any) -> Any:
         return {name: _plain(each) for name, each in found.items()}
     if found is None:
         return None
-    return rewritten(
-        unwrapped(found), lambda part: sp.Float(part) if part.is_Rational and part.q > 10**6 else part
-    )
+    return rewritten(unwrapped(found), _as_sympy_has_it)
+
+
+def _as_sympy_has_it(part: Any) -> Any:
+    return sp.Float(part) if part.is_Rational and part.q > 10**6 else evaluated(part)
 
 
 def _confirm(equations: Equations, control: Pontryagin, points: Anywhere) -> None:
@@ -161,7 +163,8 @@ def _confirm(equations: Equations, control: Pontryagin, points: Anywhere) -> Non
         is_finite = np.isfinite(expected[what].reshape(len(points.t), -1)).all(axis=1)
         if not (is_finite.any() and ours.agrees(expected[what])[is_finite].all()):
             raise NoFormula(
-                f"those found for its {what} do not give the engine's numbers; look for a function with a derivative of its own"
+                f"those found for its {what} do not give the engine's numbers; "
+                "look for a function with a derivative of its own"
             )
     for name, law in control.laws.items():
         if law.control is not None and not _is_least(points, name, law.control, found["hamiltonian"].size):

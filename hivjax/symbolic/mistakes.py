@@ -16,7 +16,7 @@ from hivjax.symbolic.algebra import Allowance, with_dummies
 from hivjax.symbolic.chapters import Sentence
 from hivjax.symbolic.points import Known
 from hivjax.symbolic.shorthand import Shorthand, as_written, length, unwrapped
-from hivjax.symbolic.values import Evaluated, evaluate
+from hivjax.symbolic.values import Values, evaluate
 
 _MOST_TERMS = 80  # of each formula, that are tried
 _MOST_COMPARED = 1024  # numbers for each of them
@@ -31,8 +31,8 @@ class Trial(NamedTuple):
     known: Known
     ranges: Mapping[Any, int]
 
-    def values(self, expression: Any) -> Evaluated:
-        return Evaluated(*(each.ravel() for each in evaluate(expression, self.known, self.ranges)))
+    def values(self, expression: Any) -> Values:
+        return Values(*(each.ravel() for each in evaluate(expression, self.known, self.ranges)))
 
     def same(self, yours: Any, derived: Any) -> bool:
         """Wherever the derived one has a value."""

@@ -14,8 +14,8 @@ from hivjax.compiler.indices import summed
 from hivjax.core.axes import PARTNER, Axis
 from hivjax.errors import HivjaxError, suggest
 from hivjax.symbolic.disease_free import starred
-from hivjax.symbolic.notation import Notation, index, name_of
-from hivjax.symbolic.shorthand import STAR, Shorthand, rewritten
+from hivjax.symbolic.notation import Notation, index
+from hivjax.symbolic.shorthand import STAR, Shorthand, name_of, rewritten
 
 MOST_CHARACTERS = 4000
 _DEEPEST = 40  # brackets within brackets

@@ -10,8 +10,8 @@ from sympy.printing.latex import LatexPrinter
 
 from hivjax.report.formulas.lettering import Lettering, label
 from hivjax.report.formulas.markup import GAP, width, word
-from hivjax.symbolic.notation import COSTATE, Notation, name_of
-from hivjax.symbolic.shorthand import STAR, Shorthand, as_written
+from hivjax.symbolic.notation import COSTATE, Notation
+from hivjax.symbolic.shorthand import STAR, Shorthand, as_written, name_of
 
 # The order of a product's factors.
 _NUMBER, _PARAMETER, _CONTROL, _NAMED, _STATE, _COSTATE, _LARGE = range(7)
