@@ -49,8 +49,9 @@ def reproduction(number: xr.DataArray) -> Figure:
 def equilibria(result: xr.Dataset) -> Figure:
     """The bifurcation diagram if the result is along a value, and otherwise the eigenvalues."""
     result = result.isel(draw=slice(_MOST_DRAWS)) if "draw" in result.dims else result
-    result = result if "equilibrium" in result.dims else result.expand_dims("equilibrium")
-    return diagram(result) if is_diagram(result) else _eigenvalues(result)
+    if is_diagram(result):
+        return diagram(result)
+    return _eigenvalues(result if "equilibrium" in result.dims else result.expand_dims("equilibrium"))
 
 
 def _eigenvalues(result: xr.Dataset) -> Figure:
