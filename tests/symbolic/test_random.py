@@ -43,7 +43,7 @@ def test_the_formulas_of_a_random_model(seed):
     known |= {f"costate_{state}": rng.normal() / size for state in model.initial}
 
     def slope(name):
-        step = 1e-6 * abs(known[name])
+        step = 1e-6 * (abs(known[name]) or 1)
         up, down = (hamiltonian(model, known | {name: known[name] + side * step}) for side in (1, -1))
         return pytest.approx((up - down) / (2 * step), rel=1e-5, abs=1e-13 * abs(up) / step)
 
