@@ -129,8 +129,8 @@ class _Walk:
         self.first_tangent = self.tangent.copy()
         self.orientation = np.concatenate([start.orientation, -start.orientation])
         self.length = np.full(len(self.points), _FIRST)
-        self.going: np.ndarray = np.isfinite(self.tangent).all(axis=1)
-        self.lost: np.ndarray = ~self.going
+        self.going = np.isfinite(self.tangent.sum(axis=1))
+        self.lost = ~self.going
         self.closed = np.zeros(len(self.points), bool)
         self.trail = [(np.arange(len(self.points)), self.seeds, np.zeros(len(self.points), bool))]
 
