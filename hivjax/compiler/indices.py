@@ -35,6 +35,12 @@ def summed(expression: Any, index: sp.Symbol, size: int, axis: str | None = None
     return outside * sp.Sum(inside.xreplace({index: own}), (own, 0, size - 1))
 
 
+def pinned(product: Any, index: Any) -> dict[Any, Any]:
+    """The index's value, if a factor of the product is zero at all the others."""
+    values = (_picked(each, index) for each in sp.Mul.make_args(product))
+    return next(({index: each} for each in values if each is not None and each.is_Integer), {})
+
+
 def axis_of(index: Any) -> str:
     return index.name.rstrip(PRIME)
 

@@ -141,6 +141,14 @@ def _equations(equations: Equations) -> Iterator[Any]:
             )
 
 
+def proviso(threshold: Threshold) -> Sentence:
+    return (
+        "There is a disease-free state, and an R0, only while nobody is infected at the rate ",
+        *_listed(dict.fromkeys(threshold.imports)),
+        ", as at the model's own values.",
+    )
+
+
 def _disease_free(threshold: Threshold) -> Iterator[Any]:
     notation = threshold.notation
     if baselines := [
@@ -156,6 +164,8 @@ def _disease_free(threshold: Threshold) -> Iterator[Any]:
         yield (
             "The population grows or shrinks without end. These are its steady shares, at its first size.",
         )
+    if threshold.imports:
+        yield proviso(threshold)
     for state, value in threshold.disease_free.items():
         left = starred(notation.symbols[state], value if isinstance(value, sp.Expr) else 0)
         yield Formula(left, value.body if isinstance(value, Shorthand) and value.name == left.name else value)
@@ -165,8 +175,9 @@ def _disease_free(threshold: Threshold) -> Iterator[Any]:
             for name, x in notation.symbols.items()
             if name in notation.model.states and name not in threshold.disease_free
         ]
-        yield ("No closed form was found for ", *_listed(unknown), ". The conditions that hold there are")
-        yield from (Formula(sp.S.Zero, each) for each in threshold.conditions)
+        conditions = [Formula(sp.S.Zero, each) for each in threshold.conditions if each != 0]
+        rest = ". The conditions that hold there are" if conditions else ", which the starting values decide."
+        yield from (("No closed form was found for ", *_listed(unknown), rest), *conditions)
 
 
 def _r0(threshold: Threshold) -> Iterator[Any]:

@@ -13,7 +13,7 @@ from hivjax.symbolic.chapters import Chapter, Formula, Sentence, Slope
 from hivjax.symbolic.disease_free import starred
 from hivjax.symbolic.mistakes import Trial, mistake
 from hivjax.symbolic.notation import COSTATE, Notation
-from hivjax.symbolic.parsing import Parser, as_typed
+from hivjax.symbolic.parsing import Parser, in_words
 from hivjax.symbolic.points import Anywhere
 from hivjax.symbolic.pontryagin import Pontryagin, clipped
 from hivjax.symbolic.shorthand import length, unwrapped
@@ -21,6 +21,7 @@ from hivjax.symbolic.threshold import Threshold
 from hivjax.symbolic.values import Values, evaluate
 
 _SCALES = 10.0 ** np.arange(-12, 12.1, 0.5)  # of the costates, tried to bring a control inside its bounds
+_LONGEST_CYCLE = 4  # of groups that each infect only the next
 _LONGEST_SAID = 60  # symbols in a difference that is worth reading
 
 
@@ -51,9 +52,7 @@ class Verdicts(dict[str, Verdict]):
         return all(each.agrees for each in self.values())
 
     def said(self, name: str) -> str:
-        return "".join(
-            part if isinstance(part, str) else as_typed(part) for part in self[name].sentence(name)
-        )
+        return in_words(self[name].sentence(name))
 
     def chapter(self) -> Chapter:
         items: list[Any] = []
@@ -118,9 +117,10 @@ class Checker:
         own = threshold.strains.get(strain or "")
         derived = threshold.r0 if strain is None else own and own.number
         if derived is not None:
-            return _compared(
-                self._at_disease_free(yours, threshold), derived, trial, Formula(derived, derived.body)
-            )
+            yours = self._at_disease_free(yours, threshold)
+            verdict = _compared(yours, derived, trial, Formula(derived, derived.body))
+            is_timed = self._notation.reads(derived, [self._notation.t.name])
+            return verdict if verdict.agrees else _with_nearness(verdict, yours, derived, trial, is_timed)
         found = trial.values(yours).value
         if (agrees := Values(expected, expected).agrees(found, 1e-7)).all():
             return Verdict(True)
@@ -159,7 +159,11 @@ class Checker:
             return _compared(yours, law.control, trial, shown)
         if not trial.same(inner, law.unbounded):
             return _compared(inner, law.unbounded, trial, shown)
-        if inner is yours or trial.same(yours, law.unbounded) or trial.same(yours, law.control):
+        if (
+            inner is yours
+            or trial.same(yours, law.unbounded)
+            or trial.same(yours, clipped(law.unbounded, lower, upper))
+        ):
             return Verdict(True)
         return Verdict(False, ("its bounds should be ", lower, " and ", upper), yours - law.control, shown)
 
@@ -188,6 +192,22 @@ def _compared(yours: Any, derived: Any, trial: Trial, shown: Formula) -> Verdict
         if trial.same(yours, derived)
         else Verdict(False, *mistake(yours, derived, trial), shown)
     )
+
+
+def _with_nearness(verdict: Verdict, yours: Any, r0: Any, trial: Trial, is_timed: bool) -> Verdict:
+    """Authors often count a whole cycle of infection, or take a parameter's value for granted."""
+    for power in range(2, _LONGEST_CYCLE + 1):
+        if trial.same(yours, r0**power):
+            reason = (
+                "it is ",
+                r0**power,
+                ", which counts a whole cycle of infection and has the same threshold",
+            )
+            return verdict._replace(reason=reason)
+    if trial._replace(known={name: each[:1] for name, each in trial.known.items()}).same(yours, r0):
+        where = "the model's own values" + " and first time" * is_timed
+        return verdict._replace(reason=(f"it is right at {where}, but at others ", *verdict.reason))
+    return verdict
 
 
 def _unclipped(expression: Any) -> Any:

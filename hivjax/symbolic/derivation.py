@@ -11,9 +11,10 @@ from hivjax.compiler.unevaluated import evaluated
 from hivjax.core.model import Model, require_model
 from hivjax.errors import HivjaxError
 from hivjax.services import service
-from hivjax.symbolic.chapters import Chapter, chapters
+from hivjax.symbolic.chapters import Chapter, chapters, proviso
 from hivjax.symbolic.checking import Checker, Verdicts
 from hivjax.symbolic.equations import Equations
+from hivjax.symbolic.parsing import in_words
 from hivjax.symbolic.points import Anywhere
 from hivjax.symbolic.pontryagin import Pontryagin
 from hivjax.symbolic.shorthand import rewritten, unwrapped
@@ -94,6 +95,7 @@ class Derivation:
         self.switching = _plain({name: law.switching for name, law in control.laws.items()})
         self.constants = dict(self.notation.tables)
         self.notes = [threshold] if isinstance(threshold, str) else list(threshold.gaps)
+        self.notes += [in_words(proviso(found))] if found and found.imports else []
         lacking = {
             "the disease-free value of": self.disease_free if found else {},
             "the R0 of": self.r0_by_strain,

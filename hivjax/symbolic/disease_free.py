@@ -10,6 +10,7 @@ from hivjax.analysis.guards import STEP
 from hivjax.analysis.roles import Roles
 from hivjax.compiler.formulas import number
 from hivjax.compiler.operations import NoFormula
+from hivjax.core.infection import onward, spread
 from hivjax.symbolic import linear
 from hivjax.symbolic.algebra import Allowance, by_greatest, partial
 from hivjax.symbolic.equations import Equations
@@ -30,6 +31,7 @@ class Neighbourhood:
         model = self.notation.model
         self._baselines = {name: number(each.baseline) for name, each in model.controls.items()}
         self.is_one_sided = False
+        self.fillable = [cell for cell in roles.free if cell not in (*roles.idle, *roles.infected)]
 
     def simplified(self, expression: Any) -> Any:
         """With each guard on the side that it takes as the first few cases arrive."""
@@ -96,6 +98,16 @@ class Neighbourhood:
         )
 
 
+def staying_empty(
+    empty: Collection[str], fillable: Iterable[str], gain: Callable[[str, Collection[str]], Any]
+) -> set[str]:
+    """Those that are empty at any values, and not only while some parameter is zero."""
+    found = set(empty)
+    while filled := {each for each in fillable if each in found and gain(each, found) != 0}:
+        found -= filled
+    return found
+
+
 def starred(x: Any, body: Any) -> Shorthand:
     return Shorthand(name_of(x) + STAR, body, *getattr(x, "indices", ()))
 
@@ -106,6 +118,7 @@ class SteadyCells:
     Attributes:
         values: By cell's symbol. One with no closed form is a starred name for that symbol.
         conditions: What those must make zero.
+        imports: Rates of infection that are zero only at the model's own values.
     """
 
     def __init__(self, near: Neighbourhood, allowance: Allowance) -> None:
@@ -115,9 +128,14 @@ class SteadyCells:
         self.links = {name: near.simplified(rate) for name, rate in near.equations.links.items()}
         self.conditions: dict[Any, Any] = {}
         is_empty = (near.points.found["x"] == 0).all(axis=0)
-        self.values = {each: sp.S.Zero for each, empty in zip(symbols, is_empty, strict=True) if empty}
-        unknown = [cell for cell, each in self.symbols.items() if each not in self.values]
-        nets = {self.symbols[cell]: self._net(cell) for cell in unknown}
+        empty = staying_empty(
+            [cell for cell, each in zip(self.symbols, is_empty, strict=True) if each],
+            near.fillable,
+            self._net,
+        )
+        self.values = {each: sp.S.Zero for cell, each in self.symbols.items() if cell in empty}
+        unknown = [cell for cell in self.symbols if cell not in empty]
+        nets = {self.symbols[cell]: self._net(cell, empty) for cell in unknown}
         if near.points.found["growing"][0]:
             people = [
                 self.symbols[cell] for cell in unknown if cell in roles.people and cell not in roles.idle
@@ -128,11 +146,14 @@ class SteadyCells:
         for block in linear.blocks(needs) if nets else ():
             own = [list(nets)[i] for i in block]
             self._solve({each: nets[each].xreplace(self.values) for each in own})
+        entering = (name for name, flow in roles.cells.flows.items() if flow.target in roles.carriers)
+        self.imports = [rate for name in entering if (rate := self.at(self.links[name])) != 0]
 
     def at(self, expression: Any) -> Any:
         return self._near.at(expression, self.values.__getitem__)
 
-    def _net(self, cell: str) -> Any:
+    def _net(self, cell: str, empty: Collection[str]) -> Any:
+        zeros = {self.symbols[each]: sp.S.Zero for each in empty}
         flows = self._near.roles.cells.flows.items()
         ends = (
             (name, (flow.target == cell) - (flow.source == cell))
@@ -141,7 +162,7 @@ class SteadyCells:
         )
         net = sp.Add(*(sign * self.links[name] for name, sign in ends if sign))
         return self._near.at(
-            unwrapped(net, lambda each: each.has(*self.symbols.values())), lambda x: self.values.get(x, x)
+            unwrapped(net, lambda each: each.has(*self.symbols.values())), lambda x: zeros.get(x, x)
         )
 
     def _solve(self, nets: dict[Any, Any]) -> None:
@@ -180,24 +201,43 @@ class SteadyCells:
             if any(each != 0 for each in gains):
                 yield linear.cramer(losses, gains)
             # What is conserved keeps its starting size, or its share of that.
-            for total in self._totals(rows):
-                yield linear.cramer(
-                    sp.Matrix.vstack(losses[:-1, :], sp.ones(1, len(own))), [*gains[:-1], total]
-                )
+            yield linear.cramer(
+                sp.Matrix.vstack(losses[:-1, :], sp.ones(1, len(own))), [*gains[:-1], self._total(rows)]
+            )
         elif len(own) == 1:
             yield from ([root] for root in allowance.attempt(lambda: _roots(nets[own[0]], own[0]), []))
 
-    def _totals(self, rows: list[int]) -> Iterable[Any]:
+    def _total(self, rows: list[int]) -> Any:
         near = self._near
         size = near.points.found["x"][:, rows].sum(axis=1)
         if np.ptp(size) <= _TOLERANCE * size[0]:
             total = number(float(f"{size[0]:.12g}"))
         else:
-            starts = zip(self.symbols, near.equations.starts, strict=True)
-            total = self._allowance.tidied(
-                sp.Add(*(each for cell, each in starts if cell in near.roles.people))
-            )
-        yield near.notation.shorthand(near.notation.glossary.free("N P", "0"), total)
+            total = self._allowance.tidied(self._starting_size([list(self.symbols)[row] for row in rows]))
+        if not total.is_number and (len(rows) == 1 or length(total) == 1):
+            return total
+        return near.notation.shorthand(near.notation.glossary.free("N P", "0"), total)
+
+    def _starting_size(self, cells: list[str]) -> Any:
+        """With all who move into these cells, and their share of the infected, who are put back."""
+        roles = self._near.roles
+        starts = dict(zip(self.symbols, self._near.equations.starts, strict=True))
+        flows, infected = roles.cells.flows.values(), set(roles.infected)
+        healthy = [each for each in flows if each.source and each.source not in infected]
+        active = (each for each in healthy if not each.infection and each.source not in roles.idle)
+        own = spread(cells, onward((each.target, each.source) for each in active if each.target))
+        further = onward((each.source, each.target) for each in flows if each.source in infected)
+        further = {cell: [each for each in ends if each in infected] for cell, ends in further.items()}
+        entered = onward((each.source, each.target) for each in healthy if each.infection)
+        reached = {source: spread(targets, further) for source, targets in entered.items() if source}
+        total = sp.Add(*(starts[cell] for cell in own))
+        for cell in infected:
+            weights = {source: starts[source] for source, each in reached.items() if cell in each}
+            if sp.Add(*weights.values()) == 0:
+                weights = dict.fromkeys(weights, sp.S.One)
+            if (ours := sp.Add(*(each for source, each in weights.items() if source in own))) != 0:
+                total += starts[cell] * ours / sp.Add(*weights.values())
+        return total
 
 
 def _is_starred(shorthand: Shorthand) -> bool:
@@ -213,6 +253,7 @@ def _roots(net: Any, x: Any) -> list[Any]:
         slope = partial(base, x)
         a, b, c = partial(slope, x) / 2, slope.xreplace({x: 0}), base.xreplace({x: 0})
         if slope != 0 and not a.has(x):
+            b = sp.factor_terms(b, clear=False)
             found += (
                 [-c / b] if a == 0 else [(side * sp.sqrt(b**2 - 4 * a * c) - b) / (2 * a) for side in (1, -1)]
             )

@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 
 from hivjax.compiler.formulas import Tensor, Translation, number
-from hivjax.compiler.indices import summed
+from hivjax.compiler.indices import pinned, summed
 from hivjax.core.axes import Axis
 from hivjax.core.model import Model
 from hivjax.core.variables import Variable
@@ -96,7 +96,8 @@ class Equations:
             gain = self._shares[name] * (as_partner(entered, [along]) - left)
             return _over(gain, along.partners, along)
         onward, last = entered.xreplace({index(along): index(along) + 1}), self._is_last(along)
-        return (1 - last) * (onward - left) + last * (entered - left)
+        gain = (1 - last) * (onward - left) + last * (entered - left)
+        return gain.xreplace(pinned(self.rates[name], index(along)))
 
     @functools.cached_property
     def links(self) -> dict[str, Any]:
@@ -142,7 +143,7 @@ class Equations:
         return rate * (
             _over(self._shares[name], along.partners, along)
             if name in self._shares
-            else 1 - self._is_last(along)
+            else 1 - self._is_last(along).xreplace(pinned(rate, index(along)))
         )
 
     def _arriving(self, name: str) -> Any:
@@ -155,8 +156,13 @@ class Equations:
             return _over(
                 (rate * self._shares[name]).xreplace({own: other, other: own}), along.partners, along
             )
-        onward = (1 - sp.KroneckerDelta(own, 0)) * (rate.xreplace({own: own - 1}) if len(along) > 1 else 0)
-        return onward if flow.source == flow.target else onward + rate * self._is_last(along)
+        if at := pinned(rate, own):
+            onward = sp.KroneckerDelta(own, at[own] + 1) * rate.xreplace(at) * int(at[own] + 1 != len(along))
+        else:
+            onward = (1 - sp.KroneckerDelta(own, 0)) * (
+                rate.xreplace({own: own - 1}) if len(along) > 1 else 0
+            )
+        return onward if flow.source == flow.target else onward + rate * self._is_last(along).xreplace(at)
 
     def _summed_to(self, state: str, name: str, amount: Any) -> Any:
         return summed_over(

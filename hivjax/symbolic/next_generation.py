@@ -1,7 +1,7 @@
 """R0 by the next-generation matrix (van den Driessche and Watmough 2002), as a sum over routes."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from hivjax.symbolic.algebra import partial
 from hivjax.symbolic.disease_free import Neighbourhood, SteadyCells
 from hivjax.symbolic.notation import as_partner, index, indexed
 from hivjax.symbolic.shorthand import length, name_of, rewritten
-from hivjax.symbolic.values import evaluate_matrix
+from hivjax.symbolic.values import evaluate, evaluate_matrix
 
 _LONG = 16  # symbols in a mean time that is worth a name
 _LONG_RATE = 3  # and in a total rate out
@@ -59,7 +59,7 @@ def slopes_by_cell(near: Neighbourhood, steady: SteadyCells, roles: Roles) -> Li
     return Linearisation(roles.carriers, F.applyfunc(_gathered), V).without_dead_ends()
 
 
-def slopes_by_state(near: Neighbourhood, infected: Sequence[str], empty: Sequence[str]) -> Linearisation:
+def slopes_by_state(near: Neighbourhood, infected: Sequence[str], empty: Collection[str]) -> Linearisation:
     """Each entry is a block: its rows have the axes' own indices, and its columns their partners'."""
     equations = near.equations
     infections = [name for name, flow in equations.system.flows.items() if flow.infection]
@@ -77,7 +77,8 @@ def slopes_by_state(near: Neighbourhood, infected: Sequence[str], empty: Sequenc
 
 
 def _gathered(entry: Any) -> Any:
-    return min(entry, sp.factor_terms(entry, clear=False), key=length) if entry.is_Add else entry
+    has_sum = any(each.is_Add for each in sp.Mul.make_args(entry))
+    return min(entry, sp.factor_terms(entry, clear=False), key=length) if has_sum else entry
 
 
 class NextGeneration:
@@ -137,7 +138,8 @@ class NextGeneration:
         return next(known, None) or notation.shorthand(notation.glossary.free(letters, subscript), body)
 
     def _radius(self, block: list[int], numbers: np.ndarray) -> Any:
-        K, own = self.K, numbers[:, block][:, :, block]
+        K: Any = self.K
+        own = numbers[:, block][:, :, block]
         rank = _rank(own)
         if rank <= 1:
             routes = zip(*(self._routes[i][i] for i in block), strict=True)
@@ -155,7 +157,19 @@ class NextGeneration:
             return self._named("K R", label, K[i, j]) if K[i, j] != 0 else K[i, j]
 
         if (linear.pattern(K[block, block]).sum(axis=0) == 1).all():  # each infects only the next
-            return sp.root(sp.Mul(*(entry(i, j) for i in block for j in block if K[i, j] != 0)), len(block))
+            steps = [(i, j) for i in block for j in block if K[i, j] != 0]
+            product = sp.Mul(*(K[at] for at in steps))  # in which the groups' sizes cancel
+            if length(product) > _LONG:
+                return sp.root(sp.Mul(*(entry(*at) for at in steps)), len(block))
+            known, powers = self._near.points.known(), product.as_powers_dict().items()
+            outside = sp.Mul(
+                *(
+                    base ** (power // len(block))
+                    for base, power in powers
+                    if power % len(block) == 0 and (evaluate(base, known).value > 0).all()
+                )
+            )
+            return outside * sp.root(product / outside ** len(block), len(block))
         if rank > 2:
             return None
         trace, pairs = sp.Add(*(entry(i, i) for i in block)), list(itertools.combinations(block, 2))

@@ -250,6 +250,9 @@ class _TextPrinter(StrPrinter):
     def _print_Shorthand(self, expr: Shorthand) -> str:
         return _spelling(expr.name) + f"[{', '.join(map(str, expr.indices))}]" * bool(expr.indices)
 
+    def _print_Indexed(self, expr: sp.Indexed) -> str:
+        return f"{name_of(expr)}[{', '.join(map(self.doprint, expr.indices))}]"
+
 
 def as_typed(expression: Any) -> str:
     """With shorthands and powers as a user writes them."""
@@ -286,3 +289,7 @@ def _modest(expression: Any) -> Any:
     ):
         raise OverflowError
     return expression
+
+
+def in_words(sentence: tuple[Any, ...]) -> str:
+    return "".join(part if isinstance(part, str) else as_typed(part) for part in sentence)

@@ -87,21 +87,29 @@ class AtDiseaseFree:
 
     def __init__(self, notation: Notation, roles: Roles) -> None:
         model, rng = notation.model, np.random.default_rng(1)
-        system, n = model.system, model.system.parameters.size
-        p = _scattered(model.values[:n], _COUNT, rng)
-        p[0], directions = model.values[:n], rng.normal(size=p.shape)
+        own, starts = np.split(model.values, [model.system.parameters.size])
+        p = _scattered(own, _COUNT, rng)
+        p[0], directions = own, rng.normal(size=p.shape)
         t = np.append(model.span[0], rng.uniform(*model.span, _COUNT - 1))
-        every = np.concatenate([p * np.exp(NUDGE * side * directions) for side in (0, 1, -1)])
-        values = np.hstack([every, np.tile(model.values[n:], (len(every), 1))])
-        u = np.tile(system.baseline, (len(every), 1))
 
-        def inputs(rows: np.ndarray) -> tuple[np.ndarray, ...]:
-            return t[rows % _COUNT], values[rows].T, u[rows].T
+        def run(t: np.ndarray, p: np.ndarray) -> dict[str, np.ndarray]:
+            values = np.hstack([p, np.tile(starts, (len(p), 1))])
+            u = np.tile(model.system.baseline, (len(p), 1))
+            found = run_tiles(_at_disease_free, roles, len(p), lambda at: (t[at], values[at].T, u[at].T))
+            return {name: np.moveaxis(each, -1, 0) for name, each in found.items()}
 
-        found = {
-            name: np.moveaxis(a, -1, 0)
-            for name, a in run_tiles(_at_disease_free, roles, len(every), inputs).items()
-        }
+        def with_neighbours() -> dict[str, np.ndarray]:
+            every = [p * np.exp(NUDGE * side * directions) for side in (0, 1, -1)]
+            return run(np.tile(t, 3), np.concatenate(every))
+
+        found, zeros = with_neighbours(), np.flatnonzero(own == 0)
+        is_fine = found["fault"][:_COUNT] == next_generation.FINE
+        if is_fine[0] and len(zeros) > 1 and not is_fine[1::2].any():
+            # One that must stay zero, such as a rate of imports, would leave the others untried.
+            singly = np.where(np.arange(len(own)) == zeros[:, None], p[1], own)
+            faults = run(np.full(len(zeros), t[0]), singly)["fault"]
+            p[:, zeros[faults != next_generation.FINE]] = 0
+            found = with_neighbours()
         self.fault, self._notation = int(found["fault"][0]), notation
         kept = np.flatnonzero(
             (found["fault"] == next_generation.FINE).reshape(3, -1).all(axis=0) | (np.arange(_COUNT) == 0)

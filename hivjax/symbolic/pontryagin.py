@@ -7,12 +7,14 @@ import sympy as sp
 
 from hivjax.compiler.formulas import number
 from hivjax.compiler.unevaluated import Max, Min, Piecewise
-from hivjax.symbolic.algebra import partial
+from hivjax.symbolic.algebra import Allowance, partial
 from hivjax.symbolic.equations import Equations, summed_over
 from hivjax.symbolic.notation import COSTATE, as_partner, index
 from hivjax.symbolic.points import Known
-from hivjax.symbolic.shorthand import length, unwrapped
+from hivjax.symbolic.shorthand import length, name_of, rewritten, unwrapped
 from hivjax.symbolic.values import evaluate
+
+_LEVEL = sp.Symbol("_level")  # stands for a control, or for one cell of it
 
 
 class Law(NamedTuple):
@@ -20,7 +22,7 @@ class Law(NamedTuple):
 
     switching: Any  # ∂H/∂u
     control: Any = None
-    unbounded: Any = None  # where ∂H/∂u is zero, if the Hamiltonian is convex in the control
+    unbounded: Any = None  # where ∂H/∂u is zero, for a check of a formula that leaves out the bounds
 
 
 class Pontryagin:
@@ -81,21 +83,50 @@ class Pontryagin:
             return Law(switching)
         if not notation.reads(switching, [name]):
             return Law(switching, bang_bang(switching))
-        if (
-            form := _as_power(unwrapped(switching, lambda each: notation.reads(each, [name])), own, name)
-        ) is None:
+        if (form := _as_curve(unwrapped(switching, lambda each: notation.reads(each, [name])), own)) is None:
             return Law(switching)
-        rest, scale, power = form
+        rest, scale, curve = form
         ranges = notation.ranges(notation.variables[name].axes)
-        is_convex = all(np.all(evaluate(each, self._known, ranges).value > 0) for each in (scale, power))
-        root = _negated(rest) / scale
-        if power == 1 and not is_convex:
+
+        def is_positive(*parts: Any) -> bool:
+            return all(np.all(evaluate(each, self._known, ranges).value > 0) for each in parts)
+
+        height = _negated(rest) / scale  # of the curve, where ∂H/∂u is zero
+        if curve == _LEVEL:
+            if is_positive(scale):
+                return Law(switching, clipped(height, lower, upper), height)
             at_an_end = bang_bang(rest + scale * (lower + upper) / 2)
-            return Law(switching, Piecewise((clipped(root, lower, upper), scale > 0), (at_an_end, True)))
-        if power != 1 and not (is_convex and lower >= 0):
+            return Law(switching, Piecewise((clipped(height, lower, upper), scale > 0), (at_an_end, True)))
+        is_exp = isinstance(curve, sp.exp)
+        line, power = (curve.exp, sp.S.One) if is_exp else curve.args
+        if not is_exp and line == _LEVEL and lower >= 0 and is_positive(scale, power):
+            root = Max(0, height) ** (1 / power)
+            return Law(switching, clipped(root, lower, upper), root)
+        if not is_exp and line == _LEVEL and power.is_odd and is_positive(scale, power):
+            root = sp.sign(height) * abs(height) ** (1 / power)
+            return Law(switching, clipped(root, lower, upper), root)
+        gradient, ends = partial(line, _LEVEL), [{_LEVEL: each} for each in (lower, upper)]
+        if not (is_exp or all(line.xreplace(at) == 0 or is_positive(line.xreplace(at)) for at in ends)):
             return Law(switching)
-        root = root if power == 1 else Max(0, root) ** (1 / power)
-        return Law(switching, clipped(root, lower, upper), root)
+        turn = -1 if (gradient if is_exp else power).could_extract_minus_sign() else 1
+        height = height if turn == 1 else _negated(scale) / rest  # so no log(1 / x), or root of 1 / x
+        inverse = turn * sp.log(height) if is_exp else height ** (turn / power)
+        root = (inverse - line.xreplace({_LEVEL: 0})) / gradient
+        bend, has_root = scale * power * gradient, height > 0
+        if is_positive(bend) and (is_positive(scale) or is_positive(-scale)):
+            at_an_end = lower if is_positive(scale) else upper
+        else:  # as with diminishing returns, where the costates decide whether H is convex
+            area: Any = (
+                curve if is_exp else sp.log(line) if power == -1 else line ** (power + 1) / (power + 1)
+            )
+            rise = (
+                rest * (upper - lower) + scale * (area.xreplace(ends[1]) - area.xreplace(ends[0])) / gradient
+            )
+            if rise.has(sp.zoo, sp.nan):
+                return Law(switching)
+            at_an_end = bang_bang(rise)
+            has_root = has_root if is_positive(-rest * power * gradient) else sp.And(has_root, bend > 0)
+        return Law(switching, Piecewise((clipped(root, lower, upper), has_root), (at_an_end, True)), root)
 
 
 def _has_steps(hamiltonian: Any, u: Any) -> bool:
@@ -104,21 +135,31 @@ def _has_steps(hamiltonian: Any, u: Any) -> bool:
     return any(each.has(u) for each in (*tests, *hamiltonian.atoms(sp.sign, sp.floor, sp.ceiling)))
 
 
-def _as_power(slope: Any, u: Any, name: str) -> tuple[Any, Any, Any] | None:
-    """As `rest + scale * u ** power`, if it can be."""
-    level, raised = sp.Symbol("_level"), sp.Symbol("_raised")
-    slope = (
-        sp.powsimp(slope.xreplace({u: level}), combine="exp")
-        if slope.has(sp.Pow)
-        else slope.xreplace({u: level})
-    )
-    powers = {each.exp for each in slope.atoms(sp.Pow) if each.base == level}
-    power = powers.pop() if len(powers) == 1 else sp.S.One
-    line = slope.xreplace({level**power: raised})
-    scale = partial(line, raised)
-    if line.has(level, sp.Symbol(name)) or scale.has(raised) or scale == 0:
-        return None
-    return line.xreplace({raised: 0}), scale, power
+def _as_curve(slope: Any, u: Any) -> tuple[Any, Any, Any] | None:
+    """As `rest + scale * curve`, where the curve is `_LEVEL`, or a power or exponential of a line in it."""
+    allowance, height = Allowance(2), sp.Symbol("_height")
+
+    def curves(part: Any) -> set[Any]:
+        return {each for each in part.atoms(sp.Pow, sp.exp) if each.has(_LEVEL)}
+
+    def over_one_divisor(part: Any) -> Any:
+        """The slope of `u / (k + u)` comes as two terms."""
+        return (
+            allowance.factored(part) if part.is_Add and curves(part) and not _is_of_costates(part) else part
+        )
+
+    slope = slope.xreplace({u: _LEVEL})
+    slope = sp.powsimp(slope, combine="exp") if slope.has(sp.Pow) else slope
+    for form in (slope, rewritten(slope, over_one_divisor, inside=False)):
+        curve = next(iter(found)) if len(found := curves(form)) == 1 else _LEVEL
+        straight = form.xreplace({curve: height})
+        scale = partial(straight, height)
+        if straight.has(_LEVEL, sp.Symbol(name_of(u))) or scale.has(height) or scale == 0:
+            continue
+        line, power = (curve.exp, sp.S.One) if isinstance(curve, sp.exp) else curve.as_base_exp()
+        if not (partial(line, _LEVEL).has(_LEVEL) or power.has(_LEVEL) or curve.has(sp.Symbol(name_of(u)))):
+            return straight.xreplace({height: 0}), scale, curve
+    return None
 
 
 def clipped(value: Any, lower: Any, upper: Any) -> Any:

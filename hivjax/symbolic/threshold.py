@@ -12,7 +12,7 @@ from hivjax.compiler.unevaluated import Max
 from hivjax.core.draws import read_draws
 from hivjax.names import variable_of
 from hivjax.symbolic.algebra import Allowance
-from hivjax.symbolic.disease_free import Neighbourhood, SteadyCells
+from hivjax.symbolic.disease_free import Neighbourhood, SteadyCells, staying_empty
 from hivjax.symbolic.elasticities import elasticities
 from hivjax.symbolic.equations import Equations
 from hivjax.symbolic.next_generation import Linearisation, NextGeneration, slopes_by_cell, slopes_by_state
@@ -39,6 +39,7 @@ class Threshold:
     Attributes:
         disease_free: By state. With axes, one formula for all its cells, or else an array of them.
         conditions: What the disease-free state makes zero, where it has no closed form.
+        imports: Rates of infection with nobody infected, which are zero only at the model's own values.
     """
 
     def __init__(self, equations: Equations) -> None:
@@ -54,6 +55,7 @@ class Threshold:
         self.r0: Any = None
         self.disease_free: dict[str, Any] = {}
         self.conditions: list[Any] = []
+        self.imports: list[Any] = []
         self.strains: dict[str, StrainNumber] = {}
         self.elasticities: dict[Any, Any] = {}
         self.gaps: list[str] = []
@@ -76,13 +78,20 @@ class Threshold:
         ):
             return
         x = self.points.found["x"]
-        empty = [state for state in system.states if not x[:, system.states.rows(state)].any()]
+        empty = staying_empty(
+            [state for state in system.states if not x[:, system.states.rows(state)].any()],
+            set(map(variable_of, self.near.fillable)),
+            lambda state, empty: self.near.at_unknown(self.equations.odes[state], empty),
+        )
         slopes = slopes_by_state(self.near, infected, empty)
         cells = [cell for state in slopes.infected for cell in system.states[state].cells]
         self._confirm_slopes(cells, *(self._by_blocks(slopes.infected, each) for each in slopes[1:]))
-        self.slopes, self.disease_free = slopes, dict.fromkeys(empty, sp.S.Zero)
+        self.slopes = slopes
+        self.disease_free = {state: sp.S.Zero for state in system.states if state in empty}
         others = [state for state in system.states if state not in empty]
         self.conditions = [self.near.at_unknown(self.equations.odes[state], empty) for state in others]
+        rates = (self.near.at_unknown(self.equations.odes[state], empty) for state in infected)
+        self.imports = [each for each in rates if each != 0]
 
     def _by_blocks(self, states: tuple[str, ...], matrix: Any) -> Values:
         def block(i: int, j: int) -> Values:
@@ -105,6 +114,7 @@ class Threshold:
                 f"and {_MOST_LINKS} flows between them"
             )
         self.steady = steady = SteadyCells(self.near, allowance)
+        self.imports = steady.imports
         if not (steady.conditions and self.conditions):
             self.conditions = list(steady.conditions.values())
         for state in system.states:
