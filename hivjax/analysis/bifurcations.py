@@ -17,6 +17,7 @@ FOLD, TRANSCRITICAL, HOPF = "fold", "transcritical", "Hopf"
 THRESHOLD, BRANCH_POINT, CORNER = "threshold", "branch point", "corner"
 _ABSENT = 0  # the block of the Jacobian for carriers that a branch lacks; the other is for the rest
 _ROUNDING, _NEUTRAL, _CLEAR, _SMOOTH = 1e-13, 1e-11, 1e-10, 1e-7  # of an eigenvalue, against the pace
+_ASIDE = 1e-4  # of a chord
 
 Between = Callable[[ModelFamily, np.ndarray, np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
@@ -41,6 +42,9 @@ class Examined(NamedTuple):
     special: list[SpecialPoint]
     lost_at: float
 
+    def step_of(self, special: SpecialPoint) -> int:
+        return int(np.abs(self.points - special.point).sum(axis=1).argmin())
+
 
 class _Crossings(NamedTuple):
     """Each follows the point numbered `before`, and is of the mode of that `rank` in a `block`."""
@@ -58,7 +62,10 @@ def examine(family: ModelFamily, arcs: Sequence[Arc], between: Between) -> list[
     modes = _modes(family, members, points)
     growing = np.real(modes) > _ROUNDING
     differs = (growing[:-1] != growing[1:]) & (np.diff(owner) == 0)[:, None, None]
-    differs &= np.maximum(np.real(modes[:-1]), np.real(modes[1:])) > _CLEAR
+    # A point may lie just past a threshold. In the other block, that is rounding at a branch's faint end.
+    clear = np.real(modes) > _CLEAR
+    clear[:, _ABSENT] |= np.real(modes[:, _ABSENT]) < -_CLEAR
+    differs &= clear[:-1] | clear[1:]
     crossings = _Crossings(*np.nonzero(differs))
     before = crossings.before
 
@@ -126,7 +133,13 @@ def _locate(
 
     def point(share: np.ndarray, which: np.ndarray) -> np.ndarray:
         before = crossings.before[which]
-        return between(family, members[before], points[before], points[before + 1], share)
+        chords = members[before], points[before], points[before + 1]
+        found = between(family, *chords, share)
+        # Newton's method is singular where another branch crosses, but not on either side.
+        if (failed := np.isnan(found).any(axis=1)).any():
+            own = chords[0][failed], chords[1][failed], chords[2][failed]
+            found[failed] = sum(between(family, *own, share[failed] + side) for side in (-_ASIDE, _ASIDE)) / 2
+        return found
 
     def growth(share: np.ndarray, which: np.ndarray) -> np.ndarray:
         before, block, rank = (each[which.astype(int)] for each in crossings)

@@ -16,12 +16,9 @@ FAINT = 1e-10  # of a state's typical size: so few new cases are the end of a br
 _TOLERANCE, _MOST_ITERATIONS = 1e-7, 7  # the last of Newton's steps squares it
 _FIRST, _LONGEST, _SHORTEST = 0.1, 3.0, 1e-8
 _PAST_CORNER, _FROM_CORNER = 2e-6, 5e-5
-_LEAST_COSINE = 0.95
-_MOST_POSITION, _MOST_SHARE, _MOST_FALL = (
-    0.025,
-    0.05,
-    0.75,
-)  # in a step: of the range, a typical size, a state
+_ACROSS, _LEAST_COSINE = 1e-2, 0.95
+# In a step: of the range, of a typical size, and of a state.
+_MOST_POSITION, _MOST_SHARE, _MOST_FALL = 0.025, 0.05, 0.75
 _EMPTY, _AT_END, _UNBOUNDED = 1e-7, 1e-7, 1e8
 
 
@@ -78,6 +75,14 @@ def on_chord(
     scale = family.scale(members, (first + last) / 2)
     guess = first + share[:, None] * (last - first)
     return correct(family, members, guess, _unit((last - first) / scale), scale).points
+
+
+def across(family: ModelFamily, members: np.ndarray, points: np.ndarray, along: np.ndarray) -> np.ndarray:
+    """A point of the other branch that passes through each of these, on a branch that runs `along`."""
+    scale = family.scale(members, points)
+    slopes = np.nan_to_num(_balanced(family, members, points, scale)[1], posinf=0, neginf=0)
+    normal = np.linalg.svd(np.concatenate([slopes, _unit(along / scale)[:, None]], axis=1))[2][:, -1]
+    return correct(family, members, points + _ACROSS * normal * scale, normal, scale).points
 
 
 def beside_chord(

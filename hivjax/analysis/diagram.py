@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hivjax.analysis.bifurcations import Examined, examine
+from hivjax.analysis.bifurcations import BRANCH_POINT, Examined, examine
 from hivjax.analysis.cases import Cases
-from hivjax.analysis.continuation import FAINT, Arc, beside_chord, correct, follow, on_chord
+from hivjax.analysis.continuation import FAINT, Arc, across, beside_chord, correct, follow, on_chord
 from hivjax.analysis.endemic import find_endemic
 from hivjax.analysis.family import ModelFamily, Ruler
 from hivjax.analysis.linear import SMALL
@@ -69,12 +69,17 @@ def _trace(family: ModelFamily, cases: np.ndarray, grid: np.ndarray, own: np.nda
         new = examine(family, follow(family, chosen, seeds[1][first]), on_chord)
         branches += new
         rest = np.delete(seeds[0], first), np.delete(seeds[1], first, axis=0)
-        seeds = _uncovered(family, branches, *_joined(_switch(family, new), rest))
+        seeds = _uncovered(family, branches, *_joined(_switch(family, new), _fork(family, new), rest))
 
     lost_at = np.full(len(cases), np.nan)
     lost_at[seeds[0]] = seeds[1][:, -1]
     for branch in branches:
         lost_at[branch.member] = np.fmin(lost_at[branch.member], branch.lost_at)
+    # The search at an end of the range may miss a branch that arrives there.
+    ends = [(np.full(2, each.member), each.points[[0, -1]]) for each in branches[n_free:]]
+    owners, ends = _joined(_no_seeds(family), *ends)
+    arrives = np.isin(ends[:, -1], (0, 1)) & family.has_cases(owners, ends)
+    members, found = _joined((members, found), (owners[arrives], ends[arrives]))
     searched, column = np.nonzero(found[:, -1:] == grid)
     near = [(cases[members[searched], column], found[searched])]
     near += [(cases[each.member, k], x) for each in branches[n_free:] for k, x in [_cross(each.points, grid)]]
@@ -131,14 +136,35 @@ def _switch(family: ModelFamily, branches: Sequence[Examined]) -> tuple[np.ndarr
     """Seeds, with a few new cases, on the branches that leave these at their transcritical points."""
     leaving = [(b.member, s.point, np.append(s.w, 0)) for b in branches for s in b.special if s.w is not None]
     if not leaving:
-        return np.empty(0, int), np.empty((0, family.active.sum() + 1))
+        return _no_seeds(family)
     members, points, w = map(np.array, zip(*leaving, strict=True))
     entered = family.targets & (points[:, :-1] == 0) & (w[:, :-1] > 0)
     shares = np.where(entered, w[:, :-1] / family.typical[members], np.nan)
     size = np.minimum(100 * FAINT / np.fmin.reduce(shares, axis=1), 1e-4 / np.fmax.reduce(shares, axis=1))
     guess = np.maximum(points + size[:, None] * w, 0)
     normal = np.pad(entered, [(0, 0), (0, 1)]).astype(float)
-    seeds = correct(family, members, guess, normal, family.scale(members, guess)).points
+    return _in_range(members, correct(family, members, guess, normal, family.scale(members, guess)).points)
+
+
+def _fork(family: ModelFamily, branches: Sequence[Examined]) -> tuple[np.ndarray, np.ndarray]:
+    """Seeds on the branches that cross these. A search from a symmetric start would never find them."""
+    forks = [
+        (b.member, s.point, np.gradient(b.points, axis=0)[b.step_of(s)])
+        for b in branches
+        for s in b.special
+        if s.kind == BRANCH_POINT
+    ]
+    if not forks:
+        return _no_seeds(family)
+    members, points, along = map(np.array, zip(*forks, strict=True))
+    return _in_range(members, across(family, members, points, along))
+
+
+def _no_seeds(family: ModelFamily) -> tuple[np.ndarray, np.ndarray]:
+    return np.empty(0, int), np.empty((0, family.active.sum() + 1))
+
+
+def _in_range(members: np.ndarray, seeds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     inside = (seeds >= 0).all(axis=1) & (seeds[:, -1] <= 1)
     return members[inside], seeds[inside]
 

@@ -15,7 +15,7 @@ from hivjax.analysis.family import ModelFamily
 from hivjax.core.model import Model
 from hivjax.errors import HivjaxError, warn
 
-_AT_ONE = 1e-6  # of R0
+_AT_ONE, _AT_END = 1e-6, 1e-6  # of R0, and of the range
 _ON_BRANCH, _AT_SPECIAL = ("branch", "branch_step"), ("special",)
 _WORDS = {"stability", "strains", "kind", "direction", "invader"}
 Columns = dict[str, np.ndarray]
@@ -79,7 +79,7 @@ def _members(batch: Traced) -> list[tuple[list[Columns], list[Columns], float]]:
         endemic = branch.points[:, :-1][:, family.carriers].any()
         branches[branch.member].append(columns | {"stability": branch.stability, "endemic": endemic})
         for each in branch.special:
-            step = np.abs(branch.points - each.point).sum(axis=1).argmin()
+            step = branch.step_of(each)
             row: dict[str, Any] = {name: column[step] for name, column in columns.items()} | each._asdict()
             row["endemic"], invades = endemic, each.kind in (TRANSCRITICAL, THRESHOLD)
             row["direction"] = direction(np.array(each.a)).item() if invades else ""
@@ -95,9 +95,11 @@ def _describe(family: ModelFamily, branches: Sequence[Examined]) -> list[Columns
     if not branches:
         return []
     lengths, points = [len(each.points) for each in branches], np.concatenate([b.points for b in branches])
+    members = np.repeat([each.member for each in branches], lengths)
     columns = {
         "value": family.ruler.value(points[:, -1]),
-        "r0": family.uninfected(np.repeat([each.member for each in branches], lengths), points[:, -1]).r0,
+        "r0": family.uninfected(members, points[:, -1]).r0,
+        "cut_off": family.has_cases(members, points) & (np.abs(points[:, -1] - 0.5) > 0.5 - _AT_END),
         "x": family.states(points, idle=np.nan),
         "strains": _named(family, _held(family, points)),
     }
@@ -145,4 +147,6 @@ def _critical_r0(branches: Sequence[Columns], special: Sequence[Columns], lost_a
     turns = [float(row["r0"]) for row in special if row["kind"] == FOLD and np.isfinite(row["r0"])]
     lowest = min([*turns, *[1.0] * len(_at_one(special))], default=np.inf)
     is_shown = np.isnan(lost_at) and len(r0) and np.ptp(r0) > 1e-9 and lowest <= r0.min() + _AT_ONE
-    return lowest if is_shown else np.nan
+    # A range that stops at R0 = 1 may cut off a branch that goes on below it.
+    goes_on = any((branch["r0"][branch["cut_off"]] <= lowest + _AT_ONE).any() for branch in branches)
+    return lowest if is_shown and not goes_on else np.nan

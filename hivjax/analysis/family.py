@@ -16,7 +16,7 @@ from hivjax.analysis.steady import has_disease_free, linearisation
 
 _NUDGE = 1e-8  # of the position. Its slope only steers Newton's method, so a difference will do
 _MOST_NUMBERS = 2**21  # in the Jacobians held at once
-_POSITION_SCALE, _FLOOR = 0.1, 0.01
+_POSITION_SCALE, _FLOOR, _FEW = 0.1, 0.01, 1e-3
 
 
 class Ruler:
@@ -90,6 +90,10 @@ class ModelFamily:
         y = np.abs(points[:, :-1])
         sizes = np.where(self.targets & (y > 0), y, y + _FLOOR * self.typical[members])
         return np.column_stack([sizes, np.full(len(y), _POSITION_SCALE)])
+
+    def has_cases(self, members: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """More than the few that a branch has next to its threshold."""
+        return (self.carriers & (points[:, :-1] > _FEW * self.typical[members])).any(axis=1)
 
     def parts(self, count: int) -> Iterator[slice]:
         size = max(1, _MOST_NUMBERS // len(self.active) ** 2)

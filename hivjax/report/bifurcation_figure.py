@@ -38,13 +38,12 @@ class _Stretch(NamedTuple):
 
 
 def diagram(result: xr.Dataset) -> Figure:
-    (along,), infected = result.attrs["along"], set(map(variable_of, result.attrs["infected"]))
+    (along,) = result.attrs["along"]
+    if "branch_value" not in result or not result["branch_value"].size:
+        return _points_alone(result, along)
     grid, several = np.sort(result[along].values), result["critical_r0"].size > 1
     curves, special = (part(result, prefix, _MOST_STRATA) for prefix in ("branch", "special"))
-    if not curves["value"].size:
-        return _points_alone(result, along)
-    states = [name for name in variables_of(curves) if curves[name].notnull().any()]
-    states = sorted(states, key=lambda name: ("[" in name, variable_of(name) not in infected))[:_MOST_PANELS]
+    states = _panels([name for name in variables_of(curves) if curves[name].notnull().any()], result)
     figure, panels = style.panels(len(states), sharex=True)
 
     def rows(name: str) -> np.ndarray:
@@ -80,6 +79,12 @@ def diagram(result: xr.Dataset) -> Figure:
     return figure
 
 
+def _panels(states: list[str], result: xr.Dataset) -> list[str]:
+    """Totals before their parts, and the infected first."""
+    infected = set(map(variable_of, result.attrs["infected"]))
+    return sorted(states, key=lambda name: ("[" in name, variable_of(name) not in infected))[:_MOST_PANELS]
+
+
 def _stretches(points: np.ndarray, stability: np.ndarray, holding: np.ndarray) -> Iterator[_Stretch]:
     """Neighbours share a point, so that there is no gap. `points` is over (row, step, coordinate)."""
     extent = np.fmax.reduce(points, axis=(0, 1)) - np.fmin.reduce(points, axis=(0, 1))
@@ -108,9 +113,9 @@ def _headline(result: xr.Dataset) -> str:
 
 
 def _points_alone(result: xr.Dataset, along: str) -> Figure:
-    """With one value, or no equilibrium, there is no branch."""
+    """There is no branch with one value, with no equilibrium, or in a result that was saved without them."""
     result = without_axes(on_grid(result), _MOST_STRATA)
-    states = variables_of(result)[:_MOST_PANELS]
+    states = _panels(variables_of(result), result)
     figure, panels = style.panels(len(states), sharex=True)
     for state, axes in zip(states, panels, strict=True):
         for kind, marker in (("stable", "o"), ("unstable", "x")):

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from hivjax.errors import HivjaxError
 from hivjax.report import analysis_tables as tables
 from hivjax.report.summaries import variables_of
 from hivjax.report.text import listing, number
@@ -28,15 +29,6 @@ _DIRECTIONS = {
 }
 
 
-def is_diagram(result: xr.Dataset) -> bool:
-    return "branch_value" in result and set(result.attrs.get("along", ())) <= set(result.dims)
-
-
-def summary(result: xr.Dataset) -> pd.DataFrame:
-    """For a result of `equilibria`: a diagram's special points, and otherwise the equilibria."""
-    return special_points(result) if is_diagram(result) else tables.equilibria(result)
-
-
 def part(result: xr.Dataset, prefix: str, most: float = math.inf) -> xr.Dataset:
     """The variables of the "branch" or of the "special" points, without that prefix and the model's axes."""
     names = [name for name in map(str, result) if name.startswith(f"{prefix}_")]
@@ -49,6 +41,10 @@ def part(result: xr.Dataset, prefix: str, most: float = math.inf) -> xr.Dataset:
 
 def special_points(result: xr.Dataset) -> pd.DataFrame:
     """In order of value. Over draws: medians, and the share of the solved draws that have each point."""
+    if not (isinstance(result, xr.Dataset) and "special_kind" in result):
+        raise HivjaxError(
+            "this result has no bifurcations; give what hj.equilibria(model, along=...) returned"
+        )
     (along,), own = result.attrs["along"], part(result, "special", 1)
     states = variables_of(own)
     extra = {name: result[name] for name in (*COEFFICIENTS, "critical_r0")}

@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 from hivjax.report import style
 from hivjax.report.analysis_tables import spread
 from hivjax.report.bifurcation_figure import diagram
-from hivjax.report.bifurcation_findings import is_diagram
 
 _MOST_DRAWS = 30  # whose branches or eigenvalues are drawn
 
@@ -49,7 +48,7 @@ def reproduction(number: xr.DataArray) -> Figure:
 def equilibria(result: xr.Dataset) -> Figure:
     """The bifurcation diagram if the result is along a value, and otherwise the eigenvalues."""
     result = result.isel(draw=slice(_MOST_DRAWS)) if "draw" in result.dims else result
-    if is_diagram(result):
+    if any(name in result.dims for name in result.attrs.get("along", ())):
         return diagram(result)
     return _eigenvalues(result if "equilibrium" in result.dims else result.expand_dims("equilibrium"))
 

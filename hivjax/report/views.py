@@ -2,7 +2,7 @@
 
 import importlib
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 import xarray as xr
@@ -22,31 +22,40 @@ _PLOTS: dict[str, str] = {
 }
 _SUMMARIES: dict[str, str] = {
     "reproduction": "analysis_tables.reproduction",
-    "equilibria": "bifurcation_findings.summary",
+    "equilibria": "analysis_tables.equilibria",
     "sensitivity": "analysis_tables.sensitivity",
 }
 _MOST_PANELS = 12
 
 
-def summary(result: Any) -> pd.DataFrame:
+def summary(result: Any, table: Literal["bifurcations"] | None = None) -> pd.DataFrame:
     """A result as a short table.
 
     For `optimize`, the strategies ranked by objective. For `simulate`, each variable's final value or
     grand total. Intervals hold the middle 95 % of the solved draws. Fits and plans have their own tables.
     A count with axes has rows for its total and for each label, as `I` and `I[FSW]`; a ratio for each cell.
+
+    Args:
+        table: "bifurcations" lists the special points of `equilibria(along=...)`, and not its equilibria.
     """
+    if table is not None:
+        if table != "bifurcations":
+            raise HivjaxError(f"table is {table!r}; give 'bifurcations', or leave it out")
+        from hivjax.report.bifurcation_findings import special_points
+
+        return special_points(result)
     if own := _own_view(result, "summary", _SUMMARIES):
         return own()
     result = _ensemble(result)
     if "strategy" in result.dims and "objective" in result:
         return summaries.rank(result).set_index("strategy")
-    table = _summarise(result, None).endpoints
+    rows = _summarise(result, None).endpoints
     solved = summaries.by_member(result, "status") == "ok"
     counts = dict(zip(summaries.strategies_of(result), solved.sum(axis=1), strict=True))
-    table = table.assign(solved=[counts[name] for name in table["strategy"]], draws=solved.shape[1])
+    rows = rows.assign(solved=[counts[name] for name in rows["strategy"]], draws=solved.shape[1])
     if "strategy" in result.dims:
-        return table.set_index(["strategy", "variable"])
-    return table.drop(columns="strategy").set_index("variable")
+        return rows.set_index(["strategy", "variable"])
+    return rows.drop(columns="strategy").set_index("variable")
 
 
 def plot(result: Any, variables: str | Sequence[str] | None = None) -> "Figure":

@@ -86,7 +86,7 @@ def test_each_draw_has_its_own_bifurcation(sis):
     # The fold of the fourth lies outside the range.
     assert found.critical_r0.values == pytest.approx([1, 1, 0.75, np.nan, np.nan], nan_ok=True)
     assert found.centre_manifold_b[:4, 0].values == pytest.approx(-1)
-    assert hj.summary(found).loc["fold", "share_present"] == 0.25
+    assert hj.summary(found, "bifurcations").loc["fold", "share_present"] == 0.25
     assert hj.plot(found).axes
 
 
@@ -196,7 +196,7 @@ def test_a_diagram_is_summarised_selected_and_saved(backward, tmp_path):
     loaded = xr.load_dataset(tmp_path / "diagram.nc", engine="h5netcdf")
     assert loaded.special_kind.values.tolist() == ["fold", "transcritical"]
     for each in (backward, backward.sel(equilibrium="endemic")):
-        table = hj.summary(each)
+        table = hj.summary(each, "bifurcations")
         assert table.index.tolist() == ["fold", "transcritical"]
         assert "lowest R0" in table.loc["fold", "meaning"] and "backward" in table["meaning"].iloc[1]
     one = backward.sel(beta=0.2, method="nearest")
@@ -204,10 +204,76 @@ def test_a_diagram_is_summarised_selected_and_saved(backward, tmp_path):
     assert len(hj.plot(one).axes) == 3
 
 
+def test_the_plain_summary_lists_the_equilibria_at_each_value(backward):
+    table = hj.summary(backward)
+    assert table.index.names == ["beta", "equilibrium"]
+    assert table.columns.tolist() == ["S", "I", "leading_eigenvalue", "stability"]
+    assert len(table) == (backward.stability != "absent").sum()
+    with pytest.raises(hj.HivjaxError, match="give 'bifurcations'"):
+        hj.summary(backward, "folds")  # pyright: ignore[reportArgumentType]
+
+
+def test_a_diagram_without_its_branches_is_still_drawn_along_the_value(backward):
+    bare = backward.drop_dims(["branch", "branch_step", "special"])
+    assert hj.plot(bare).axes[0].get_xlabel() == "beta"
+    with pytest.raises(hj.HivjaxError, match="no bifurcations"):
+        hj.summary(bare, "bifurcations")
+
+
+def test_a_range_that_starts_at_the_threshold_does_not_show_a_backward_branch_end(sis):
+    along = {"beta": [0.25, 0.5]}
+    assert hj.equilibria(sis, along=along).critical_r0 == 1
+    assert np.isnan(hj.equilibria(sis.replace(parameters={"k": 8}), along=along).critical_r0)
+
+
+def test_a_value_just_past_the_threshold_does_not_hide_it(sis):
+    assert hj.equilibria(sis, along={"beta": [0.1, 0.25 + 3e-12, 0.47]}).bifurcation == "forward"
+
+
+def test_the_branches_that_break_a_symmetry_are_followed():
+    """A = B = (β - 1) / 3 gives way at 0.2, to states with A + B = β - 1.2 and A B = 0.1 (A + B)."""
+
+    def flows(t, x, u, p):
+        found = {}
+        for own, other in ("AB", "BA"):
+            found[f"infection_{own}"] = Flow(None, own, p.beta * x[own], infection=True)
+            found[f"loss_{own}"] = Flow(own, None, x[own] * (1 + x[own] + 2 * x[other]))
+            found[f"move_{own}"] = Flow(own, other, 0.1 * x[own])
+        return found
+
+    model = hj.Model(name="two", flows=flows, initial={"A": 1, "B": 1}, parameters={"beta": 2}, span=(0, 1))
+    found = hj.equilibria(model, along={"beta": [0.5, 2.2, 3]})
+    assert found.special_kind.values.tolist() == ["transcritical", "branch point"]
+    assert found.special_value.values == pytest.approx([1, 1.6], rel=1e-6)
+    assert (found.stability == "stable").sum("equilibrium").values.tolist() == [1, 2, 2]
+    one = found.sel(beta=2.2)
+    stable = np.sort(one.A.values[one.stability.values == "stable"])
+    assert stable == pytest.approx(0.5 + np.sqrt(0.15) * np.array([-1, 1]))
+
+
+@pytest.mark.slow
+def test_stability_changes_at_a_corner():
+    """At I = 0.5, where β = 0.2, the trace of the Jacobian leaps from -0.2 to 0.5."""
+
+    def flows(t, x, u, p):
+        force = p.beta * x.I * (1 + 1.4 * jnp.maximum(x.I - 0.5, 0))
+        return {
+            "birth": Flow(None, "S", 1),
+            "death": Flow("S", None, 0.1 * x.S),
+            "infection": Flow("S", "I", force * x.S, infection=True),
+            "removal": Flow("I", None, x.I),
+        }
+
+    model = hj.Model(name="kink", flows=flows, initial={"S": 9, "I": 1}, parameters={"beta": 1}, span=(0, 1))
+    found = hj.equilibria(model, along={"beta": [0.05, 0.3]})
+    assert found.special_kind.values.tolist() == ["transcritical", "corner"]
+    assert found.special_value.values == pytest.approx([0.1, 0.2], rel=1e-6)
+
+
 def test_one_value_has_no_branches(sis):
     found = hj.equilibria(sis, along={"beta": [0.5]})
     assert found.I.values.tolist() == [[0, pytest.approx(500)]] and found.sizes["branch"] == 0
-    assert hj.summary(found).empty and hj.plot(found).axes
+    assert hj.summary(found, "bifurcations").empty and hj.plot(found).axes
 
 
 @pytest.mark.slow
