@@ -92,6 +92,12 @@ def _as_typed(product: Any) -> Any:
     return sp.Mul(scale, *factors)
 
 
+def collected(total: Any) -> Any:
+    """With its terms multiplied out if that leaves less, as where shares p and 1 - p leave by two flows."""
+    opened = sp.Add(*(sp.expand_mul(term, deep=False) for term in sp.Add.make_args(total)))
+    return min(total, opened, key=length)
+
+
 def partial(expression: Any, x: Any) -> Any:
     """The derivative by a symbol or a cell. A guard's is given in cases, and a step's is zero."""
     mark = sp.Symbol(name_of(x))

@@ -16,7 +16,7 @@ from hivjax.symbolic.values import Values, evaluate
 
 _FEW_ROUTES = 6  # with more, the slope of their sum is too long to be worth finding
 _ENOUGH_POINTS = 4
-_LONG = 20  # symbols
+_LONG = 10  # symbols
 _CASES = sp.Piecewise | sp.Max | sp.Min | sp.Abs | sp.sign | sp.floor | sp.ceiling
 
 
@@ -71,6 +71,8 @@ def elasticities(
         """A sum that R0 names keeps its name, and `k - nu` loses the name if that leaves as little."""
         if not part.is_Add:
             return part
+        if -part in named:
+            return -named[-part]
         is_less = any(isinstance(each, Shorthand) for each in part.args) and len(part.args) == 2
         plain = sp.Add(*(each.body if isinstance(each, Shorthand) else each for each in part.args))
         return named.get(part, plain if is_less and length(plain) <= length(part) + 1 else part)

@@ -13,9 +13,10 @@ from hivjax.compiler.indices import pinned, summed
 from hivjax.core.axes import Axis
 from hivjax.core.model import Model
 from hivjax.core.variables import Variable
+from hivjax.symbolic.algebra import collected
 from hivjax.symbolic.naming import with_names
 from hivjax.symbolic.notation import Notation, as_partner, index
-from hivjax.symbolic.shorthand import Shorthand, length, unwrapped
+from hivjax.symbolic.shorthand import Shorthand, unwrapped
 
 
 class Equations:
@@ -126,8 +127,7 @@ class Equations:
             term for a in amounts if x in sp.Mul.make_args(a) for term in sp.Add.make_args(_opened(a / x))
         ]
         others = [-amount for amount in amounts if x not in sp.Mul.make_args(amount)]
-        together = sp.expand_mul(sp.Add(*each), deep=False)  # as where shares p and 1 - p leave by two flows
-        each = sp.Add.make_args(together) if length(together) < length(sp.Add(*each)) else each
+        each = sp.Add.make_args(collected(sp.Add(*each)))
         changing = (*system.states, *system.controls, self.notation.t.name)
         steady = sp.Add(*(term for term in each if not self.notation.reads(term, changing)))
         if steady.is_Add and steady.free_symbols:

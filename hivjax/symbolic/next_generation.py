@@ -10,7 +10,7 @@ import sympy as sp
 from hivjax.analysis.roles import Roles
 from hivjax.compiler.unevaluated import Max
 from hivjax.symbolic import linear
-from hivjax.symbolic.algebra import partial
+from hivjax.symbolic.algebra import collected, partial
 from hivjax.symbolic.disease_free import Neighbourhood, SteadyCells
 from hivjax.symbolic.notation import as_partner, index, indexed
 from hivjax.symbolic.shorthand import length, name_of, rewritten
@@ -50,12 +50,12 @@ def slopes_by_cell(near: Neighbourhood, steady: SteadyCells, roles: Roles) -> Li
                     V[places[flow.target], j] -= slope
     notation = near.notation
     for cell, j in places.items():
-        V[j, j] = min(V[j, j], sp.expand_mul(V[j, j], deep=False), key=length)
+        V[j, j] = collected(V[j, j])
         x = steady.symbols[cell]
         state, at = (name_of(x), x.indices) if isinstance(x, sp.Indexed) else (cell, ())
         if (exits := near.equations.exits.get(state)) is not None:
             own = notation.at_cell(exits, dict(zip(map(index, notation.axes[state]), at, strict=True)))  # type: ignore
-            V[j, j] = min(own + sp.expand_mul(V[j, j] - own.body, deep=False), V[j, j], key=length)
+            V[j, j] = min(own + collected(V[j, j] - own.body), V[j, j], key=length)
     return Linearisation(roles.carriers, F.applyfunc(_gathered), V).without_dead_ends()
 
 

@@ -8,7 +8,7 @@ import sympy as sp
 import hivjax as hj
 from hivjax import Control, Flow
 
-from .test_derive import at, printed, same, small
+from .test_derive import at, printed, published, same, small
 
 slow = pytest.mark.slow
 
@@ -77,6 +77,19 @@ def test_checking_a_control_with_diminishing_returns(diminishing_returns):
     check = diminishing_returns.check
     assert check(a="min(5, max(0, log(k * I * lambda_I) / k))", b="sqrt(k * I * lambda_I) - k")
     assert not check(a="min(1, max(0, log(k * I * lambda_I) / k))") and not check(b="sqrt(I * lambda_I) - k")
+
+
+def test_shares_that_leave_by_two_flows_add_up():
+    def flows(t, x, u, p):
+        return {"a": Flow("E", "A", p.k * p.q * x.E), "b": Flow("E", "B", p.k * (1 - p.q) * x.E)}
+
+    found = hj.derive(small(flows, {"E": 1, "A": 0, "B": 0}, {"k": 2, "q": 0.3}))
+    assert found.odes["E"] == -sp.Symbol("k") * sp.Symbol("E")
+
+
+@slow
+def test_elasticities_keep_the_name_of_r0s_divisor():
+    assert "/D" in printed(published("aware_sica"))["Elasticity(R_0, gamma)"]
 
 
 def test_a_move_from_one_label_and_a_verdict_with_cells():
