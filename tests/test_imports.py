@@ -8,7 +8,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
-    *("errors", "settings", "units", "names", "status", "files", "services"),
+    *("errors", "settings", "units", "names", "subgroups", "status", "files", "services"),
     *("compiler", "core", "solvers", "execution", "control", "planning", "fitting", "analysis"),
     *("symbolic", "economics", "data", "models", "report", "study", "cli", "__main__"),
 ]

@@ -102,6 +102,19 @@ class Indicator(NamedTuple):
     age_group: str
     scale: float
     standard: bool
+    sex: str = "all"
+    group: str = "all"  # a key of `subgroups.GROUPS`
+    labels: str = ""  # all else that says who or what it is about, as "name: value; name: value"
+    measure: str = ""  # the standard name, with no subgroup in it; empty if it has none
+
+
+def standard_series(
+    measure: str, unit: str, *, sex: str = "all", age: str = "all", group: str = "all", labels: str = ""
+) -> Indicator:
+    """Each label is in the name, so that no part can pass for the whole."""
+    parts = (*(each for each in (group, sex, age) if each != "all"), *filter(None, labels.split("; ")))
+    name = "_".join([measure, *(_slug(each.rpartition(": ")[2]) for each in parts)])
+    return Indicator(name, unit, age, 1.0, True, sex, group, labels, measure)
 
 
 def understand(label: str) -> Meaning:

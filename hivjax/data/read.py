@@ -23,6 +23,7 @@ _CASCADE_SHARES = ("diagnosed_percent", "on_art_percent", "suppressed_percent")
 COLUMNS = (
     *("area", "code", "indicator", "year", "value", "lower", "upper"),
     *("censoring", "lower_censoring", "upper_censoring", "unit", "age_group", "source"),
+    *("sex", "group", "labels", "sample_size", "measure", "timing", "projected"),
 )
 
 
@@ -231,4 +232,6 @@ def _row(place: Label, record: Record) -> tuple[object, ...]:
         *(place.name, place.code, series.indicator, record.year, value.value, lower.value, upper.value),
         *(value.censoring, lower.censoring, upper.censoring, series.unit, series.age_group),
         record.sheet.path.name,
+        *(series.sex, series.group, series.labels, record.sample_size, series.measure),
+        *(record.timing, record.projected),
     )

@@ -28,6 +28,9 @@ class Record(NamedTuple):
     sheet: Sheet
     row: int
     column: int
+    sample_size: float = math.nan
+    timing: str = ""  # "mid-year" or "end of year", where the source says
+    projected: bool = False
 
     @property
     def place(self) -> str:
