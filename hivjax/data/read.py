@@ -15,6 +15,7 @@ from hivjax.data.indicators import PERCENT
 from hivjax.data.layout import NoTable
 from hivjax.data.records import Extract, Record, read_sheet
 from hivjax.data.sheets import load
+from hivjax.data.spectrum import is_pjnz, read_pjnz
 from hivjax.errors import HivjaxError, suggest, warn
 
 FilePath = str | os.PathLike[str]
@@ -101,6 +102,8 @@ def _preferred(prefer: Path, files: list[Path]) -> Path:
 def _read_file(
     file: Path, indicator: str | None, decimal: str | None, encoding: str | None, sheet: str | None
 ) -> list[Extract]:
+    if is_pjnz(file):
+        return read_pjnz(file)
     tables, skipped = [], []
     for page in load(file, encoding=encoding, sheet=sheet):
         try:
