@@ -19,7 +19,7 @@ services.provide(
     read_data="hivjax.data:read_data",
 )
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 if TYPE_CHECKING:
     from hivjax import economics as economics

@@ -22,7 +22,7 @@ Columns = dict[str, np.ndarray]
 
 
 def with_diagram(result: xr.Dataset, model: Model, traced: Sequence[Traced]) -> xr.Dataset:
-    """`result` is over its one `along` dimension. With no range to follow, what is added is empty."""
+    """`result` is over its one `along` dimension. With no range to follow, what is added is blank."""
     (along,) = result.attrs["along"]
     status = result["status"].isel({along: 0}, drop=True)
     # The order in which `trace` numbers members.
@@ -121,8 +121,9 @@ def _named(family: ModelFamily, held: np.ndarray) -> np.ndarray:
 
 def _padded(rows: Sequence[Sequence[Columns]], key: str, depth: int, *cells: int) -> np.ndarray:
     """Over (member, row), and the step if `depth` is 2. What a member lacks is NaN, or an empty word."""
-    steps = [max((len(row[key]) for own in rows for row in own), default=0)] if depth == 2 else []
-    shape = (len(rows), max(map(len, rows)), *steps, *cells)
+    steps = [max((len(row[key]) for own in rows for row in own), default=1)] if depth == 2 else []
+    # An empty dimension would leave `to_dataframe` no rows at all.
+    shape = (len(rows), max(1, *map(len, rows)), *steps, *cells)
     array = np.full(shape, "", object) if key in _WORDS else np.full(shape, np.nan)
     for member, own in enumerate(rows):
         for index, row in enumerate(own):

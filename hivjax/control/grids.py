@@ -100,12 +100,17 @@ def _refine(
         is_held = (
             coarse & ~jumps & (loss > np.maximum(_STALLED * last_loss, _FAR * allowed)) & (gain > loss / 4)
         )
-        stalls, last_loss, last_objective = stalls + is_held, loss, found["objective"].copy()
-        slid = sliding.slide(found, np.flatnonzero(is_held & sliding.suits(job))[:FEW])
+        last_loss, last_objective, held = loss, found["objective"].copy(), np.flatnonzero(is_held)
+        held = held[np.argsort(stalls[held], kind="stable")][:FEW] if sliding.suits(job) else held
+        stalls[held] += 1
+        slid = sliding.slide(found, held) if sliding.suits(job) else {}
         is_cramped = check and (found["substeps"][coarse] == MAX_SUBSTEPS).any()
         nodes = _halved(found, coarse & ~np.isin(range(len(loss)), list(slid)), allowed, widest=is_cramped)
-        for path in slid.values():
-            nodes = path.resolved_by(nodes)
+        for member, course in list(slid.items()):
+            if len(finer := course.resolved_by(nodes)) <= _MOST_NODES:
+                nodes = finer
+            else:
+                del slid[member]
         if len(nodes) > _MOST_NODES:
             break
         found = found.moved_to(nodes)

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
@@ -29,15 +30,25 @@ _ITERATIONS = 100
 _PRICE_OF_PACE, _PRICE_OF_LATENESS = 1e-2, 1e5
 
 
+class _Clock(NamedTuple):
+    """The parameters that `Clocked` adds."""
+
+    first: Any
+    last: Any
+    price_of_pace: Any
+    price_of_lateness: Any
+
+
 class Clocked(System):
-    """Its last state is the time, its last control the pace, and its last parameters the two prices."""
+    """As much of a system as a `Problem` reads. Its last control is the pace, and its last state is how far
+    its time is ahead of the grid's, which rounds less than a calendar year would."""
 
     def __init__(self, inner: System) -> None:
         vars(self).update(vars(inner))
         self._inner, self.fingerprint = inner, f"{inner.fingerprint} clocked"
-        self.states = inner.states + Variables([Variable("_time")])
+        self.states = inner.states + Variables([Variable("_lead")])
         self.controls = inner.controls + Variables([Variable("_pace")])
-        self.parameters = inner.parameters + Variables(map(Variable, ("_of_pace", "_of_lateness")))
+        self.parameters = inner.parameters + Variables(Variable(f"_{name}") for name in _Clock._fields)
         self.values = self.parameters + self.states
 
     @property
@@ -45,15 +56,20 @@ class Clocked(System):
         return self._inner.switches
 
     def initial_state(self, p: Arrays, given: Arrays) -> list[jax.Array]:
-        return [*self._inner.initial_state(p[:-2], given[:-1]), given[-1]]
+        return [*self._inner.initial_state(self._parts(p)[0], given[:-1]), given[-1]]
 
     def slopes(self, totals: Sequence[str], *txup: Any) -> tuple[list[jax.Array], list[jax.Array], jax.Array]:
-        _, (*x, time), (*u, pace), (*p, price, _) = txup
-        changes, _, cost = self._inner.slopes((), time, x, u, p)
-        return [*(pace * each for each in changes), pace], [], pace * cost + price * (pace - 1) ** 2
+        t, (*x, lead), (*u, pace), (p, clock) = *txup[:3], self._parts(txup[3])
+        changes, _, cost = self._inner.slopes((), jnp.clip(t + lead, clock.first, clock.last), x, u, p)
+        cost = pace * cost + clock.price_of_pace * (pace - 1) ** 2
+        return [*(pace * each for each in changes), pace - 1], [], cost
 
     def terminal_cost(self, t: ArrayLike, x: Arrays, p: Arrays) -> jax.Array:
-        return self._inner.terminal_cost(t, x[:-1], p[:-2]) + p[-1] * (x[-1] - t) ** 2
+        p, clock = self._parts(p)
+        return self._inner.terminal_cost(t, x[:-1], p) + clock.price_of_lateness * x[-1] ** 2
+
+    def _parts(self, p: Arrays) -> tuple[Arrays, _Clock]:
+        return p[: len(self._inner.parameters)], _Clock(*p[len(self._inner.parameters) :])
 
 
 class Course(NamedTuple):
@@ -83,9 +99,12 @@ def slide(found: Searches[Optimization], members: np.ndarray) -> dict[int, Cours
     job, padded = found.job, np.resize(members, FEW)
     system, (strategies, draws) = job.model.system, np.divmod(padded, len(job.draws))
     (first, last), ones = job.model.span, np.ones(FEW)
-    prices = np.outer([_PRICE_OF_PACE, _PRICE_OF_LATENESS / (last - first)], found["scale"][padded])
+    price = found["scale"][padded] / (last - first)
+    clock = _Clock(
+        first * ones, last * ones, _PRICE_OF_PACE * price, _PRICE_OF_LATENESS * price / (last - first)
+    )
     p, x0 = np.split(job.draws.values(draws), [system.parameters.size])
-    values = np.vstack([p, prices / (last - first), x0, first * ones])
+    values = np.vstack([p, *clock, x0, 0 * ones])
     limits = np.concatenate([found.limits[..., strategies], [[_SLOWEST * ones], [_FASTEST * ones]]], axis=1)
     room = found.narrow_room
     start = np.pad(
@@ -108,14 +127,15 @@ def slide(found: Searches[Optimization], members: np.ndarray) -> dict[int, Cours
 
 def adopt(found: Searches[Optimization], paths: dict[int, Course]) -> None:
     """On a grid that resolves the paths. An unstable arc may not survive the change of grid, so each is
-    searched from first, and a member that ends no better than it was keeps its old controls."""
+    searched from first, and a member that ends no better than it was is put back as it was."""
     members = np.array(list(paths), int)
-    controls, objective = found["controls"][..., members], found["objective"][members]
+    before = {name: array[..., members] for name, array in found.items()}
     for member, path in paths.items():
         found["controls"][..., member] = interpolate(path.controls, path.nodes, found.job.nodes)
     found.run(members)
-    is_worse = ~(found["objective"][members] < objective)
-    found["controls"][..., members[is_worse]] = controls[..., is_worse]
+    is_worse = ~(found["objective"][members] < before["objective"])
+    for name, array in before.items():
+        found[name][..., members[is_worse]] = array[..., is_worse]
 
 
 @cached_program

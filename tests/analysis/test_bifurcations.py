@@ -272,7 +272,8 @@ def test_stability_changes_at_a_corner():
 
 def test_one_value_has_no_branches(sis):
     found = hj.equilibria(sis, along={"beta": [0.5]})
-    assert found.I.values.tolist() == [[0, pytest.approx(500)]] and found.sizes["branch"] == 0
+    assert found.I.values.tolist() == [[0, pytest.approx(500)]]
+    assert found.branch_value.isnull().all() and set(found.to_dataframe()["I"].round()) == {0, 500}
     assert hj.summary(found, "bifurcations").empty and hj.plot(found).axes
 
 

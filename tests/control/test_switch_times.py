@@ -5,6 +5,7 @@ import pytest
 import xarray as xr
 
 import hivjax as hj
+from hivjax.control import grids, sliding
 
 TIMES = np.linspace(0, 10, 41)
 
@@ -101,3 +102,28 @@ def test_the_start_of_a_singular_arc():
         span=(0, 5),
     )
     assert switches(hj.optimize(model, "u")) == [("upper", "between", near(2, 0.03))]
+
+
+@pytest.mark.slow
+def test_rescaling_time_moves_switches_off_a_coarse_grid(monkeypatch):
+    """Effort pays while more time is left than its price, so each group stops at 10 less that price."""
+    group = hj.axes(group=["a", "b"])
+    model = hj.Model(
+        name="stopping",
+        flows=lambda t, x, u, p: {"cure": hj.Flow("I", None, u.c)},
+        axes=group,
+        initial={"I": group(100)},
+        parameters={"price": group([3.3, 6.1])},
+        controls={"c": hj.Control(0, 1, by=group)},
+        running_cost=lambda t, x, u, p: (x.I + p.price * u.c).sum(),
+        span=(2020, 2030),
+    )
+    jobs, settle = [], grids.settle
+    monkeypatch.setattr(grids, "settle", lambda *arguments: jobs.append(settle(*arguments)) or jobs[0])
+    with pytest.warns(hj.HivjaxWarning, match="too coarse"):
+        coarse = hj.optimize(model, "c", intervals=10)
+    (course,) = sliding.slide(jobs[0].search(lambda count: None), np.array([0])).values()
+    efforts = {"c": (("time", "group"), course.controls)}
+    slid = hj.simulate(model, controls=xr.Dataset(efforts, {"time": course.nodes, "group": ["a", "b"]}))
+    best = 2000 - (6.7**2 + 3.9**2) / 2
+    assert best <= slid.objective.item() < coarse.objective.item()
