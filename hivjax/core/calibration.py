@@ -7,8 +7,9 @@ from typing import Any
 from hivjax.core.parts import finite_number
 from hivjax.errors import HivjaxError, suggest
 
-LIKELIHOODS = ("lognormal", "normal", "poisson", "negative_binomial")
-COUNTS = ("poisson", "negative_binomial")
+COUNTS, SHARES = ("poisson", "negative_binomial"), ("binomial", "beta_binomial")
+LIKELIHOODS = ("lognormal", "normal", *COUNTS, *SHARES)
+OVERDISPERSED = ("negative_binomial", "beta_binomial")
 
 
 @dataclass(frozen=True)
@@ -17,11 +18,15 @@ class Series:
 
     Args:
         output: The state, output or flow that it measures. A state or level is read at the data's time;
-            a total or flow is added up over the `period` that ends then.
-        likelihood: "lognormal", "normal", "poisson" or "negative_binomial".
+            a total or flow is added up over the `period` that ends then. With axes, it is the sum of the
+            cells that have the data's sex, ages and group, or of those named, as in `I[women+FSW,15-24]`.
+        likelihood: "lognormal", "normal", "poisson" or "negative_binomial"; or for a survey with a sample
+            size, "binomial" or "beta_binomial".
+        of: The count that `output` is a share of, over the same people, if the data are a share or a rate.
         sd: The error's standard deviation (of the logarithm, if log-normal): a number, or a prior to
             estimate it. By default it comes from the data's 95 % bounds, and is estimated if there are none.
-        dispersion: The negative binomial's k, in variance = mean + mean² / k: a number or a prior.
+        dispersion: The negative binomial's k, in variance = mean + mean² / k, or the sum of the beta
+            distribution's two parameters: a number or a prior.
         correlation: Between normal or log-normal errors that are 1 apart in the data's column of years or
             times; it decays geometrically.
         cumulative: The data are a running total since the model's start. Their increases are fitted.
@@ -37,9 +42,10 @@ class Series:
     correlation: float = 0.0
     cumulative: bool = False
     period: float | None = None
+    of: str | None = None
 
     def __post_init__(self) -> None:
-        what, counts = f"the series of {self.output!r}", self.likelihood in COUNTS
+        what, counts = f"the series of {self.output!r}", self.likelihood in (*COUNTS, *SHARES)
         if self.likelihood not in LIKELIHOODS:
             raise HivjaxError(
                 f"{what} has unknown likelihood {self.likelihood!r}; {suggest(self.likelihood, LIKELIHOODS)}"
@@ -48,8 +54,15 @@ class Series:
             raise HivjaxError(f"{what} has correlation {self.correlation:g}; give one from 0 to 0.999")
         if counts and (self.correlation or self.sd is not None):
             raise HivjaxError(f"{what} is of counts, which take no sd or correlation; choose 'lognormal'")
-        if self.dispersion is not None and self.likelihood != "negative_binomial":
-            raise HivjaxError(f"{what} has a dispersion; leave it out, or choose 'negative_binomial'")
+        if self.dispersion is not None and self.likelihood not in OVERDISPERSED:
+            other = "beta_binomial" if self.likelihood in SHARES else "negative_binomial"
+            raise HivjaxError(f"{what} has a dispersion; leave it out, or choose {other!r}")
+        if self.of is not None and (not isinstance(self.of, str) or not self.of):
+            raise HivjaxError(f"{what} has of={self.of!r}; give the name of a state or output")
+        if self.of and self.likelihood in COUNTS:
+            raise HivjaxError(f"{what} is a share, which is no count; choose another likelihood")
+        if self.cumulative and (self.of or self.likelihood in SHARES):
+            raise HivjaxError(f"{what} is a share, which cannot be cumulative; leave that out")
         if self.period is not None and finite_number(self.period, f"the period of {what}") <= 0:
             raise HivjaxError(f"{what} has period {self.period:g}; give a number above zero")
         for name in ("sd", "dispersion"):
@@ -66,8 +79,12 @@ class Calibration:
         free: The prior of each parameter or starting value to estimate.
         series: By indicator. Those that the data lack are passed over.
         parameters: Values that are read from the data, such as a population's size.
+        data: The rows to fit its series to, if those differ from the ones that it was given.
+        assumptions: Sentences on what it assumed about them, for the fit and its report.
     """
 
     free: Mapping[str, Any] = field(default_factory=dict)
     series: Mapping[str, Series] = field(default_factory=dict)
     parameters: Mapping[str, float] = field(default_factory=dict)
+    data: Any = None
+    assumptions: tuple[str, ...] = ()

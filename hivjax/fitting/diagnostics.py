@@ -120,7 +120,7 @@ def judge_best(
         faults.append(
             "Quite different values fit almost as well, and the draws may miss them; narrow the priors."
         )
-    blocks = np.split(best.predicted, len(problem.series))
+    blocks = np.split(best.predicted, len(problem.matches))
     for (name, observed), block in zip(problem.observed.items(), blocks, strict=True):
         squares = observed.residuals(block, centre.get(observed.noise or "")) ** 2
         if len(squares) and squares.mean() > 2 and special.chdtrc(len(squares), squares.sum()) < 1e-3:

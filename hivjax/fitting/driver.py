@@ -60,14 +60,16 @@ def fit(
 
     Args:
         data: Paths for `read_data`, its result, or a DataFrame with a `year` or `time` column and either
-            `indicator` and `value` (and any of `lower`, `upper`, `censoring`) or a column for each series.
+            `indicator` and `value` or a column for each series. It may have `lower`, `upper`,
+            `censoring`, `sex`, `age_group`, `group`, `sample_size` and `unit`.
         area: The area's name or code, if the data hold several.
         free: By parameter or state, its prior: a NumPyro distribution, `(low, high)` or `Spread`. A list of
             names takes the model's own priors or uncertainty. By default, what the model's calibration frees.
         priors: More free values, or other priors for some, with the rest left as they are.
         fixed: Values to hold as the model has them, though its calibration would free or set them.
-        series: By indicator, an output's name or a `Series`. By default the model's calibration decides;
-            without one, indicators are matched to outputs of the same name, with log-normal errors.
+        series: By indicator, an output's name or a `Series`. A `*` in an indicator's name stands for any
+            text. By default the model's calibration decides; without one, indicators are matched to outputs
+            of the same name, with log-normal errors.
         years: The first and last year to use.
         origin: The data's year at the model's time 0. Calendar years are turned into the model's unit.
         method: "nuts" samples the posterior. "laplace" approximates it about the best fit, far faster.
@@ -197,6 +199,7 @@ def _gather(
         errors=tuple(problem.noise),
         constants={name: value if value.ndim else float(value) for name, value in constants.items()},
         fitted_model=model,
+        assumptions=problem.assumptions,
         **tables,
     )
 

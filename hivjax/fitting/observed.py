@@ -4,6 +4,7 @@ Data are arguments of the compiled programs, and a series is padded to the lengt
 program serves every area.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -11,24 +12,31 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jax.scipy.special import gammaln, log_ndtr, logsumexp
+from jax.scipy.special import gammaln, log_ndtr, logit, logsumexp
 from numpyro.distributions import LogNormal
+from scipy.special import expit
 
-from hivjax.core.calibration import COUNTS, Series
-from hivjax.core.variables import Selection
+from hivjax.core.calibration import COUNTS, OVERDISPERSED, SHARES, Series
 from hivjax.errors import HivjaxError
+from hivjax.fitting.matching import Match
 from hivjax.fitting.table import faulty, refuse
 
 Z95 = 1.959963984540054
 USUAL_ERROR = 0.1  # relative; the prior median of an unknown error, and the error of a bare "<500"
 MAX_CENSORED_COUNT = 10_000
+_USUAL_DISPERSION = {"negative_binomial": 20, "beta_binomial": 200}  # the priors' medians
+_LEAST_SHARE = 1e-12
 _SIDES = {"": 0.0, "<": 1.0, ">": -1.0}
 
 
 class Observed(eqx.Module):
     cells: np.ndarray  # those of the `variable` whose sum is observed
     pick: np.ndarray  # over (row, stop): takes the output at the stops to each row's prediction
-    target: np.ndarray  # the value, or its logarithm if log-normal
+    base_cells: np.ndarray  # the same two, for the `base` that it is a share of
+    base_pick: np.ndarray
+    factor: np.ndarray  # to the data's units, which for a binomial series are %
+    trials: np.ndarray  # each row's sample size
+    target: np.ndarray  # the value, its logarithm if log-normal, or the number positive if binomial
     exact: np.ndarray  # 1 for a row with an exact value
     side: np.ndarray  # 1 for a value below its limit, -1 for one above, else 0
     whiten: np.ndarray  # takes residuals to independent standard ones
@@ -36,23 +44,48 @@ class Observed(eqx.Module):
     floor: np.ndarray  # the least prediction, since a solver may dip below zero
     dispersion: np.ndarray
     variable: str = eqx.field(static=True)
+    base: str | None = eqx.field(static=True)
     likelihood: str = eqx.field(static=True)
     noise: str | None = eqx.field(static=True)  # the name of an estimated sd or dispersion
     terms: int = eqx.field(static=True)  # how many probabilities a censored count adds up
 
-    def predict(self, series: jax.Array) -> jax.Array:
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return (self.variable,) if self.base is None else (self.variable, self.base)
+
+    def mean(self, output: Any, base: Any) -> Any:
+        """Over (row, member), from sums of cells over (stop, member), in JAX's arrays or NumPy's."""
+        mean = self.factor * (self.pick @ output)
+        if self.base is None:
+            return mean
+        whole = self.base_pick @ base
+        return mean / (whole + (whole == 0))  # as in a row that only pads
+
+    def predict(self, paths: Mapping[str, jax.Array]) -> jax.Array:
         """Over (row, member). All but normal series are predicted as logarithms, in which they bend less."""
-        if series.ndim > 2:
-            series = series.reshape(len(series), -1, series.shape[-1])[:, self.cells].sum(axis=1)
-        mean = jnp.matmul(self.pick, series)
+
+        def summed(series: jax.Array, cells: np.ndarray) -> jax.Array:
+            return (
+                series.reshape(len(series), -1, series.shape[-1])[:, cells].sum(axis=1)
+                if series.ndim > 2
+                else series
+            )
+
+        base = self.base and summed(paths[self.base], self.base_cells)
+        mean = self.mean(summed(paths[self.variable], self.cells), base)
+        if self.likelihood in SHARES:
+            return logit(jnp.clip(mean / 100, _LEAST_SHARE, 1 - _LEAST_SHARE))
         return mean if self.likelihood == "normal" else jnp.log(jnp.maximum(mean, self.floor))
 
     def natural(self, predicted: np.ndarray) -> np.ndarray:
+        if self.likelihood in SHARES:
+            return 100 * expit(predicted)
         return predicted if self.likelihood == "normal" else np.exp(predicted)
 
     def log_likelihood(self, predicted: jax.Array, noise: jax.Array | None) -> jax.Array:
-        if self.likelihood in COUNTS:
-            return self._of_counts(predicted, self.dispersion if noise is None else noise)
+        if self.likelihood in (*COUNTS, *SHARES):
+            of_rows = self._of_counts if self.likelihood in COUNTS else self._of_shares
+            return of_rows(predicted, self.dispersion if noise is None else noise)
         sd = 1.0 if noise is None else noise
         z = self.whiten @ (self.target - predicted) / sd
         censored = jnp.abs(self.side) * log_ndtr(self.side * z)
@@ -63,9 +96,26 @@ class Observed(eqx.Module):
         if self.likelihood in COUNTS:
             mean, k = np.exp(predicted), np.inf if self.likelihood == "poisson" else noise or self.dispersion
             errors = (self.target - mean) / np.sqrt(mean + mean**2 / k)
+        elif self.likelihood in SHARES:
+            share, n = expit(predicted), np.maximum(self.trials, 1e-300)
+            spread = 1 + (self.likelihood in OVERDISPERSED) * (n - 1) / ((noise or self.dispersion) + 1)
+            errors = (self.target - n * share) / np.sqrt(n * share * (1 - share) * spread + 1e-300)
         else:
             errors = self.whiten @ (self.target - predicted) / (noise or 1.0)
         return errors[self.exact > 0]
+
+    def _of_shares(self, log_odds: jax.Array, precision: Any) -> jax.Array:
+        """Those who are positive need be no whole number, as a weighted survey's are not."""
+        k, rest = self.target, self.trials - self.target
+        if self.likelihood == "binomial":
+            chance = k * jax.nn.log_sigmoid(log_odds) + rest * jax.nn.log_sigmoid(-log_odds)
+        else:
+            alpha, beta = (precision * jax.nn.sigmoid(each) for each in (log_odds, -log_odds))
+            rising = [
+                gammaln(a + n) - gammaln(a) for a, n in ((alpha, k), (beta, rest), (precision, k + rest))
+            ]
+            chance = rising[0] + rising[1] - rising[2]
+        return jnp.sum(self.exact * (gammaln(self.trials + 1) - gammaln(k + 1) - gammaln(rest + 1) + chance))
 
     def _of_counts(self, log_mean: jax.Array, k: Any) -> jax.Array:
         def log_pmf(n: Any) -> jax.Array:
@@ -106,6 +156,11 @@ def check_rows(rows: Any, series: Series) -> pd.DataFrame:
     if series.likelihood == "lognormal":
         for row in faulty(rows, values <= 0):
             refuse(row, f"{verb} {row.value:g}, which has no logarithm", "choose another likelihood")
+    if series.likelihood in SHARES:
+        for row in faulty(rows, ~(rows["sample_size"] > 0)):
+            refuse(row, "has no sample size", "give it one in a column 'sample_size', or choose 'normal'")
+        for row in faulty(rows, censored | ~values.between(0, 100 + 1e-9)):
+            refuse(row, f"is {row.censoring}{row.value:g} %", "give an exact share from 0 to 100 %")
     if series.likelihood in COUNTS:
         impossible = (values < 0) | (values % 1 != 0) | ((values == 0) & (rows["censoring"] == "<"))
         for row in faulty(rows, impossible):
@@ -118,24 +173,35 @@ def check_rows(rows: Any, series: Series) -> pd.DataFrame:
 
 
 def observe(
-    name: str, rows: Any, series: Series, output: Selection, pick: np.ndarray
+    name: str, matched: Match, pick: np.ndarray, *, base_is_total: bool
 ) -> tuple[Observed, dict[str, Any]]:
     """The series' arrays, and the prior of its sd or dispersion if that is estimated."""
-    size, values = len(pick), rows["value"].to_numpy()
-    side = np.array([_SIDES[mark] for mark in rows["censoring"]])
+    rows: Any = matched.rows
+    series, output, base, size, values = (
+        matched.series,
+        matched.output,
+        matched.base,
+        len(pick),
+        rows["value"].to_numpy(),
+    )
+    side, trials = np.array([_SIDES[mark] for mark in rows["censoring"]]), np.zeros(len(rows))
     logged = series.likelihood == "lognormal"
     target = np.log(values) if logged else values
     whiten, constant, terms, dispersion = np.zeros((size, size)), 0.0, 0, 1.0
     priors: dict[str, Any] = {}
-    if series.likelihood in COUNTS:
+    if series.likelihood in (*COUNTS, *SHARES):
         terms = int(values[side != 0].max()) + 1 if side.any() else 0
+        if series.likelihood in SHARES:
+            trials = rows["sample_size"].to_numpy()
+            target = trials * np.minimum(values / 100, 1)
         if isinstance(series.dispersion, int | float):
             dispersion = series.dispersion
-        elif series.likelihood == "negative_binomial":
-            priors[f"{name}_dispersion"] = series.dispersion or LogNormal(np.log(20), 1.5)
+        elif series.likelihood in OVERDISPERSED:
+            usual = LogNormal(np.log(_USUAL_DISPERSION[series.likelihood]), 1.5)
+            priors[f"{matched.family}_dispersion"] = series.dispersion or usual
     elif len(rows):
         widths, rounding, prior = _errors(name, rows, series)
-        priors = {} if prior is None else {f"{name}_sd": prior}
+        priors = {} if prior is None else {f"{matched.family}_sd": prior}
         times = rows["year"].to_numpy()  # as the data count time, whatever the model's unit
         covariance = np.outer(widths, widths) * series.correlation ** np.abs(times[:, None] - times)
         block = whiten[: len(rows), : len(rows)] = _whitening(covariance + np.diag(rounding**2), side == 0)
@@ -148,6 +214,10 @@ def observe(
     return Observed(
         cells=output.rows,
         pick=pick,
+        base_cells=np.zeros(0, int) if base is None else base.rows,
+        base_pick=np.zeros((0, size)) if base is None else pick if base_is_total else pick.clip(0),
+        factor=np.array(matched.factor),
+        trials=padded(trials),
         target=padded(target),
         exact=padded(side == 0),
         side=padded(side),
@@ -156,6 +226,7 @@ def observe(
         floor=np.array(floor),
         dispersion=np.array(dispersion, dtype=float),
         variable=output.variable.name,
+        base=None if base is None else base.variable.name,
         likelihood=series.likelihood,
         noise=next(iter(priors), None),
         terms=terms,

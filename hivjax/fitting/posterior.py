@@ -28,7 +28,8 @@ class Family(eqx.Module):
 def as_families(series: Iterable[Observed]) -> tuple[Family, ...]:
     alike: dict[object, dict[int, Observed]] = {}
     for place, each in enumerate(series):
-        key = each.variable, each.likelihood, each.terms, each.noise is None, len(each.cells)
+        sizes = len(each.cells), len(each.base_cells)
+        key = each.variables, each.likelihood, each.terms, each.noise is None, sizes
         alike.setdefault(key, {})[place] = each
     return tuple(
         Family(
@@ -57,10 +58,10 @@ class Likelihood(eqx.Module):
         rows, places = np.array([list(given), list(given.values())], dtype=int)
         cells = jnp.broadcast_to(self.central[:, None], (len(self.central), values.shape[1]))
         cells = cells.at[rows].set(values[places], unique_indices=True)
-        keep = tuple(dict.fromkeys(each.stacked.variable for each in self.families))
+        keep = tuple(dict.fromkeys(name for each in self.families for name in each.stacked.variables))
         path = solve(self.system.varying(names), cells, self.baseline, self.stops, keep, self.steps)
         each_series = jax.vmap(Observed.predict, (0, None))
-        found = [each_series(each.stacked, path[each.stacked.variable]) for each in self.families]
+        found = [each_series(each.stacked, path) for each in self.families]
         return jnp.concatenate(found)[np.argsort([place for each in self.families for place in each.places])]
 
     def log_density(self, predicted: jax.Array, names: Sequence[str], values: jax.Array) -> jax.Array:

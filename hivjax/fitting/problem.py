@@ -15,10 +15,10 @@ from hivjax.core.calibration import Calibration, Series
 from hivjax.core.model import Model, require_model
 from hivjax.core.parts import whole_number
 from hivjax.core.sampling import quantiles
-from hivjax.core.variables import Selection, Variables
+from hivjax.core.variables import Variables
 from hivjax.errors import HivjaxError, suggest, warn
-from hivjax.execution.results import with_totals
 from hivjax.execution.schedules import find_stops
+from hivjax.fitting.matching import Match, match
 from hivjax.fitting.observed import Observed, check_rows, observe
 from hivjax.fitting.periods import period_starts, spoken
 from hivjax.fitting.posterior import Likelihood, as_families
@@ -38,9 +38,8 @@ class Estimation:
     model: Model  # with the values that were read from the data
     solved: Model  # the same up to the last datum, with observed flows as outputs and no cost
     area: str
-    rows: dict[str, pd.DataFrame]  # by indicator; empty for a default series that the data lack
-    series: dict[str, Series]
-    outputs: dict[str, Selection]
+    matches: dict[str, Match]  # by indicator; with no rows for a default series that the data lack
+    assumptions: tuple[str, ...]
     observed: dict[str, Observed]
     periods: dict[str, float]  # the mean time that a value covers, for each series of counts
     clock: Clock
@@ -118,12 +117,13 @@ def set_up(
         for c, prior in model.system.values.expand(defaults.free, "free", _VALUE).items()
         if c not in held
     }
-    matched = _match(model, list(table["indicator"].unique()), series, defaults)
-    variables = [variable_of(each.output) for each in matched.values()]
-    solved = with_totals(model, [name for name in variables if name not in model.system.reported])
-    outputs = {name: _measured(solved, name, each) for name, each in matched.items()}
-    rows = {name: check_rows(table[table["indicator"] == name], each) for name, each in matched.items()}
-    readings = {name: _readings(solved, rows[name], each, whole, clock) for name, each in matched.items()}
+    is_prepared = series is None and defaults.data is not None
+    rows: Any = defaults.data if is_prepared else table
+    solved, matches = match(model, rows, series, defaults.series)
+    matches = {name: each._replace(rows=check_rows(each.rows, each.series)) for name, each in matches.items()}
+    readings = {
+        name: _readings(solved, each.rows, each.series, whole, clock) for name, each in matches.items()
+    }
     periods = {
         name: float(np.mean(ends - starts))
         for name, (ends, starts) in readings.items()
@@ -132,20 +132,22 @@ def set_up(
     stops = _stops(solved, np.concatenate([np.concatenate(each) for each in readings.values()]))
     solved = _up_to(solved, stops[-1])
     observed, noise = {}, {}
-    for name, each in matched.items():
+    for name, each in matches.items():
         pick = np.zeros((len(stops), len(stops)))
         for times, sign in zip(readings[name], (1, -1), strict=True):
             known = np.flatnonzero(~np.isnan(times))
             pick[known, np.abs(stops - times[known, None]).argmin(axis=1)] += sign
-        observed[name], priors = observe(name, rows[name], each, outputs[name], pick)
+        base_is_total = each.base is not None and each.base.variable.name in solved.system.totals
+        if each.base and base_is_total and each.output.variable.name not in solved.system.totals:
+            raise HivjaxError(f"series {name!r} is a level, and {each.series.of!r} a total; give of= a level")
+        observed[name], priors = observe(name, each, pick, base_is_total=base_is_total)
         noise |= priors
     return Estimation(
         model=model,
         solved=solved,
         area=area,
-        rows=rows,
-        series=matched,
-        outputs=outputs,
+        matches=matches,
+        assumptions=defaults.assumptions if is_prepared else (),
         observed=observed,
         periods=periods,
         clock=clock,
@@ -241,40 +243,6 @@ def _up_to(model: Model, end: float) -> Model:
     numbers = {name: start for name, start in model.initial.items() if not callable(start)}
     texts = {"units": model.units, "descriptions": model.descriptions}
     return _SHORTENED[key].replace(parameters=model.parameters, initial=numbers, **texts)
-
-
-def _match(model: Model, present: list[str], given: Any, defaults: Calibration) -> dict[str, Series]:
-    known = [*model.system.reported, *model.system.flows]
-
-    def is_known(name: object) -> bool:
-        return (variable_of(str(name)) if model.axes else name) in known
-
-    if given is None:
-        matched = dict(defaults.series) or {name: Series(name) for name in present if is_known(name)}
-        if not matched.keys() & set(present):
-            raise HivjaxError(
-                f"none of the data's indicators ({', '.join(map(str, present[:8])) or 'there are no rows'}) "
-                f"matches an output of model {model.name!r}; say which does in series"
-            )
-        return matched
-    matched = checks.mapping(given, "series")
-    if not matched:
-        raise HivjaxError("series is empty; match at least one indicator to an output")
-    for name, each in matched.items():
-        each = matched[name] = Series(each) if isinstance(each, str) else each
-        if not isinstance(each, Series):
-            raise HivjaxError(f"series {name!r} is {each!r}; give an output's name or a Series")
-        if name not in present:
-            raise HivjaxError(f"the data have no values of {name!r}; {suggest(name, map(str, present))}")
-        if not is_known(each.output):
-            raise HivjaxError(f"the model has no output {each.output!r}; {suggest(each.output, known)}")
-    return matched
-
-
-def _measured(model: Model, name: str, series: Series) -> Selection:
-    selection = model.system.measured(series.output, f"series {name!r}")
-    assert selection is not None  # anything else was taken for a flow, and made an output
-    return selection
 
 
 def _readings(

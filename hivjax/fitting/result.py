@@ -51,6 +51,7 @@ class Fit:
         diagnostics: The worst R-hat, effective size and so on, by name. `checks` has them as sentences.
         errors: The names in the posterior that belong to the data's errors, and not to the model.
         constants: The model's values that were read from the data.
+        assumptions: What the model's calibration assumed about the data.
     """
 
     area: str
@@ -66,6 +67,7 @@ class Fit:
     errors: tuple[str, ...]
     constants: dict[str, Value]
     fitted_model: Model | None
+    assumptions: tuple[str, ...] = ()
 
     @property
     def model(self) -> Model:
@@ -151,7 +153,7 @@ class Fit:
         if path.exists() and not overwrite:
             raise HivjaxError(f"{path} exists; choose another folder, or pass overwrite=True")
         header = {"format": FORMAT if self.model.axes else 1, "model": _describe(self.model)}
-        header |= {key: getattr(self, key) for key in _PLAIN}
+        header |= {key: getattr(self, key) for key in (*_PLAIN, "assumptions")}
         header |= {key: getattr(self, key).to_dict("list") for key in _TABLES}
         header |= {key: list(getattr(self, key)) for key in _GROUPS}
         arrays: dict[str, Any] = {
@@ -171,6 +173,7 @@ class Fit:
     def __repr__(self) -> str:
         title = f"Fit of {len(self.estimates)} values" + f" to {self.area}" * bool(self.area)
         lines = [f"  {'ok  ' if check.ok else 'POOR'} {check.text}" for check in self.checks]
+        lines += [f"  note {each}" for each in self.assumptions]
         return "\n".join([title + ", with problems" * bool(self.problems), *lines])
 
 
@@ -202,6 +205,7 @@ def open_fit(folder: str | os.PathLike[str], model: Model | None = None) -> Fit:
             parts |= {
                 "checks": [Check(*each) for each in header["checks"]],
                 "errors": tuple(header["errors"]),
+                "assumptions": tuple(header.get("assumptions", ())),
             }
             coords = {dim: np.arange(parts["posterior"].sizes[dim]) for dim in _GROUPS["posterior"]}
     except HivjaxError:

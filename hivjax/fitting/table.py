@@ -10,10 +10,13 @@ import pandas as pd
 from hivjax.core.parts import finite_number
 from hivjax.errors import HivjaxError, suggest, warn
 from hivjax.services import service
+from hivjax.subgroups import ALL
 from hivjax.units import known_years_in, plural
 
-NUMBERS = ("year", "value", "lower", "upper")
+NUMBERS = ("year", "value", "lower", "upper", "sample_size")
 MARKS = ("censoring", "lower_censoring", "upper_censoring")
+STRATUM = ("group", "sex", "age_group")
+_TEXTS = dict.fromkeys(STRATUM, ALL) | dict.fromkeys(("unit", "labels", "timing"), "")
 
 
 class Clock(NamedTuple):
@@ -32,7 +35,8 @@ class Clock(NamedTuple):
 def read_table(data: Any, area: str | None, origin: float, unit: str) -> tuple[pd.DataFrame, str, Clock]:
     """Long rows with every column of `read_data` that a fit uses, plus `time` in the model's `unit`.
 
-    With them come the area's name, and the clock that gave the times.
+    An indicator whose rows are of several strata is split into one for each, and `given` is its name before
+    that. Projections are left out. With the rows come the area's name and the clock that gave the times.
     """
     if isinstance(data, str | PathLike | list | tuple):
         data, area = service("read_data")(data, area), None
@@ -44,7 +48,12 @@ def read_table(data: Any, area: str | None, origin: float, unit: str) -> tuple[p
     if not isinstance(data, pd.DataFrame):
         raise HivjaxError(f"data is a {type(data).__name__}; give a file's path, or a DataFrame")
     table, name = _one_area(_long(data), area)
-    table = table.reindex(columns=["indicator", *NUMBERS, *MARKS])
+    if "projected" in table:
+        table = table[~table["projected"].astype(str).str.lower().isin(["true", "1"])]
+    table = table.reindex(columns=["indicator", *NUMBERS, *MARKS, *_TEXTS])
+    for column, blank in _TEXTS.items():
+        texts = table[column].astype(object).where(table[column].notna(), "").astype(str).str.strip()
+        table[column] = texts.mask(texts.str.lower().isin(["", "all", "both", "total"]), blank)
     for column in NUMBERS:
         numbers: Any = pd.to_numeric(table[column], errors="coerce")
         unread = (numbers.isna() & (table[column].notna() | (column == "year"))) | np.isinf(numbers)
@@ -59,8 +68,18 @@ def read_table(data: Any, area: str | None, origin: float, unit: str) -> tuple[p
     in_years = "year" in data or ("time" not in data and data.index.name == "year")
     origin = finite_number(origin, "origin")
     clock = _clock(table["year"].to_numpy(), origin, unit) if in_years else Clock(origin, 1.0)
-    table = table.assign(time=clock.time(table["year"]))
+    # Time Y is the end of the year Y.
+    table = _by_stratum(table).assign(time=clock.time(table["year"] - (table["timing"] == "mid-year") / 2))
     return table.sort_values(["indicator", "time"], ignore_index=True), name, clock
+
+
+def _by_stratum(table: Any) -> pd.DataFrame:
+    strata = table[["indicator", *STRATUM]].drop_duplicates()
+    is_mixed = table["indicator"].isin(strata["indicator"][strata["indicator"].duplicated()])
+    names = table["indicator"].astype(object)
+    for column in STRATUM:
+        names = names.mask(is_mixed & (table[column] != ALL), names.astype(str) + "_" + table[column])
+    return table.assign(given=table["indicator"], indicator=names)
 
 
 def within(table: pd.DataFrame, years: Any) -> pd.DataFrame:
@@ -107,11 +126,16 @@ def _long(data: pd.DataFrame) -> pd.DataFrame:
         data = data.rename(columns={"time": "year"})
     if "year" not in data:
         raise HivjaxError("the data have no column 'year' or 'time'; add one")
+    if "age_group" not in data and "age" in data and "indicator" in data:
+        data = data.rename(columns={"age": "age_group"})
     if "indicator" in data and "value" in data:
         return data.reset_index(drop=True)
     if {"indicator", "value", "lower", "upper"} & set(data.columns):
         raise HivjaxError("long data need the columns 'indicator' and 'value'; add the one that is missing")
-    return data.melt([name for name in ("area", "code", "year") if name in data], var_name="indicator")
+    return data.melt(
+        [name for name in ("area", "code", "year", "sample_size", *_TEXTS) if name in data],
+        var_name="indicator",
+    )
 
 
 def _one_area(table: Any, area: str | None) -> tuple[Any, str]:

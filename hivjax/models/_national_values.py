@@ -89,6 +89,8 @@ LEVELS = {
 # Uniform priors. Deaths are linear in these, so a log-normal's long tail would be a funnel for the sampler.
 RANGES = {"early_mortality": (0.0, 0.025), "art_mortality": (0.005, 0.07), "other_mortality": (0.0, 0.025)}
 CORRELATION = 0.8  # published estimates come from a model, so their errors persist from year to year
+# For Spectrum's results, which have no bounds: the sd as a share of each value, and of its series' largest.
+ERROR_OF_EVENTS, ERROR_OF_LEVELS, LEAST_ERROR = 0.15, 0.05, 0.02
 
 
 def calibration(model: Model, data: Any) -> Calibration:
@@ -98,6 +100,7 @@ def calibration(model: Model, data: Any) -> Calibration:
     free |= RANGES
     for curve, (mean, sd, _) in STEPS.items():
         free |= dict.fromkeys(curve.changes, Normal(mean, sd))
+    population, data = _population(model, data), data[~_is_unusable(model, data)]
     present = set(data["indicator"])
     likelihoods: dict[str, str] = dict.fromkeys(("new_infections", "plhiv", "aids_deaths"), "lognormal")
     for step in ("diagnosed", "on_art", "suppressed"):
@@ -109,7 +112,44 @@ def calibration(model: Model, data: Any) -> Calibration:
     series = {name: Series(name, kind, correlation=CORRELATION) for name, kind in likelihoods.items()}
     years = data["time"][data["indicator"].isin(list(series))]
     held = {"held_from": float(years.max())} if len(years) else {}
-    return Calibration(free=free, series=series, parameters=held | _population(model, data))
+    rows, assumptions = _with_assumed_bounds(data, likelihoods)
+    return Calibration(
+        free=free, series=series, parameters=held | population, data=rows, assumptions=assumptions
+    )
+
+
+def _is_from_spectrum(data: Any) -> Any:
+    """Only its rows say what time of year they are for. Nor has it any bounds."""
+    rows = data.reindex(columns=["timing", "lower", "upper"])
+    return (rows["timing"].fillna("") != "") & rows["lower"].isna() & rows["upper"].isna()
+
+
+def _is_unusable(model: Model, data: Any) -> Any:
+    """Spectrum starts in 1970, long before this model, and before there is anybody to count."""
+    return _is_from_spectrum(data) & ((data["time"] - 1 < model.span[0]) | (data["value"] <= 0))
+
+
+def _with_assumed_bounds(data: Any, likelihoods: dict[str, str]) -> tuple[Any, tuple[str, ...]]:
+    rows = data[data["indicator"].isin(list(likelihoods))]
+    if not (is_bare := _is_from_spectrum(rows)).any():
+        return None, ()
+    value, are_events = rows["value"], rows["indicator"].isin(["new_infections", "aids_deaths"])
+    relative = np.where(are_events, ERROR_OF_EVENTS, ERROR_OF_LEVELS)
+    reach = 1.96 * np.hypot(relative * value, LEAST_ERROR * value.groupby(rows["indicator"]).transform("max"))
+    is_logged, ratio = rows["indicator"].map(likelihoods) == "lognormal", np.exp(np.minimum(reach / value, 5))
+    bounds = {
+        "lower": (value / ratio).where(is_logged, value - reach),
+        "upper": (value * ratio).where(is_logged, value + reach),
+    }
+    sentence = (
+        "Spectrum gives no bounds, so errors are assumed. Their standard deviation is "
+        f"{100 * ERROR_OF_EVENTS:g} % of each value for infections and deaths, and "
+        f"{100 * ERROR_OF_LEVELS:g} % for people with HIV and the cascade, combined with "
+        f"{100 * LEAST_ERROR:g} % of the series' largest value. "
+        "The bounds that are shown, and the width of every interval, rest on that. "
+        f"Projected years, zeros and years before {rows['year'][is_bare].min():g} are not fitted."
+    )
+    return rows.assign(**{end: rows[end].mask(is_bare, each) for end, each in bounds.items()}), (sentence,)
 
 
 def _population(model: Model, data: Any) -> dict[str, float]:

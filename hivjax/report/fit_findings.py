@@ -9,6 +9,8 @@ from hivjax.report import fit_figures
 from hivjax.report.contents import Report
 from hivjax.report.text import listing, number
 
+_MOST_SERIES = 12  # that are put in words
+
 
 def add_fit(report: Report, found: Fit, files: list[str], copy: str) -> None:
     """The data came from `files`, and the rows that were read are in `copy`."""
@@ -27,7 +29,7 @@ def _add_findings(report: Report, found: Fit, files: list[str], copy: str) -> No
         + f" for {found.area}" * bool(found.area)
         + f", from {rows['year'].min():g} to {rows['year'].max():g}. {verdict}"
     )
-    for last in rows.drop_duplicates("indicator", keep="last").to_dict("records"):
+    for last in rows.drop_duplicates("indicator", keep="last").to_dict("records")[:_MOST_SERIES]:
         curve = found.curves[found.curves["indicator"] == last["indicator"]].iloc[0]
         units = "" if curve["units"] in ("", "people") else f" {curve['units']}"
         median, lower, upper = (_rounded(last[key]) for key in ("fitted", "fitted_lower", "fitted_upper"))
@@ -35,6 +37,8 @@ def _add_findings(report: Report, found: Fit, files: list[str], copy: str) -> No
             f"In {last['year']:g}, {curve['label']}: {median}{units} (95 % interval {lower} to {upper}); "
             f"the data say {last['censoring']}{number(float(last['value']))}."
         )
+    for sentence in found.assumptions:
+        report.finding(sentence)
     for check in found.checks:
         report.diagnostic(check.text, ok=check.ok)
     report.assumption(f"The data are from {listing(files)}; the rows that were read are in {copy}.")

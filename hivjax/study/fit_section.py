@@ -12,12 +12,15 @@ class SeriesSection(Section):
     """The arguments of `Series`. `sd` and `dispersion` are a number or a distribution."""
 
     output: str | None = None  # by default, the indicator's own name
-    likelihood: Literal["lognormal", "normal", "poisson", "negative_binomial"] = "lognormal"
+    likelihood: Literal[
+        "lognormal", "normal", "poisson", "negative_binomial", "binomial", "beta_binomial"
+    ] = "lognormal"
     sd: Any = None
     dispersion: Any = None
     correlation: Number = 0.0
     cumulative: Annotated[bool, Field(strict=True)] = False
     period: Number | None = None
+    of: str | None = None
 
 
 class FitSection(Section):

@@ -37,7 +37,7 @@ def lengths(unit, times, column="time", origin=0, years=None, **options):
     """The time that the likelihood adds up for each row."""
     data, series = {column: times, "y": 10.0}, {"y": hj.Series("loss", sd=0.1, **options)}
     problem = set_up(cohort(unit), data, None, series, years, origin)
-    return (problem.observed["y"].pick @ problem.likelihood.stops)[: len(problem.rows["y"])]
+    return (problem.observed["y"].pick @ problem.likelihood.stops)[: len(problem.matches["y"].rows)]
 
 
 @pytest.mark.parametrize(("unit", "period"), [("year", 0.25), pytest.param("day", 7, marks=pytest.mark.slow)])

@@ -1,0 +1,222 @@
+"""Which of a model's cells a series is about, from its sex, ages and group and the labels of the axes."""
+
+import itertools
+import math
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from hivjax.core.axes import Axis
+from hivjax.core.variables import Variable
+from hivjax.errors import HivjaxError
+from hivjax.names import places_of
+from hivjax.subgroups import ALL, GROUPS, SEXES, Ages, ages_of
+
+_OLDEST = 120
+_AGE_AXIS = re.compile(r"(^|_)ages?($|_|group|band)", re.IGNORECASE)
+_AGE_WORDS = {"children": "0-14", "adults": "15+"}
+
+
+class Mismatch(HivjaxError):
+    """The model's cells do not add up to a series' people."""
+
+
+class Who(NamedTuple):
+    """Each is None where nothing is said of it. A `group` is named without its sex."""
+
+    sex: str | None = None
+    ages: Ages | None = None
+    group: str | None = None
+
+    @classmethod
+    def of_label(cls, label: object) -> "Who":
+        text, sex, group = str(label).lower().replace("_", " "), None, None
+        for name, (pattern, implied) in GROUPS.items():
+            if group is None and (found := re.search(rf"\b(?:{pattern})\b", text)):
+                text, sex = text.replace(found[0], " "), implied or None
+                group = re.sub("^(fe)?male_|_women$", "", name)
+        for name, pattern in SEXES.items():
+            if found := re.search(rf"\b(?:{pattern})\b", text):
+                text, sex = text.replace(found[0], " "), name
+        return cls(sex, ages_of(_AGE_WORDS.get(text := text.strip(" ,"), text)), group)
+
+    @classmethod
+    def of_row(cls, row: Any) -> "Who":
+        """From the data's columns. A value that is not understood is kept, so that it matches nothing."""
+        group, ages = cls.of_label(row["group"]), cls.of_label(row["age_group"]).ages
+        if ages is None:
+            raise Mismatch(f"its ages are {row['age_group']!r}, which is no band such as 15-24 or 50+")
+        return cls(
+            group.sex if row["sex"] == ALL else _sex(row["sex"]) or row["sex"],
+            None if str(ages) == ALL else ages,
+            None if row["group"] == ALL else group.group or row["group"],
+        )
+
+
+class Part(NamedTuple):
+    """Some of a variable's cells, which are added up."""
+
+    variable: Variable
+    rows: np.ndarray
+    unplaced: tuple[str, ...] = ()  # what the data say of their people, and the model has no axis for
+    lacking: str = ""  # in words, any of the data's ages that the model has nobody of
+
+    def of(self, result: xr.Dataset) -> np.ndarray:
+        """Over (draw, time)."""
+        array = result[self.variable.name].transpose(..., *self.variable.dims).values
+        return array.reshape(*array.shape[:2], -1)[..., self.rows].sum(axis=-1)
+
+
+def part_for(variable: Variable, name: str, row: Any) -> Part:
+    """The cells that `name` gives, narrowed to the people of a data's `row` along the axes that it leaves."""
+    named = _named(variable, name)
+    chosen = np.ones(variable.sizes, bool)
+    for i, axis in enumerate(variable.axes):
+        chosen &= _along(named.get(axis.name, np.True_), i, variable)
+    if row is None or not variable.axes:
+        return Part(variable, np.flatnonzero(chosen), () if row is None else _stated(row))
+    by_axis = [_people(axis) for axis in variable.axes]
+    settled = {
+        trait
+        for axis, people in zip(variable.axes, by_axis, strict=True)
+        for trait in Who._fields * (axis.name in named)
+        if any(getattr(each, trait) for each in people)
+    }
+    wanted = Who.of_row(dict(row) | dict.fromkeys(("age_group",) * ("ages" in settled), ALL))
+    wanted = wanted._replace(**dict.fromkeys(settled))
+    texts = {text.rpartition(": ")[2].casefold() for text in (*row["labels"].split("; "), row["group"])}
+    for i, axis in enumerate(variable.axes):  # a district, or a group that has a name of the user's own
+        is_named = np.array([str(label).casefold() in texts for label in axis.labels])
+        if axis.name not in named and is_named.any():
+            chosen &= _along(is_named, i, variable)
+            if row["group"].casefold() in (str(label).casefold() for label in axis.labels):
+                wanted = wanted._replace(group=None, sex=None if row["sex"] == ALL else wanted.sex)
+    cells = [_merged(each) for each in itertools.product(*by_axis)]
+    rows, unplaced = np.flatnonzero(chosen).tolist(), []
+    for trait, narrow in (("group", _of_group), ("sex", _of_sex), ("ages", _of_ages)):
+        if getattr(wanted, trait) is None:
+            continue
+        if any(getattr(cell, trait) for cell in cells):
+            rows = narrow(wanted, {i: cells[i] for i in rows}, variable)
+        elif trait != "sex" or row["sex"] != ALL:
+            unplaced.append(trait)
+    lacking = _lacking(wanted.ages, [cells[i] for i in rows], variable)
+    return Part(variable, np.array(rows, int), tuple(unplaced), lacking)
+
+
+def _stated(row: Any) -> tuple[str, ...]:
+    return tuple(column for column in ("group", "sex", "age_group") if row[column] != ALL)
+
+
+def _named(variable: Variable, name: str) -> dict[str, np.ndarray]:
+    """By axis, the labels in a name such as `I[FSW]`, `I[women+FSW]` or `I[15-24]`, for several bands."""
+    try:
+        places = variable.select(name).places
+        return {a.name: np.arange(len(a)) == places[a.name] for a in variable.axes if a.name in places}
+    except HivjaxError:
+        if not variable.axes or not name.rstrip().endswith("]"):
+            raise
+    labels, found = {axis.name: list(map(str, axis.labels)) for axis in variable.axes}, {}
+    aged = next((axis for axis in variable.axes if all(each.ages for each in _people(axis))), None)
+    for item in name.partition("[")[2].rstrip()[:-1].split(","):
+        text, band = item.strip(), ages_of(item.rpartition("=")[2])
+        if aged and band and not any(text in each for each in labels.values()):
+            rows = _of_ages(Who(ages=band), dict(enumerate(_people(aged))), variable)
+            if lacking := _lacking(band, _people(aged), variable):
+                raise Mismatch(lacking)
+            places = [(aged.name, i) for i in rows]
+        else:
+            terms = re.split(r"(?<=[^\d+])\+|(?<=\d)\+(?=[^+])", text)
+            places = [
+                pair for term in terms for pair in places_of(f"{variable.name}[{term}]", labels).items()
+            ]
+        if len(axes := {axis for axis, _ in places}) > 1 or axes & found.keys():
+            raise HivjaxError(f"in {name!r}, join the labels of one axis with +, and part axes with commas")
+        axis = axes.pop()
+        found[axis] = np.isin(np.arange(len(labels[axis])), [place for _, place in places])
+    return found
+
+
+def _people(axis: Axis) -> list[Who]:
+    people = [
+        Who.of_label(label)._replace(sex=_sex(label) or Who.of_label(label).sex) for label in axis.labels
+    ]
+    if not {each.sex for each in people} <= set(SEXES):  # M may be for middle
+        people = list(map(Who.of_label, axis.labels))
+    is_age, starts = bool(_AGE_AXIS.search(axis.name)), [label for label in axis.labels if _is_number(label)]
+    if len(starts) == len(axis):  # each is the first year of a band, and the last band is open
+        firsts = list(map(float, starts))
+        is_rising = is_age and firsts == sorted(firsts)
+        return (
+            [Who(ages=Ages(*band)) for band in itertools.pairwise([*firsts, math.inf])]
+            if is_rising
+            else [Who()] * len(axis)
+        )
+    is_plausible = all(each.ages and each.ages.first <= _OLDEST for each in people)
+    return [
+        each if is_age or is_plausible or each.sex or each.group else each._replace(ages=None)
+        for each in people
+    ]
+
+
+def _is_number(label: object) -> bool:
+    return bool(re.fullmatch(r"[\d.]+", str(label)))
+
+
+def _sex(text: object) -> str | None:
+    return {"f": "women", "w": "women", "m": "men"}.get(str(text).lower()) or Who.of_label(text).sex
+
+
+def _merged(labels: Sequence[Who]) -> Who:
+    """A sex that an axis states counts for more than one that a group implies."""
+    ordered = sorted(labels, key=lambda each: each.group is not None)
+    return Who(*(next(filter(None, traits), None) for traits in zip(*ordered, strict=True)))
+
+
+def _of_group(wanted: Who, cells: dict[int, Who], variable: Variable) -> list[int]:
+    if not (rows := [i for i, cell in cells.items() if cell.group == wanted.group]):
+        raise Mismatch(f"{variable.name!r} has no label for its group, {wanted.group}")
+    return rows
+
+
+def _of_sex(wanted: Who, cells: dict[int, Who], variable: Variable) -> list[int]:
+    for i, cell in cells.items():
+        if cell.sex is None and wanted.group is None:
+            raise Mismatch(
+                f"{variable.cells[i]} does not say its sex, so it may hold some of its {wanted.sex}"
+            )
+    if not (rows := [i for i, cell in cells.items() if cell.sex in (None, wanted.sex)]):
+        raise Mismatch(f"{variable.name!r} has no such cell for {wanted.sex}")
+    return rows
+
+
+def _of_ages(wanted: Who, cells: dict[int, Who], variable: Variable) -> list[int]:
+    band: Any = wanted.ages
+    bands: dict[int, Any] = {i: cell.ages for i, cell in cells.items()}
+    if None in bands.values():
+        raise Mismatch(f"some cells of {variable.name!r} do not say their ages")
+    inside = {i: each for i, each in bands.items() if each.first < band.end and band.first < each.end}
+    if not inside:
+        raise Mismatch(f"its ages are {band}, and {variable.name!r} has nobody of those")
+    for each in inside.values():
+        if each.first < band.first or each.end > band.end:
+            edges = ", ".join(f"{first:g}" for first in sorted({each.first for each in bands.values()})[:20])
+            raise Mismatch(f"its ages, {band}, cut across the model's band {each} (bands begin at {edges})")
+    return list(inside)
+
+
+def _lacking(band: Ages | None, cells: Sequence[Who], variable: Variable) -> str:
+    if band is None or not (bands := {cell.ages for cell in cells if cell.ages}):
+        return ""
+    reached = band.first
+    for each in sorted(bands):
+        reached = max(reached, each.end) if each.first <= reached else reached
+    is_short = reached < min(band.end, _OLDEST)
+    return f"its ages are {band}, and {variable.name!r} has nobody aged {reached:g}" * is_short
+
+
+def _along(marks: Any, dim: int, variable: Variable) -> np.ndarray:
+    return np.reshape(marks, [-1 if i == dim else 1 for i in range(len(variable.axes))])
