@@ -10,7 +10,7 @@ MAX_UNPACKED = 100_000_000
 MAX_MEMBERS = 10_000
 
 _ENTRY = b"PK\x01\x02"
-_WANTED = (".dp", ".pjn", "_surv.csv")
+_WANTED = (".dp", ".pjn", "_surv.csv", ".xml")
 
 
 def is_pjnz(path: Path) -> bool:
@@ -62,16 +62,18 @@ def _members(archive: zipfile.ZipFile, suffix: str) -> list[zipfile.ZipInfo]:
 
 
 def _unpack(path: Path, archive: zipfile.ZipFile) -> dict[str, bytes]:
-    if not _members(archive, ".dp"):
+    projections = _members(archive, ".dp")
+    if not projections:
         raise HivjaxError(f"{path.name} has no .DP member, so no projection; give a PJNZ saved by Spectrum")
+    if len(projections) > 1:
+        raise HivjaxError(f"{path.name} has {len(projections)} .DP members; give each projection's own PJNZ")
+    stem = projections[0].filename.lower().removesuffix(".dp")
     unpacked, room = {}, MAX_UNPACKED
     for suffix in _WANTED:
         members = _members(archive, suffix)
         if len(members) > 1:
-            raise HivjaxError(
-                f"{path.name} has {len(members)} {suffix} members; give one projection's PJNZ at a time"
-            )
-        for member in members:
+            members = [member for member in members if member.filename.lower() == stem + suffix]
+        for member in members[:1]:
             # zipfile unpacks other methods whole, however little is asked for.
             if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 raise HivjaxError(f"{path.name} is not packed as Spectrum packs; save it again in Spectrum")
