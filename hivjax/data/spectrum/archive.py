@@ -17,6 +17,8 @@ def is_pjnz(path: Path) -> bool:
     """Whether a file is a zip with a .DP member. A damaged one is known by its extension."""
     named = path.suffix.lower() == ".pjnz"
     try:
+        if not path.is_file():
+            return named
         with path.open("rb") as file:
             if file.read(2) != b"PK":
                 return named

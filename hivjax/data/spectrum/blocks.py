@@ -19,7 +19,7 @@ MISSING = -9999
 DATA = 3  # the first column of numbers
 
 # Real files have under 600 blocks, and those that are read have under 500 rows and 1 MB.
-_MAX_BLOCKS, _MAX_ROWS, _MAX_BYTES = 20_000, 2_000, 4_000_000
+_MAX_BLOCKS, _MAX_ROWS, _MAX_BYTES = 20_000, 2_000, 3_000_000
 _LARGEST = 1e11
 _TAG = re.compile(rb'\n"?<([^<>\r\n]{1,80})>')
 

@@ -20,7 +20,8 @@ from hivjax.subgroups import ALL, GROUPS
 
 Rows = list[list[str]]
 
-_MAX_BYTES, _MAX_WORKSET = 2_000_000, 20_000_000
+# Real files have a few hundred rows, and 300,000 XML tags. These keep the worst near a second.
+_MAX_BYTES, _MAX_ROWS, _MAX_NUMBERS, _MAX_TAGS = 2_000_000, 20_000, 150_000, 1_000_000
 # In the order of EPP's flags. The first and the last are the rest of the population, and pregnant women.
 _TYPES = (
     *(ALL, "msm", "male_sex_workers", "female_sex_workers", "clients"),
@@ -68,8 +69,12 @@ def _unknown(what: str) -> Unreadable:
 
 
 def _sections(content: bytes) -> dict[str, Rows]:
-    if len(content) > _MAX_BYTES:
-        raise Unreadable(f"_surv.csv is over {_MAX_BYTES / 1e6:.0f} MB")
+    if (
+        len(content) > _MAX_BYTES
+        or len(content.splitlines()) > _MAX_ROWS
+        or len(re.findall(rb",[^,]", content)) > _MAX_NUMBERS
+    ):
+        raise Unreadable("_surv.csv is far larger than EPP writes it")
     sections: dict[str, Rows] = defaultdict(list)
     title = ""
     try:
@@ -97,7 +102,7 @@ def _by_population(rows: Rows) -> Iterator[tuple[str, Rows]]:
 def _types(workset: bytes) -> dict[str, str]:
     """The group of each population that EPP's XML gives one type and no more."""
     # Most worksets set no type, and the largest would take seconds to parse.
-    if len(workset) > _MAX_WORKSET or not re.search(rb'"specSubPop">\s*<array[^<>/]*>', workset):
+    if workset.count(b"<") > _MAX_TAGS or not re.search(rb'"specSubPop">\s*<array[^<>/]*>', workset):
         return {}
     if b"<!DOCTYPE" in workset:  # EPP writes none, and its entities could expand without bound
         return {}
