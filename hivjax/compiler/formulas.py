@@ -218,7 +218,11 @@ class Translation:
 
     def _loop(self, equation: JaxprEqn, tensors: list[Tensor]) -> list[Tensor]:
         params, body = equation.params, _written_out(equation.params["jaxpr"])
-        first, n_carried = params["num_consts"], params["num_carry"]
+        # By their shapes, since JAX's own count of them differs from one version to the next.
+        n_carried = sum(
+            aval_of(a).shape == b.shape for a, b in zip(equation.outvars, body.out_avals, strict=True)
+        )
+        first = sum(a.shape == b.shape for a, b in zip(tensors, body.in_avals, strict=True)) - n_carried
         fixed, carried = tensors[:first], tensors[first : first + n_carried]
         series, made = [each.written_out().cells for each in tensors[first + n_carried :]], {}
         for turn in range(params["length"])[:: -1 if params["reverse"] else 1]:

@@ -39,7 +39,7 @@ class _Stretch(NamedTuple):
 
 def diagram(result: xr.Dataset) -> Figure:
     (along,) = result.attrs["along"]
-    if "branch_value" not in result or not result["branch_value"].size:
+    if "branch_value" not in result or result["branch_value"].isnull().all():
         return _points_alone(result, along)
     grid, several = np.sort(result[along].values), result["critical_r0"].size > 1
     curves, special = (part(result, prefix, _MOST_STRATA) for prefix in ("branch", "special"))

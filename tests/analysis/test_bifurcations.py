@@ -192,8 +192,8 @@ def test_the_figure_is_joined_through_the_fold(backward):
 
 
 def test_a_diagram_is_summarised_selected_and_saved(backward, tmp_path):
-    backward.drop_vars("eigenvalues").to_netcdf(tmp_path / "diagram.nc", engine="h5netcdf")
-    loaded = xr.load_dataset(tmp_path / "diagram.nc", engine="h5netcdf")
+    backward.to_zarr(tmp_path / "diagram.zarr", consolidated=False)
+    loaded = xr.open_zarr(tmp_path / "diagram.zarr", consolidated=False).load()
     assert loaded.special_kind.values.tolist() == ["fold", "transcritical"]
     for each in (backward, backward.sel(equilibrium="endemic")):
         table = hj.summary(each, "bifurcations")
