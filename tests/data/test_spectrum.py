@@ -159,7 +159,7 @@ def test_sites(data):
     assert series(data, "population_female_sex_workers_15_49_night_workers")[2010] == 500
     assert series(data, "prevalence_msm_port_north") == {2010: 11.5, 2012: 0}
     assert series(data, "prevalence_msm_port_north", "sample_size") == {2010: 400, 2012: 250}
-    assert series(data, "prevalence_msm_port_north_2") == {2010: 9}
+    assert list(data[data.labels == "site: Port, north; number: 2"].value) == [9]
     assert series(data, "prevalence_msm_camelot_inactive") == {2011: 7}
     assert "population: Night workers; site: Café" in set(data.labels)
     assert series(data, "prevalence_15_49_rest_survey") == {2010: 4, 2012: 4.5}

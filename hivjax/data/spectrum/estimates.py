@@ -65,9 +65,8 @@ def _add_cascade(table: SpectrumRecords, results: dict[str, Values]) -> None:
     file = table.file
     plhiv, on_art = (_in_december(file, results.get(measure)) for measure in ("plhiv", "on_art"))
     tested, suppressed = file.viral_loads
-    since_2010 = range(max(2010, file.years.start), file.years.stop)
     steps = {
-        "diagnosed": file.cascade_input("KnowledgeOfStatusInput", 3, since_2010),
+        "diagnosed": file.cascade_input("KnowledgeOfStatusInput", 3),
         "suppressed": np.where(on_art > 0, on_art, np.nan) * _fraction(suppressed, tested),
     }
     for (sex, age), rows in _SUMS.items():

@@ -46,20 +46,23 @@ class SpectrumFile:
     @cached_property
     def viral_loads(self) -> tuple[Values, Values]:
         """People tested, and those found suppressed, over (children, men and women, year)."""
-        rows = self.cascade_input("ViralSuppressionInput", 9, range(2010, 2026))
+        rows = self.cascade_input("ViralSuppressionInput", 9)
         return rows[1::3], rows[2::3]
 
     def nothing(self, rows: int) -> Values:
         return np.full((rows, len(self.years)), np.nan)
 
-    def cascade_input(self, name: str, count: int, entered: range) -> Values:
-        """Rows by year. MV3 has only the years `entered`. A zero is a cell that was never filled in."""
+    def cascade_input(self, name: str, count: int) -> Values:
+        """Rows by year. A zero is a cell that was never filled in."""
         values, rows = self.nothing(count), range(2, 2 + count)
         with skipping(self.path.name):
             block = self.blocks.find(name, "MV4", "MV3")
             if block and block.version == "MV4":
                 values = block.within(block.numbers(rows, len(self.years)), 0, math.inf)
             elif block:
+                # MV3 starts in 2010, and is described as ending either in 2025 or with the projection.
+                to_the_end = range(max(2010, self.years.start), self.years.stop)
+                entered = range(2010, 2026) if len(block.cells(2)) == 1 + 16 else to_the_end
                 found = block.within(block.numbers(rows, len(entered), blank=1), 0, math.inf)
                 values[:, np.isin(self.years, entered)] = found[:, np.isin(entered, self.years)]
         return np.where(values > 0, values, np.nan)
