@@ -11,7 +11,7 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import takewhile
 from pathlib import Path
 
@@ -24,7 +24,7 @@ from hivjax.data.delimited import Row
 from hivjax.data.limits import MAX_CELLS, column_letters
 from hivjax.data.sheets import is_workbook, opening
 from hivjax.data.workbooks import read_workbook
-from hivjax.errors import HivjaxError
+from hivjax.errors import HivjaxError, warn
 from hivjax.files import from_text
 from hivjax.report.saved import read_csv
 from hivjax.report.text import split_names
@@ -64,16 +64,30 @@ def read_draws_file(path: Path) -> pd.DataFrame:
     if not len(cells):
         raise HivjaxError(f"{path.name} has no draws; give a row of names, then a row for each draw")
     table = {}
-    for column, name in enumerate(layout.names):
+    for column, (name, (_, given)) in enumerate(zip(layout.names, cells.items(), strict=True)):
         if layout.holds_numbers(column):
-            table[name] = _numbers(layout, column, cells[column], mark)
+            table[name] = _numbers(layout, column, given, mark)
         elif name == "draw" and "chain" not in layout.names:
-            table[name] = _labels(path, cells[column])
+            table[name] = _labels(path, given)
         elif not name:
-            for row, text in cells[column].dropna().items():
+            for row, text in given.dropna().items():
                 if clean(str(text)):
                     raise _nameless(layout, int(str(row)), column, text)
+    _warn_of_notes(path, cells.index, [table[name] for name in table if name != "draw"])
     return pd.DataFrame(table, copy=False)
+
+
+def _warn_of_notes(path: Path, rows: pd.Index, columns: list[np.ndarray]) -> None:
+    has_number = np.full(len(rows), not columns)
+    for column in columns:
+        has_number |= ~np.isnan(column)
+        if has_number.all():
+            return
+    if not has_number.all():
+        warn(
+            f"{path.name}, row {rows[has_number.argmin()]} has no numbers, so it counts as a failed draw; "
+            "remove it if it is a note or a row of units"
+        )
 
 
 def _from_workbook(path: Path) -> tuple[_Layout, pd.DataFrame, str]:
@@ -98,6 +112,8 @@ def _from_text(path: Path) -> tuple[_Layout, pd.DataFrame, str]:
     delimiter, text = delimited.find_delimiter(text, score)
     head = _head(delimited.read_rows(path, text, delimiter))
     layout = _layout(path, delimiter, head)
+    if delimiter == "\t" and len(layout.names) == 1:  # then tabs only pad the numbers
+        layout = replace(layout, delimiter=(delimiter := ","))
     # pandas must be told the decimal mark, and its errors name no cell: any doubt is settled row by row.
     with contextlib.suppress(ValueError, OverflowError, pd.errors.ParserWarning), warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)
@@ -116,7 +132,7 @@ def _from_text(path: Path) -> tuple[_Layout, pd.DataFrame, str]:
                 skipinitialspace=True,
                 keep_default_na=False,
                 na_values=[""],
-                dtype={at: object for at in range(len(layout.names)) if not layout.holds_numbers(at)},
+                dtype={at: object for at in range(len(layout.names)) if not layout.holds_numbers(at)} or None,
             )
             return layout, cells.set_axis(cells.index + layout.header + 1), mark
     return _from_rows(layout, delimited.read_rows(path, text, delimiter))
@@ -184,8 +200,8 @@ def _nameless(layout: _Layout, row: int, column: int, text: object) -> HivjaxErr
 
 def _without_empty_rows(cells: pd.DataFrame) -> pd.DataFrame:
     is_empty = np.ones(len(cells), bool)
-    for _, column in sorted(cells.items(), key=lambda item: item[1].dtype.kind == "O"):  # the quick first
-        rest = column.to_numpy()[is_empty]
+    for at in np.argsort([dtype.kind == "O" for dtype in cells.dtypes]):  # numbers are the quicker
+        rest = cells.iloc[:, at].to_numpy()[is_empty]
         is_empty[is_empty] = (
             [not clean(x) if isinstance(x, str) else pd.isna(x) for x in rest]
             if rest.dtype.kind == "O"

@@ -62,11 +62,13 @@ def test_every_digit(read, delimiter, mark):
 def test_names_and_labels_are_kept_as_written(read):
     assert read("I[15–24;a|b]\n1\n") == {"I[15–24;a|b]": [1]}
     assert read("draw;I[a,b];I[c;d]\nx,y;0,5;2\n") == {"draw": ["x,y"], "I[a,b]": [0.5], "I[c;d]": [2]}
+    assert read("a\n\t1.234\n") == {"a": [1.234]}
     assert read("chain,draw,a\n0,0,1.234\n") == {"a": [1.234]}
 
 
 def test_a_draw_with_gaps_is_still_a_draw(read):
-    found = read("a,b\nNA,nan\n1,\ninf,TRUE\n3\n")
+    with pytest.warns(HivjaxWarning, match="row 2 has no numbers"):
+        found = read("a,b\nNA,nan\n1,\ninf,TRUE\n3\n")
     np.testing.assert_equal(found, {"a": [np.nan, 1, np.inf, 3], "b": [np.nan, np.nan, 1, np.nan]})
 
 
