@@ -112,8 +112,8 @@ def _from_text(path: Path) -> tuple[_Layout, pd.DataFrame, str]:
     delimiter, text = delimited.find_delimiter(text, score)
     head = _head(delimited.read_rows(path, text, delimiter))
     layout = _layout(path, delimiter, head)
-    if delimiter == "\t" and len(layout.names) == 1:  # then tabs only pad the numbers
-        layout = replace(layout, delimiter=(delimiter := ","))
+    if delimiter == "\t" and sum(map(bool, layout.names)) == 1:  # then tabs are only padding
+        layout = replace(layout, delimiter=(delimiter := ","), names=list(filter(None, layout.names)))
     # pandas must be told the decimal mark, and its errors name no cell: any doubt is settled row by row.
     with contextlib.suppress(ValueError, OverflowError, pd.errors.ParserWarning), warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)

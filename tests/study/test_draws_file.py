@@ -62,7 +62,7 @@ def test_every_digit(read, delimiter, mark):
 def test_names_and_labels_are_kept_as_written(read):
     assert read("I[15–24;a|b]\n1\n") == {"I[15–24;a|b]": [1]}
     assert read("draw;I[a,b];I[c;d]\nx,y;0,5;2\n") == {"draw": ["x,y"], "I[a,b]": [0.5], "I[c;d]": [2]}
-    assert read("a\n\t1.234\n") == {"a": [1.234]}
+    assert read("a\n\t1.234\n") == read("\ta\n1.234\n") == {"a": [1.234]}
     assert read("chain,draw,a\n0,0,1.234\n") == {"a": [1.234]}
 
 
