@@ -44,6 +44,10 @@ def fit(
     encoding: options.Encoding = None,
     sheet: options.Sheet = None,
     prefer: options.Prefer = None,
+    columns: options.Columns = None,
+    translate: options.Translate = None,
+    unit: options.Unit = None,
+    as_of: options.AsOf = None,
     overwrite: options.Overwrite = False,
     threads: options.Threads = None,
 ) -> None:
@@ -61,6 +65,7 @@ def fit(
     section = {"data": files or None, "area": area, "origin": origin, "free": free or None, **_years(years)}
     section |= {"method": method, "draws": draws, "chains": chains, "warmup": warmup, "starts": starts}
     section |= {"indicator": indicator, "decimal": decimal, "encoding": encoding, "sheet": sheet}
+    section |= options.described(columns, translate, unit, as_of)
     study = load_study(source, sets, seed=seed, fit=section | {"prefer": prefer, "acceptance": acceptance})
     require_safe(out, source, study, overwrite=overwrite)
     working(f"Fitting {source}. The first fit of a model also compiles it.")

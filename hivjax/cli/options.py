@@ -8,6 +8,8 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from hivjax.errors import HivjaxError
+
 
 def option(name: str, metavar: str, text: str) -> Any:
     return Option(name, metavar=metavar, help=text, show_default=False)
@@ -65,3 +67,31 @@ Decimal = Annotated[str | None, option("--decimal", ".|,", "The decimal mark, if
 Encoding = Annotated[str | None, option("--encoding", "NAME", "The text encoding, such as cp1252.")]
 Sheet = Annotated[str | None, option("--sheet", "NAME", "The sheet of a workbook.")]
 Prefer = Annotated[str | None, option("--prefer", "FILE", "The file that wins where two disagree.")]
+Columns = Annotated[
+    list[str] | None,
+    option("--column", "HEADER=MEANING", "What a column holds, as in tahun=year. Repeatable."),
+]
+Translate = Annotated[
+    list[str] | None,
+    option("--translate", "TEXT=MEANING", "What a cell or title means, as in Homens=men. Repeatable."),
+]
+Unit = Annotated[
+    str | None, option("--unit", "UNIT", "Such as thousands or fraction, if a file does not say.")
+]
+AsOf = Annotated[int | None, option("--as-of", "YEAR", "The year of a table that has none.")]
+
+
+def described(
+    columns: list[str] | None, translate: list[str] | None, unit: str | None, as_of: int | None
+) -> dict[str, Any]:
+    """The flags that describe a data file, as arguments of `read_data`."""
+    given: dict[str, Any] = {"unit": unit, "as_of": as_of}
+    for key, flag, texts in (("columns", "--column", columns), ("translate", "--translate", translate)):
+        pairs = [text.rpartition("=") for text in texts or ()]
+        for old, mark, new in pairs:
+            if not (old.strip() and new.strip()):
+                raise HivjaxError(
+                    f"{flag} is {old + mark + new!r}; write the file's text, '=' and its meaning"
+                )
+        given[key] = {old: new for old, _, new in pairs} or None
+    return given

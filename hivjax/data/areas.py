@@ -66,7 +66,7 @@ def _countries() -> tuple[dict[frozenset[str], str], dict[str, str], frozenset[s
 def country_code(text: str) -> str | None:
     """The ISO alpha-3 code of a country's name or alpha-3 code."""
     by_name, by_code, _ = _countries()
-    is_code = len(text) >= 3 and not text.isdigit()
+    is_code = len(text) >= 3 and not words(text).isdigit()
     return by_name.get(_name_key(text)) or (
         by_code.get(words(text).upper().replace(" ", "_")) if is_code else None
     )

@@ -1,21 +1,43 @@
 """What a header says about its column: a role, a year, a bound."""
 
 import re
+from functools import lru_cache
 
 from hivjax.data.cells import parse_year, words
-from hivjax.data.indicators import understand
+from hivjax.data.meaning import understand
 
-_PLACE = r"(area|country|entity|location|geography|geo|region|economy|setting|ref area|country (or )?\w+)"
+_PLACE = (
+    r"(area|country|entity|location|geography|geo|region|economy|setting|ref area|geographic area"
+    r"|country (or )?\w+|geo name short)"
+)
 _ROLES = {
-    "code": rf"code|fips|iso ?(alpha)? ?[23]?( code)?|{_PLACE} (code|id|iso ?3?)|spatial dim value code",
-    "ignored": r"((foot ?)?notes?|comments?|remarks?|(data )?sources?|formatted|data denominator|language)"
-    r"|parent .*|.* (type|level)|(subgroup|dim\d|data source) .*(code|id)",
-    "year": r"years?|yr|(calendar|report|reporting) year|time( period)?|period|date|annee|ano|jahr|tahun",
+    "code": r"code|fips|iso ?(alpha)? ?[23]?( alpha)?( code)?|alpha 3 code|spatial dim value code"
+    rf"|{_PLACE} (code|id|iso ?3?)",
+    # Bookkeeping, which says nothing of who is counted.
+    "ignored": r"ignored?|dataflow|formatted|language|precision|rank|level rank|.* order|sdrid|is (total"
+    r"|preferred|latest year)"
+    r"|(alpha 2|numeric|dhs country|sdmx|m49) code|fact value (numeric.*|translation id)|date modified"
+    r"|parent .*|survey year label|use data in fit|lat(itude)?|lon(g|gitude)?|url|link",
+    # Prose, which may.
+    "note": r"((\w+ )?(foot ?)?notes?|(fact )?comments?|remarks?|(data )?sources?|citation|references?)"
+    r"|(value|location|loc|period|area|indicator|survey|dim\d|dim time|dim geo code) (type|level)( name| id)?"
+    r"|obs(ervation)? (status|conf\w*)|status|flags?|time period .+|characteristic category|freq(uency)?"
+    r"|(updated|modified|created|entered|checked|extracted)( \w+)?",
+    "year": r"years?|yr|(calendar|report|reporting|survey) year|time( period)?|period|date|annee"
+    r"|ano|jahr|tahun"
+    r"|dim time|year id",
     "area": rf"{_PLACE}( name)?|countries|pays|pais",
-    "indicator": r"(indicator|series|variable)( name)?|indicators|measure",
+    "indicator": r"(indicator|series|variable|measure)( name)?|indicators|indicador|indicateur",
     "indicator_code": r"(indicator|series) (code|g ?id|id)",
-    "unit": r"units?|unit of measure|metric",
-    "subgroup": r"sub ?group|group|age( group)?|sex|gender|race( ethnicity)?|transmission category|dim\d",
+    "unit": r"units?|unit (of )?measure(ment)?|metric( name)?|fact value uo ?m|unidad|unite|satuan",
+    "multiplier": r"(unit )?mult(iplier)?|scale|magnitude",
+    "sample_size": r"sample( size)?|(data )?denominator (un)?weighted|data denominator|unweighted n",
+    "first_age": r"age (min|from|start|lower)|(min|start|lower) age",
+    "last_age": r"age (max|to|end|upper)|(max|end|upper) age",
+    "subgroup": r"sub ?group|group|(current )?age( group| grp| band| range)?( name)?|(sex|gender"
+    r"|cause)( name)?"
+    r"|race( ethnicity)?|transmission category|dim\d|label|key population|kp|variant|scenario|stratum"
+    r"|(\w+ )?quintile|wave|round|quarter|month|week",
 }
 _ROLE_PATTERNS = {role: re.compile(pattern) for role, pattern in _ROLES.items()}
 
@@ -24,7 +46,7 @@ _INTERVAL = rf"(?:{_GAP}*(?:estimates?|bounds?|limit|value|[cu]i|95 ?%?))*"
 _BOUNDS = {
     "lower": rf"(?:[cu]i{_GAP}*)?(?:lower|low|lo|lb|lcl|lci|min|minimum){_INTERVAL}",
     "upper": rf"(?:[cu]i{_GAP}*)?(?:upper|high|hi|ub|ucl|uci|max|maximum){_INTERVAL}",
-    "value": rf"(?:(?:central|point|best|data|obs){_GAP}*)?(?:estimates?|values?|val)",
+    "value": rf"(?:(?:central|point|best|data|obs){_GAP}*)?(?:estimates?|values?|val|median|valor|valeur)",
 }
 # "High risk" is not a bound, so a bound that comes first must be spelt out.
 _LEADING = {"lower": r"lower|low(?=.(?:estimate|bound))", "upper": r"upper|high(?=.(?:estimate|bound))"}
@@ -38,17 +60,40 @@ _BOUND_PATTERNS = [
 _AFTER_YEAR = r"(?:[\s_.]+(?P<after>\D.*))?"
 _YEAR_FIRST = re.compile(rf"(?P<before>)(?:x|y|yr)?(?P<year>\d{{4}}){_AFTER_YEAR}", re.IGNORECASE)
 _YEAR_LATER = re.compile(rf"(?P<before>\D+)[\s_](?P<year>\d{{4}}){_AFTER_YEAR}")
+_ID = re.compile(
+    r"(?:(.*?) )?(?:val )?(?:g ?id|id|idx|index|(?:value )?code|no)|(?:id|code|kode|cod|codigo) (.+)"
+)
 _LONGEST_HEADER = 500
 
 
+def header_words(header: str) -> str:
+    """Exports run words together, as in "IsTotal" and "LocID"."""
+    return words(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header))
+
+
+def id_stem(header: str) -> str | None:
+    """ "sex" from "sex_id"; None if the header is no id's."""
+    found = _ID.fullmatch(header_words(header[:_LONGEST_HEADER]))
+    return found and (found[1] or found[2] or "")
+
+
+def is_id_of(header: str, other: str) -> bool:
+    """Whether `other` heads the column that spells out these ids, as "Location" does for "LocID"."""
+    stem = id_stem(header)
+    return bool(stem) and id_stem(other) is None and f" {stem}" in f" {header_words(other)}"
+
+
+@lru_cache(maxsize=4096)
 def column_role(header: str) -> str | None:
     """The role of a column of labels, such as "year" or "area"; None if the header names none."""
-    key = words(header)
+    key = header_words(header)
     return next((role for role, pattern in _ROLE_PATTERNS.items() if pattern.fullmatch(key)), None)
 
 
+@lru_cache(maxsize=4096)
 def split_bound(text: str) -> tuple[str | None, str]:
     """("lower", "deaths") from "deaths_lower"; the role is None if the text names none."""
+    text = re.sub(r"^([CU]I)(?=Low|High|Upp)", r"\1 ", text)
     for role, pattern in _BOUND_PATTERNS if len(text) <= _LONGEST_HEADER else ():
         if match := pattern.search(text):
             return role, (text[: match.start()] + text[match.end() :]).strip()
@@ -61,7 +106,7 @@ def split_year(text: str) -> tuple[int | None, str]:
     if match and (year := parse_year(match["year"])):
         rest = " ".join(filter(None, (match["before"], match["after"])))
         label = split_bound(rest)[1]
-        if not label or column_role(rest) == "ignored" or understand(label).known:
+        if not label or column_role(rest) in ("ignored", "note") or understand(label).known:
             return year, rest
     if not re.search(r"\d[-/.]\d+[-/.]\d", text) and (year := parse_year(text)):
         return year, ""

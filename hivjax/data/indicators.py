@@ -1,99 +1,22 @@
-"""From a publisher's wording to an indicator's name, unit and age group.
+"""From a publisher's wording to a series' name, unit and subgroup.
 
 A label gets a standard name only if every one of its words is understood. So "new infections averted"
-keeps its own name, and is never taken for new infections.
+keeps its own name, and is never taken for new infections. Every subgroup and label is in the name, so that
+no part can pass for the whole.
 """
 
 import re
-from collections.abc import Sequence
 from typing import NamedTuple
 
 from hivjax.data.cells import words
+from hivjax.data.meaning import NAMES, PEOPLE, PERCENT, Meaning, understand
+from hivjax.data.who import Qualifier, Who, adds_to, is_other_cause, narrows, who_of
+from hivjax.subgroups import ALL, GROUPS
 
-PEOPLE, PERCENT = "people", "%"
-
-# Applied in order; each takes its words out of the label.
-_IDEAS = (
-    ("", r"(first|second|third) 9[05]( of)?( 9[05])*( targets?)?|treatment cascade|uninfected population"),
-    ("pmtct", r"pmtct|(to prevent|for preventing) (vertical|mother to child) transmission"),
-    ("pregnant", r"pregnant women"),
-    ("need", r"need(ing)?"),
-    ("plhiv", r"living with hiv( aids)?|plhiv|plwh(a|iv)?"),
-    ("new_infections", r"new (hiv )?infections?|newly (hiv )?infected"),
-    ("aids_deaths", r"(aids|hiv)( related)? deaths|deaths (due to|from) (hiv aids|aids|hiv)"),
-    ("diagnoses", r"(new )?(hiv )?diagnoses|newly diagnosed"),
-    ("diagnosed", r"(knows?|knowing|knowledge of|aware of) (their )?(hiv )?status|diagnosed"),
-    ("suppressed", r"(virally )?suppressed( viral loads?)?|viral (load )?suppression"),
-    ("on_art", r"antiretrovirals?( therapy| treatment)?|art|arvs?|on treatment"),
-    ("prevalence", r"prevalence"),
-    ("incidence", r"incidence"),
-    ("population", r"population"),
-)
-_FILLER = re.compile(
-    r"\b(estimated?|estimates|annual|total|hiv|people|persons|of|the|among|with|who|are|is|have|and|on|in"
-    r"|receiving|received|achieve|effective regimen|rate|all|ages?|aged|years|both sexes)\b"
-)
-_UNITS = (
-    ("per 100000", r"per 100 ?000|per 100k"),
-    ("per 1000", r"per 1 ?000|per thousand"),
-    (PERCENT, r"percent(age)?|per cent|pct|coverage"),
-    ("cases", r"cases"),
-    (PEOPLE, r"numbers?|counts?|^people$|^persons$"),
-)
-_SCALES = ((1e3, r"thousands|1?000s"), (1e6, r"millions"))
-_SEXES = (("women", r"(young )?(women|females?|girls)"), ("men", r"(young )?(men|males?|boys)"))
-_AGES = (
-    ("all", r"all ages|adults and children"),
-    (r"\1+", r"(\d\d?) ?(?:years )?(?:plus|and older|and over|or older)"),
-    (r"<\1", r"under (\d\d?)"),
-    (r"\1-\2", r"(\d\d?) (?:to )?(\d\d?)"),
-)
-_AGE_WORDS = r"adults?|children|young people|adolescents"
-
-# Ideas to the name of a count and of a percentage. "Living with HIV" is implied beside a cascade step.
-_NAMES: dict[frozenset[str], tuple[str | None, str | None]] = {
-    frozenset(ideas.split()): names
-    for ideas, names in {
-        "new_infections": ("new_infections", None),
-        "plhiv": ("plhiv", None),
-        "aids_deaths": ("aids_deaths", None),
-        "population": ("population", None),
-        "diagnoses": ("diagnoses", None),
-        "diagnosed": ("diagnosed", "diagnosed_percent"),
-        "on_art": ("on_art", "on_art_percent"),
-        "suppressed": ("suppressed", "suppressed_percent"),
-        "diagnosed on_art": ("on_art", "on_art_percent_of_diagnosed"),
-        "on_art suppressed": ("suppressed", "suppressed_percent_of_on_art"),
-        "prevalence": ("plhiv", "prevalence"),
-        "incidence": ("new_infections", None),
-        "pmtct need": ("pmtct_need", None),
-        "pmtct need pregnant on_art": ("pmtct_need", None),
-        "pmtct on_art": ("pmtct_on_art", "pmtct_on_art_percent"),
-        "pregnant on_art": ("pmtct_on_art", "pmtct_on_art_percent"),
-        "pmtct pregnant on_art": ("pmtct_on_art", "pmtct_on_art_percent"),
-    }.items()
-}
 _USUAL_UNIT = {"prevalence": PERCENT, "incidence": "per 1000"}
-
-
-class Meaning(NamedTuple):
-    """A label taken apart. `rest` holds the words that were not understood."""
-
-    ideas: frozenset[str]
-    unit: str
-    scale: float
-    sex: str
-    age: str
-    rest: str
-
-    @property
-    def known(self) -> bool:
-        return self.ideas in _NAMES and not self.rest
-
-    @property
-    def nameless(self) -> bool:
-        """True of "Cases" and "Women, ages 15+", which do not say what is counted."""
-        return not self.ideas and not self.rest
+_SCALE_WORDS = {100.0: "fraction", 1e3: "thousands", 1e6: "millions"}
+# Values that say nothing without their column's name.
+_BARE = re.compile(r"[\d ]+|.|yes|no|true|false|others?|unknown|missing|none|not \w+|percent.*|per .*|rate")
 
 
 class Indicator(NamedTuple):
@@ -108,86 +31,102 @@ class Indicator(NamedTuple):
     measure: str = ""  # the standard name, with no subgroup in it; empty if it has none
 
 
+class Wording(NamedTuple):
+    """Everything that a sheet says about one series."""
+
+    label: str
+    qualifiers: tuple[Qualifier, ...] = ()
+    unit: str = ""
+    notes: tuple[Qualifier, ...] = ()  # prose, kept only if it narrows the series further
+    sheet_unit: str = ""  # from a title or an option, so it may be meant for other columns
+
+
 def standard_series(
     measure: str, unit: str, *, sex: str = "all", age: str = "all", group: str = "all", labels: str = ""
 ) -> Indicator:
     """Each label is in the name, so that no part can pass for the whole."""
-    parts = (*(each for each in (group, sex, age) if each != "all"), *filter(None, labels.split("; ")))
-    name = "_".join([measure, *(_slug(each.rpartition(": ")[2]) for each in parts)])
-    return Indicator(name, unit, age, 1.0, True, sex, group, labels, measure)
+    who = Who(sex, age, group, split_labels(labels))
+    return _series(measure, unit, who, 1.0, measure)._replace(labels=labels)
 
 
-def understand(label: str) -> Meaning:
-    text = words(label)
-
-    def take(pattern: str) -> re.Match[str] | None:
-        nonlocal text
-        match = re.search(rf"\b(?:{pattern})\b", text)
-        if match:
-            # A second, different age range is left in, so that the label is not taken as understood.
-            first = match.groups() if r"(\d" in pattern else None
-            text = " ".join(
-                match.re.sub(lambda m: m[0] if first and m.groups() != first else " ", text).split()
-            )
-        return match
-
-    ideas = {idea for idea, pattern in _IDEAS if take(pattern)} - {""}
-    if ideas & {"diagnosed", "on_art", "suppressed"}:
-        if "plhiv" not in ideas and re.search(r"\bof (the |total )*population", words(label)):
-            ideas.add("of everyone")
-        ideas.discard("plhiv")
-    if len(ideas) > 1:
-        ideas.discard("population")
-    units = [unit for unit, pattern in _UNITS if take(pattern)]
-    scales = [scale for scale, pattern in _SCALES if take(pattern)]
-    sexes = [sex for sex, pattern in _SEXES if take(pattern)]
-    ages = [match.expand(age) for age, pattern in _AGES if (match := take(pattern))]
-    age_word = take(_AGE_WORDS)
-    age = ages[-1] if ages else re.sub("adult$", "adults", age_word[0]) if age_word else ""
-    rest = " ".join(_FILLER.sub(" ", text).split())
-    sex = sexes[0] if len(sexes) == 1 else ""
-    return Meaning(frozenset(ideas), units[0] if units else "", scales[0] if scales else 1.0, sex, age, rest)
+def split_labels(labels: str) -> tuple[Qualifier, ...]:
+    return tuple(Qualifier(*each.rpartition(": ")[::2]) for each in labels.split("; ") if each)
 
 
-def _standard_name(ideas: frozenset[str], unit: str) -> tuple[str, str]:
-    count, percent = _NAMES[ideas]
-    rate = next(iter(ideas & _USUAL_UNIT.keys()), None)
-    if rate == "prevalence" and unit == "cases":
-        return "diagnosed", PEOPLE  # surveillance counts as cases only those who have been diagnosed
-    if rate and unit in ("", _USUAL_UNIT[rate]):
-        return rate, unit
-    if unit == PERCENT and percent:
-        return percent, unit
-    if unit in ("", "cases", PEOPLE):
-        return str(count), PEOPLE
-    return f"{rate or count}_{_slug(unit)}", unit
-
-
-def _slug(text: str) -> str:
+def slug(text: str) -> str:
     return words(text).replace(" plus", "plus").replace(" ", "_")
 
 
-def name_series(label: str, qualifiers: Sequence[str], unit_label: str) -> Indicator:
-    """Name a series from its label, the subgroups or headers that qualify it, and its stated unit."""
-    main, stated = understand(label), understand(unit_label)
-    others = [understand(text) for text in qualifiers]
+def _series(name: str, unit: str, who: Who, scale: float, measure: str, said: Who | None = None) -> Indicator:
+    """`said` is what `name` itself already says."""
+    implied = GROUPS[who.group][1] if who.group in GROUPS else ""
+    parts = [who.group, ALL if who.sex == implied else who.sex, who.age]
+    parts = [part for part in parts if part != ALL and part not in (said or ())]
+    parts += [f"{n} {text}" if _BARE.fullmatch(words(text)) else text for n, text in who.labels]
+    name = "_".join([name, *dict.fromkeys(map(slug, parts))])
+    labels = "; ".join(f"{words(n) or 'column'}: {re.sub('[;:] ', ', ', text)}" for n, text in who.labels)
+    sex = implied or ALL if who.sex == ALL else who.sex
+    return Indicator(name, unit, who.age, scale, bool(measure), sex, who.group, labels, measure)
+
+
+def _standard_name(ideas: frozenset[str], unit: str) -> tuple[str, str]:
+    count, percent = NAMES[ideas]
+    rate = next(iter(ideas & _USUAL_UNIT.keys()), None)
+    if rate == "prevalence" and unit == "cases":
+        return "diagnosed", PEOPLE  # surveillance counts as cases only those who have been diagnosed
+    if rate and unit in ("", "rate", _USUAL_UNIT[rate]):
+        return rate, "" if unit == "rate" else unit
+    if unit == PERCENT and percent:
+        return percent, unit
+    if unit in ("", "cases", PEOPLE):
+        return count, PEOPLE
+    return f"{rate or count}_{slug(unit)}", unit
+
+
+def _sheet_unit_fits(main: Meaning, sheet: Meaning) -> bool:
+    """In "Prevalence (%) and deaths", the unit is not that of the deaths."""
+    if sheet.unit == PERCENT and not sheet.ideas:
+        return main.ideas not in NAMES or bool(NAMES[main.ideas][1]) or "incidence" in main.ideas
+    return sheet.ideas <= main.ideas or bool(main.ideas & sheet.ideas & _USUAL_UNIT.keys())
+
+
+def name_series(said: Wording) -> Indicator:
+    label = said.label
+    if words(label) == "deaths" and any(words(q.text) in ("hiv", "hiv aids") for q in said.qualifiers):
+        label = "AIDS deaths"
+    main, stated, sheet = understand(label), understand(said.unit), understand(said.sheet_unit)
+    own = Who(main.sex or ALL, main.age or ALL, main.group or ALL)
+    who = who_of([*said.qualifiers, *([Qualifier("unit", said.unit)] if stated.narrows else [])], own)
+    who = who._replace(labels=who.labels + tuple(note for note in said.notes if adds_to(note.text, who)))
+
+    others = [understand(q.text) for q in said.qualifiers if not q.name or q not in who.labels]
     parts = [*others, main, stated]
-    unit = next((part.unit for part in parts if part.unit), "")
-    age = next((part.age for part in parts if part.age not in ("", "all")), "all")
-    suffixes = [next((part.sex for part in parts if part.sex), ""), "" if age == "all" else age]
-    for text, other in zip(qualifiers, others, strict=True):
-        if not other.nameless and not re.match(r"(all|both|total)\b", words(text)):
-            suffixes.append(text)
+    units = [part.unit for part in parts if part.unit]
+    # "Number" and "Rate" are the vaguest: AIDSinfo files its rates under both.
+    unit = next((unit for unit in units if unit != "rate"), "")
+    unit = next((unit for unit in units if unit.startswith("per")), unit)
+    if not unit and sheet.unit and _sheet_unit_fits(main, sheet):
+        unit = sheet.unit
+    unit = unit or next(iter(units), "")
+    scale = max(part.scale for part in parts)
+
+    about_hiv = re.search(r"hiv|aids|\bart\b", words(label))
     # A unit that is not understood, such as "per 100", must not pass for the usual one.
-    standard = main.known and not stated.rest
-    scale = max(part.scale for part in parts) if standard else 1.0
-    if standard:
+    if main.known and not stated.rest and (about_hiv or not any(map(is_other_cause, who.labels))):
         name, unit = _standard_name(main.ideas, unit)
-    else:
-        name = label
-        suffixes = [other.unit for other in others if other.unit.startswith("per")] + suffixes
-        suffixes += [unit_label] if main.known else []
-        unit = unit_label if stated.rest or stated.scale != 1 else PEOPLE if unit == "cases" else unit
-    slugs = dict.fromkeys(_slug(suffix) for suffix in suffixes if suffix)
-    name = "_".join([name, *(slug for slug in slugs if f"_{slug}_" not in f"_{_slug(name)}_")])
-    return Indicator(name, unit, age, scale, standard)
+        if scale == 1 and unit == PEOPLE and sheet.scale >= 1e3:
+            scale = sheet.scale
+        # An unknown header beside a named series may be its standard error as well as a part of it.
+        if any(not q.name and not narrows(q.text) for q in who.labels):
+            return _series(name, unit if stated.unit or any(o.unit for o in others) else "", who, scale, "")
+        return _series(name, unit, who, scale, name)
+
+    unit = PEOPLE if unit == "cases" else unit
+    if scale == 1 and unit in ("", PEOPLE) and sheet.scale >= 1e3:
+        scale = sheet.scale
+    name = "_".join([label, *(slug(other.unit) for other in others if other.unit.startswith("per"))])
+    name += f"_{slug(said.unit)}" if main.known and said.unit else ""
+    if main.known and name == label and who == own:
+        name += "_other"
+    unit = said.unit if stated.rest else _SCALE_WORDS[scale] if scale != 1 else unit
+    return _series(name, unit, who, 1.0, "", own)

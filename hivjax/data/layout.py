@@ -11,26 +11,18 @@ from dataclasses import dataclass, replace
 from hivjax.data.areas import country_code
 from hivjax.data.cells import is_missing, is_number, parse_year, words, year_in_column
 from hivjax.data.headers import censored_role, column_role, split_bound, split_year
-from hivjax.data.indicators import understand
+from hivjax.data.meaning import understand
+from hivjax.data.roles import ValueColumn, is_label_column, settle_roles
 from hivjax.data.sheets import Sheet
+from hivjax.data.titles import NOTE
 from hivjax.errors import HivjaxError
 
 _HEADER_WITHIN = 200
-_NOTE = re.compile(r"#(?!\S+[!?]$|N/A)|\*|(sources?|(foot)?notes?|data from|last updated)\b", re.IGNORECASE)
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|average|mean):?", re.IGNORECASE)
 
 
 class NoTable(HivjaxError):
     """The sheet holds no table that can be named. In a workbook, the other sheets are still read."""
-
-
-@dataclass(frozen=True)
-class ValueColumn:
-    index: int
-    label: str  # the headers, less the year and the bound
-    year: int | None
-    bound: str | None
-    area: str = ""
 
 
 @dataclass(frozen=True)
@@ -40,13 +32,17 @@ class Layout:
     labels: dict[str, list[int]]  # columns by role
     censoring: dict[str, int]
     values: list[ValueColumn]
+    headers: list[str]  # each column's lowest
+    asides: dict[int, str]  # by row, the notes and subheadings among and below the data
 
 
-def find_layout(sheet: Sheet) -> Layout:
-    top, start = _header_rows(sheet)
+def find_layout(sheet: Sheet, *, dated: bool = False) -> Layout:
+    """If `dated`, the user has given the year, and the table need not."""
+    top, start = _header_rows(sheet, dated)
     headers = _stack_headers(sheet.rows[top:start])
     roles = {i: role for i, parts in enumerate(headers) if parts and (role := _role(parts))}
-    body = _body(sheet, top, start, roles)
+    names = [parts[-1] if parts else "" for parts in headers]
+    body, asides = _body(sheet, top, start, roles)
     cells = {i: {sheet.rows[row][i] for row in body} for i in range(len(headers))}
     cells = {i: {cell for cell in column if not is_missing(cell)} for i, column in cells.items()}
 
@@ -59,23 +55,23 @@ def find_layout(sheet: Sheet) -> Layout:
             censoring[role] = i
         elif parts or cells[i]:
             column = _value_column(i, parts)
-            named = column.year or column.bound or understand(column.label).known
-            (values if named or any(map(is_number, cells[i])) else unknown).append(column)
+            (unknown if is_label_column(column, cells[i]) else values).append(column)
     if any(column.year for column in values):
         if labels.pop("year", None):  # the corner above the labels of a wide table
             unknown += [ValueColumn(i, "", None, None) for i, role in roles.items() if role == "year"]
         unknown += [column for column in values if not column.year]
         values = [column for column in values if column.year]
     elif not labels["year"]:
-        labels["year"] = [_year_column(sheet, values + unknown, cells)]
+        labels["year"] = _year_column(sheet, values + unknown, cells, dated)
         values, unknown = ([c for c in group if [c.index] != labels["year"]] for group in (values, unknown))
-    for column in unknown:
-        if role := _role_from_cells(column, cells[column.index], labels):
-            labels[role].append(column.index)
+    values = settle_roles([sheet.rows[row] for row in body], names, labels, values, unknown)
     for role in ("year", "area", "indicator"):
-        _keep_one(sheet, start - 1, role, labels)
-
-    values = _drop_companions(values, labels)
+        if len(labels[role]) > 1:
+            raise NoTable(
+                f"{sheet.at(start - 1, labels[role][0])} and cell "
+                f"{sheet.address(start - 1, labels[role][1])} "
+                f"both head a column of {role}s; rename or remove one"
+            )
     paired = _pair_bounds(sheet, top, start, [column for column in values if headers[column.index]])
     for column in values:
         if not headers[column.index]:
@@ -87,7 +83,7 @@ def find_layout(sheet: Sheet) -> Layout:
     if not values:
         raise NoTable(f"{sheet} has no column of numbers; give it years and values under a header row")
     titles = [" ".join(filter(None, row)) for row in sheet.rows[:top]]
-    return Layout(titles, body, dict(labels), censoring, _areas_in_headers(paired, labels))
+    return Layout(titles, body, dict(labels), censoring, _areas_in_headers(paired, labels), names, asides)
 
 
 def _areas_in_headers(values: list[ValueColumn], labels: dict[str, list[int]]) -> list[ValueColumn]:
@@ -98,7 +94,7 @@ def _areas_in_headers(values: list[ValueColumn], labels: dict[str, list[int]]) -
 
 def _is_wide_header(row: list[str], below: list[list[str]]) -> bool:
     years = [year for cell in row if (year := split_year(cell)[0])]
-    if any(is_number(cell) and not split_year(cell)[0] for cell in row) or _NOTE.match(row[0]):
+    if any(is_number(cell) and not split_year(cell)[0] for cell in row) or NOTE.match(row[0]):
         return False
     if years and not any(map(column_role, row)):
         first = next(i for i, cell in enumerate(row) if split_year(cell)[0])
@@ -108,7 +104,7 @@ def _is_wide_header(row: list[str], below: list[list[str]]) -> bool:
     return len(set(years)) > 1 or (bool(years) and named and sum(map(bool, row)) > 2)
 
 
-def _header_rows(sheet: Sheet) -> tuple[int, int]:
+def _header_rows(sheet: Sheet, dated: bool) -> tuple[int, int]:
     """The first header row and the first row of data."""
     rows = sheet.rows
     for at, row in enumerate(rows[:_HEADER_WITHIN]):
@@ -135,7 +131,10 @@ def _header_rows(sheet: Sheet) -> tuple[int, int]:
     else:
         # One year alone in a row could be a title, so this is tried last.
         wide = [at for at, row in enumerate(rows[:_HEADER_WITHIN]) if _is_one_year_header(row)]
-        if not wide:
+        yearless = [at for at, row in enumerate(rows[:_HEADER_WITHIN]) if _is_yearless_header(row)]
+        if not wide and yearless and not dated:
+            raise NoTable(f"{sheet} has no years; set as_of to the year that its numbers are for")
+        if not (wide := wide or yearless):
             raise NoTable(f"{sheet} has no table; it needs a column headed 'year', or years as headers")
         top, start = wide[0], wide[0] + 1
     # A higher header row leaves the first column empty, or repeats the row below; a title does neither.
@@ -148,9 +147,17 @@ def _is_one_year_header(row: list[str]) -> bool:
     return any(map(column_role, row)) and any(split_year(cell)[0] for cell in row)
 
 
+def _is_yearless_header(row: list[str]) -> bool:
+    counted = any(split_bound(cell) == ("value", "") or understand(cell).known for cell in row)
+    keyed = any(column_role(cell) in ("area", "code", "indicator", "subgroup") for cell in row)
+    return counted and keyed and not any(map(is_number, row))
+
+
 def _continues_header(row: list[str], above: list[str], keys: list[int]) -> bool:
     """A row of bounds or units has no numbers, and nothing new under the labels."""
-    return not any(map(is_number, row)) and all(is_missing(row[i]) or row[i] == above[i] for i in keys)
+    return not any(map(is_number, row)) and all(
+        is_missing(row[i]) or row[i] == above[i] or (not above[i] and column_role(row[i])) for i in keys
+    )
 
 
 def _stack_headers(rows: list[list[str]]) -> list[list[str]]:
@@ -174,17 +181,26 @@ def _role(parts: list[str]) -> str | None:
     return column_role(split_year(parts[-1])[1])
 
 
-def _body(sheet: Sheet, top: int, start: int, roles: dict[int, str]) -> list[int]:
-    """The rows of data, without notes, totals and repeats of the header."""
+def _body(sheet: Sheet, top: int, start: int, roles: dict[int, str]) -> tuple[list[int], dict[int, str]]:
+    """The rows of data, without sums of areas or years and repeats of the header; and those of prose."""
     header = sheet.rows[top:start]
     years = [i for i, role in roles.items() if role == "year"]
-    body = []
+    body, asides = [], {}
     for at in range(start, len(sheet.rows)):
         row = sheet.rows[at]
         if years and parse_year(row[years[0]]):
             body.append(at)
-        elif row in header or _is_note(row):
+        elif row in header:
             continue
+        elif _TOTAL.fullmatch(first := next(filter(None, row))) and any(map(is_number, row)):
+            column = row.index(first)
+            of_parts = header[-1][column] and (
+                roles.get(column, "subgroup") == "subgroup" or list(roles.values()).count("area") > 1
+            )
+            if of_parts and not years and words(first) == "total" and not _heads_years(sheet, start, column):
+                body.append(at)
+        elif NOTE.match(first) and sum(map(is_number, row)) <= 1:  # "Source: UNAIDS, 2025" has one
+            asides[at] = " ".join(filter(None, row))
         elif any(is_number(cell) or (cell and is_missing(cell)) for cell in row):
             body.append(at)
         elif re.match(r"\d{4}[ ;,|]+[<>]?\d", row[0]):
@@ -196,15 +212,15 @@ def _body(sheet: Sheet, top: int, start: int, roles: dict[int, str]) -> list[int
                 raise HivjaxError(f"{sheet.at(at, 0)} starts a second table; give each its own sheet or file")
             if not years and any(map(country_code, row[:4])):
                 body.append(at)  # an area with no values
+        else:
+            asides[at] = first
     if not body:
         raise NoTable(f"{sheet} has headers but no rows of numbers; check that it was saved whole")
-    return body
+    return body, asides
 
 
-def _is_note(row: list[str]) -> bool:
-    """A note may hold one number, as when "Source: UNAIDS, 2025" is cut at its comma."""
-    first = next(filter(None, row))
-    return bool(_TOTAL.fullmatch(first) or (_NOTE.match(first) and sum(map(is_number, row)) <= 1))
+def _heads_years(sheet: Sheet, start: int, column: int) -> bool:
+    return year_in_column(sheet.rows[start][column]) is not None
 
 
 def _value_column(index: int, parts: list[str]) -> ValueColumn:
@@ -217,59 +233,18 @@ def _value_column(index: int, parts: list[str]) -> ValueColumn:
     return ValueColumn(index, " ".join(filter(None, label)), year, bound)
 
 
-def _year_column(sheet: Sheet, columns: list[ValueColumn], cells: dict[int, set[str]]) -> int:
+def _year_column(
+    sheet: Sheet, columns: list[ValueColumn], cells: dict[int, set[str]], dated: bool
+) -> list[int]:
     def mostly_years(column: ValueColumn) -> bool:
         return 2 * sum(year_in_column(cell) is not None for cell in cells[column.index]) > len(
             cells[column.index]
         )
 
     found = [c.index for c in columns if not c.bound and not understand(c.label).known and mostly_years(c)]
-    if len(found) != 1:
+    if len(found) != 1 and (found or not dated):
         raise NoTable(f"{sheet} does not say which column holds the years; head it 'year'")
-    return found[0]
-
-
-def _role_from_cells(column: ValueColumn, cells: set[str], labels: dict[str, list[int]]) -> str | None:
-    """The role of a column of text whose header is missing or not known."""
-    if not cells or all(map(is_number, cells)):
-        return None
-    if all(not split_bound(cell)[1] for cell in cells):
-        return "subgroup"  # estimate, low and high in rows of their own
-    if not labels["indicator"] and any(understand(split_bound(cell)[1]).known for cell in cells):
-        return "indicator"
-    places = not column.label or 2 * sum(country_code(cell) is not None for cell in cells) > len(cells)
-    if places and not labels["code"] and 2 * sum(map(_is_code, cells)) > len(cells):
-        return "code"
-    if places and not labels["area"]:
-        return "area"
-    if all((meaning := understand(cell)).nameless and (meaning.sex or meaning.age) for cell in cells):
-        return "subgroup"
-    return None
-
-
-def _is_code(text: str) -> bool:
-    return bool(re.fullmatch(r"[A-Za-z]{3}|(UNA|OWID_)[A-Z_]+|[A-Z_]*\d[A-Z\d_]*", text))
-
-
-def _keep_one(sheet: Sheet, header: int, role: str, labels: dict[str, list[int]]) -> None:
-    """Of two columns with one role, a region gives way to a country and a date to a year."""
-    columns = labels[role]
-    if len(columns) > 1:
-        vague = ("region", "region name", "date", "time", "period", "measure")
-        columns = labels[role] = [i for i in columns if words(sheet.rows[header][i]) not in vague] or columns
-    if len(columns) > 1:
-        raise NoTable(
-            f"{sheet.at(header, columns[0])} and cell {sheet.address(header, columns[1])} "
-            f"both head a column of {role}s; rename or remove one"
-        )
-
-
-def _drop_companions(values: list[ValueColumn], labels: dict[str, list[int]]) -> list[ValueColumn]:
-    """Leave out row numbers, and the ids and copies that exports put beside `indicator` and `value`."""
-    values = [c for c in values if c.index or c.year or c.bound or words(c.label) not in ("", "no", "id")]
-    if labels["indicator"] and any(c.bound == "value" and not c.label for c in values):
-        return [c for c in values if (meaning := understand(c.label)).nameless or meaning.known]
-    return values
+    return found
 
 
 def _owner(sheet: Sheet, header: int, bound: ValueColumn, values: list[ValueColumn]) -> ValueColumn | None:

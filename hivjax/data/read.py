@@ -3,7 +3,7 @@
 import math
 import os
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -11,21 +11,16 @@ import pandas as pd
 from hivjax.data import areas
 from hivjax.data.areas import Label
 from hivjax.data.cells import Number, clean
-from hivjax.data.indicators import PERCENT
+from hivjax.data.description import Description
 from hivjax.data.layout import NoTable
+from hivjax.data.meaning import PERCENT, understand
 from hivjax.data.records import Extract, Record, read_sheet
+from hivjax.data.saved import COLUMNS, is_saved, read_saved
 from hivjax.data.sheets import load
 from hivjax.data.spectrum import is_pjnz, read_pjnz
 from hivjax.errors import HivjaxError, suggest, warn
 
 FilePath = str | os.PathLike[str]
-
-_CASCADE_SHARES = ("diagnosed_percent", "on_art_percent", "suppressed_percent")
-COLUMNS = (
-    *("area", "code", "indicator", "year", "value", "lower", "upper"),
-    *("censoring", "lower_censoring", "upper_censoring", "unit", "age_group", "source"),
-    *("sex", "group", "labels", "sample_size", "measure", "timing", "projected"),
-)
 
 
 def read_data(
@@ -37,34 +32,42 @@ def read_data(
     encoding: str | None = None,
     sheet: str | None = None,
     prefer: FilePath | None = None,
+    columns: Mapping[str, str] | None = None,
+    translate: Mapping[str, str] | None = None,
+    unit: str | None = None,
+    as_of: int | None = None,
 ) -> pd.DataFrame:
     """Read CSV or xlsx files of yearly figures, as published or typed, into one table.
 
     Args:
         paths: One file or several. Their areas are joined, however each spells them.
         area: A name or ISO code in any letter case, or a list of them. The default is every area.
-        indicator: What a file counts, if neither its headers nor its name say.
+        indicator: What a file counts, if its headers and titles do not say. It wins over the file's name.
         decimal: "." or ",", if the file's own numbers leave the decimal mark in doubt.
         encoding: The code page of text files that have no byte-order mark.
         sheet: The one sheet to read from workbooks. The default is all.
         prefer: The file to take a series from, whole, where files disagree on it.
+        columns: What headers mean, as in `{"tahun": "year", "jumlah": "diagnoses", "id": "ignore"}`.
+        translate: What cells, titles or a file's name mean, as in `{"Homens": "men", "Jumlah": "all"}`.
+        unit: The unit of one file's numbers that state none: "thousands", "fraction", "per 100000" and so on.
+        as_of: The year of a table that has none.
 
     Returns:
         One row for each `area`, `indicator` and `year`, with `code`, `value`, `lower`, `upper`,
-        `censoring`, `lower_censoring`, `upper_censoring`, `unit`, `age_group` and `source`.
+        `censoring`, `lower_censoring`, `upper_censoring`, `unit`, `age_group`, `source`, `sex`,
+        `group`, `labels`, `sample_size`, `measure`, `timing` and `projected`.
         `<500` is a value of 500 with censoring "<". A missing value has no row; a missing bound is NaN.
     """
     files = _as_files(paths)
-    if decimal not in (None, ".", ","):
-        raise HivjaxError(f"decimal is {decimal!r}; give '.' or ','")
-    preferred = None if prefer is None else _preferred(Path(prefer), files)
-    tables = [table for file in files for table in _read_file(file, indicator, decimal, encoding, sheet)]
-    names = ", ".join(file.name for file in files)
-    if indicator and not any(table.took_indicator for table in tables):
+    given = Description(indicator, decimal, columns or {}, translate or {}, unit, as_of)
+    if unit and len(files) > 1 and understand(unit).unit != PERCENT:
         raise HivjaxError(
-            f"indicator={indicator!r} names a series that has no name, but all in {names} have one; "
-            "leave it out, and select rows by the `indicator` column"
+            f"unit={unit!r} would apply to every file; give it in columns, as in {{'all': 'plhiv ({unit})'}}"
         )
+    preferred = None if prefer is None else _preferred(Path(prefer), files)
+    tables = [table for file in files for table in _read_file(file, given, encoding, sheet)]
+    names = ", ".join(file.name for file in files)
+    given.check_used(names)
 
     places = _select(area, [label for table in tables for label in table.areas], names)
     series: dict[tuple[Label, str], list[Record]] = defaultdict(list)
@@ -79,7 +82,7 @@ def read_data(
 
     kept = [(key[0], record) for key in sorted(series) for record in _merge(key[0], series[key], preferred)]
     _check_numbers([record for _, record in kept])
-    _warn_of_fractions([record for _, record in kept])
+    _warn_of_remarks([record for _, record in kept])
     _warn_of_splices(kept)
     return pd.DataFrame([_row(place, record) for place, record in kept], columns=list(COLUMNS))
 
@@ -99,16 +102,14 @@ def _preferred(prefer: Path, files: list[Path]) -> Path:
     return matches[0]
 
 
-def _read_file(
-    file: Path, indicator: str | None, decimal: str | None, encoding: str | None, sheet: str | None
-) -> list[Extract]:
+def _read_file(file: Path, given: Description, encoding: str | None, sheet: str | None) -> list[Extract]:
     if is_pjnz(file):
         return read_pjnz(file)
     tables, skipped = [], []
     for page in load(file, encoding=encoding, sheet=sheet):
         try:
             if page.rows:
-                tables.append(read_sheet(page, indicator=indicator, decimal=decimal))
+                tables.append(read_saved(page, given.decimal) if is_saved(page) else read_sheet(page, given))
         except NoTable as problem:
             skipped.append(problem)
     if not tables:
@@ -144,8 +145,9 @@ def _select(area: str | Sequence[str] | None, labels: list[Label], files: str) -
 def _numbers(record: Record) -> tuple[Number, Number, Number]:
     if (scale := record.series.scale) == 1:
         return record.value, record.lower, record.upper
+    # Rounded, so that 4510.019 thousands are a whole number of people.
     value, lower, upper = (
-        n._replace(value=n.value * scale) for n in (record.value, record.lower, record.upper)
+        n._replace(value=float(f"{n.value * scale:.15g}")) for n in (record.value, record.lower, record.upper)
     )
     return value, lower, upper
 
@@ -185,7 +187,7 @@ def _merge(place: Label, records: list[Record], preferred: Path | None) -> list[
 def _check_numbers(records: list[Record]) -> None:
     outside = []
     for record in records:
-        series, value, lower, upper = record.series, record.value, record.lower, record.upper
+        series, (value, lower, upper) = record.series, _numbers(record)
         if series.standard and (value.value < 0 or (series.unit == PERCENT and value.value > 100)):
             raise HivjaxError(
                 f"{record.place} is impossible for {series.indicator}; "
@@ -204,16 +206,12 @@ def _certainly_above(one: Number, other: Number) -> bool:
     return one.value > other.value and one.censoring != "<" and other.censoring != ">"
 
 
-def _warn_of_fractions(records: list[Record]) -> None:
-    shares = [r for r in records if r.series.indicator.startswith(_CASCADE_SHARES) and not r.value.percent]
-    for sheet_id in {id(record.sheet) for record in shares}:
-        here = [record for record in shares if id(record.sheet) == sheet_id]
-        largest = max(here, key=lambda record: record.value.value)
-        if 0 < largest.value.value < 1:
-            warn(
-                f"{largest.place} is read as {largest.value.value:g} %, and no share of the cascade there is "
-                "higher; if they are fractions, multiply them by 100"
-            )
+def _warn_of_remarks(records: list[Record]) -> None:
+    if noted := [r for r in records if r.remark and r.series.indicator == r.series.measure]:
+        warn(
+            f"{noted[0].place} is read as everyone's, but has the note {noted[0].remark[:200]!r} "
+            f"({len(noted)} such in all); check whom it counts before fitting"
+        )
 
 
 def _warn_of_splices(kept: list[tuple[Label, Record]]) -> None:
@@ -234,7 +232,7 @@ def _row(place: Label, record: Record) -> tuple[object, ...]:
     return (
         *(place.name, place.code, series.indicator, record.year, value.value, lower.value, upper.value),
         *(value.censoring, lower.censoring, upper.censoring, series.unit, series.age_group),
-        record.sheet.path.name,
+        record.source or record.sheet.path.name,
         *(series.sex, series.group, series.labels, record.sample_size, series.measure),
         *(record.timing, record.projected),
     )

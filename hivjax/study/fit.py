@@ -18,7 +18,7 @@ from hivjax.study.folder import result_folder
 from hivjax.study.schema import Study
 
 _DATA = "inputs/data.csv"
-_READING = {"indicator", "decimal", "encoding", "sheet", "prefer"}
+_READING = {"indicator", "decimal", "encoding", "sheet", "prefer", "columns", "translate", "unit", "as_of"}
 _PASSED_ON = {"origin", "free", "method", "draws", "chains", "warmup", "acceptance", "starts"}
 
 

@@ -31,6 +31,10 @@ class FitSection(Section):
     encoding: str | None = None
     sheet: str | None = None
     prefer: Path | None = None
+    columns: dict[str, str] | None = None
+    translate: dict[str, str] | None = None
+    unit: str | None = None
+    as_of: Whole | None = None
     first_year: Number | None = None
     last_year: Number | None = None
     origin: Number = 0.0

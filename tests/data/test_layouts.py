@@ -54,7 +54,7 @@ LAYOUTS = {
 @pytest.mark.parametrize("layout", LAYOUTS)
 def test_every_layout_gives_the_same_rows(save, layout):
     data = read_data(save(LAYOUTS[layout]), "AVALON")
-    assert data.drop(columns=["code", "source"]).values.tolist() == [
+    assert data.loc[:, :"age_group"].drop(columns="code").values.tolist() == [
         ["Avalon", "plhiv", 2010, 1200, 1000, 1500, "", "<", "", "people", "all"],
         ["Avalon", "plhiv", 2011, 1300, 1100, 1600, "", "", "", "people", "all"],
     ]
@@ -84,7 +84,7 @@ def test_only_a_header_understood_in_full_gets_a_standard_name(save, header, ind
     data = read_data(save(f'year,"{header}"\n2010,5\n'))
     assert (data.indicator.item(), data.unit.item()) == (indicator, unit)
     again = read_data(save(data.to_csv(), "again.csv"))
-    pd.testing.assert_frame_equal(again.drop(columns="source"), data.drop(columns="source"))
+    pd.testing.assert_frame_equal(again, data)
 
 
 def test_a_stated_scale_is_applied(save):
@@ -112,9 +112,11 @@ def test_an_unnamed_series_is_named_by_the_file_or_the_option(save):
     assert read_data(save(text)).indicator.item() == "value"
     assert read_data(save(text), indicator="new_infections").indicator.item() == "new_infections"
     named = save(text, "AIDS-related deaths_Population_ All ages (1).csv")
-    assert read_data(named).indicator.item() == "aids_deaths"
+    with pytest.warns(HivjaxWarning, match="only the file's name .* aids_deaths"):
+        assert read_data(named).indicator.item() == "aids_deaths"
+    assert read_data(named, indicator="plhiv").indicator.item() == "plhiv"
     with pytest.raises(HivjaxError, match="leave it out"):
-        read_data(named, indicator="plhiv")
+        read_data(save("year,aids_deaths\n2010,5\n"), indicator="plhiv")
 
 
 @pytest.mark.parametrize(
@@ -155,7 +157,7 @@ def test_a_value_outside_its_bounds_is_reported(save):
 
 def test_fractions_under_a_percentage_header_are_reported(save):
     with pytest.warns(HivjaxWarning, match="read as 0.5 %"):
-        read_data(save("year,ART coverage\n2010,0.45\n2011,0.5\n"))
+        read_data(save("year,ART coverage (%)\n2010,0.45\n2011,0.5\n"))
 
 
 def test_a_column_for_each_country(save):
@@ -165,7 +167,7 @@ def test_a_column_for_each_country(save):
 
 def test_summary(save):
     summary = describe_data(save("country,year,plhiv,aids_deaths\nKenya,2010,9,\nAvalon,2012,8,1\n"))
-    assert summary.indicators.values.tolist() == [
+    assert summary.indicators.loc[:, :"values"].values.tolist() == [
         ["aids_deaths", "people", "all", 1, 2012, 2012, 1],
         ["plhiv", "people", "all", 2, 2010, 2012, 2],
     ]

@@ -11,6 +11,8 @@ CASCADE = "unaids/HIV-Test-&-Treat_ByYear.csv"
 POPULATION = "worldbank/API_SP.POP.TOTL*"
 REGION = "Western and central Europe and North America"
 
+pytestmark = pytest.mark.filterwarnings("ignore::hivjax.errors.HivjaxWarning")
+
 
 def spot(data, code, indicator, year):
     (row,) = data[(data.code == code) & (data.indicator == indicator) & (data.year == year)].itertuples()
@@ -70,6 +72,14 @@ def test_files_join_on_one_area(joined):
         ("cdc/*diagnoses*2022*", "USA", "diagnoses_13plus", 2020, "30403"),
         ("cdc/*diagnoses*2022*", "USA", "diagnoses_13plus", 2022, "37660"),
         ("cdc/*prevalence*", "USA", "diagnosed_13plus", 2022, "1088862"),
+        ("cdc-groups/*diagnoses*", "USA", "diagnoses_55_64", 2022, "2839"),
+        ("cdc-groups/*deaths*", "USA", "deaths_among_diagnosed_women_13plus", 2022, "4596"),
+        ("unicef/*", "MWI", "new_infections_10_19", 2023, "1600"),
+        ("unicef/*", "MWI", "new_infections_women_10_19", 2023, "1500"),
+        ("unicef/*", "MWI", "new_infections_men_10_19", 2023, "<200"),
+        ("dhs/*", "ZMB", "prevalence_women_15_49", 2002, "17.8 12.8 22.7"),
+        ("wpp/*", "GBR", "population", 1950, "50616019"),
+        ("keypops/*.csv", "MWI", "prevalence_msm_18_44", 2017, "17.85714 10.35331 27.73672"),
     ],
 )
 def test_other_publishers(published, pattern, code, indicator, year, expected):
@@ -80,6 +90,33 @@ def test_aidsinfo_files_are_named_by_their_file_names(published):
     data = read_data(sorted(published.glob("aidsinfo/*")))
     assert set(data.indicator) == {"aids_deaths", "new_infections", "plhiv", "on_art", "on_art_percent"}
     assert (data.code != "").all()
+
+
+def test_surveys_have_the_number_tested(published):
+    data = read_data(published.glob("dhs/*")).query("indicator == 'prevalence_women_15_49' and year == 2002")
+    assert (data.sample_size.item(), data.unit.item()) == (2133, "%")
+    data = read_data(published.glob("keypops/*.csv"))
+    assert len(data) == 144
+    assert data.query("indicator == 'prevalence_msm_18_44'").sample_size.item() == 84
+
+
+def test_all_causes_are_not_hiv(published):
+    assert set(read_data(published.glob("gbd/*")).measure) == {""}
+
+
+def test_a_described_foreign_file(published):
+    columns = {"nama_kabupaten_kota": "area", "kelompok_umur": "age", "jumlah_kasus": "diagnoses"}
+    data = read_data(published.glob("westjava/*"), "Kabupaten Bogor", columns=columns)
+    assert data.query("indicator == 'diagnoses_women_0_4' and year == 2019").value.item() == 7
+
+
+@pytest.mark.slow
+def test_key_population_workbook(published):
+    data = read_data(published.glob("keypops/2024*"), "Malawi", as_of=2022)
+    assert spot(data, "MWI", "population_female_sex_workers", 2022) == "70199 34876 135034"
+    assert spot(data, "MWI", "prevalence_female_sex_workers", 2022) == "42.59 30.3 54.53"
+    assert spot(data, "MWI", "on_art_percent_female_sex_workers", 2022).startswith("86.59 ")
+    assert "all" not in set(data.group)
 
 
 def test_two_releases_are_not_mixed(published):

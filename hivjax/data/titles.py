@@ -1,0 +1,111 @@
+"""What the prose round a table says about its numbers: titles, notes, and the sheet's and file's names."""
+
+import re
+from functools import lru_cache
+from typing import NamedTuple
+
+from hivjax.data.areas import country_code
+from hivjax.data.cells import words
+from hivjax.data.meaning import understand
+from hivjax.data.who import Qualifier, Who, adds_to, narrows, who_of
+
+NOTE = re.compile(r"#(?!\S+[!?]$|N/A)|\*|(sources?|(foot)?notes?|data from|last updated)\b", re.IGNORECASE)
+# Their numbers would pass for ages.
+_DATES = re.compile(
+    r"https?://\S+|\d+([-/.:])\d+\1\d+(T[\d:.]+Z?)?|\d+:\d+|\b(19|20)\d\d([-/]\d\d(\d\d)?)?\b"
+    r"|\b(table|figure|annex|page|version|sheet)s? ?\d[\d.-]*",
+    re.IGNORECASE,
+)
+# A title with one of these is about the document, and its unknown words are likely to be so too.
+_DOCUMENT = re.compile(
+    r"\b(report(ed)?|export(ed)?|download(ed)?|generated|created|prepared|printed|updated|extract(ed)?"
+    r"|accessed|sources?|ministry|department|office|institute|programme|unaids|unicef|copyright"
+    r"|confidential|draft|made up|example|sample|database|indicators)\b"
+)
+_IDLE = re.compile(
+    rf"{_DOCUMENT.pattern}|\b(a|an|at|as|by|for|from|to|or|per|title|table|data|figures|values|statistics"
+    r"|summary|overview|results|trends?|series|time|yearly|year|date|last|latest|uncertainty|bounds|aids"
+    r"|epidemic|epidemiological|epidemiology|national|global|country|countries|regions?|area|world|health"
+    r"|development|surveillance|surveys?|testing|test|treat|treatment|care|cascade|deaths|infections"
+    r"|projections|provisional|final|only|groups?|gender|(mon|tues|wednes|thurs|fri|satur|sun)day|[ap]m"
+    r"|(jan|febr)uary|march|april|may|june|july|august|(septem|octo|novem|decem)ber|\d+)\b"
+)
+_PLACE = re.compile(
+    r"\b(?:in|for|of) ((?:the )?[A-ZÀ-Þ][\w'-]+(?: [A-ZÀ-Þ][\w'-]+)*)\b(?<!ers)(?<!nts)(?<!sts)(?<!ees)"
+)
+# "Estimates for children are not available" may be about other series, or a gap in this one.
+_OF_OTHERS = re.compile(r"\b(not (yet )?(available|published|shown)|unavailable)\b")
+_LONGEST = 500
+
+
+class Prose(NamedTuple):
+    qualifiers: tuple[Qualifier, ...] = ()
+    unit: str = ""
+    doubtful: bool = False  # it has words that were neither understood nor kept
+
+
+def _undated(text: str) -> str:
+    return " ".join(_DATES.sub(" ", text[:_LONGEST]).split())
+
+
+def _without_countries(text: str) -> str:
+    parts = text.split()
+    for size in range(min(6, len(parts)), 0, -1):
+        for at in range(len(parts) - size + 1):
+            phrase = " ".join(parts[at : at + size])
+            if len(phrase) > 3 and country_code(phrase):
+                return _without_countries(" ".join(parts[:at] + parts[at + size :]))
+    return text
+
+
+def _stated_unit(text: str) -> str:
+    meaning = understand(text)
+    return text if meaning.scale != 1 or meaning.unit not in ("", "people", "cases") else ""
+
+
+def _who(text: str, name: str) -> tuple[Qualifier, ...]:
+    meaning = understand(text)
+    parts = (meaning.group, meaning.sex, "" if meaning.age == "all" else meaning.age)
+    return tuple(Qualifier(name, part) for part in parts if part)
+
+
+def read_title(title: str, areas: frozenset[str], name: str = "title") -> Prose:
+    """`areas` are the words of the table's own areas. A table with none may be of any place."""
+    # Exports list what was selected between bars, where "All races" says nothing.
+    parts = (part.strip(' "') for part in title.split("|"))
+    text = _undated(
+        ", ".join(
+            part
+            for part in parts
+            if who_of([Qualifier("", part)], Who()).labels or "|" not in title or understand(part).narrows
+        )
+    )
+    meaning, unit = understand(text), _stated_unit(text)
+    placeless = text if areas else _PLACE.sub(" ", text)
+    rest = _without_countries(understand(placeless).rest)
+    unknown = " ".join(word for word in _IDLE.sub(" ", rest).split() if word not in areas)
+    if narrows(text) or (unknown and not _DOCUMENT.search(words(text))):
+        return Prose((Qualifier(name, text.strip(" ,.:-")),), unit)
+    return Prose(_who(text, name) if meaning.narrows else (), unit, bool(unknown))
+
+
+def read_name(text: str, name: str) -> Prose:
+    """A sheet's or a file's name is mostly codes, so only what is recognised counts."""
+    text = re.sub(r"\b(sw|tg|rate|count)\b", " ", words(_undated(text.replace("_", " "))))
+    if not re.search(r"\b(ages?|aged|adults|children|(wo)?men)\b|^[\d ]+(plus)?$", text):
+        text = re.sub(r"\b\d\d?\b", " ", text)
+    found = re.search(r"\b(urban|rural|pregnant|antenatal|anc|tuberculosis|tb|malaria|hepatitis)\b", text)
+    kept = (Qualifier(name, found[0]),) if found else ()
+    scale = text if understand(text).scale >= 1e3 and re.search("thousand|million", text) else ""
+    return Prose(_who(text, name) + kept, scale)
+
+
+@lru_cache(maxsize=4096)
+def read_note(note: str, name: str = "note") -> Prose:
+    """The short sentences of a note that mark a part of the population; longer ones discuss methods."""
+    sentences = [_undated(each) for each in re.split(r"(?<=[a-z)])[.;] ", note[: 4 * _LONGEST])]
+    short = [each for each in sentences if len(each.split()) <= 20 and not _OF_OTHERS.search(each)]
+    kept = tuple(Qualifier(name, each.strip(" #*.")) for each in short if adds_to(each, Who()))
+    units = (each for each in short if understand(each).scale != 1 or understand(each).unit.startswith("per"))
+    long = (understand(each).narrows for each in sentences if each not in short)
+    return Prose(kept, next(units, ""), any(long))
