@@ -14,7 +14,7 @@ from hivjax.core.calibration import SHARES, Series
 from hivjax.core.model import Model
 from hivjax.errors import HivjaxError, suggest, warn
 from hivjax.execution.results import with_totals
-from hivjax.fitting.strata import Mismatch, Part, part_for
+from hivjax.fitting.strata import CellSum, Mismatch, part_for
 from hivjax.names import variable_of
 
 _WHOLES = {"%": 100.0, "per 1000": 1e3, "per 100000": 1e5}
@@ -26,8 +26,8 @@ class Match(NamedTuple):
 
     series: Series
     rows: pd.DataFrame
-    output: Part
-    base: Part | None
+    output: CellSum
+    base: CellSum | None
     factor: float
     family: str  # names an estimated error, which the series of one pattern share
 
@@ -108,7 +108,7 @@ def _match_one(model: Model, name: str, rows: pd.DataFrame, series: Series, fami
             f"name its cells, as in {variable_of(series.output)}[a+b], or give the model's axes finer labels"
         )
         raise Mismatch(f"series {name!r} cannot be matched: {error}; {fix}") from None
-    assert isinstance(output, Part) and not isinstance(base, str)
+    assert isinstance(output, CellSum) and not isinstance(base, str)
     for part in filter(None, (output, base)):
         if len(part.rows) > 1 and not model.system.adds_up(part.variable.name):
             raise HivjaxError(
@@ -178,7 +178,7 @@ def _as_percent(name: str, rows: Any) -> pd.DataFrame:
     )
 
 
-def _whole(model: Model, name: str, output: Part) -> float:
+def _whole(model: Model, name: str, output: CellSum) -> float:
     """An output's value when it takes in everybody: 100 for a percentage, and 1 for a fraction."""
     system, variable = model.system, output.variable.name
     if "%" in (units := model.units.get(variable, "")) or "percent" in units:

@@ -13,7 +13,7 @@ from hivjax.execution.simulate import simulate
 from hivjax.fitting.periods import spoken
 from hivjax.fitting.priors import Priors
 from hivjax.fitting.problem import Estimation
-from hivjax.fitting.strata import Part
+from hivjax.fitting.strata import CellSum
 from hivjax.fitting.table import MARKS, STRATUM
 from hivjax.subgroups import ALL
 
@@ -53,7 +53,7 @@ def predict(problem: Estimation, priors: Priors, points: np.ndarray, hardware: H
             progress=False,
         )
 
-    def path(part: Part) -> np.ndarray:
+    def path(part: CellSum) -> np.ndarray:
         return (
             np.cumsum(part.of(result), axis=1)
             if part.variable.name in model.system.totals

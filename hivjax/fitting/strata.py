@@ -24,7 +24,7 @@ class Mismatch(HivjaxError):
     """The model's cells do not add up to a series' people."""
 
 
-class Who(NamedTuple):
+class Traits(NamedTuple):
     """Each is None where nothing is said of it. A `group` is named without its sex."""
 
     sex: str | None = None
@@ -32,7 +32,7 @@ class Who(NamedTuple):
     group: str | None = None
 
     @classmethod
-    def of_label(cls, label: object) -> "Who":
+    def of_label(cls, label: object) -> "Traits":
         text, sex, group = str(label).lower().replace("_", " "), None, None
         for name, (pattern, implied) in GROUPS.items():
             if group is None and (found := re.search(rf"\b(?:{pattern})\b", text)):
@@ -44,7 +44,7 @@ class Who(NamedTuple):
         return cls(sex, ages_of(_AGE_WORDS.get(text := text.strip(" ,"), text)), group)
 
     @classmethod
-    def of_row(cls, row: Any) -> "Who":
+    def of_row(cls, row: Any) -> "Traits":
         """From the data's columns. A value that is not understood is kept, so that it matches nothing."""
         group, ages = cls.of_label(row["group"]), cls.of_label(row["age_group"]).ages
         if ages is None:
@@ -56,7 +56,7 @@ class Who(NamedTuple):
         )
 
 
-class Part(NamedTuple):
+class CellSum(NamedTuple):
     """Some of a variable's cells, which are added up."""
 
     variable: Variable
@@ -70,22 +70,22 @@ class Part(NamedTuple):
         return array.reshape(*array.shape[:2], -1)[..., self.rows].sum(axis=-1)
 
 
-def part_for(variable: Variable, name: str, row: Any) -> Part:
+def part_for(variable: Variable, name: str, row: Any) -> CellSum:
     """The cells that `name` gives, narrowed to the people of a data's `row` along the axes that it leaves."""
     named = _named(variable, name)
     chosen = np.ones(variable.sizes, bool)
     for i, axis in enumerate(variable.axes):
         chosen &= _along(named.get(axis.name, np.True_), i, variable)
     if row is None or not variable.axes:
-        return Part(variable, np.flatnonzero(chosen), () if row is None else _stated(row))
+        return CellSum(variable, np.flatnonzero(chosen), () if row is None else _stated(row))
     by_axis = [_people(axis) for axis in variable.axes]
     settled = {
         trait
         for axis, people in zip(variable.axes, by_axis, strict=True)
-        for trait in Who._fields * (axis.name in named)
+        for trait in Traits._fields * (axis.name in named)
         if any(getattr(each, trait) for each in people)
     }
-    wanted = Who.of_row(dict(row) | dict.fromkeys(("age_group",) * ("ages" in settled), ALL))
+    wanted = Traits.of_row(dict(row) | dict.fromkeys(("age_group",) * ("ages" in settled), ALL))
     wanted = wanted._replace(**dict.fromkeys(settled))
     texts = {text.rpartition(": ")[2].casefold() for text in (*row["labels"].split("; "), row["group"])}
     for i, axis in enumerate(variable.axes):  # a district, or a group that has a name of the user's own
@@ -104,7 +104,7 @@ def part_for(variable: Variable, name: str, row: Any) -> Part:
         elif trait != "sex" or row["sex"] != ALL:
             unplaced.append(trait)
     lacking = _lacking(wanted.ages, [cells[i] for i in rows], variable)
-    return Part(variable, np.array(rows, int), tuple(unplaced), lacking)
+    return CellSum(variable, np.array(rows, int), tuple(unplaced), lacking)
 
 
 def _stated(row: Any) -> tuple[str, ...]:
@@ -124,7 +124,7 @@ def _named(variable: Variable, name: str) -> dict[str, np.ndarray]:
     for item in name.partition("[")[2].rstrip()[:-1].split(","):
         text, band = item.strip(), ages_of(item.rpartition("=")[2])
         if aged and band and not any(text in each for each in labels.values()):
-            rows = _of_ages(Who(ages=band), dict(enumerate(_people(aged))), variable)
+            rows = _of_ages(Traits(ages=band), dict(enumerate(_people(aged))), variable)
             if lacking := _lacking(band, _people(aged), variable):
                 raise Mismatch(lacking)
             places = [(aged.name, i) for i in rows]
@@ -140,20 +140,21 @@ def _named(variable: Variable, name: str) -> dict[str, np.ndarray]:
     return found
 
 
-def _people(axis: Axis) -> list[Who]:
+def _people(axis: Axis) -> list[Traits]:
     people = [
-        Who.of_label(label)._replace(sex=_sex(label) or Who.of_label(label).sex) for label in axis.labels
+        Traits.of_label(label)._replace(sex=_sex(label) or Traits.of_label(label).sex)
+        for label in axis.labels
     ]
     if not {each.sex for each in people} <= set(SEXES):  # M may be for middle
-        people = list(map(Who.of_label, axis.labels))
+        people = list(map(Traits.of_label, axis.labels))
     is_age, starts = bool(_AGE_AXIS.search(axis.name)), [label for label in axis.labels if _is_number(label)]
     if len(starts) == len(axis):  # each is the first year of a band, and the last band is open
         firsts = list(map(float, starts))
         is_rising = is_age and firsts == sorted(firsts)
         return (
-            [Who(ages=Ages(*band)) for band in itertools.pairwise([*firsts, math.inf])]
+            [Traits(ages=Ages(*band)) for band in itertools.pairwise([*firsts, math.inf])]
             if is_rising
-            else [Who()] * len(axis)
+            else [Traits()] * len(axis)
         )
     is_plausible = all(each.ages and each.ages.first <= _OLDEST for each in people)
     return [
@@ -167,22 +168,22 @@ def _is_number(label: object) -> bool:
 
 
 def _sex(text: object) -> str | None:
-    return {"f": "women", "w": "women", "m": "men"}.get(str(text).lower()) or Who.of_label(text).sex
+    return {"f": "women", "w": "women", "m": "men"}.get(str(text).lower()) or Traits.of_label(text).sex
 
 
-def _merged(labels: Sequence[Who]) -> Who:
+def _merged(labels: Sequence[Traits]) -> Traits:
     """A sex that an axis states counts for more than one that a group implies."""
     ordered = sorted(labels, key=lambda each: each.group is not None)
-    return Who(*(next(filter(None, traits), None) for traits in zip(*ordered, strict=True)))
+    return Traits(*(next(filter(None, traits), None) for traits in zip(*ordered, strict=True)))
 
 
-def _of_group(wanted: Who, cells: dict[int, Who], variable: Variable) -> list[int]:
+def _of_group(wanted: Traits, cells: dict[int, Traits], variable: Variable) -> list[int]:
     if not (rows := [i for i, cell in cells.items() if cell.group == wanted.group]):
         raise Mismatch(f"{variable.name!r} has no label for its group, {wanted.group}")
     return rows
 
 
-def _of_sex(wanted: Who, cells: dict[int, Who], variable: Variable) -> list[int]:
+def _of_sex(wanted: Traits, cells: dict[int, Traits], variable: Variable) -> list[int]:
     for i, cell in cells.items():
         if cell.sex is None and wanted.group is None:
             raise Mismatch(
@@ -193,7 +194,7 @@ def _of_sex(wanted: Who, cells: dict[int, Who], variable: Variable) -> list[int]
     return rows
 
 
-def _of_ages(wanted: Who, cells: dict[int, Who], variable: Variable) -> list[int]:
+def _of_ages(wanted: Traits, cells: dict[int, Traits], variable: Variable) -> list[int]:
     band: Any = wanted.ages
     bands: dict[int, Any] = {i: cell.ages for i, cell in cells.items()}
     if None in bands.values():
@@ -208,7 +209,7 @@ def _of_ages(wanted: Who, cells: dict[int, Who], variable: Variable) -> list[int
     return list(inside)
 
 
-def _lacking(band: Ages | None, cells: Sequence[Who], variable: Variable) -> str:
+def _lacking(band: Ages | None, cells: Sequence[Traits], variable: Variable) -> str:
     if band is None or not (bands := {cell.ages for cell in cells if cell.ages}):
         return ""
     reached = band.first

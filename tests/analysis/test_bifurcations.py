@@ -192,7 +192,7 @@ def test_the_figure_is_joined_through_the_fold(backward):
 
 
 def test_a_diagram_is_summarised_selected_and_saved(backward, tmp_path):
-    backward.to_zarr(tmp_path / "diagram.zarr", consolidated=False)
+    backward.to_zarr(tmp_path / "diagram.zarr", consolidated=False, zarr_format=2)
     loaded = xr.open_zarr(tmp_path / "diagram.zarr", consolidated=False).load()
     assert loaded.special_kind.values.tolist() == ["fold", "transcritical"]
     for each in (backward, backward.sel(equilibrium="endemic")):
