@@ -14,7 +14,7 @@ GROUPS = {
     "female_sex_workers": (r"female sex workers?|women who sell sex|fsw", "women"),
     "male_sex_workers": (r"male sex workers?|msw", "men"),
     "sex_workers": (r"(commercial )?sex workers?|c?sw", ""),
-    "pwid": (r"(people|persons) who inject drugs|inject(ing|ion) drug users?|pwid|idus?", ""),
+    "pwid": (r"((people|persons) )?who inject drugs|inject(ing|ion) drug users?|pwid|idus?", ""),
     "transgender_women": (r"trans(gender)? women|tgw", "women"),
     "transgender": (r"transgender( people| persons)?|tg", ""),
     "prisoners": (r"prisoners?|people in prisons?|inmates", ""),

@@ -21,7 +21,7 @@ _ROLES = {
     # Prose, which may.
     "note": r"((\w+ )?(foot ?)?notes?|(fact )?comments?|remarks?|(data )?sources?|citation|references?)"
     r"|(value|location|loc|period|area|indicator|survey|dim\d|dim time|dim geo code) (type|level)( name| id)?"
-    r"|obs(ervation)? (status|conf\w*)|status|flags?|time period .+|characteristic category|freq(uency)?"
+    r"|obs(ervation)? (status|conf\w*)|flags?|time period .+|characteristic category|freq(uency)?"
     r"|(updated|modified|created|entered|checked|extracted)( \w+)?",
     "year": r"years?|yr|(calendar|report|reporting|survey) year|time( period)?|period|date|annee"
     r"|ano|jahr|tahun"
@@ -39,7 +39,10 @@ _ROLES = {
     r"|race( ethnicity)?|transmission category|dim\d|label|key population|kp|variant|scenario|stratum"
     r"|(\w+ )?quintile|wave|round|quarter|month|week",
 }
-_ROLE_PATTERNS = {role: re.compile(pattern) for role, pattern in _ROLES.items()}
+# Spaces between words are optional, for headers such as "COUNTRYNAME".
+_ROLE_PATTERNS = {
+    role: re.compile(re.sub(r"(?<=[a-z()]) (?=[a-z(])", " ?", pattern)) for role, pattern in _ROLES.items()
+}
 
 _GAP = r"[\s_.:,()\[\]-]"
 _INTERVAL = rf"(?:{_GAP}*(?:estimates?|bounds?|limit|value|[cu]i|95 ?%?))*"
@@ -73,7 +76,8 @@ def header_words(header: str) -> str:
 
 def id_stem(header: str) -> str | None:
     """ "sex" from "sex_id"; None if the header is no id's."""
-    found = _ID.fullmatch(header_words(header[:_LONGEST_HEADER]))
+    key = header_words(header[:_LONGEST_HEADER])
+    found = _ID.fullmatch(re.sub(r"^(?!covid|\w*[aou]id$(?<!dataid))(\w{3,})id$", r"\1 id", key))
     return found and (found[1] or found[2] or "")
 
 
@@ -93,7 +97,7 @@ def column_role(header: str) -> str | None:
 @lru_cache(maxsize=4096)
 def split_bound(text: str) -> tuple[str | None, str]:
     """("lower", "deaths") from "deaths_lower"; the role is None if the text names none."""
-    text = re.sub(r"^([CU]I)(?=Low|High|Upp)", r"\1 ", text)
+    text = re.sub(r"(?i)^([cu]i)(?=low|high|upp)", r"\1 ", text)
     for role, pattern in _BOUND_PATTERNS if len(text) <= _LONGEST_HEADER else ():
         if match := pattern.search(text):
             return role, (text[: match.start()] + text[match.end() :]).strip()

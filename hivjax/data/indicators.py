@@ -94,6 +94,8 @@ def name_series(said: Wording) -> Indicator:
     label = said.label
     if words(label) == "deaths" and any(words(q.text) in ("hiv", "hiv aids") for q in said.qualifiers):
         label = "AIDS deaths"
+    if words(said.unit) in ("deaths", "infections"):
+        said = said._replace(unit=PEOPLE)
     main, stated, sheet = understand(label), understand(said.unit), understand(said.sheet_unit)
     own = Who(main.sex or ALL, main.age or ALL, main.group or ALL)
     who = who_of([*said.qualifiers, *([Qualifier("unit", said.unit)] if stated.narrows else [])], own)

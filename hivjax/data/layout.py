@@ -138,7 +138,11 @@ def _header_rows(sheet: Sheet, dated: bool) -> tuple[int, int]:
             raise NoTable(f"{sheet} has no table; it needs a column headed 'year', or years as headers")
         top, start = wide[0], wide[0] + 1
     # A higher header row leaves the first column empty, or repeats the row below; a title does neither.
-    while top and rows[top - 1][0] in ("", rows[top][0]) and not any(map(is_number, rows[top - 1])):
+    # Nor does a title have subgroups in several cells.
+    while top and not any(map(is_number, higher := rows[top - 1])):
+        subgroups = [cell for cell in higher[1:] if understand(cell).nameless and understand(cell).narrows]
+        if higher[0] not in ("", rows[top][0]) and len(subgroups) < 2:
+            break
         top -= 1
     return top, start
 

@@ -3,8 +3,9 @@
 import re
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import compress
 
-from hivjax.data.cells import words
+from hivjax.data.cells import words, year_in_column
 from hivjax.data.headers import column_role, header_words, split_bound
 from hivjax.data.sheets import Sheet
 
@@ -31,6 +32,10 @@ _INTERVAL = re.compile(r"(95 (percent )?)?(ci|ui|(confidence|uncertainty|credibl
 _IHME_HEADER = re.compile(r"(Prevalence)?.* - Sex: .* - Age: .*\((Rate|Percent)\)")
 
 
+def _squashed(key: str) -> str:
+    return key.replace(" ", "")
+
+
 def _atlas(keys: list[str], rows: Rows) -> None:
     at = keys.index("indicator")
     for row in rows[1:]:
@@ -49,15 +54,18 @@ def _burden(keys: list[str], rows: Rows) -> None:
 
 def _prospects(keys: list[str], rows: Rows) -> None:
     """People are in thousands. The medium variant is the estimate; the others start with the projection."""
-    rows[0] = [_PROSPECTS.get(key, name) for key, name in zip(keys, rows[0], strict=True)]
+    meant = {_squashed(key): text for key, text in _PROSPECTS.items()}
+    rows[0] = [meant.get(_squashed(key), name) for key, name in zip(keys, rows[0], strict=True)]
     variant, time = keys.index("variant"), keys.index("time")
     usual = ("medium", "estimates")
-    start = min((row[time] for row in rows[1:] if words(row[variant]) not in ("", *usual)), default="9999")
-    for row in rows[1:]:
+    years = [year_in_column(row[time]) or 0 for row in rows]
+    varied = [words(row[variant]) not in ("", "variant", *usual) for row in rows]
+    start = min(compress(years, varied), default=2101)
+    for row, year, is_varied in zip(rows, years, varied, strict=True):
         if words(row[variant]) in usual:
             row[variant] = "all"
-        if row[variant] != "all" or row[time] > start:
-            row[time] += " (projected)"
+        if year and (is_varied or year > start):
+            row[time] = f"{year} (projected)"
 
 
 def _exchange(keys: list[str], rows: Rows) -> None:
@@ -114,7 +122,7 @@ def in_plain_words(sheet: Sheet) -> Sheet:
     for at, header in enumerate(sheet.rows[:30]):
         keys = [header_words(cell).removesuffix(" name") for cell in header]
         for signature, rewrite in _PUBLISHERS:
-            if signature <= set(keys):
+            if set(map(_squashed, signature)) <= set(map(_squashed, keys)):
                 rows = [list(row) for row in sheet.rows[at:]]
                 rewrite(keys, rows)
                 return replace(sheet, rows=sheet.rows[:at] + rows)

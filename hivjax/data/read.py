@@ -12,9 +12,10 @@ from hivjax.data import areas
 from hivjax.data.areas import Label
 from hivjax.data.cells import Number, clean
 from hivjax.data.description import Description
+from hivjax.data.extract import read_sheet
 from hivjax.data.layout import NoTable
 from hivjax.data.meaning import PERCENT, understand
-from hivjax.data.records import Extract, Record, read_sheet
+from hivjax.data.records import Extract, Record
 from hivjax.data.saved import COLUMNS, is_saved, read_saved
 from hivjax.data.sheets import load
 from hivjax.data.spectrum import is_pjnz, read_pjnz

@@ -39,7 +39,8 @@ class ValueColumn:
 def is_label_column(column: ValueColumn, cells: set[str]) -> bool:
     numbers = sum(map(is_number, cells))
     if column.year or column.bound:
-        return False
+        prose = bool(cells) and not re.search(r"\d", "".join(cells))  # as under "Estimate type"
+        return prose and not column.year and bool(understand(column.label).rest)
     if understand(column.label).known:
         answers = all(words(cell) in ("yes", "no", "true", "false") for cell in cells)
         return bool(cells) and not numbers and (answers or words(column.label) == "population")

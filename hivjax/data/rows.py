@@ -14,12 +14,13 @@ from hivjax.data.indicators import Wording, name_series
 from hivjax.data.layout import Layout
 from hivjax.data.meaning import understand
 from hivjax.data.sheets import Sheet
-from hivjax.data.titles import NOTE, read_name, read_note, read_title
+from hivjax.data.titles import NOTE, read_name, read_note, read_title, subject
 from hivjax.data.who import Qualifier, Who, is_blank, narrows, who_of
 from hivjax.errors import HivjaxError, warn
 
 _PROJECTED = re.compile(r"(\d+ )?(project(ed|ions?)|forecasts?)( value)?")
-_PAST = re.compile(r"estimated?|observed|actual|historical")
+_PAST = re.compile(r"estimated?|observed|actual|historical|modell?ed")
+_STAGE = re.compile(r"provisional|preliminary|final|revised")
 _MULTIPLIERS = {"units": "", "unit": "", "0": "", "1": "", "3": "thousands", "1000": "thousands"} | {
     "6": "millions",
     "1000000": "millions",
@@ -74,7 +75,8 @@ def read_setting(sheet: Sheet, layout: Layout, given: Description, rows: list[Ro
     unnamed = not any(row.indicator for row in rows) and any(
         understand(c.label).nameless for c in layout.values
     )
-    indicator = named or given.indicator or next((t for t in (tab, stem) if understand(t).known), "")
+    hints = (*map(subject, prose), tab, stem)
+    indicator = named or given.indicator or next((t for t in hints if understand(t).known), "")
     guessed = unnamed and indicator == stem and not (named or given.indicator)
     qualifiers = [each for found in prose.values() for each in found.qualifiers]
     units = [found.unit for found in (*prose.values(), *noted.values())]
@@ -139,7 +141,10 @@ def labelled_rows(sheet: Sheet, layout: Layout) -> Iterator[tuple[int, Label, Ro
 
     subgroups = layout.labels.get("subgroup", [])
     prose = [i for role in ("note", "year") for i in layout.labels.get(role, ())]
-    bounded = {i for i in subgroups if _holds_bounds({sheet.rows[at][i] for at in layout.body})}
+    held = {i: {sheet.rows[at][i] for at in layout.body} for i in subgroups}
+    bounded = {i for i in subgroups if _holds_bounds(held[i])}
+    # "Observed" says nothing beside "Projected", but tells two series apart beside "Modelled".
+    rivals = {i for i in subgroups if sum(bool(_PAST.fullmatch(words(text))) for text in held[i]) > 1}
     merged = {i for i in subgroups if i not in bounded and _merged_cells(sheet, layout, i)}
     areas = _area_words(sheet, layout)
 
@@ -158,7 +163,7 @@ def labelled_rows(sheet: Sheet, layout: Layout) -> Iterator[tuple[int, Label, Ro
                 bounds.append(bound)
             if _PROJECTED.fullmatch(words(text)):
                 projected = True
-            elif not _PAST.fullmatch(words(text)):
+            elif not (_STAGE.fullmatch(words(text)) or (i not in rivals and _PAST.fullmatch(words(text)))):
                 qualifiers.append(Qualifier(layout.headers[i], text or "not stated" * (i in merged)))
         if not (is_blank(first_age) and is_blank(last_age)):
             first, last = (age.removesuffix(".0") for age in (first_age, last_age))

@@ -5,9 +5,10 @@ from functools import cache
 
 from hivjax.data.areas import Label
 from hivjax.data.cells import Number, parse_cell, year_in_column
+from hivjax.data.extract import censor, not_a_number
 from hivjax.data.indicators import Indicator, Wording, name_series, split_labels
 from hivjax.data.meaning import understand
-from hivjax.data.records import Extract, Record, censor, not_a_number
+from hivjax.data.records import Extract, Record
 from hivjax.data.sheets import Sheet
 from hivjax.data.who import Qualifier, Who, who_of
 from hivjax.errors import HivjaxError

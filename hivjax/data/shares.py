@@ -3,21 +3,18 @@
 import math
 import statistics
 from collections import defaultdict
-from typing import TYPE_CHECKING
 
 from hivjax.data.indicators import Indicator
 from hivjax.data.meaning import PERCENT, understand
+from hivjax.data.records import Record
 from hivjax.errors import warn
-
-if TYPE_CHECKING:
-    from hivjax.data.records import Record
 
 _OF_THE_CASCADE = ("diagnosed_percent", "on_art_percent", "suppressed_percent")
 
 
 def settle_shares(
-    records: list["Record"], marked: set[Indicator], proportions: set[Indicator], unit: str | None
-) -> list["Record"]:
+    records: list[Record], marked: set[Indicator], proportions: set[Indicator], unit: str | None
+) -> list[Record]:
     """`marked` series say "%" or "percent", and `proportions` say that. `unit` is the user's option."""
     kinds = {r.series for r in records}
     kinds = {
@@ -60,7 +57,7 @@ def settle_shares(
     )
 
 
-def _are_fractions(shares: list["Record"]) -> bool:
+def _are_fractions(shares: list[Record]) -> bool:
     if any(r.series.measure.startswith(_OF_THE_CASCADE) and 0.2 < r.value.value < 1 for r in shares):
         return True
     surveys = [r for r in shares if r.sample_size > 0 and 0 < r.value.value < 1]

@@ -24,7 +24,7 @@ _DOCUMENT = re.compile(
 )
 _IDLE = re.compile(
     rf"{_DOCUMENT.pattern}|\b(a|an|at|as|by|for|from|to|or|per|title|table|data|figures|values|statistics"
-    r"|summary|overview|results|trends?|series|time|yearly|year|date|last|latest|uncertainty|bounds|aids"
+    r"|csv|tsv|details|summary|overview|results|trends?|series|time|yearly|year|date|last|latest|uncertainty|bounds|aids"
     r"|epidemic|epidemiological|epidemiology|national|global|country|countries|regions?|area|world|health"
     r"|development|surveillance|surveys?|testing|test|treat|treatment|care|cascade|deaths|infections"
     r"|projections|provisional|final|only|groups?|gender|(mon|tues|wednes|thurs|fri|satur|sun)day|[ap]m"
@@ -87,6 +87,14 @@ def read_title(title: str, areas: frozenset[str], name: str = "title") -> Prose:
     if narrows(text) or (unknown and not _DOCUMENT.search(words(text))):
         return Prose((Qualifier(name, text.strip(" ,.:-")),), unit)
     return Prose(_who(text, name) if meaning.narrows else (), unit, bool(unknown))
+
+
+def subject(title: str) -> str:
+    """A title less its number, dates, country and "by sex": what may be left is an indicator."""
+    text = re.sub(
+        r"\bby( (sex|gender|age|group|year|country|and))+\b", " ", _undated(title).replace(",", " ")
+    )
+    return _without_countries(re.sub(r"(?<=\d) (?=000\b)", "", " ".join(text.split())))
 
 
 def read_name(text: str, name: str) -> Prose:

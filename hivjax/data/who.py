@@ -17,7 +17,7 @@ OTHER_CAUSE = re.compile(
 NARROWING = re.compile(
     r"\b(among(st)?|only|exclud\w+|except|urban|rural|pregnan\w+|antenatal|anc|key populations?|migrants?"
     r"|refugees?|patients|attendees|donors|students|workers|drivers|soldiers|military|infants|\w{3,}men"
-    r"|(un)?circumcised|married|black|white|hispanic|indigenous|heterosexuals?|homeless|quintile|scenario"
+    r"|(un)?circumcised|married|black|white|hispanic|indigenous|heterosexuals?|homeless|communities|quintile|scenario"
     rf"|cumulative|per \d+|per million)\b|{OTHER_CAUSE.pattern}"
 )
 _TOTAL = re.compile(
@@ -31,8 +31,10 @@ _SEX_CODES = {
     "men": r"m|(sex )?mle|man|hommes?|masculin[oe]?|hombres?|homens|laki laki",
 }
 _SEX_COLUMN = re.compile(r"sex|gender|dim ?\d")
-_AGE_COLUMN = re.compile(r"\b(ages?|agegrp|agegroup|edad|idade)\b")
-_ANY_COLUMN = re.compile(r"((sub ?)?group|population|characteristic|dim ?\d|category|title|section)?( \w+)?")
+_AGE_COLUMN = re.compile(r"\b(ages?|agegrp|agegroup|edad|idade)\b(?! (standard|adjust))")
+_ANY_COLUMN = re.compile(
+    r"((sub ?)?group|population|characteristic\w*|dim ?\d|category|title|section)?( \w+)?"
+)
 _CAUSE_COLUMN = re.compile(r"(cause|disease|condition|infection|pathogen)( name| of death)?")
 # With these, a text names people other than those that it mentions, or its numbers are no years of age.
 _MISLEADING = re.compile(r"\b(non?|not|exclud\w+|except|other|partners?|born|months?|weeks?|days?|cd4)\b")

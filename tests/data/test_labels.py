@@ -95,6 +95,11 @@ def test_sample_sizes_and_denominators():
         ("country,region,year,plhiv\nKenya,Eastern Africa,2020,6", "."),
         ("year,plhiv,note\n2019,6,Adults only\n2020,7,Revised", "_adults_only ."),
         ("year,plhiv\n2020,6\nNote: urban clinics only", "_note_urban_clinics_only"),
+        ("Avalon,Women,Men\nyear,plhiv,plhiv\n2020,6,3", "_women _men"),
+        ("COUNTRYNAME,DATAID,SURVEYYEAR,plhiv\nAvalon,701,2020,6", "."),
+        ("year,status,plhiv\n2019,Lost to care,6\n2020,Provisional,7", "_lost_to_care ."),
+        ("Table 3: People living with HIV in Kenya, 2020, by sex\nyear,Female,Male\n2020,6,3", "_women _men"),
+        ("year,stage,plhiv\n2020,On ART,6\n2020,Total,10", "_on_art ."),
         ("year,sex_id,plhiv\n2020,2,6", "_sex_id_2"),
         ("year,group,plhiv\n2020,Partners of PWID,6", "_partners_of_pwid"),
     ],
@@ -120,6 +125,11 @@ def test_labels_are_understood_or_kept(save, text, expected):
 def test_coded_exports_and_intervals(save, text):
     found = read_data(save(text))[["area", "indicator", "value", "lower", "upper"]]
     assert found.values.tolist() == [["Avalon", "plhiv_women", 31, 25, 36]]
+
+
+def test_each_subgroup_has_its_own_sample_size(save):
+    text = ",MSM,,FSW,\nYear,Prevalence (%),Sample size,Prevalence (%),Sample size\n2020,5,100,6,200"
+    assert read_data(save(text))[["value", "sample_size"]].values.tolist() == [[6, 200], [5, 100]]
 
 
 def test_a_band_that_is_no_age_is_not_taken_for_one(save):
