@@ -139,6 +139,13 @@ def test_surveys(data):
     assert data.labels.str.contains("survey: ").sum() == 6
 
 
+def test_the_version_between_has_plain_sample_sizes(tmp_path):
+    older = {"PrevSurveyData MV5": "PrevSurveyData MV4"}
+    older |= {f"PrevSurvey{part} MV3": f"PrevSurvey{part} MV2" for part in ("Name", "Year", "Used")}
+    found = hj.read_data(write(tmp_path, {older.get(tag, tag): body for tag, body in blocks().items()}))
+    assert series(found, "prevalence_women_15_19_survey", "sample_size") == {2010: 500, 2013: 500}
+
+
 def test_a_sample_size_that_its_bounds_belie_is_left_out(tmp_path):
     content = blocks()
     content["PrevSurveyData MV5"][3 + 37][4] = 50_000

@@ -6,6 +6,9 @@ import pytest
 
 import hivjax as hj
 from hivjax import cli
+from hivjax.fitting.problem import set_up
+
+from ..data import made_up_pjnz
 
 OUTPUTS = [
     "new_infections",
@@ -120,3 +123,25 @@ def test_published_estimates_are_fitted_with_no_tuning(published_files):
     for area in ("Malawi", "IDN", "kenya"):
         fit = hj.fit(hj.models.national, data, area=area, method="laplace", draws=400, starts=2)
         assert fit.diagnostics["inside"] >= 0.85
+
+
+def test_a_spectrum_file_needs_no_other_and_its_errors_are_stated(tmp_path):
+    data = hj.read_data(made_up_pjnz.write(tmp_path))
+    problem = set_up(hj.models.national, data, None, None, None, 0.0)
+    assert "errors are assumed" in problem.assumptions[0]
+    assert problem.model.parameters["population"] == made_up_pjnz.POPULATION[..., 3].sum()
+    rows = problem.matches["plhiv"].rows
+    assert rows["year"].tolist() == [2010, 2011, 2012, 2013]  # the rest are projected
+    sd = np.hypot(0.05 * rows["value"], 0.02 * rows["value"].max()) / rows["value"]
+    np.testing.assert_allclose(np.log(rows["upper"] / rows["lower"]), 2 * 1.96 * sd)
+
+
+@pytest.mark.slow
+def test_the_command_fits_a_real_spectrum_file(published_files, tmp_path):
+    file = published_files[0].parents[1] / "spectrum" / "demo_mwi2024_v6.36.PJNZ"
+    options = "--method", "laplace", "--draws", 400, "--starts", 2
+    assert not run("national", "--data", file, *options, "--out", tmp_path)
+    fit = hj.open_fit(tmp_path)
+    assert fit.diagnostics["inside"] >= 0.85 and fit.comparison["year"].max() == 2023
+    assert "errors are assumed" in fit.assumptions[0]
+    assert "errors are assumed" in (tmp_path / "report.html").read_text("utf-8")
