@@ -33,4 +33,3 @@ class Record(NamedTuple):
 class Extract(NamedTuple):
     records: list[Record]
     areas: list[Label]  # with those that have no values
-    took_indicator: bool = False

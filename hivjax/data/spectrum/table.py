@@ -19,4 +19,4 @@ def read_pjnz(path: Path) -> list[Extract]:
             add(table)
     if not table.records:
         raise HivjaxError(f"{path.name} has no block that can be read; save it in Spectrum 5.5 to 6.4")
-    return [Extract(table.records, [table.file.area], False)]
+    return [Extract(table.records, [table.file.area])]
