@@ -1,8 +1,10 @@
 """Pairing each series of the data with the cells of the model that it measures."""
 
 import fnmatch
+import itertools
 import re
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +16,8 @@ from hivjax.core.calibration import SHARES, Series
 from hivjax.core.model import Model
 from hivjax.errors import HivjaxError, suggest, warn
 from hivjax.execution.results import with_totals
-from hivjax.fitting.strata import CellSum, Mismatch, part_for
+from hivjax.fitting.strata import CellSum, Mismatch, part_for, source_in, who_in
+from hivjax.fitting.table import STRATUM
 from hivjax.names import variable_of
 
 _WHOLES = {"%": 100.0, "per 1000": 1e3, "per 100000": 1e5}
@@ -49,6 +52,7 @@ def match(
             found[name] = each = _match_one(model, name, rows, series, key)
             if each.output.lacking:
                 warn(f"series {name!r} is fitted though {each.output.lacking}; add those ages to the model")
+            _check_placed(key, each)
         else:
             family = re.sub(r"[*_]+", "_", key).strip("_") or "all"
             # A series that is named by itself has the last word.
@@ -96,17 +100,36 @@ def _like(pattern: str, names: Any) -> list[str]:
     return [name for name in names if "*" in literal and fnmatch.fnmatchcase(str(name), literal)]
 
 
-def _match_one(model: Model, name: str, rows: pd.DataFrame, series: Series, family: str) -> Match:
+def _check_placed(name: str, each: Match) -> None:
+    """A model with no axes, or cells that the user has named, may well be of the data's people alone."""
+    pairs = ((each.output, each.series.output), (each.base, each.series.of))
+    output, base = (part if "[" not in str(text) else None for part, text in pairs)
+    if output and base and output.variable.axes and (lost := {*base.unplaced} - {*output.unplaced}):
+        raise Mismatch(
+            f"series {name!r} is of one {min(lost)}, which {output.variable.name!r} has an axis for and "
+            f"{base.variable.name!r} has not; give of= a count with the same axes"
+        )
+    for part in [part for part in (output, base) if part and part.variable.axes and part.unplaced][:1]:
+        column, variable = part.unplaced[0], part.variable.name
+        warn(
+            f"series {name!r} has the {column} {each.rows[column].iloc[0]!r}, which no axis of {variable!r} "
+            f"has a label for, so it is fitted as if that were everyone; if it is not, name its cells, "
+            f"as in {variable}[a+b]"
+        )
+
+
+def _match_one(
+    model: Model, name: str, rows: pd.DataFrame, series: Series, family: str, varying: Collection[str] = ()
+) -> Match:
     first = rows.iloc[0] if len(rows) else None
     try:
         output, base = (
-            text and part_for(model.system.reported[variable_of(text)], text, first)
+            text and part_for(model.system.reported[variable_of(text)], text, first, varying)
             for text in (series.output, series.of)
         )
     except Mismatch as error:
-        fix = (
-            f"name its cells, as in {variable_of(series.output)}[a+b], or give the model's axes finer labels"
-        )
+        cells = f"{variable_of(series.output)}[a+b]"
+        fix = f"name its cells, as in {cells}, or add up the data's rows or split the model's cells"
         raise Mismatch(f"series {name!r} cannot be matched: {error}; {fix}") from None
     assert isinstance(output, CellSum) and not isinstance(base, str)
     for part in filter(None, (output, base)):
@@ -116,6 +139,8 @@ def _match_one(model: Model, name: str, rows: pd.DataFrame, series: Series, fami
                 f"to add up; name one, as in {part.variable.cells[part.rows[0]]!r}, give the model an output "
                 "for the whole, or give two counts, as in Series('infected', of='people')"
             )
+    if (base is not None or series.likelihood in SHARES) and len(units := rows["unit"].unique()) > 1:
+        raise HivjaxError(f"series {name!r} is in both {units[0]!r} and {units[1]!r}; give it one unit")
     if series.likelihood in SHARES and len(rows):
         rows = _as_percent(name, rows)
     unit = rows["unit"].iloc[0] if len(rows) else ""
@@ -128,17 +153,21 @@ def _match_one(model: Model, name: str, rows: pd.DataFrame, series: Series, fami
 
 
 def _match_strata(model: Model, key: str, groups: Any, series: Series, family: str) -> dict[str, Match]:
-    """Those that the model can tell apart. A value is left out where those of its parts are fitted too."""
+    """Those that the model can tell apart."""
+    firsts = [
+        dict(rows.iloc[0]) | {"labels": who_in(rows["labels"].iloc[0])} for _, rows in groups if len(rows)
+    ]
+    varying = [column for column in (*STRATUM, "labels") if len({row[column] for row in firsts}) > 1]
     found, left_out = {}, {}
     for name, rows in groups:
         try:
-            found[name] = each = _match_one(model, name, rows, series, family)
+            found[name] = each = _match_one(model, name, rows, series, family, varying)
         except Mismatch as error:
             left_out[name] = str(error)
             continue
         for part in filter(None, (each.output, each.base)):
-            if part.unplaced:
-                left_out[name] = f"{part.variable.name!r} has no axis for the {part.unplaced[0]} of {name!r}"
+            if columns := [column for column in part.unplaced if column in varying]:
+                left_out[name] = f"{part.variable.name!r} has no axis for the {columns[0]} of {name!r}"
             elif part.lacking:
                 left_out[name] = f"series {name!r} cannot be matched: {part.lacking}"
     found = {name: each for name, each in found.items() if name not in left_out}
@@ -149,24 +178,43 @@ def _match_strata(model: Model, key: str, groups: Any, series: Series, family: s
             f"{len(left_out)} of the {len(groups)} series of {key!r} are left out. "
             f"The first: {next(iter(left_out.values()))}"
         )
-    cells = {name: set(each.output.rows.tolist()) for name, each in found.items()}
+    for each in list(found.values())[:1]:
+        _check_placed(key, each)
+    return _counted_once(found)
 
-    def without_totals(name: str, each: Match) -> Match:
-        parts = [other.rows for part, other in found.items() if cells[part] < cells[name]]
-        taken = {pair for rows in parts for pair in zip(rows["time"], rows["labels"], strict=True)}
-        pairs = zip(each.rows["time"], each.rows["labels"], strict=True)
-        return each._replace(rows=each.rows.loc[[pair not in taken for pair in pairs]])
 
-    kept = {name: without_totals(name, each) for name, each in found.items()}
-    return {name: each for name, each in kept.items() if len(each.rows)}
+def _counted_once(found: dict[str, Match]) -> dict[str, Match]:
+    """Of the values at one time and from one source that share some people, that of the fewest cells."""
+    taken: dict[tuple[float, str], list[set[int]]] = defaultdict(list)
+    kept, overlapping = {}, {}
+    for name, each in sorted(found.items(), key=lambda item: len(item[1].output.rows)):
+        cells, is_new = set(each.output.rows.tolist()), []
+        keys = [
+            (time, source_in(labels))
+            for time, labels in zip(each.rows["time"], each.rows["labels"], strict=True)
+        ]
+        for key in keys:
+            shared = [other for other in taken[key] if other & cells]
+            is_new.append(not shared)
+            if any(not other < cells for other in shared):  # a total beside its parts is no surprise
+                overlapping[name] = None
+        for key in itertools.compress(keys, is_new):
+            taken[key].append(cells)
+        kept[name] = each._replace(rows=each.rows.loc[is_new])
+    if overlapping:
+        warn(
+            f"values of {', '.join(list(overlapping)[:5])} are left out, "
+            "as other series have some of their people"
+        )
+    return {name: kept[name] for name in found if len(kept[name].rows)}
 
 
 def _as_percent(name: str, rows: Any) -> pd.DataFrame:
     """From a share in any unit, or from the number who were positive."""
-    unit, values = rows["unit"].iloc[0], rows["value"]
+    unit = rows["unit"].iloc[0]
     if unit == "people":
         whole = rows["sample_size"]
-    elif unit in _WHOLES or unit == "fraction" or (unit == "" and values.max() < 1):
+    elif unit in _WHOLES or unit == "fraction":
         whole = _WHOLES.get(unit, 1.0)
     else:
         raise HivjaxError(

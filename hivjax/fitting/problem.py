@@ -100,7 +100,7 @@ def set_up(
     model: Model, data: Any, area: str | None, series: Any, years: Any, origin: float, fixed: Any = ()
 ) -> Estimation:
     model = require_model(model)
-    whole, area, clock = read_table(data, area, origin, model.time_unit)
+    whole, area, clock = read_table(data, area, origin, model.time_unit, [axis.name for axis in model.axes])
     table = within(whole, years)
     fixed = (fixed,) if isinstance(fixed, str) else tuple(fixed)
     held = _cells(model.system.values, fixed, "fixed")

@@ -3,7 +3,7 @@
 import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,8 +16,14 @@ from hivjax.names import places_of
 from hivjax.subgroups import ALL, GROUPS, SEXES, Ages, ages_of
 
 _OLDEST = 120
-_AGE_AXIS = re.compile(r"(^|_)ages?($|_|group|band)", re.IGNORECASE)
+_COLUMNS = {"group": "group", "sex": "sex", "ages": "age_group"}  # of the data, by trait
+_AGE_AXIS = re.compile(r"(^|_)ages?($|_|gr|band|cl|cat)", re.IGNORECASE)
 _AGE_WORDS = {"children": "0-14", "adults": "15+"}
+_NEGATION = re.compile(r"\b(non|not|no|never|former|ex)\b")
+_PART = re.compile(r"((high|low|medium|young|old)(er)?|risk|activity|urban|rural|[ ,-])*")
+_PROVENANCE = re.compile(r"source|survey|study|method|variant|^number$|^use$|id$", re.IGNORECASE)
+_ANY_GROUP = "|".join(pattern for pattern, _ in GROUPS.values())
+_COMPASS = {"NW", "NE", "SE"}  # beside which SW is no sex worker
 
 
 class Mismatch(HivjaxError):
@@ -30,18 +36,22 @@ class Traits(NamedTuple):
     sex: str | None = None
     ages: Ages | None = None
     group: str | None = None
+    rest: str = ""  # words beside a group that may mean other people, as in FSW_partners
 
     @classmethod
     def of_label(cls, label: object) -> "Traits":
-        text, sex, group = str(label).lower().replace("_", " "), None, None
-        for name, (pattern, implied) in GROUPS.items():
+        text, sex, implied, group = str(label).lower().replace("_", " "), None, None, None
+        for name, (pattern, its_sex) in GROUPS.items():
             if group is None and (found := re.search(rf"\b(?:{pattern})\b", text)):
-                text, sex = text.replace(found[0], " "), implied or None
+                text, implied = text.replace(found[0], " "), its_sex or None
                 group = re.sub("^(fe)?male_|_women$", "", name)
         for name, pattern in SEXES.items():
             if found := re.search(rf"\b(?:{pattern})\b", text):
                 text, sex = text.replace(found[0], " "), name
-        return cls(sex, ages_of(_AGE_WORDS.get(text := text.strip(" ,"), text)), group)
+        ages = ages_of(_AGE_WORDS.get(text := text.strip(" ,-"), text))
+        if ages or _PART.fullmatch(text):
+            return cls(sex or implied, ages, group)
+        return cls(sex) if _NEGATION.search(text) else cls(sex, None, group, text if group else "")
 
     @classmethod
     def of_row(cls, row: Any) -> "Traits":
@@ -49,10 +59,11 @@ class Traits(NamedTuple):
         group, ages = cls.of_label(row["group"]), cls.of_label(row["age_group"]).ages
         if ages is None:
             raise Mismatch(f"its ages are {row['age_group']!r}, which is no band such as 15-24 or 50+")
+        is_known = group.group and re.fullmatch(_ANY_GROUP, row["group"].lower().replace("_", " "))
         return cls(
             group.sex if row["sex"] == ALL else _sex(row["sex"]) or row["sex"],
             None if str(ages) == ALL else ages,
-            None if row["group"] == ALL else group.group or row["group"],
+            None if row["group"] == ALL else group.group if is_known else row["group"],
         )
 
 
@@ -61,7 +72,7 @@ class CellSum(NamedTuple):
 
     variable: Variable
     rows: np.ndarray
-    unplaced: tuple[str, ...] = ()  # what the data say of their people, and the model has no axis for
+    unplaced: tuple[str, ...] = ()  # the columns that say who the data are about, and that no axis takes
     lacking: str = ""  # in words, any of the data's ages that the model has nobody of
 
     def of(self, result: xr.Dataset) -> np.ndarray:
@@ -70,45 +81,76 @@ class CellSum(NamedTuple):
         return array.reshape(*array.shape[:2], -1)[..., self.rows].sum(axis=-1)
 
 
-def part_for(variable: Variable, name: str, row: Any) -> CellSum:
-    """The cells that `name` gives, narrowed to the people of a data's `row` along the axes that it leaves."""
+def part_for(variable: Variable, name: str, row: Any, varying: Collection[str] = ()) -> CellSum:
+    """The cells that `name` gives, narrowed to the people of a data's `row` along the axes that it leaves.
+
+    A name has the last word on its axes, except in the columns that are `varying` between the series' rows.
+    """
     named = _named(variable, name)
     chosen = np.ones(variable.sizes, bool)
     for i, axis in enumerate(variable.axes):
         chosen &= _along(named.get(axis.name, np.True_), i, variable)
-    if row is None or not variable.axes:
-        return CellSum(variable, np.flatnonzero(chosen), () if row is None else _stated(row))
-    by_axis = [_people(axis) for axis in variable.axes]
+    if row is None:
+        return CellSum(variable, np.flatnonzero(chosen))
+    if not variable.axes:
+        stated = [column for column in _COLUMNS.values() if row[column] != ALL]
+        return CellSum(variable, np.flatnonzero(chosen), (*stated, *["labels"] * bool(who_in(row["labels"]))))
+    by_axis = _people_by_axis(variable.axes)
     settled = {
         trait
         for axis, people in zip(variable.axes, by_axis, strict=True)
-        for trait in Traits._fields * (axis.name in named)
-        if any(getattr(each, trait) for each in people)
+        for trait, column in _COLUMNS.items()
+        if axis.name in named and column not in varying and any(getattr(each, trait) for each in people)
     }
     wanted = Traits.of_row(dict(row) | dict.fromkeys(("age_group",) * ("ages" in settled), ALL))
-    wanted = wanted._replace(**dict.fromkeys(settled))
-    texts = {text.rpartition(": ")[2].casefold() for text in (*row["labels"].split("; "), row["group"])}
-    for i, axis in enumerate(variable.axes):  # a district, or a group that has a name of the user's own
-        is_named = np.array([str(label).casefold() in texts for label in axis.labels])
-        if axis.name not in named and is_named.any():
-            chosen &= _along(is_named, i, variable)
-            if row["group"].casefold() in (str(label).casefold() for label in axis.labels):
-                wanted = wanted._replace(group=None, sex=None if row["sex"] == ALL else wanted.sex)
-    cells = [_merged(each) for each in itertools.product(*by_axis)]
-    rows, unplaced = np.flatnonzero(chosen).tolist(), []
+    wanted, unplaced = wanted._replace(**dict.fromkeys(settled)), []
+    for label in filter(None, who_in(row["labels"]).split("; ")):  # such as a district
+        kind, _, text = label.rpartition(": ")
+        if (marks := _labelled(variable, () if "labels" in varying else named, text, kind)) is None:
+            unplaced.append("labels")
+        else:
+            chosen &= marks
+    is_own_name = wanted.group and all(each.group != wanted.group for each in itertools.chain(*by_axis))
+    if (
+        is_own_name
+        and (marks := _labelled(variable, () if "group" in varying else named, row["group"])) is not None
+    ):
+        chosen &= marks
+        wanted = wanted._replace(group=None, sex=None if row["sex"] == ALL else wanted.sex)
+    cells = [_merged(each, wanted.group) for each in itertools.product(*by_axis)]
+    if not (rows := np.flatnonzero(chosen).tolist()):
+        raise Mismatch(f"none of the cells of {name!r} has its labels")
     for trait, narrow in (("group", _of_group), ("sex", _of_sex), ("ages", _of_ages)):
         if getattr(wanted, trait) is None:
             continue
         if any(getattr(cell, trait) for cell in cells):
             rows = narrow(wanted, {i: cells[i] for i in rows}, variable)
         elif trait != "sex" or row["sex"] != ALL:
-            unplaced.append(trait)
+            unplaced.append(_COLUMNS[trait])
     lacking = _lacking(wanted.ages, [cells[i] for i in rows], variable)
     return CellSum(variable, np.array(rows, int), tuple(unplaced), lacking)
 
 
-def _stated(row: Any) -> tuple[str, ...]:
-    return tuple(column for column in ("group", "sex", "age_group") if row[column] != ALL)
+def who_in(labels: str) -> str:
+    """The labels that say who was counted, without those that say where the number is from."""
+    return "; ".join(each for each in labels.split("; ") if not _PROVENANCE.search(each.rpartition(": ")[0]))
+
+
+def source_in(labels: str) -> str:
+    return "; ".join(each for each in labels.split("; ") if each not in who_in(labels).split("; "))
+
+
+def _labelled(variable: Variable, settled: Collection[str], text: str, kind: str = "") -> np.ndarray | None:
+    """The cells with this label, on the axis that is named for its `kind` if there is one."""
+    axes = [axis for axis in variable.axes if axis.name not in settled]
+    own = [axis for axis in axes if axis.name.casefold() == kind.casefold()]
+    for axis in own or axes:
+        marks = np.array([str(label).casefold() == text.casefold() for label in axis.labels])
+        if marks.any():
+            return _along(marks, [each.name for each in variable.axes].index(axis.name), variable)
+    if own:
+        raise Mismatch(f"the axis {own[0].name!r} has no label {text!r}")
+    return None
 
 
 def _named(variable: Variable, name: str) -> dict[str, np.ndarray]:
@@ -120,7 +162,8 @@ def _named(variable: Variable, name: str) -> dict[str, np.ndarray]:
         if not variable.axes or not name.rstrip().endswith("]"):
             raise
     labels, found = {axis.name: list(map(str, axis.labels)) for axis in variable.axes}, {}
-    aged = next((axis for axis in variable.axes if all(each.ages for each in _people(axis))), None)
+    by_axis = zip(variable.axes, _people_by_axis(variable.axes), strict=True)
+    aged = next((axis for axis, people in by_axis if all(each.ages for each in people)), None)
     for item in name.partition("[")[2].rstrip()[:-1].split(","):
         text, band = item.strip(), ages_of(item.rpartition("=")[2])
         if aged and band and not any(text in each for each in labels.values()):
@@ -140,7 +183,21 @@ def _named(variable: Variable, name: str) -> dict[str, np.ndarray]:
     return found
 
 
+def _people_by_axis(axes: Sequence[Axis]) -> list[list[Traits]]:
+    """Beside an axis that is named for age, another's bands are of something else, such as duration."""
+    has_age = any(_AGE_AXIS.search(axis.name) for axis in axes)
+    return [
+        [
+            each._replace(ages=None) if has_age and not _AGE_AXIS.search(axis.name) else each
+            for each in _people(axis)
+        ]
+        for axis in axes
+    ]
+
+
 def _people(axis: Axis) -> list[Traits]:
+    if _COMPASS & {str(label).upper() for label in axis.labels}:
+        return [Traits()] * len(axis)
     people = [
         Traits.of_label(label)._replace(sex=_sex(label) or Traits.of_label(label).sex)
         for label in axis.labels
@@ -171,13 +228,17 @@ def _sex(text: object) -> str | None:
     return {"f": "women", "w": "women", "m": "men"}.get(str(text).lower()) or Traits.of_label(text).sex
 
 
-def _merged(labels: Sequence[Traits]) -> Traits:
-    """A sex that an axis states counts for more than one that a group implies."""
-    ordered = sorted(labels, key=lambda each: each.group is not None)
-    return Traits(*(next(filter(None, traits), None) for traits in zip(*ordered, strict=True)))
+def _merged(labels: Sequence[Traits], group: str | None) -> Traits:
+    """A sex that an axis states counts for more than an implied one. A cell may be in `group` and another."""
+    ordered = sorted(labels, key=lambda each: (each.group is not None, each.group != group))
+    sex, ages, found, _ = (next(filter(None, traits), None) for traits in zip(*ordered, strict=True))
+    return Traits(sex, ages, found, next(each.rest for each in ordered if each.group == found))
 
 
 def _of_group(wanted: Traits, cells: dict[int, Traits], variable: Variable) -> list[int]:
+    for i, cell in cells.items():
+        if cell.rest and wanted.group in (cell.group, Traits.of_label(cell.rest).group):
+            raise Mismatch(f"{variable.cells[i]} may or may not be of its group, {wanted.group}")
     if not (rows := [i for i, cell in cells.items() if cell.group == wanted.group]):
         raise Mismatch(f"{variable.name!r} has no label for its group, {wanted.group}")
     return rows

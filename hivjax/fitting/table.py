@@ -9,6 +9,7 @@ import pandas as pd
 
 from hivjax.core.parts import finite_number
 from hivjax.errors import HivjaxError, suggest, warn
+from hivjax.fitting.strata import who_in
 from hivjax.services import service
 from hivjax.subgroups import ALL
 from hivjax.units import known_years_in, plural
@@ -16,6 +17,7 @@ from hivjax.units import known_years_in, plural
 NUMBERS = ("year", "value", "lower", "upper", "sample_size")
 MARKS = ("censoring", "lower_censoring", "upper_censoring")
 STRATUM = ("group", "sex", "age_group")
+_EVERYONE = ("", "all", "both", "total", "both sexes", "all ages")
 _TEXTS = dict.fromkeys(STRATUM, ALL) | dict.fromkeys(("unit", "labels", "timing"), "")
 
 
@@ -32,7 +34,9 @@ class Clock(NamedTuple):
         return self.origin + time * self.step
 
 
-def read_table(data: Any, area: str | None, origin: float, unit: str) -> tuple[pd.DataFrame, str, Clock]:
+def read_table(
+    data: Any, area: str | None, origin: float, unit: str, axes: Iterable[str] = ()
+) -> tuple[pd.DataFrame, str, Clock]:
     """Long rows with every column of `read_data` that a fit uses, plus `time` in the model's `unit`.
 
     An indicator whose rows are of several strata is split into one for each, and `given` is its name before
@@ -47,13 +51,14 @@ def read_table(data: Any, area: str | None, origin: float, unit: str) -> tuple[p
             raise HivjaxError(f"the data are no table ({error}); give columns of one length") from None
     if not isinstance(data, pd.DataFrame):
         raise HivjaxError(f"data is a {type(data).__name__}; give a file's path, or a DataFrame")
-    table, name = _one_area(_long(data), area)
+    table, name = _one_area(_long(_with_strata(data, axes)), area)
     if "projected" in table:
-        table = table[~table["projected"].astype(str).str.lower().isin(["true", "1"])]
+        table = table[~table["projected"].astype(str).str.lower().isin(["true", "1", "1.0", "yes", "y"])]
     table = table.reindex(columns=["indicator", *NUMBERS, *MARKS, *_TEXTS])
     for column, blank in _TEXTS.items():
-        texts = table[column].astype(object).where(table[column].notna(), "").astype(str).str.strip()
-        table[column] = texts.mask(texts.str.lower().isin(["", "all", "both", "total"]), blank)
+        table[column] = _texts(table[column], blank)
+    table["unit"] = table["unit"].mask(table["unit"].str.lower().isin(["percent", "per cent"]), "%")
+    table["timing"] = table["timing"].mask(table["timing"].str.fullmatch("(?i)mid.?year"), "mid-year")
     for column in NUMBERS:
         numbers: Any = pd.to_numeric(table[column], errors="coerce")
         unread = (numbers.isna() & (table[column].notna() | (column == "year"))) | np.isinf(numbers)
@@ -73,12 +78,49 @@ def read_table(data: Any, area: str | None, origin: float, unit: str) -> tuple[p
     return table.sort_values(["indicator", "time"], ignore_index=True), name, clock
 
 
+def _texts(column: Any, blank: str) -> Any:
+    texts = column.astype(object).where(column.notna(), "").astype(str).str.strip().str.removesuffix(".0")
+    return texts.mask(texts.str.lower().isin(_EVERYONE), blank)
+
+
+def _with_strata(data: Any, axes: Iterable[str]) -> pd.DataFrame:
+    """Columns of text that are named for a stratum or an axis say who a row is about."""
+    axes = {name.casefold() for name in axes}
+    for column in list(data):
+        name = str(column).casefold()
+        name = "age_group" if name in ("age", "age group") else name
+        is_wide_series = "indicator" not in data and pd.api.types.is_numeric_dtype(data[column])
+        if is_wide_series or column in _TEXTS:
+            continue
+        if name in STRATUM and name not in data:
+            data = data.rename(columns={column: name})
+        elif name in axes and name not in (
+            "area",
+            "code",
+            "indicator",
+            "measure",
+            "time",
+            *NUMBERS,
+            *STRATUM,
+        ):
+            texts = _texts(data[column], "")
+            labels = (f"{column}: " + texts).mask(texts == "", "")
+            others = _texts(data["labels"], "") + "; " if "labels" in data else ""
+            data = data.drop(columns=column).assign(labels=(others + labels).str.strip("; "))
+    return data
+
+
 def _by_stratum(table: Any) -> pd.DataFrame:
-    strata = table[["indicator", *STRATUM]].drop_duplicates()
-    is_mixed = table["indicator"].isin(strata["indicator"][strata["indicator"].duplicated()])
+    labels = table["labels"]
+    strata = table[["indicator", *STRATUM]].assign(
+        labels=labels.map({x: who_in(x) or ALL for x in set(labels)})
+    )
+    distinct = strata.drop_duplicates()
+    is_mixed = table["indicator"].isin(distinct["indicator"][distinct["indicator"].duplicated()])
     names = table["indicator"].astype(object)
-    for column in STRATUM:
-        names = names.mask(is_mixed & (table[column] != ALL), names.astype(str) + "_" + table[column])
+    for column in (*STRATUM, "labels"):
+        suffix = strata[column].astype(str).str.replace(r"(^|; )[^;]*: ", r"\1", regex=True)
+        names = names.mask(is_mixed & (strata[column] != ALL), names.astype(str) + "_" + suffix)
     return table.assign(given=table["indicator"], indicator=names)
 
 
@@ -126,8 +168,6 @@ def _long(data: pd.DataFrame) -> pd.DataFrame:
         data = data.rename(columns={"time": "year"})
     if "year" not in data:
         raise HivjaxError("the data have no column 'year' or 'time'; add one")
-    if "age_group" not in data and "age" in data and "indicator" in data:
-        data = data.rename(columns={"age": "age_group"})
     if "indicator" in data and "value" in data:
         return data.reset_index(drop=True)
     if {"indicator", "value", "lower", "upper"} & set(data.columns):

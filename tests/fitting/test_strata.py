@@ -1,5 +1,7 @@
 """Series that are about a stratum or several, and surveys with a sample size."""
 
+import math
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +10,7 @@ from scipy import stats
 import hivjax as hj
 from hivjax.core.variables import Variable
 from hivjax.fitting import log_likelihood
+from hivjax.fitting.problem import set_up
 from hivjax.fitting.strata import Mismatch, part_for
 
 BANDS = ["15-19", "20-24", "25-49", "50+"]
@@ -28,6 +31,7 @@ def model():
         parameters={"scale": 1.0, "risk": table(RISK)},
         outputs={
             "people": lambda t, x, u, p: x.S + x.I,
+            "everyone": lambda t, x, u, p: (x.S + x.I).sum(),
             "share": lambda t, x, u, p: x.I / (x.S + x.I),
             "percent": lambda t, x, u, p: 100 * x.I / (x.S + x.I),
         },
@@ -51,7 +55,7 @@ def likelihood(model, data, series, **values):
 YOUNG_WOMEN = infected(2010, 0, slice(2)) / 1700
 
 
-@pytest.mark.parametrize("changes", [{}, {"value": 30, "unit": "people"}, {"value": 0.2, "unit": ""}])
+@pytest.mark.parametrize("changes", [{}, {"value": 30, "unit": "people"}, {"value": 0.2, "unit": "fraction"}])
 def test_a_survey_of_two_bands_is_binomial(model, changes):
     found = likelihood(model, survey(**changes), {"hiv": hj.Series("I", "binomial", of="people")})
     assert found == pytest.approx(stats.binom.logpmf(30, 150, YOUNG_WOMEN), rel=1e-7)
@@ -122,10 +126,11 @@ def test_rows_of_one_indicator_are_split_by_stratum(model):
         ({"age_group": "0-14"}, {"of": "people"}, "nobody of those"),
         ({"age_group": "youth"}, {"of": "people"}, "no band"),
         ({"sample_size": np.nan}, {"of": "people"}, "no sample size"),
-        ({"unit": ""}, {"of": "people"}, "percentages, fractions or numbers"),
+        ({"unit": "", "value": 0.4}, {"of": "people"}, "percentages, fractions or numbers"),
         ({"value": 120}, {"of": "people"}, "from 0 to 100"),
         ({}, {}, "is a share, and 'I' is none"),
         ({}, {"output": "share"}, "of='people'"),
+        ({}, {"of": "everyone"}, "give of= a count with the same axes"),
         ({}, {"of": "persons"}, "no output 'persons'"),
     ],
 )
@@ -157,5 +162,75 @@ def test_labels_are_read_as_the_field_writes_them():
     assert cells(hj.axes(cd4=["<50", "50-99", "350-500"]), age_group="50+") == ["<50", "50-99", "350-500"]
     assert cells(hj.axes(risk=["H", "M", "L"]), sex="women") == ["H", "M", "L"]
     assert cells(hj.axes(district=["Camelot", "Lyonesse"]), labels="district: camelot") == ["Camelot"]
+    assert cells(hj.axes(risk=["FSW", "non-FSW", "former_FSW"]), group="female_sex_workers") == ["FSW"]
+    assert cells(hj.axes(risk=["MSM", "MSM_young", "low"]), group="msm") == ["MSM", "MSM_young"]
+    assert cells(hj.axes(risk=["MSM", "MSM_young", "low"]), group="MSM_young") == ["MSM_young"]
+    assert cells(hj.axes(region=["NW", "SW"]), group="sex_workers") == ["NW", "SW"]
+    for label in ("PWID_partners", "MSM_PWID"):
+        with pytest.raises(Mismatch, match="may or may not"):
+            cells(hj.axes(risk=["PWID", label]), group="pwid")
     with pytest.raises(Mismatch, match="does not say its sex"):
         cells(hj.axes(group=["women", "men", "PWID"]), sex="women")
+
+
+def matched(data, output="I", of="people", key="hiv", **labels):
+    """The cells of each series, in a model that has these axes."""
+    axes = [hj.axes(**{name: each}) for name, each in labels.items()]
+    one = math.prod(axis(1.0) for axis in axes)
+    model = hj.Model(
+        name="plain",
+        flows=lambda t, x, u, p: {"infection": hj.Flow("S", "I", 0.01 * x.S)},
+        axes=axes,
+        initial={"S": one, "I": one},
+        outputs={"people": lambda t, x, u, p: x.S + x.I},
+        span=(2000, 2020),
+    )
+    found = set_up(model, data, None, {key: hj.Series(output, "binomial", of=of)}, None, 0.0).matches
+    return {name: [each.output.variable.cells[i] for i in each.output.rows] for name, each in found.items()}
+
+
+def test_an_axis_named_for_age_wins_over_other_bands():
+    found = matched(survey(sex="all", age_group="15+"), duration=["0-14", "15+"], age=["0-14", "15+"])
+    assert [cell.endswith(",15+]") or cell.endswith("age=15+]") for cell in found["hiv"]] == [True, True]
+
+
+def test_a_person_in_two_groups_counts_in_either():
+    data = survey(sex="all", age_group="all", group="pwid")
+    assert matched(data, work=["FSW", "no"], drugs=["PWID", "none"]) == {"hiv": ["I[FSW,PWID]", "I[no,PWID]"]}
+
+
+def test_a_column_named_for_an_axis_chooses_its_cells():
+    data = pd.concat([survey(District=name) for name in ("north", "south")]).drop(columns="age_group")
+    found = matched(data.rename(columns={"sex": "Sex"}), sex=["F", "M"], district=["north", "south"])
+    assert found == {"hiv_women_north": ["I[F,north]"], "hiv_women_south": ["I[F,south]"]}
+    with pytest.raises(hj.HivjaxError, match="no label 'south'"):
+        matched(data[1:], sex=["F", "M"], district=["north", "east"])
+
+
+@pytest.mark.parametrize("who", [{"group": "FSW"}, {"age_group": "15-24"}, {"labels": "residence: urban"}])
+def test_people_that_no_axis_holds_are_never_everyone_unannounced(who):
+    data = survey(**{"age_group": "all"} | who)
+    with pytest.warns(hj.HivjaxWarning, match="as if that were everyone"):
+        matched(data, sex=["F", "M"])
+    beside = pd.concat([data.assign(indicator="hiv_part"), survey(age_group="all", labels="source: survey")])
+    with pytest.warns(hj.HivjaxWarning, match="1 of the 2 series"):
+        assert matched(beside, key="hiv*", sex=["F", "M"]) == {"hiv": ["I[F]"]}
+
+
+def test_named_cells_do_not_take_the_rows_of_others():
+    data = pd.concat([survey(sex=sex, age_group="all") for sex in ("women", "men")])
+    with pytest.warns(hj.HivjaxWarning, match="no such cell for men"):
+        assert matched(data, "I[F]", "people[F]", sex=["F", "M"]) == {"hiv_women": ["I[F]"]}
+
+
+def test_nobody_counts_twice():
+    data = pd.concat([survey(sex="all", age_group=band) for band in ("15-24", "20+")])
+    with pytest.warns(hj.HivjaxWarning, match=r"hiv_20\+ are left out"):
+        assert list(matched(data, age=BANDS)) == ["hiv_15-24"]
+
+
+def test_a_share_has_one_unit():
+    with pytest.raises(hj.HivjaxError, match="give it one unit"):
+        matched(
+            pd.concat([survey(), survey(year=2011, unit="fraction", value=0.2)]), sex=["F", "M"], age=BANDS
+        )
