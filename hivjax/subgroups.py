@@ -38,7 +38,7 @@ def ages_of(band: str) -> Ages | None:
     text = re.sub(r"\b(ages?|aged|years?|yrs|old)\b|(?<=\d)y\b", "", band.lower().replace("_", " ")).strip()
     if text == ALL:
         return Ages(0, math.inf)
-    if found := re.fullmatch(r"(\d{1,3}) ?(?:[-–— ]|to) ?(\d{1,3})", text):
+    if found := re.fullmatch(r"(\d{1,3}) ?(?:[-–— aà]|to) ?(\d{1,3})", text):
         return Ages(int(found[1]), int(found[2]) + 1) if int(found[1]) <= int(found[2]) else None
     if found := re.fullmatch(r"(\d{1,3}) ?(?:\+|plus|(?:and|or) (?:over|older))|(?:≥|>=) ?(\d{1,3})", text):
         return Ages(int(found[1] or found[2]), math.inf)

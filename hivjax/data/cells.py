@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Mapping
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\u00ad"))
 _PLAIN = _INVISIBLE | dict.fromkeys(map(ord, "‐‑‒–—−"), "-") | dict.fromkeys(map(ord, "‘’ʼ"), "'")
@@ -13,6 +13,7 @@ _PLAIN = _INVISIBLE | dict.fromkeys(map(ord, "‐‑‒–—−"), "-") | dict.
 _FOOTNOTE_MARKS = dict.fromkeys(map(ord, "⁰¹²³⁴⁵⁶⁷⁸⁹"), "*")
 
 _SYMBOLS = {"%": "percent", "#": "number", "+": "plus", "&": "and", "<": "under", ">": "over"}
+_SYMBOLS["‰"] = "per 1000"
 _MISSING = re.compile(
     r"[.\-?:]*|#?n[./]?a\.?|n\.?d\.?|nan|null|none|missing|unknown|no data( available)?"
     r"|(data )?(not available|unavailable|not applicable|not reported|suppressed)",
@@ -29,6 +30,7 @@ _NUMBER = re.compile(
 )
 _WITH_BOUNDS = re.compile(r"([^\[(]+?) ?[\[(] ?(.+?) ?(?:(?<![eE])-|to|;|, ) ?(.+?) ?[\])]")
 _LONGEST_NUMBER = 120
+_MOST_MARKS = 30  # as in Unicode's stream-safe text
 
 
 def _digits_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -50,16 +52,31 @@ class Number(NamedTuple):
 Reading = Mapping[str, Number]
 
 
+def _normalize(form: Literal["NFC", "NFKC", "NFKD"], text: str) -> str:
+    """Python sorts a run of accents in quadratic time, so a run longer than any script's is cut short."""
+    if len(text) > _MOST_MARKS:
+        marks = {c for c in set(text) if unicodedata.combining(unicodedata.normalize("NFKD", c)[0])}
+        if marks:
+            mark = f"[{''.join(sorted(marks))}]"
+            text = re.sub(rf"({mark}{{{_MOST_MARKS}}}){mark}+", r"\1", text)
+    return unicodedata.normalize(form, text)
+
+
+def brief(text: str, most: int = 80) -> str:
+    """Text short enough to quote in a message."""
+    return text if len(text) <= most else text[:most] + "…"
+
+
 def clean(text: str) -> str:
     """Text without stray, no-break or invisible spaces, and with plain dashes and apostrophes."""
     if not text.isascii():
-        text = unicodedata.normalize("NFC", text).translate(_PLAIN)
+        text = _normalize("NFC", text.translate(_PLAIN))
     return " ".join(text.split())
 
 
 def _numerals(text: str) -> str:
     """Text with full-width digits and the like made plain."""
-    return text if text.isascii() else unicodedata.normalize("NFKC", text.translate(_FOOTNOTE_MARKS))
+    return text if text.isascii() else _normalize("NFKC", text.translate(_FOOTNOTE_MARKS))
 
 
 @lru_cache(maxsize=4096)
@@ -68,7 +85,7 @@ def words(text: str) -> str:
     text = re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", clean(text)).replace("'", "")
     for symbol, word in _SYMBOLS.items():
         text = text.replace(symbol, f" {word} ")
-    letters = unicodedata.normalize("NFKD", text.casefold())
+    letters = _normalize("NFKD", text.casefold())
     return " ".join(re.findall(r"[^\W_]+", "".join(c for c in letters if not unicodedata.combining(c))))
 
 

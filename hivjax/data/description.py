@@ -5,12 +5,14 @@ import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
+from hivjax.data.areas import country_code
 from hivjax.data.cells import clean, is_number, words, year_in_column
 from hivjax.data.headers import column_role, is_id_of, split_bound
 from hivjax.data.meaning import understand
 from hivjax.data.sheets import Sheet
+from hivjax.data.who import Qualifier, Who, who_of
 from hivjax.errors import HivjaxError, suggest
-from hivjax.subgroups import ages_of
+from hivjax.subgroups import ALL, ages_of
 
 _HEADER_WITHIN = 200
 
@@ -25,6 +27,7 @@ class Description:
     translate: Mapping[str, str] = field(default_factory=dict)
     unit: str | None = None
     as_of: int | None = None
+    area: str = ""  # the one that was asked for
     used: set[str] = field(default_factory=set)
     headers: dict[str, None] = field(default_factory=dict)
 
@@ -122,14 +125,15 @@ def how_to_describe(sheet: Sheet) -> str:
             guess[name] = "ignore"
         elif all(map(ages_of, cells)):
             guess[name] = "age"
-        elif {understand(cell).sex or cell for cell in cells} <= {"women", "men", "M", "F"}:
+        elif all(cell == "H" or who_of([Qualifier("sex", cell)], Who()).sex != ALL for cell in cells):
             guess[name] = "sex"
     if numbers := [name for name in guess if guess[name] == "ignore"]:
         guess[numbers[-1]] = "value"
     guess = dict([(name, role) for name, role in guess.items() if role != "label"][-5:])
     texts = [name for name in unknown if name not in guess and name not in numbers and words(name)]
     if texts and not any(column_role(name) == "area" for name in header):
-        guess[max(texts, key=lambda name: len(unknown[name]))] = "area"
+        countries = [name for name in texts if all(map(country_code, unknown[name]))]
+        guess[max(countries or texts, key=lambda name: len(unknown[name]))] = "area"
     guess = {name: role for name, role in guess.items() if role != "ignore"} or {next(iter(unknown)): "label"}
     others = ", ".join([name for name in unknown if name not in guess][:12])
     flags = " ".join(f"--column {shlex.quote(f'{name}={role}')}" for name, role in guess.items())

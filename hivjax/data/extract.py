@@ -7,12 +7,12 @@ from collections.abc import Callable
 from functools import cache
 
 from hivjax.data.areas import Label
-from hivjax.data.cells import Number, is_missing, is_number, parse_cell, words, year_in_column
+from hivjax.data.cells import Number, brief, is_missing, is_number, parse_cell, words, year_in_column
 from hivjax.data.description import Description, how_to_describe
 from hivjax.data.headers import column_role
 from hivjax.data.indicators import Indicator, Wording, name_series, slug
 from hivjax.data.layout import Layout, NoTable, find_layout
-from hivjax.data.meaning import CASCADE, PEOPLE, PERCENT, understand
+from hivjax.data.meaning import CASCADE, PEOPLE, PERCENT, multipliers, understand
 from hivjax.data.publishers import in_plain_words
 from hivjax.data.records import Extract, Record
 from hivjax.data.roles import ValueColumn
@@ -99,13 +99,13 @@ def read_sheet(sheet: Sheet, given: Description) -> Extract:
         elif _heading(texts[said]) not in estimated:
             raise HivjaxError(
                 f"{sheet.at(*next(iter(slots.values()))[1:])} is labelled as a bound of "
-                f"{texts[said].label!r}, "
+                f"{brief(texts[said].label)!r}, "
                 "which has no estimate; label the two alike, as in 'deaths' and 'deaths_lower'"
             )
     if setting.guessed and records:
         warn(
             f"{sheet}: only the file's name says what is counted, so it is read as "
-            f"{records[0].series.indicator}; if that is wrong, set indicator"
+            f"{brief(records[0].series.indicator)}; if that is wrong, set indicator"
         )
     marked, proportions = (
         {series for (said, _), series in names.items() if re.search(pattern, _all_words(texts[said]))}
@@ -135,7 +135,7 @@ def _layout(sheet: Sheet, given: Description) -> Layout:
 def _wording(sheet: Sheet, header: str, row: RowLabels, setting: Setting, given: Description) -> Wording:
     meaning = understand(header)
     said = Wording(
-        header, row.qualifiers + setting.qualifiers, row.unit, row.notes + setting.notes, setting.unit
+        header, row.qualifiers + setting.qualifiers, row.unit, row.notes + setting.notes, setting.units
     )
     if not meaning.nameless and (meaning.known or not row.indicator):
         if not row.indicator:
@@ -151,7 +151,7 @@ def _wording(sheet: Sheet, header: str, row: RowLabels, setting: Setting, given:
     if label == given.indicator and not row.indicator:
         given.used.add("indicator")
     if not label and (meaning.age or meaning.sex):
-        raise NoTable(f"{sheet}: the header {header!r} does not say what is counted; set indicator")
+        raise NoTable(f"{sheet}: the header {brief(header)!r} does not say what is counted; set indicator")
     if not label:
         return said._replace(label=header or "value")
     return said._replace(label=label, qualifiers=(Qualifier("", header), *said.qualifiers))
@@ -162,11 +162,13 @@ def _heading(said: Wording) -> tuple[str, ...]:
 
 
 def _all_words(said: Wording) -> str:
-    return words(" ".join([said.label, said.unit, said.sheet_unit, *(each.text for each in said.qualifiers)]))
+    return words(
+        " ".join([said.label, said.unit, *said.sheet_units, *(each.text for each in said.qualifiers)])
+    )
 
 
 def _states_unit(said: Wording) -> bool:
-    return any(understand(text).unit for text in (_all_words(said), said.unit, said.sheet_unit))
+    return any(understand(text).unit for text in (_all_words(said), said.unit, *said.sheet_units))
 
 
 def _name_all(
@@ -188,10 +190,16 @@ def _name_all(
             if (capped or setting.guessed) and max(number.value for number in each) <= 100:
                 series = name_series(text._replace(unit=PERCENT))
                 warn(
-                    f"{sheet}: {text.label!r} has no unit and is never over 100, so it is read "
+                    f"{sheet}: {brief(text.label)!r} has no unit and is never over 100, so it is read "
                     "as %; if it counts people, set unit to 'people'"
                 )
         names[said, percent] = series
+    unscaled = [s.indicator for s in names.values() if s.standard and s.unit == PEOPLE and s.scale == 1]
+    if unscaled and (stated := next(filter(multipliers, setting.units), "")):
+        warn(
+            f"{sheet}: {brief(stated)!r} does not name {brief(unscaled[0])}, so that is not multiplied; "
+            "if it should be, set unit, or give each header its own"
+        )
     units = defaultdict(set)
     for series in names.values():
         units[series.indicator].add(series.unit)

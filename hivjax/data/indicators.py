@@ -9,7 +9,7 @@ import re
 from typing import NamedTuple
 
 from hivjax.data.cells import words
-from hivjax.data.meaning import NAMES, PEOPLE, PERCENT, Meaning, understand
+from hivjax.data.meaning import NAMES, PEOPLE, PERCENT, Meaning, counts_of, multipliers, understand
 from hivjax.data.who import Qualifier, Who, adds_to, is_other_cause, narrows, who_of
 from hivjax.subgroups import ALL, GROUPS
 
@@ -38,7 +38,7 @@ class Wording(NamedTuple):
     qualifiers: tuple[Qualifier, ...] = ()
     unit: str = ""
     notes: tuple[Qualifier, ...] = ()  # prose, kept only if it narrows the series further
-    sheet_unit: str = ""  # from a title or an option, so it may be meant for other columns
+    sheet_units: tuple[str, ...] = ()  # from titles, notes or an option, so maybe meant for other columns
 
 
 def standard_series(
@@ -90,16 +90,36 @@ def _sheet_unit_fits(main: Meaning, sheet: Meaning) -> bool:
     return sheet.ideas <= main.ideas or bool(main.ideas & sheet.ideas & _USUAL_UNIT.keys())
 
 
+def _sheet_unit(main: Meaning, texts: tuple[str, ...]) -> str:
+    is_rate = main.unit == "rate" or main.ideas & _USUAL_UNIT.keys()
+    for text in texts:
+        # Under "Cases and rates per 100,000", only the rates are.
+        both = re.search(r"\b(cases|numbers?|counts?) and (\w+ )?(rates?|percent\w*)\b", words(text))
+        if (sheet := understand(text)).unit and _sheet_unit_fits(main, sheet) and (is_rate or not both):
+            return sheet.unit
+    return ""
+
+
+def _sheet_scale(main: Meaning, texts: tuple[str, ...]) -> float:
+    """ "Population in millions" does not multiply the deaths."""
+    stated = [each for text in texts for each in multipliers(text)]
+    own = [scale for counts, scale in stated if counts & counts_of(main.ideas)]
+    return next(iter(own + [scale for counts, scale in stated if not (counts and main.ideas)]), 1.0)
+
+
 def name_series(said: Wording) -> Indicator:
     label = said.label
     if words(label) == "deaths" and any(words(q.text) in ("hiv", "hiv aids") for q in said.qualifiers):
         label = "AIDS deaths"
     if words(said.unit) in ("deaths", "infections"):
         said = said._replace(unit=PEOPLE)
-    main, stated, sheet = understand(label), understand(said.unit), understand(said.sheet_unit)
+    main, stated = understand(label), understand(said.unit)
     own = Who(main.sex or ALL, main.age or ALL, main.group or ALL)
     who = who_of([*said.qualifiers, *([Qualifier("unit", said.unit)] if stated.narrows else [])], own)
     who = who._replace(labels=who.labels + tuple(note for note in said.notes if adds_to(note.text, who)))
+    if main.ideas == {"population"}:  # "People with HIV" narrows no other measure
+        infected = (q for q in said.qualifiers if "with hiv" in words(q.text) and q not in who.labels)
+        who = who._replace(labels=(*who.labels, *infected))
 
     others = [understand(q.text) for q in said.qualifiers if not q.name or q not in who.labels]
     parts = [*others, main, stated]
@@ -107,25 +127,23 @@ def name_series(said: Wording) -> Indicator:
     # "Number" and "Rate" are the vaguest: AIDSinfo files its rates under both.
     unit = next((unit for unit in units if unit != "rate"), "")
     unit = next((unit for unit in units if unit.startswith("per")), unit)
-    if not unit and sheet.unit and _sheet_unit_fits(main, sheet):
-        unit = sheet.unit
-    unit = unit or next(iter(units), "")
+    unit = unit or _sheet_unit(main, said.sheet_units) or next(iter(units), "")
     scale = max(part.scale for part in parts)
 
     about_hiv = re.search(r"hiv|aids|\bart\b", words(label))
     # A unit that is not understood, such as "per 100", must not pass for the usual one.
     if main.known and not stated.rest and (about_hiv or not any(map(is_other_cause, who.labels))):
         name, unit = _standard_name(main.ideas, unit)
-        if scale == 1 and unit == PEOPLE and sheet.scale >= 1e3:
-            scale = sheet.scale
+        if scale == 1 and unit == PEOPLE:
+            scale = _sheet_scale(main, said.sheet_units)
         # An unknown header beside a named series may be its standard error as well as a part of it.
         if any(not q.name and not narrows(q.text) for q in who.labels):
             return _series(name, unit if stated.unit or any(o.unit for o in others) else "", who, scale, "")
         return _series(name, unit, who, scale, name)
 
     unit = PEOPLE if unit == "cases" else unit
-    if scale == 1 and unit in ("", PEOPLE) and sheet.scale >= 1e3:
-        scale = sheet.scale
+    if scale == 1 and unit in ("", PEOPLE):
+        scale = _sheet_scale(main, said.sheet_units)
     name = "_".join([label, *(slug(other.unit) for other in others if other.unit.startswith("per"))])
     name += f"_{slug(said.unit)}" if main.known and said.unit else ""
     if main.known and name == label and who == own:

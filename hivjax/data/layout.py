@@ -189,7 +189,7 @@ def _body(sheet: Sheet, top: int, start: int, roles: dict[int, str]) -> tuple[li
     """The rows of data, without sums of areas or years and repeats of the header; and those of prose."""
     header = sheet.rows[top:start]
     years = [i for i, role in roles.items() if role == "year"]
-    body, asides = [], {}
+    body, asides, remarks = [], {}, {}
     for at in range(start, len(sheet.rows)):
         row = sheet.rows[at]
         if years and parse_year(row[years[0]]):
@@ -216,11 +216,13 @@ def _body(sheet: Sheet, top: int, start: int, roles: dict[int, str]) -> tuple[li
                 raise HivjaxError(f"{sheet.at(at, 0)} starts a second table; give each its own sheet or file")
             if not years and any(map(country_code, row[:4])):
                 body.append(at)  # an area with no values
+            elif years:
+                remarks[at] = " ".join(filter(None, row))
         else:
             asides[at] = first
     if not body:
         raise NoTable(f"{sheet} has headers but no rows of numbers; check that it was saved whole")
-    return body, asides
+    return body, asides | {at: text for at, text in remarks.items() if at > body[-1]}
 
 
 def _heads_years(sheet: Sheet, start: int, column: int) -> bool:

@@ -2,6 +2,7 @@
 
 import re
 from functools import lru_cache
+from itertools import pairwise
 from typing import NamedTuple
 
 from hivjax.data.cells import words
@@ -83,6 +84,12 @@ NAMES: dict[frozenset[str], tuple[str, str | None]] = {
         "pmtct pregnant on_art": ("pmtct_on_art", "pmtct_on_art_percent"),
     }.items()
 }
+# In prose, "the nearest thousand" and "two million people" multiply nothing.
+_MULTIPLIER = re.compile(
+    r"(?:^|\b(?:in|are) |[(\[,:;-] ?|\b(?=x ?1))['x ]{0,2}"
+    r"(?:thousands?|millions?|1?,?000'?s|(?<![\d][,:;-])000|1,?000(?=\)|$))\b",
+    re.IGNORECASE,
+)
 CASCADE = frozenset({"diagnosed", "on_art", "suppressed"})
 
 
@@ -113,6 +120,7 @@ class Meaning(NamedTuple):
 
 @lru_cache(maxsize=16384)
 def understand(label: str) -> Meaning:
+    label = re.sub(r"/ ?(?=1(00)?[ ,.]?000\b)", " per ", label)
     text = whole = words(re.sub(r"(?:≥|>=) ?(\d+)", r"\1+", label))
 
     def take(pattern: str) -> re.Match[str] | None:
@@ -136,6 +144,8 @@ def understand(label: str) -> Meaning:
         ideas.discard("plhiv")
     if len(ideas) > 1:
         ideas.discard("population")
+    elif ideas == {"population"} and re.search(r"\bhiv population\b|\bpopulation with hiv\b", whole):
+        ideas = {"plhiv"}
     units = [unit for unit, pattern in _UNITS if take(pattern)]
     scales = [scale for scale, pattern in _SCALES if take(pattern)]
     scales += [100.0] if re.search(r"\bfractions?\b", whole) else []
@@ -157,3 +167,25 @@ def understand(label: str) -> Meaning:
         groups[0] if len(groups) == 1 else "",
         " ".join(left),
     )
+
+
+@lru_cache(maxsize=4096)
+def multipliers(prose: str) -> tuple[tuple[frozenset[str], float], ...]:
+    """Each multiplier that a title or note states, with the counts that it is said of, if any."""
+    ends = [found.end() for found in _MULTIPLIER.finditer(prose)]
+    # "Thousands of people" is a unit, and "thousands of lives were saved" is not.
+    tails = {end: re.split(r"[,;.()]", prose[end:])[0] for end in ends}
+    ends = [end for end, tail in tails.items() if not (tail.startswith(" of ") and understand(tail).rest)]
+    if not ends and not understand(prose).rest:
+        ends = [len(prose)]
+    stated = []
+    for start, end in pairwise([0, *ends]):
+        clause = prose[start:end]
+        if (scale := understand(clause).scale) >= 1e3:
+            ideas = (understand(part).ideas for part in re.split(r"[,;]| and ", clause))
+            stated.append((frozenset(name for each in ideas for name in counts_of(each)), scale))
+    return tuple(stated)
+
+
+def counts_of(ideas: frozenset[str]) -> frozenset[str]:
+    return frozenset(NAMES[ideas][:1]) if ideas in NAMES else ideas

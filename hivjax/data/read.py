@@ -10,11 +10,11 @@ import pandas as pd
 
 from hivjax.data import areas
 from hivjax.data.areas import Label
-from hivjax.data.cells import Number, clean
+from hivjax.data.cells import Number, brief, clean
 from hivjax.data.description import Description
 from hivjax.data.extract import read_sheet
 from hivjax.data.layout import NoTable
-from hivjax.data.meaning import PERCENT, understand
+from hivjax.data.meaning import PEOPLE, PERCENT, understand
 from hivjax.data.records import Extract, Record
 from hivjax.data.saved import COLUMNS, is_saved, read_saved
 from hivjax.data.sheets import load
@@ -61,6 +61,7 @@ def read_data(
     """
     files = _as_files(paths)
     given = Description(indicator, decimal, columns or {}, translate or {}, unit, as_of)
+    given.area = _only_area(area)
     if unit and len(files) > 1 and understand(unit).unit != PERCENT:
         raise HivjaxError(
             f"unit={unit!r} would apply to every file; give it in columns, as in {{'all': 'plhiv ({unit})'}}"
@@ -84,8 +85,14 @@ def read_data(
     kept = [(key[0], record) for key in sorted(series) for record in _merge(key[0], series[key], preferred)]
     _check_numbers([record for _, record in kept])
     _warn_of_remarks([record for _, record in kept])
+    _warn_of_small_totals(kept)
     _warn_of_splices(kept)
     return pd.DataFrame([_row(place, record) for place, record in kept], columns=list(COLUMNS))
+
+
+def _only_area(area: str | Sequence[str] | None) -> str:
+    only = area[0] if isinstance(area, list | tuple) and len(area) == 1 else area
+    return only if isinstance(only, str) else ""
 
 
 def _as_files(paths: FilePath | Iterable[FilePath]) -> list[Path]:
@@ -179,7 +186,7 @@ def _merge(place: Label, records: list[Record], preferred: Path | None) -> list[
         if first.sheet.path == record.sheet.path:
             fix = "remove one" if first.sheet is record.sheet else "set sheet to the one to read"
         raise HivjaxError(
-            f"{first.place} and {record.place} disagree on {record.series.indicator} "
+            f"{first.place} and {record.place} disagree on {brief(record.series.indicator)} "
             f"{f'for {place.name} ' if place.name else ''}in {record.year}, or on its bounds; {fix}"
         )
     return [by_year[year] for year in sorted(by_year)]
@@ -191,7 +198,7 @@ def _check_numbers(records: list[Record]) -> None:
         series, (value, lower, upper) = record.series, _numbers(record)
         if series.standard and (value.value < 0 or (series.unit == PERCENT and value.value > 100)):
             raise HivjaxError(
-                f"{record.place} is impossible for {series.indicator}; "
+                f"{record.place} is impossible for {brief(series.indicator)}; "
                 "correct it, or leave it empty if it stands for a missing value"
             )
         if _certainly_above(lower, value) or _certainly_above(value, upper):
@@ -213,6 +220,27 @@ def _warn_of_remarks(records: list[Record]) -> None:
             f"{noted[0].place} is read as everyone's, but has the note {noted[0].remark[:200]!r} "
             f"({len(noted)} such in all); check whom it counts before fitting"
         )
+
+
+def _warn_of_small_totals(kept: list[tuple[Label, Record]]) -> None:
+    """A row whose sex is "NA" may be the total, or those whose sex is not known."""
+    counts = [
+        (place, r)
+        for place, r in kept
+        if r.series.unit == PEOPLE and r.series.standard and not r.series.labels
+    ]
+    totals = {(place, r.series.indicator, r.year): r for place, r in counts if r.series.age_group == "all"}
+    for place, part in counts:
+        total = totals.get((place, part.series.measure, part.year))
+        if total and total is not part and total.sheet is part.sheet:
+            whole, some = _numbers(total)[0], _numbers(part)[0]
+            # Published figures are rounded, each on its own.
+            if _certainly_above(some, whole._replace(value=1.2 * whole.value)):
+                warn(
+                    f"{total.place} is read as everyone's {total.series.indicator}, but is less than "
+                    f"{part.series.indicator}; if it is only a part, give it a label"
+                )
+                return
 
 
 def _warn_of_splices(kept: list[tuple[Label, Record]]) -> None:

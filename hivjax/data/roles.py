@@ -24,6 +24,13 @@ _WORLD_REGION = re.compile(
     r"|^(afro?|amro?|emro?|euro?|searo?|wpro?|esa|wca|ssa|lac|mena|eeca)$"
 )
 _VAGUE = ("region", "region name", "setting", "area", "location", "date", "time", "period", "measure")
+_CODED = re.compile(
+    r"(\w+ )?(urban|rural|residence|wealth|education|marital|race|ethnicity|religion|occupation|risk|status"
+    r"|age ?(cat|gp|class)|category|class|type|decile|tertile|strata|cohort|arm|site|zone|region|province"
+    r"|sex[oe]|genero|edad|idade"
+    r"|district|male|female|pregnant|circumcised)( (index|level|status|group|cat|category))?"
+)
+_PROVENANCE = re.compile(r"((data|estimation|model) )?(methods?|methodology|version|release|quality|model)")
 _TESTED = re.compile(r"n|(num|number|no|n) tested|tested|denominator|respondents|participants")
 
 
@@ -80,8 +87,25 @@ def settle_roles(
         others = [c for c in values if not (understand(c.label).nameless or understand(c.label).known)]
         labels["subgroup"] += [c.index for c in others if (found := cells(c.index)) and _are_codes(found)]
         values = [c for c in values if c not in others]
+    if any(understand(c.label).known for c in values):
+        # Under "wealth" or "urban", single digits beside a named series are codes.
+        coded = [c for c in values if not (c.year or c.bound) and _CODED.fullmatch(words(c.label))]
+        coded = [c for c in coded if all(re.fullmatch(r"\d(\.0)?", cell) for cell in cells(c.index))]
+        labels["subgroup"] += [c.index for c in coded]
+        values = [c for c in values if c not in coded]
+    _settle_provenance(rows, names, labels)
     labels["subgroup"].sort()
     return [c for c in values if c.index or c.year or c.bound or c.label]
+
+
+def _settle_provenance(rows: list[list[str]], names: list[str], labels: Columns) -> None:
+    """A method or a version is a note, unless it is all that tells two rows apart."""
+    found = [i for i in labels["subgroup"] if _PROVENANCE.fullmatch(words(names[i]))]
+    roles = ("area", "code", "year", "indicator", "unit", "subgroup")
+    keys = [i for role in roles for i in labels[role] if i not in found]
+    if found and len({tuple(row[i] for i in keys) for row in rows}) == len(rows):
+        labels["subgroup"] = [i for i in labels["subgroup"] if i not in found]
+        labels["note"] += found
 
 
 def _id_role(column: ValueColumn, names: list[str]) -> str | None:

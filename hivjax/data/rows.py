@@ -4,17 +4,18 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import cache
+from itertools import accumulate, pairwise
 from typing import NamedTuple
 
-from hivjax.data.areas import Label
-from hivjax.data.cells import is_missing, is_number, words
+from hivjax.data.areas import Label, country_code
+from hivjax.data.cells import brief, is_missing, is_number, words
 from hivjax.data.description import Description
 from hivjax.data.headers import split_bound
 from hivjax.data.indicators import Wording, name_series
 from hivjax.data.layout import Layout
 from hivjax.data.meaning import understand
 from hivjax.data.sheets import Sheet
-from hivjax.data.titles import NOTE, read_name, read_note, read_title, subject
+from hivjax.data.titles import NOTE, Prose, read_name, read_note, read_title, subject
 from hivjax.data.who import Qualifier, Who, is_blank, narrows, who_of
 from hivjax.errors import HivjaxError, warn
 
@@ -44,12 +45,25 @@ class Setting(NamedTuple):
     guessed: bool  # whether that is only the file's name
     qualifiers: tuple[Qualifier, ...]
     notes: tuple[Qualifier, ...]
-    unit: str
+    units: tuple[str, ...]
 
 
 def _area_words(sheet: Sheet, layout: Layout) -> frozenset[str]:
     names = {sheet.rows[at][i] for i in layout.labels.get("area", ()) for at in layout.body}
     return frozenset(word for name in names for word in words(name).split())
+
+
+def _read_title(sheet: Sheet, title: str, areas: frozenset[str], asked: str) -> Prose:
+    """With no area column, a place other than the one asked for may be a part of it."""
+    found = read_title(title, areas)
+    code = country_code(found.place)
+    other_country = code and asked and code != country_code(asked)
+    if other_country or (found.place and not code and not asked):
+        warn(
+            f"{sheet}: the title names {brief(found.place)!r}, but the table has no area column; "
+            f"if the numbers are for that place, set area to {brief(found.place)!r}"
+        )
+    return read_title(title, frozenset(words(asked).split())) if asked and not areas else found
 
 
 def read_setting(sheet: Sheet, layout: Layout, given: Description, rows: list[RowLabels]) -> Setting:
@@ -61,7 +75,7 @@ def read_setting(sheet: Sheet, layout: Layout, given: Description, rows: list[Ro
     if any(map(NOTE.match, titles)):
         notes += [title for title in titles if title.endswith(".")]  # a note's further lines
     named = next((title for title in titles if understand(title).known), "")
-    prose = {text: read_title(text, areas) for text in titles if text not in notes}
+    prose = {text: _read_title(sheet, text, areas, given.area) for text in titles if text not in notes}
     noted = {text: read_note(text) for text in notes}
     for text, found in (prose | noted).items():
         undo = f"if it is about everyone, set translate to {{{text!r}: 'all'}}"
@@ -99,7 +113,8 @@ def read_setting(sheet: Sheet, layout: Layout, given: Description, rows: list[Ro
         qualifiers += new
         units.append(unit)
     kept = tuple(each for found in noted.values() for each in found.qualifiers)
-    return Setting(indicator, guessed, tuple(qualifiers), kept, given.unit or next(filter(None, units), ""))
+    stated = (given.unit,) if given.unit else tuple(filter(None, units))
+    return Setting(indicator, guessed, tuple(qualifiers), kept, stated)
 
 
 def _is_news(qualifier: Qualifier, heard: list[Who], said: set[Qualifier]) -> bool:
@@ -134,6 +149,39 @@ def _merged_cells(sheet: Sheet, layout: Layout, column: int) -> bool:
     return bool(same_series) and not filled & blank
 
 
+def _label_cells(sheet: Sheet, layout: Layout, column: int) -> dict[int, str]:
+    """A column's labels by row, with those spelt out that only the whole column explains."""
+    cells = {at: sheet.rows[at][column] for at in layout.body}
+    held = {text.upper() for text in set(cells.values())}
+    spelt = {"?": "unknown"}
+    if "H" in held and words(layout.headers[column]).startswith(("sex", "gen")):
+        spelt |= {"H": "men", "M": "women"}  # hombre and mujer
+    if re.fullmatch(r"key populations?|kp", words(layout.headers[column])):
+        groups = [understand(text).group for text in held - {"", "ALL", "TOTAL"}]
+        if len(groups) > 1 and all(groups):  # their total is not everyone
+            spelt |= dict.fromkeys(("ALL", "TOTAL"), "all key populations")
+    if "" in held and cells[layout.body[0]]:
+        down = dict(zip(cells, accumulate(cells.values(), lambda above, text: text or above), strict=True))
+        roles = ("indicator", "indicator_code", "area", "code", "year", "unit", "subgroup", "first_age")
+        others = [i for role in roles for i in layout.labels.get(role, ()) if i != column]
+        keys = {at: tuple(sheet.rows[at][i] for i in others) for at in cells}
+        blanks = [keys[at] for at in cells if not cells[at]]
+        # As under merged cells: each label is written once, and filling it down repeats no row.
+        once = not any(cells[at] == down[above] for above, at in pairwise(cells))
+        fits = once and len({(down[at], keys[at]) for at in cells}) == len(cells)
+        if fits and len(set(blanks)) < len(blanks):  # they cannot all be totals
+            warn(f"{sheet}: each empty cell under {brief(layout.headers[column])!r} takes the label above it")
+            cells = down
+        elif _merged_cells(sheet, layout, column) or (fits and _blanks_follow_each_label(cells, down)):
+            spelt[""] = "not stated"
+    return {at: spelt.get(text.upper(), text) for at, text in cells.items()}
+
+
+def _blanks_follow_each_label(cells: dict[int, str], down: dict[int, str]) -> bool:
+    followed = {down[at] for at in cells if not cells[at]}
+    return len(followed) > 1 and followed == set(down.values())
+
+
 def labelled_rows(sheet: Sheet, layout: Layout) -> Iterator[tuple[int, Label, RowLabels]]:
     def cell(at: int, role: str) -> str:
         columns = layout.labels.get(role)
@@ -145,7 +193,7 @@ def labelled_rows(sheet: Sheet, layout: Layout) -> Iterator[tuple[int, Label, Ro
     bounded = {i for i in subgroups if _holds_bounds(held[i])}
     # "Observed" says nothing beside "Projected", but tells two series apart beside "Modelled".
     rivals = {i for i in subgroups if sum(bool(_PAST.fullmatch(words(text))) for text in held[i]) > 1}
-    merged = {i for i in subgroups if i not in bounded and _merged_cells(sheet, layout, i)}
+    spelt = {i: _label_cells(sheet, layout, i) for i in subgroups if i not in bounded}
     areas = _area_words(sheet, layout)
 
     @cache
@@ -164,7 +212,7 @@ def labelled_rows(sheet: Sheet, layout: Layout) -> Iterator[tuple[int, Label, Ro
             if _PROJECTED.fullmatch(words(text)):
                 projected = True
             elif not (_STAGE.fullmatch(words(text)) or (i not in rivals and _PAST.fullmatch(words(text)))):
-                qualifiers.append(Qualifier(layout.headers[i], text or "not stated" * (i in merged)))
+                qualifiers.append(Qualifier(layout.headers[i], text))
         if not (is_blank(first_age) and is_blank(last_age)):
             first, last = (age.removesuffix(".0") for age in (first_age, last_age))
             open_ended = is_blank(last) or (last.isdigit() and int(last) >= 99)
@@ -193,9 +241,8 @@ def labelled_rows(sheet: Sheet, layout: Layout) -> Iterator[tuple[int, Label, Ro
         notes = tuple(
             row[i] for i in prose if not row[i].isdigit() and not re.match(r"\d{4}", layout.headers[i])
         )
-        labels = describe(
-            tuple(cell(at, role) for role in roles), tuple(row[i] for i in subgroups), notes, section
-        )
+        texts = tuple(spelt[i][at] if i in spelt else row[i] for i in subgroups)
+        labels = describe(tuple(cell(at, role) for role in roles), texts, notes, section)
         for role, given in (("area", any(area)), ("indicator", cell(at, "indicator") or labels.indicator)):
             if not given and role in in_use and any(is_number(row[c.index]) for c in layout.values):
                 raise HivjaxError(
@@ -207,10 +254,11 @@ def labelled_rows(sheet: Sheet, layout: Layout) -> Iterator[tuple[int, Label, Ro
 def _sections(sheet: Sheet, layout: Layout) -> list[tuple[int, str]]:
     """Subheadings, last first. Among areas, a name alone on its row is an area with no values."""
     found = []
+    # Among indicators, it is a subheading if the table opens with one.
+    opens = min(layout.asides, default=layout.body[0]) < layout.body[0]
     for at, text in layout.asides.items():
-        is_area = any(
-            sheet.rows[at][i] for role in ("area", "indicator") for i in layout.labels.get(role, ())
-        )
+        roles = ("area",) if opens and not understand(text).ideas else ("area", "indicator")
+        is_area = any(sheet.rows[at][i] for role in roles for i in layout.labels.get(role, ()))
         ends = words(text) in ("all", "total", "both sexes", "all ages")
         if not NOTE.match(text) and (not is_area or ends or understand(text).narrows or narrows(text)):
             found.append((at, text))

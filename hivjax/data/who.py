@@ -18,11 +18,18 @@ NARROWING = re.compile(
     r"\b(among(st)?|only|exclud\w+|except|urban|rural|pregnan\w+|antenatal|anc|key populations?|migrants?"
     r"|refugees?|patients|attendees|donors|students|workers|drivers|soldiers|military|infants|\w{3,}men"
     r"|(un)?circumcised|married|black|white|hispanic|indigenous|heterosexuals?|homeless|communities|quintile|scenario"
+    r"|prisons?|fisher\w+|miners|truckers|agyw|femmes|hommes|adultes|enfants|mujeres|hombres|adultos|ninos"
+    r"|mulheres|homens|criancas|gestantes|embarazadas"
     rf"|cumulative|per \d+|per million)\b|{OTHER_CAUSE.pattern}"
+)
+# Numbers in these would pass for people.
+_ODD_MULTIPLE = re.compile(
+    r"\b(in (tens|hundreds|lakhs?|crores?|billions)|e[nm] mil(liers|lions|es|lones|hares|hoes))\b"
 )
 _TOTAL = re.compile(
     r"t|btsx|sex btsx|both( genders)?|overall|everyone|national|nationwide|(grand )?totale?|tous|todos|ambos"
-    r"|semua|(all|total|whole|general|entire) populations?|(age ?group )?years ?all"
+    r"|ensemble|deux sexes|ambos (os )?sexos|semua"
+    r"|(all|total|whole|general|entire) populations?|(age ?group )?years ?all"
     r"|all (races|ethnicities|races ethnicities|sexes|genders|areas|regions|(\w+ )?(categories|groups))"
 )
 _BLANK = re.compile(r"[\W_]*|#?n[./]?a\.?|nan|null|not applicable", re.IGNORECASE)
@@ -149,6 +156,8 @@ def adds_to(note: str, who: Who) -> bool:
 
 def narrows(text: str) -> bool:
     """Whether prose has a word for a part of a population, other than a sex, an age or a key population."""
+    if _ODD_MULTIPLE.search(words(text)):
+        return True
     meaning = understand(text)
     said = meaning.rest + (" pregnant" if "pregnant" in meaning.ideas else "")
     if meaning.narrows:

@@ -12,6 +12,7 @@ from typer.testing import CliRunner
 
 from hivjax.cli.app import app
 from hivjax.data import describe_data, read_data
+from hivjax.data.cells import clean, words
 from hivjax.errors import HivjaxError, HivjaxWarning
 from hivjax.report.saved import write_table
 from hivjax.study.fit_section import FitSection
@@ -284,3 +285,105 @@ def test_no_qualifying_title_leaves_a_part_with_a_plain_name(save, seed):
     for _ in range(15):
         rows = [[rng.choice(TITLES).format(rng.choice(PEOPLE))], *plain_table(rng)]
         assert not plain_values(save, rows), rows
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("year,plhiv\n2020,400\nNote: rounded to the nearest thousand", {"plhiv": 400}),
+        ("Reaching millions: HIV report\nyear,plhiv\n2020,400", {"plhiv": 400}),
+        ("Population in millions\nyear,population,plhiv\n2020,2,400", {"plhiv": 400, "population": 2e6}),
+        (
+            "year,population,plhiv\n2020,2,4\nNote: population in millions. PLHIV in thousands",
+            {"plhiv": 4e3, "population": 2e6},
+        ),
+        (
+            "PLHIV and AIDS deaths ('000)\nyear,plhiv,AIDS deaths\n2020,2,1",
+            {"plhiv": 2e3, "aids_deaths": 1e3},
+        ),
+        ("year,plhiv\n2020,4\nNote: in lakhs", {"plhiv_note_in_lakhs": 4}),
+        ("HIV cases and rates per 100000\nyear,diagnoses\n2020,400", {"diagnoses": 400}),
+        ("year,prevalence (‰)\n2020,35", {"prevalence_per_1000": 35}),
+        ("year,indicator,unit,value\n2020,incidence,/100000,35", {"incidence_per_100000": 35}),
+        ("year,edad,plhiv\n2020,15 a 24,4", {"plhiv_15_24": 4}),
+        ("year,plhiv\n2020,4\nNote: it has resulted in thousands of orphans", {"plhiv": 4}),
+        ("Thousands of people\nyear,plhiv\n2020,4", {"plhiv": 4e3}),
+        (
+            "year,plhiv\n2020,4\n* Adults including pregnant women",
+            {"plhiv_adults_including_pregnant_women": 4},
+        ),
+        ("year,HIV population\n2020,400", {"plhiv": 400}),
+        ("year,group,population\n2020,People with HIV,400", {"population_people_with_hiv": 400}),
+        ("year,wealth,plhiv\n2020,1,400", {"plhiv_wealth_1": 400}),
+        ("year,sexo,plhiv\n2020,H,4\n2020,M,6", {"plhiv_men": 4, "plhiv_women": 6}),
+        ("year,sex,plhiv\n2020,Male,4\n2020,?,1", {"plhiv_men": 4, "plhiv_sex_unknown": 1}),
+        ("sex,year,plhiv\nMale,2020,4\n,2021,5\nFemale,2020,6\n,2021,7", {"plhiv_men": 5, "plhiv_women": 7}),
+        (
+            "sex,year,plhiv\nMale,2019,4\n,2020,5\nFemale,2020,6\n,2021,7",
+            {"plhiv_men": 4, "plhiv_women": 6, "plhiv_sex_not_stated": 7},
+        ),
+        (
+            "year,key population,plhiv\n2020,All,3\n2020,MSM,1\n2020,PWID,2",
+            {"plhiv_all_key_populations": 3, "plhiv_msm": 1, "plhiv_pwid": 2},
+        ),
+        ("indicator,2019,2020\nNairobi,,\nplhiv,4,5", {"plhiv_nairobi": 5}),
+        ("year,plhiv\n2020,4\nScope,Women only", {"plhiv_scope_women_only": 4}),
+        ("year,plhiv\n2020,4\nNote: includes children", {"plhiv": 4}),
+        ("Spectrum model outputs\nyear,plhiv,method\n2020,4,EPP", {"plhiv": 4}),
+        ("year,plhiv,method\n2020,4,EPP\n2020,5,CSAVR", {"plhiv_epp": 4, "plhiv_csavr": 5}),
+    ],
+)
+def test_sheets_as_people_make_them(save, text, expected):
+    assert latest(save(text)) == expected
+
+
+@pytest.mark.parametrize("name", ["plhiv_15-49", "prisons", "syphilis", "femmes"])
+def test_a_part_in_the_name_of_a_file(save, name):
+    assert "plhiv" not in latest(save("year,plhiv\n2020,4", f"{name}.csv"))
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        ("HIV in Nairobi\nyear,plhiv\n2020,4", "set area to 'Nairobi'"),
+        ("year,plhiv\n2020,4\nNote: data are for Nairobi county", "Nairobi county"),
+        ("year,sex,plhiv\n2020,Male,40\n2020,NA,1", "less than plhiv_men"),
+        ("Population in millions\nyear,population,plhiv\n2020,2,400", "does not name plhiv"),
+    ],
+)
+def test_doubts_are_announced(save, text, warning):
+    with pytest.warns(HivjaxWarning, match=warning):
+        read_data(save(text))
+
+
+def test_a_place_in_a_title_is_the_area_or_a_part_of_it(save):
+    path = save("HIV in Nairobi\nyear,plhiv\n2020,4")
+    assert latest(path, area="nairobi") == {"plhiv": 4}
+    assert latest(path, area="Kenya") == {"plhiv_hiv_in_nairobi": 4}
+    with pytest.warns(HivjaxWarning, match="set area to 'Malawi'"):
+        read_data(save("HIV in Malawi\nyear,plhiv\n2020,4"), area="Kenya")
+
+
+def test_a_refusal_takes_countries_for_the_areas(save):
+    with pytest.raises(HivjaxError, match="ou=area"):
+        read_data(save("ou,kind,by,fy,result\nKenya,Routine,a,2020,40\nKenya,Campaign,a,2020,20"))
+
+
+def test_a_refusal_knows_sexes_in_other_languages(save):
+    with pytest.raises(HivjaxError, match="sexo=sex"):
+        read_data(save("ano;cidade;sexo;casos\n2020;Recife;Masculino;40\n2020;Recife;Feminino;20"))
+
+
+@pytest.mark.parametrize("marks", ["\u0301\u0316", "\u0f73", "\u0301\u200b\u0316", "\uff9e\u0301"])
+def test_long_runs_of_accents_are_cut_before_they_are_sorted(marks):
+    assert len(clean("a" + marks * 30000)) < 100
+    assert words("a" + marks * 30000) == "a"
+
+
+@pytest.mark.parametrize(
+    "text", ["year,plhiv,group\n2020,-4,{}", "year,indicator,value,lower\n2020,plhiv,4,3\n2020,{},,3"]
+)
+def test_errors_cut_long_labels_short(save, text):
+    with pytest.raises(HivjaxError, match=r"impossible for|as a bound of") as error:
+        read_data(save(text.format("long " * 400)))
+    assert len(str(error.value)) < 300
