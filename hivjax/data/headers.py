@@ -14,8 +14,8 @@ _ROLES = {
     "code": r"code|fips|iso ?(alpha)? ?[23]?( alpha)?( code)?|alpha 3 code|spatial dim value code"
     rf"|{_PLACE} (code|id|iso ?3?)",
     # Bookkeeping, which says nothing of who is counted.
-    "ignored": r"ignored?|dataflow|formatted|language|precision|rank|level rank|.* order|sdrid|is (total"
-    r"|preferred|latest year)"
+    "ignored": r"ignored?|dataflow|formatted|precision|rank|level rank|sdrid|is (total|preferred"
+    r"|latest year)|(indicator|characteristic|sort|display|row|column) order"
     r"|(alpha 2|numeric|dhs country|sdmx|m49) code|fact value (numeric.*|translation id)|date modified"
     r"|parent .*|survey year label|use data in fit|lat(itude)?|lon(g|gitude)?|url|link",
     # Prose, which may.

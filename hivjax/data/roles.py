@@ -27,10 +27,11 @@ _VAGUE = ("region", "region name", "setting", "area", "location", "date", "time"
 _CODED = re.compile(
     r"(\w+ )?(urban|rural|residence|wealth|education|marital|race|ethnicity|religion|occupation|risk|status"
     r"|age ?(cat|gp|class)|category|class|type|decile|tertile|strata|cohort|arm|site|zone|region|province"
-    r"|sex[oe]|genero|edad|idade"
+    r"|sex[oe]|genero|edad|idade|order"
     r"|district|male|female|pregnant|circumcised)( (index|level|status|group|cat|category))?"
 )
 _PROVENANCE = re.compile(r"((data|estimation|model) )?(methods?|methodology|version|release|quality|model)")
+_FILE_LANGUAGE = re.compile(r"[a-z]{2}", re.IGNORECASE)  # a code, as in WHO's files; a name may be a people's
 _TESTED = re.compile(r"n|(num|number|no|n) tested|tested|denominator|respondents|participants")
 
 
@@ -137,6 +138,8 @@ def _role_from_cells(column: ValueColumn, cells: set[str], labels: Columns) -> s
     """The role of a column of labels whose header is missing or not known."""
     if not cells:
         return None
+    if words(column.label) == "language" and len(cells) == 1 and _FILE_LANGUAGE.fullmatch(min(cells)):
+        return "ignored"
     if all(is_number(cell) or is_missing(cell) for cell in cells) and any(map(is_number, cells)):
         return "subgroup" if column.label and _are_codes(cells) else None
     if all(not split_bound(cell)[1] for cell in cells):

@@ -156,10 +156,15 @@ def _label_cells(sheet: Sheet, layout: Layout, column: int) -> dict[int, str]:
     spelt = {"?": "unknown"}
     if "H" in held and words(layout.headers[column]).startswith(("sex", "gen")):
         spelt |= {"H": "men", "M": "women"}  # hombre and mujer
-    if re.fullmatch(r"key populations?|kp", words(layout.headers[column])):
-        groups = [understand(text).group for text in held - {"", "ALL", "TOTAL"}]
-        if len(groups) > 1 and all(groups):  # their total is not everyone
+    parts, header = held - {"", "ALL", "TOTAL"}, layout.headers[column]
+    if len(parts) > 1 and all(understand(text).group for text in parts):
+        if re.fullmatch(r"key populations?|kp", words(header)):  # their total is not everyone
             spelt |= dict.fromkeys(("ALL", "TOTAL"), "all key populations")
+        elif total := next((text for text in cells.values() if text.upper() == "TOTAL"), ""):
+            warn(
+                f"{sheet}: {total!r} under {brief(header)!r} is read as everyone; if it is that of the key "
+                f"populations beside it, set translate to {{{total!r}: 'all key populations'}}"
+            )
     if "" in held and cells[layout.body[0]]:
         down = dict(zip(cells, accumulate(cells.values(), lambda above, text: text or above), strict=True))
         roles = ("indicator", "indicator_code", "area", "code", "year", "unit", "subgroup", "first_age")

@@ -387,3 +387,21 @@ def test_errors_cut_long_labels_short(save, text):
     with pytest.raises(HivjaxError, match=r"impossible for|as a bound of") as error:
         read_data(save(text.format("long " * 400)))
     assert len(str(error.value)) < 300
+
+
+@pytest.mark.parametrize("column", ["Language,Luo", "Birth order,First", "Birth order,1"])
+def test_labels_that_look_like_bookkeeping_are_kept(save, column):
+    header, cell = column.split(",")
+    (name,) = latest(save(f"country,year,{header},plhiv\nKenya,2020,{cell},500"))
+    assert name.startswith("plhiv_")
+
+
+def test_a_files_own_language_is_no_label(save):
+    assert latest(save("country,year,Language,plhiv\nKenya,2020,EN,500")) == {"plhiv": 500}
+
+
+def test_a_total_beside_key_populations_alone_is_announced(save):
+    path = save("year,population,plhiv\n2020,FSW,25\n2020,MSM,18\n2020,Total,43")
+    with pytest.warns(HivjaxWarning, match="is read as everyone"):
+        read_data(path)
+    assert "plhiv" not in latest(path, translate={"Total": "all key populations"})
