@@ -24,3 +24,15 @@ def compiles():
     monitoring.register_event_duration_secs_listener(listen)
     yield seen
     monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture(autouse=True)
+def room_for_more_programs(request):
+    """Compiled programs stay mapped in memory, and Linux by default allows a process 65,530 mappings."""
+    yield
+    mappings = Path("/proc/self/maps")
+    is_slow = request.node.get_closest_marker("slow")
+    if is_slow and mappings.exists() and mappings.read_bytes().count(b"\n") > 45_000:
+        import jax
+
+        jax.clear_caches()
