@@ -11,7 +11,7 @@ import numpy as np
 from hivjax.core.calibration import Calibration, Series
 from hivjax.core.model import Model
 from hivjax.errors import HivjaxError, warn
-from hivjax.models._national_curves import Curve
+from hivjax.models._curves import Curve
 from hivjax.models._table import ASSUMED, Row
 
 START = 1989  # published series begin with the year 1990
