@@ -9,7 +9,7 @@ from hivjax.errors import HivjaxError, suggest
 if TYPE_CHECKING:
     from hivjax.core.model import Model
 
-NAMES = ("media_awareness", "media_treatment", "aware_sica", "seiat", "screen_treat", "national")
+NAMES = ("media_awareness", "media_treatment", "aware_sica", "seiat", "screen_treat", "national", "populations")
 # Made-up data from `national`, in the shape of published estimates, for examples and tests.
 SIMULATED_COUNTRY = Path(__file__).with_name("simulated_country.csv")
 

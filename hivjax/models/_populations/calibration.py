@@ -1,0 +1,6 @@
+class Calibrator:
+    def __init__(self, strata):
+        pass
+
+    def __call__(self, model, data):
+        pass
