@@ -16,6 +16,7 @@ services.provide(
     formulas_latex="hivjax.report.formulas.latex:document",
     formulas_markdown="hivjax.report.formulas.notebook:markdown",
     catalogue="hivjax.models",
+    read_programmes="hivjax.study.programmes_reader:read_programmes",
     read_data="hivjax.data:read_data",
 )
 
@@ -39,6 +40,8 @@ if TYPE_CHECKING:
     from hivjax.core.parts import Flow as Flow
     from hivjax.core.parts import Spread as Spread
     from hivjax.core.parts import Total as Total
+    from hivjax.core.programmes import Programme as Programme
+    from hivjax.core.programmes import Programmes as Programmes
     from hivjax.core.sampling import sample as sample
     from hivjax.data import read_data as read_data
     from hivjax.economics import frontier as frontier
@@ -54,6 +57,7 @@ if TYPE_CHECKING:
     from hivjax.planning import Plan as Plan
     from hivjax.planning import Target as Target
     from hivjax.planning import plan as plan
+    from hivjax.programmes import with_programmes as with_programmes
     from hivjax.report.views import plot as plot
     from hivjax.report.views import summary as summary
     from hivjax.symbolic.derivation import derive as derive
@@ -75,6 +79,9 @@ _HOMES = {
     "Flow": "core.parts",
     "Spread": "core.parts",
     "Total": "core.parts",
+    "Programme": "core.programmes",
+    "Programmes": "core.programmes",
+    "with_programmes": "programmes",
     "sample": "core.sampling",
     "read_data": "data",
     "frontier": "economics",

@@ -1,6 +1,7 @@
 """Reading names of cells, such as `I[FSW]`, `I[FSW,acute]` and `I[stage=acute]`."""
 
 import itertools
+import re
 from collections.abc import Iterable, Mapping, Sequence
 
 from hivjax.errors import HivjaxError, suggest
@@ -8,6 +9,12 @@ from hivjax.errors import HivjaxError, suggest
 
 def variable_of(name: str) -> str:
     return name.partition("[")[0].strip()
+
+
+def split_names(text: str, mark: str) -> list[str]:
+    """Split at each mark that is outside square brackets, since a label may hold any."""
+    cuts = [found.start() for found in re.finditer(rf"\[[^][]*]|{re.escape(mark)}", text) if found[0] == mark]
+    return [text[first + 1 : last] for first, last in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
 
 
 def broadest_first(names: Iterable[str]) -> list[str]:

@@ -9,8 +9,8 @@ from pathlib import Path
 ROOT = Path(__file__).parent.parent
 LAYERS = [
     *("errors", "settings", "units", "names", "subgroups", "status", "files", "services"),
-    *("compiler", "core", "solvers", "execution", "control", "planning", "fitting", "analysis"),
-    *("symbolic", "economics", "data", "models", "report", "study", "cli", "__main__"),
+    *("compiler", "core", "solvers", "execution", "programmes", "control", "planning", "fitting"),
+    *("analysis", "symbolic", "economics", "data", "models", "report", "study", "cli", "__main__"),
 ]
 FILES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path

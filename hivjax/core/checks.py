@@ -9,6 +9,7 @@ import numpy as np
 from hivjax.core.axes import PARTNER
 from hivjax.core.definition import Definition
 from hivjax.core.parts import Control, Total, finite_number
+from hivjax.core.programmes import Programmes
 from hivjax.core.system import System
 from hivjax.core.values import read_value, variable_for
 from hivjax.errors import HivjaxError, suggest, warn
@@ -30,6 +31,10 @@ def mapping(value: Any, what: str) -> dict[str, Any]:
     if not hasattr(value, "keys"):
         raise HivjaxError(f"{what} is a {type(value).__name__}; give a dict from name to value")
     return dict(value)
+
+
+def programmes(given: Any) -> Programmes | None:
+    return given if given is None or isinstance(given, Programmes) else Programmes(given)
 
 
 def lists(model: Definition) -> dict[str, Any]:

@@ -7,6 +7,7 @@ from typing import Any
 from hivjax.core.axes import Axis
 from hivjax.core.calibration import Calibration
 from hivjax.core.parts import Control, Flow, Rate, Total
+from hivjax.core.programmes import Programmes
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -28,6 +29,7 @@ class Definition:
     infected: Sequence[str] | None = None
     may_be_negative: Sequence[str] = ()
     calibration: Callable[[Any, Any], Calibration] | None = None
+    programmes: Programmes | None = None
     time_unit: str = "year"
     description: str = ""
     source: str = ""

@@ -37,7 +37,10 @@ _MAPPINGS = (
     *("uncertainty", "units", "descriptions", "sources"),
 )
 _CHANGED = "changed from the original model"
-_OUTSIDE_EQUATIONS = {"parameters", "initial", "uncertainty", "units", "descriptions", "sources", "assumed"}
+_OUTSIDE_EQUATIONS = {
+    *("parameters", "initial", "uncertainty", "programmes"),
+    *("units", "descriptions", "sources", "assumed"),
+}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -63,6 +66,7 @@ class Model(Definition):
         infected: The states that hold infected people, where the flows alone would mislead.
         may_be_negative: States such as a balance. Any other that goes negative is warned of.
         calibration: `calibration(model, data)` returns the `Calibration` that `fit` uses by default.
+        programmes: The `Programmes` that `with_programmes` attaches by default. They change no equation.
         time_unit, description, source, notes: Text about the whole model.
         units, descriptions, sources: Text about each state, parameter, control or output, by name.
         assumed: The names whose values have no source. They are marked wherever they are shown.
@@ -78,6 +82,7 @@ class Model(Definition):
         fields = vars(self)
         fields.update({name: checks.mapping(fields[name], name) for name in _MAPPINGS})
         fields["axes"] = read_axes(self.axes, "axes")
+        fields["programmes"] = checks.programmes(self.programmes)
         fields.update(checks.lists(self))
         fields.update(checks.numbers(self))
         fields.update({name: FrozenDict(fields[name]) for name in _MAPPINGS})

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from hivjax.core import checks
+from hivjax.core.estimates import Estimate
 from hivjax.core.model import Model, require_model
 from hivjax.core.parts import Spread, finite_number, whole_number
 from hivjax.core.values import cells_of
@@ -87,6 +88,8 @@ def resolve_uncertainty(model: Model, given: Mapping[str, Any] | None = None) ->
 
 def quantiles(model: Model, name: str, distribution: Any, levels: np.ndarray) -> np.ndarray:
     """The values of `name` at probability `levels`."""
+    if isinstance(distribution, Estimate):
+        return distribution.quantiles(levels)
     if isinstance(distribution, Spread):
         known, variable = model.system.values, variable_of(name)
         own = cells_of(model.parameters.get(variable, model.initial.get(variable)), known[variable])
@@ -122,6 +125,8 @@ def quantiles(model: Model, name: str, distribution: Any, levels: np.ndarray) ->
 
 
 def describe(distribution: Any) -> str:
+    if isinstance(distribution, Estimate):
+        return f"from {distribution.low:g} to {distribution.high:g}, with median {distribution.value:g}"
     if isinstance(distribution, Spread):
         return f"uniform within ±{100 * distribution.fraction:g} %"
     if isinstance(distribution, tuple | list):

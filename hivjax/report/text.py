@@ -1,9 +1,10 @@
 """Numbers and lists as they read in a sentence or a table."""
 
 import math
-import re
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
+
+from hivjax.names import split_names as split_names
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,12 +32,6 @@ def percent(share: float) -> str:
 def listing(items: Iterable[object]) -> str:
     *most, last = [str(item) for item in items] or [""]
     return f"{', '.join(most)} and {last}" if most else last
-
-
-def split_names(text: str, mark: str) -> list[str]:
-    """Split at each mark that is outside square brackets, since a label may hold any."""
-    cuts = [found.start() for found in re.finditer(rf"\[[^][]*]|{re.escape(mark)}", text) if found[0] == mark]
-    return [text[first + 1 : last] for first, last in zip([-1, *cuts], [*cuts, len(text)], strict=True)]
 
 
 def cells(table: "pd.DataFrame") -> tuple[list[str], list[bool], list[list[str]]]:
