@@ -28,6 +28,7 @@ class Description:
     unit: str | None = None
     as_of: int | None = None
     area: str = ""  # the one that was asked for
+    area_pending: bool = False  # other tables may yet say what it is
     used: set[str] = field(default_factory=set)
     headers: dict[str, None] = field(default_factory=dict)
 

@@ -19,6 +19,7 @@ from hivjax.data.roles import ValueColumn
 from hivjax.data.rows import RowLabels, Setting, labelled_rows, read_setting, tell_repeats_apart
 from hivjax.data.shares import settle_shares
 from hivjax.data.sheets import Sheet
+from hivjax.data.sources import with_sources
 from hivjax.data.titles import read_note
 from hivjax.data.who import Qualifier, narrows
 from hivjax.errors import HivjaxError, warn
@@ -28,10 +29,17 @@ _ABSENT = Number(math.nan)
 _Slots = dict[str, tuple[Number, int, int]]
 
 
+class AreaPending(Exception):
+    """The table names no area, and what its titles mean depends on which it is of."""
+
+
 def read_sheet(sheet: Sheet, given: Description) -> Extract:
     sheet = in_plain_words(given.apply(sheet))
     layout = _layout(sheet, given)
-    rows = tell_repeats_apart(sheet, layout, list(labelled_rows(sheet, layout)))
+    placed = layout.labels.get("area") or layout.labels.get("code") or any(c.area for c in layout.values)
+    if given.area_pending and not placed:
+        raise AreaPending
+    rows, told_apart = tell_repeats_apart(sheet, layout, list(labelled_rows(sheet, layout)))
     labels_of = {at: labels for at, _, labels in rows}
     setting = read_setting(sheet, layout, given, list(set(labels_of.values())))
     # A footnote to one year, in a table with a column for each.
@@ -95,7 +103,9 @@ def read_sheet(sheet: Sheet, given: Description) -> Extract:
             note = sheet.rows[at][footnotes[year]] if year in footnotes else ""
             remark = note if note and read_note(note).doubtful else labels.remark
             cell = (area, series, year, value, lower, upper, sheet, at, index)
-            records.append(Record(*cell, size, "", labels.projected, "", remark))
+            records.append(
+                Record(*cell, size, "", labels.projected, "", remark, None, told_apart.get(at, ""))
+            )
         elif _heading(texts[said]) not in estimated:
             raise HivjaxError(
                 f"{sheet.at(*next(iter(slots.values()))[1:])} is labelled as a bound of "
@@ -111,7 +121,7 @@ def read_sheet(sheet: Sheet, given: Description) -> Extract:
         {series for (said, _), series in names.items() if re.search(pattern, _all_words(texts[said]))}
         for pattern in (r"\b(percent|per cent|pct)", r"\bproportion")
     )
-    records = settle_shares(records, marked, proportions, given.unit)
+    records = with_sources(sheet, layout, settle_shares(records, marked, proportions, given.unit))
     areas = [Label(c.area, "") for c in layout.values if c.area] or [area for _, area, _ in rows]
     return Extract(records, list(dict.fromkeys(areas)))
 
@@ -121,7 +131,7 @@ def _layout(sheet: Sheet, given: Description) -> Layout:
         layout = find_layout(sheet, dated=given.as_of is not None)
     except NoTable as problem:
         how = how_to_describe(sheet) if re.search("no table|the years|no column of", str(problem)) else ""
-        raise NoTable(f"{problem}{', or ' * bool(how)}{how}") from None
+        raise type(problem)(f"{problem}{', or ' * bool(how)}{how}") from None
     strange = [i for i in layout.labels.get("subgroup", ()) if not column_role(layout.headers[i])]
     anchored = any(layout.labels.get(role) for role in ("code", "indicator")) or any(
         column_role(header) == "area" for header in layout.headers

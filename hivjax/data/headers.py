@@ -17,7 +17,8 @@ _ROLES = {
     "ignored": r"ignored?|dataflow|formatted|precision|rank|level rank|sdrid|is (total|preferred"
     r"|latest year)|(indicator|characteristic|sort|display|row|column) order"
     r"|(alpha 2|numeric|dhs country|sdmx|m49) code|fact value (numeric.*|translation id)|date modified"
-    r"|parent .*|survey year label|use data in fit|lat(itude)?|lon(g|gitude)?|url|link",
+    r"|parent .*|survey year label|lat(itude)?|lon(g|gitude)?|url|link",
+    "use": r"(used?|included?)( data)? (in|for)( the)? fit(ting)?",
     # Prose, which may.
     "note": r"((\w+ )?(foot ?)?notes?|(fact )?comments?|remarks?|(data )?sources?|citation|references?)"
     r"|(value|location|loc|period|area|indicator|survey|dim\d|dim time|dim geo code) (type|level)( name| id)?"

@@ -25,6 +25,10 @@ class NoTable(HivjaxError):
     """The sheet holds no table that can be named. In a workbook, the other sheets are still read."""
 
 
+class NoYears(NoTable):
+    """The sheet holds a table, which could be read if its year were known."""
+
+
 @dataclass(frozen=True)
 class Layout:
     titles: list[str]
@@ -133,7 +137,7 @@ def _header_rows(sheet: Sheet, dated: bool) -> tuple[int, int]:
         wide = [at for at, row in enumerate(rows[:_HEADER_WITHIN]) if _is_one_year_header(row)]
         yearless = [at for at, row in enumerate(rows[:_HEADER_WITHIN]) if _is_yearless_header(row)]
         if not wide and yearless and not dated:
-            raise NoTable(f"{sheet} has no years; set as_of to the year that its numbers are for")
+            raise NoYears(f"{sheet} has no years; set as_of to the year that its numbers are for")
         if not (wide := wide or yearless):
             raise NoTable(f"{sheet} has no table; it needs a column headed 'year', or years as headers")
         top, start = wide[0], wide[0] + 1

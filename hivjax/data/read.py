@@ -4,20 +4,24 @@ import math
 import os
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
 from hivjax.data import areas
 from hivjax.data.areas import Label
+from hivjax.data.cautions import warn_of_guesses, warn_of_skipped
 from hivjax.data.cells import Number, brief, clean
+from hivjax.data.dates import year_in_name, year_in_notes
 from hivjax.data.description import Description
-from hivjax.data.extract import read_sheet
-from hivjax.data.layout import NoTable
+from hivjax.data.extract import AreaPending, read_sheet
+from hivjax.data.layout import NoTable, NoYears
 from hivjax.data.meaning import PEOPLE, PERCENT, understand
 from hivjax.data.records import Extract, Record
 from hivjax.data.saved import COLUMNS, is_saved, read_saved
-from hivjax.data.sheets import load
+from hivjax.data.sheets import Sheet, load
+from hivjax.data.sources import set_apart
 from hivjax.data.spectrum import is_pjnz, read_pjnz
 from hivjax.errors import HivjaxError, suggest, warn
 
@@ -37,6 +41,7 @@ def read_data(
     translate: Mapping[str, str] | None = None,
     unit: str | None = None,
     as_of: int | None = None,
+    for_fit: bool = False,
 ) -> pd.DataFrame:
     """Read CSV or xlsx files of yearly figures, as published or typed, into one table.
 
@@ -51,7 +56,9 @@ def read_data(
         columns: What headers mean, as in `{"tahun": "year", "jumlah": "diagnoses", "id": "ignore"}`.
         translate: What cells, titles or a file's name mean, as in `{"Homens": "men", "Jumlah": "all"}`.
         unit: The unit of one file's numbers that state none: "thousands", "fraction", "per 100000" and so on.
-        as_of: The year of a table that has none.
+        as_of: The year of a table that has none. It wins over a year in a workbook's notes.
+        for_fit: Read as a fit does. With no `area`, take the one that the files of one area agree on;
+            with no `as_of`, date a table that has no years from its sheet's or file's name.
 
     Returns:
         One row for each `area`, `indicator` and `year`, with `code`, `value`, `lower`, `upper`,
@@ -67,16 +74,20 @@ def read_data(
             f"unit={unit!r} would apply to every file; give it in columns, as in {{'all': 'plhiv ({unit})'}}"
         )
     preferred = None if prefer is None else _preferred(Path(prefer), files)
-    tables = [table for file in files for table in _read_file(file, given, encoding, sheet)]
+    given.area_pending = for_fit and area is None
+    read = [_File(file, given, encoding, sheet, for_fit) for file in files]
+    if given.area_pending and (place := _agreed_area(read)):
+        area, given.area = place.code or place.name, place.name
+    given.area_pending = False
+    tables = [table for file in read for table in file.finish()]
     names = ", ".join(file.name for file in files)
     given.check_used(names)
 
     places = _select(area, [label for table in tables for label in table.areas], names)
-    series: dict[tuple[Label, str], list[Record]] = defaultdict(list)
-    for table in tables:
-        for record in table.records:
-            if record.area in places:
-                series[places[record.area], record.series.indicator].append(record)
+    records = [record for table in tables for record in table.records if record.area in places]
+    warn_of_guesses(records)
+    namesakes = _by_series(records, places).values()
+    series = _by_series((record for each in namesakes for record in set_apart(each)), places)
     empty = set(places.values()) - {place for place, _ in series}
     if not series or (area is not None and empty):
         where = f" for {min(empty).name}" if area is not None else ""
@@ -110,21 +121,95 @@ def _preferred(prefer: Path, files: list[Path]) -> Path:
     return matches[0]
 
 
-def _read_file(file: Path, given: Description, encoding: str | None, sheet: str | None) -> list[Extract]:
-    if is_pjnz(file):
-        return read_pjnz(file)
-    tables, skipped = [], []
-    for page in load(file, encoding=encoding, sheet=sheet):
+class _File:
+    """One file's tables. While the area is pending, those that name none wait for `finish`."""
+
+    def __init__(
+        self, path: Path, given: Description, encoding: str | None, sheet: str | None, for_fit: bool
+    ) -> None:
+        self.path, self._given, self._for_fit = path, given, for_fit
+        self.waiting: list[Sheet] = []
+        self._skipped: list[tuple[Sheet, NoTable]] = []
+        self.tables = read_pjnz(path) if is_pjnz(path) else []
+        self._book = [] if self.tables else load(path, encoding=encoding, sheet=sheet)
+        self._is_whole = sheet is None
+        self._read([page for page in self._book if page.rows])
+
+    def finish(self) -> list[Extract]:
+        self._read(self.waiting)
+        warn_of_skipped(self._skipped)
+        return self.tables
+
+    def _read(self, pages: list[Sheet]) -> None:
+        self.waiting = []
+        for page in pages:
+            try:
+                self.tables.append(self._table(page))
+            except AreaPending:
+                self.waiting.append(page)
+            except NoTable as problem:
+                self._skipped.append((page, problem))
+        if not self.tables and not self.waiting:
+            empty = f"{self.path.name} is empty; save or download it again"
+            # A sheet that lacks only its year is the one that was meant.
+            problems = sorted((p for _, p in self._skipped), key=lambda p: not isinstance(p, NoYears))
+            raise HivjaxError(str(problems[0]) if problems else empty)
+
+    def _table(self, page: Sheet) -> Extract:
+        if is_saved(page):
+            return read_saved(page, self._given.decimal)
         try:
-            if page.rows:
-                tables.append(read_saved(page, given.decimal) if is_saved(page) else read_sheet(page, given))
-        except NoTable as problem:
-            skipped.append(problem)
-    if not tables:
-        raise HivjaxError(str(skipped[0]) if skipped else f"{file.name} is empty; save or download it again")
-    for problem in skipped:
-        warn(f"skipped a sheet: {problem}")
-    return tables
+            return read_sheet(page, self._given)
+        except NoYears as undated:
+            # A name's date may be that of the download, so only a fit, which needs the rows, goes by it.
+            guess = self._noted_year(page) or (year_in_name(page) if self._for_fit else None)
+            if not guess:
+                raise
+            try:
+                table = read_sheet(page, replace(self._given, as_of=guess[0]))
+            except HivjaxError:
+                raise undated from None  # a guess must not stop the other sheets being read
+            return table._replace(records=[record._replace(dated_by=guess[1]) for record in table.records])
+
+    def _noted_year(self, page: Sheet) -> tuple[int, str] | None:
+        if self._is_whole or not page.name:
+            return year_in_notes(page, self._book)
+        try:
+            return year_in_notes(page, load(self.path, encoding=None, sheet=None))
+        except HivjaxError:  # from a sheet that was not asked for
+            return None
+
+
+def _agreed_area(files: list[_File]) -> Label | None:
+    """The area of the files that hold just one, if they agree and the others need to be told."""
+    labels = [[label for table in file.tables for label in table.areas] for file in files]
+    unified = areas.unify(label for each in labels for label in each if any(label))
+    held = [{unified[label] for label in each if any(label)} for each in labels]
+    alone = {place for places in held if len(places) == 1 for place in places}
+    if len(alone) != 1:
+        return None
+    (place,) = alone
+    fates: dict[str, list[str]] = defaultdict(list)
+    for file, own, places in zip(files, labels, held, strict=True):
+        if len(places) > 1:
+            fate = "only its rows are read from" if place in places else "it has no rows in"
+            fates[fate].append(file.path.name)
+        if file.waiting or not all(map(any, own)):
+            fates["it is taken as the area of"].append(file.path.name)
+    if not fates:
+        return None
+    said = ", and ".join(f"{fate} {', '.join(names)}" for fate, names in fates.items())
+    warn(f"the area is {place.name}, as in {files[held.index(alone)].path.name}: {said}; if not, set area")
+    return place
+
+
+def _by_series(
+    records: Iterable[Record], places: dict[Label, Label]
+) -> dict[tuple[Label, str], list[Record]]:
+    series: dict[tuple[Label, str], list[Record]] = defaultdict(list)
+    for record in records:
+        series[places[record.area], record.series.indicator].append(record)
+    return series
 
 
 def _select(area: str | Sequence[str] | None, labels: list[Label], files: str) -> dict[Label, Label]:

@@ -15,6 +15,7 @@ from hivjax.data.indicators import Wording, name_series
 from hivjax.data.layout import Layout
 from hivjax.data.meaning import understand
 from hivjax.data.sheets import Sheet
+from hivjax.data.sources import is_inactive
 from hivjax.data.titles import NOTE, Prose, read_name, read_note, read_title, subject
 from hivjax.data.who import Qualifier, Who, is_blank, narrows, who_of
 from hivjax.errors import HivjaxError, warn
@@ -272,33 +273,40 @@ def _sections(sheet: Sheet, layout: Layout) -> list[tuple[int, str]]:
 
 def tell_repeats_apart(
     sheet: Sheet, layout: Layout, rows: list[tuple[int, Label, RowLabels]]
-) -> list[tuple[int, Label, RowLabels]]:
-    """Two surveys of one subgroup in one year are told apart by their sources or ids."""
+) -> tuple[list[tuple[int, Label, RowLabels]], dict[int, str]]:
+    """Two surveys of one subgroup in one year are told apart by their sources or ids, or by their use.
+
+    With the rows come, by row, the headers of the columns of sources or ids that it took.
+    """
     spare = [i for role in ("note", "id") for i in layout.labels.get(role, ())]
-    if not spare or not layout.labels.get("year"):
-        return rows
+    if not (spare or layout.labels.get("use")) or not layout.labels.get("year"):
+        return rows, {}
     name_of = cache(lambda row: name_series(Wording(row.indicator, row.qualifiers, row.unit, row.notes)))
-    alike = defaultdict(list)
+    sizes = layout.labels.get("sample_size", [])
+    alike, parts = defaultdict(list), set()
     for at, area, labels in rows:
         if labels.qualifiers and who_of(labels.qualifiers, Who()) != Who():
-            series, year = name_of(labels), sheet.rows[at][layout.labels["year"][0]]
-            alike[area, series.indicator, series.unit, labels.bound, year].append(at)
-    extra: dict[int, tuple[Qualifier, ...]] = {}
+            parts.add(at)
+        elif not sizes and not layout.labels.get("use"):
+            continue
+        series, year = name_of(labels), sheet.rows[at][layout.labels["year"][0]]
+        alike[area, series.indicator, series.unit, labels.bound, year].append(at)
+    numbers = [*(column.index for column in layout.values), *sizes]
+    extra: dict[int, Qualifier] = {}
+    headers: dict[int, str] = {}
     for ats in alike.values():
-        if len(ats) > 1 and any(
-            len({sheet.rows[at][c.index] for at in ats} - {""}) > 1 for c in layout.values
-        ):
-            columns = {i: {sheet.rows[at][i] for at in ats} for i in spare}
-            telling = (i for i in spare if len(columns[i]) == len(ats) and max(map(len, columns[i])) <= 60)
-            if (i := next(telling, None)) is not None:
-                extra |= {at: (Qualifier(layout.headers[i], sheet.rows[at][i]),) for at in ats}
-    if extra:
-        at = min(extra)
-        warn(
-            f"{sheet}: {len(extra)} rows, from row {sheet.row_numbers[at]}, share their labels and year with "
-            f"another, so a column such as {extra[at][0].name!r} is added to their names"
-        )
+        if len(ats) == 1 or not any(len({sheet.rows[at][i] for at in ats} - {""}) > 1 for i in numbers):
+            continue
+        # Everyone's estimate keeps its name beside a survey, and two such estimates are an error.
+        free = [at for at in ats if at in parts or any(is_number(sheet.rows[at][i]) for i in sizes)]
+        columns = {i: {sheet.rows[at][i] for at in ats} for i in spare}
+        telling = (i for i in spare if len(columns[i]) == len(ats) and max(map(len, columns[i])) <= 60)
+        if free and (i := next(telling, None)) is not None:
+            extra |= {at: Qualifier(layout.headers[i], sheet.rows[at][i]) for at in free}
+            headers |= dict.fromkeys(free, layout.headers[i])
+        else:
+            extra |= {at: Qualifier("use", "inactive") for at in ats if is_inactive(sheet, layout, at)}
     return [
-        (at, area, labels._replace(qualifiers=labels.qualifiers + extra[at]) if at in extra else labels)
+        (at, area, labels._replace(qualifiers=(*labels.qualifiers, extra[at])) if at in extra else labels)
         for at, area, labels in rows
-    ]
+    ], headers

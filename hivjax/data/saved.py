@@ -10,6 +10,7 @@ from hivjax.data.indicators import Indicator, Wording, name_series, split_labels
 from hivjax.data.meaning import understand
 from hivjax.data.records import Extract, Record
 from hivjax.data.sheets import Sheet
+from hivjax.data.sources import is_provenance
 from hivjax.data.who import Qualifier, Who, who_of
 from hivjax.errors import HivjaxError
 
@@ -34,8 +35,9 @@ def _series(cells: tuple[str, ...], added: tuple[Qualifier, ...], has_measure: b
     name, unit, age, sex, group, labels, measure = cells
     said = (Qualifier("age", age), Qualifier("sex", sex), Qualifier("group", group), *split_labels(labels))
     meaning = understand(name)
+    about = [each for each in said if not is_provenance(*each)]
     edited = (
-        meaning.known and not meaning.narrows and name == (measure or name) and who_of(said, Who()) != Who()
+        meaning.known and not meaning.narrows and name == (measure or name) and who_of(about, Who()) != Who()
     )
     if edited or who_of(added, Who()) != Who():
         return name_series(Wording(measure or name, said + added, "" if unit == "people" else unit))

@@ -43,7 +43,7 @@ def read_table(
     that. Projections are left out. With the rows come the area's name and the clock that gave the times.
     """
     if isinstance(data, str | PathLike | list | tuple):
-        data, area = service("read_data")(data, area), None
+        data, area = service("read_data")(data, area, for_fit=True), None
     elif isinstance(data, dict):
         try:
             data = pd.DataFrame(data)

@@ -30,7 +30,7 @@ def fit_study(study: Study, out: Path, *, overwrite: bool = False, threads: int 
     priors = {name: distribution(name, spec) for name, spec in (section.priors or {}).items()}
     series = {name: _series(name, each) for name, each in (section.series or {}).items()}
     with result_folder(out, "fit", study, model, overwrite=overwrite) as folder:
-        data = read_data(section.data, section.area, **section.model_dump(include=_READING))
+        data = read_data(section.data, section.area, for_fit=True, **section.model_dump(include=_READING))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PoorFitWarning)  # they are listed as diagnostics
             found = fit(

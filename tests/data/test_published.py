@@ -5,6 +5,7 @@ import pytest
 
 from hivjax.data import read_data
 from hivjax.errors import HivjaxError, HivjaxWarning
+from hivjax.report.saved import write_table
 
 ESTIMATES = "unaids/HIV2025Estimates_ByYear.csv"
 CASCADE = "unaids/HIV-Test-&-Treat_ByYear.csv"
@@ -119,6 +120,23 @@ def test_key_population_workbook(published):
     assert "all" not in set(data.group)
 
 
+@pytest.mark.slow
+def test_spectrum_surveys_and_key_populations_are_read_together_for_a_fit(published, tmp_path):
+    files = [
+        next(published.glob(name)) for name in ("spectrum/demo_mwi2024*", "keypops/*.csv", "keypops/2024*")
+    ]
+    with pytest.warns(HivjaxWarning) as notices:
+        data = read_data(files, for_fit=True)
+    assert len(notices) == 4 and set(data.code) == {"MWI"}
+    assert spot(data, "MWI", "population_female_sex_workers", 2021) == "39004"
+    assert spot(data, "MWI", "population_female_sex_workers_sheet_estimates", 2021) == "70199 34876 135034"
+    surveys = data[data.source == files[1].name]
+    assert len(surveys) == 144 and surveys.labels.str.contains("source: ").all()
+    assert data.query("measure == 'prevalence' and sample_size == 375").value.item() == 57.1
+    write_table(data, tmp_path / "data.csv")
+    pd.testing.assert_frame_equal(read_data(tmp_path / "data.csv"), data, check_exact=True)
+
+
 def test_two_releases_are_not_mixed(published):
     with pytest.raises(HivjaxError, match="disagree on diagnoses_13plus.*prefer"):
         read_data(published.glob("cdc/*diagnoses*"))
@@ -126,9 +144,9 @@ def test_two_releases_are_not_mixed(published):
 
 @pytest.mark.slow
 def test_workbook_equals_its_csv(published):
-    with pytest.warns(HivjaxWarning, match="skipped a sheet.*Test-&-Treat") as notices:
+    with pytest.warns(HivjaxWarning, match="skipped 2 sheets.*Test-&-Treat") as notices:
         book = read_data(published / "unaids/HIV_estimates_from_1990-to-2025.xlsx")
-    assert len(notices) == 2
+    assert len(notices) == 1
     assert "USA" not in set(book.code)
     text = read_data(published / ESTIMATES)
     pd.testing.assert_frame_equal(book.drop(columns="source"), text.drop(columns="source"))
