@@ -17,7 +17,10 @@ import hivjax
 from hivjax.errors import HivjaxError, HivjaxWarning
 
 # Each is a module here with a function of the same name. Help lists them in this order.
-COMMANDS = ("run", "compare", "analyze", "derive", "fit", "plan", "report", "models", "new", "data", "info")
+COMMANDS = (
+    *("run", "compare", "analyze", "derive", "fit", "plan"),
+    *("programmes", "report", "models", "new", "data", "info"),
+)
 _INTERRUPTED = 130
 
 app = typer.Typer(add_completion=False, rich_markup_mode=None, pretty_exceptions_enable=False)

@@ -30,12 +30,6 @@ class Estimate:
         end = np.where(levels < 0.5, self.low, self.high)
         return end + (self.value - end) * np.sqrt(2 * np.minimum(levels, 1 - levels))
 
-    def written(self) -> float | dict[str, Any]:
-        """As plain data that `read_estimate` takes back."""
-        more: dict[str, Any] = {"low": self.low, "high": self.high} if self.is_uncertain else {}
-        more |= {"source": self.source} if self.source else {}
-        return {"value": self.value, **more} if more else self.value
-
 
 def read_estimate(given: Any, what: str) -> Estimate:
     """From a number or `(value, low, high)`, with a source after either, or a mapping with those keys."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -14,8 +14,16 @@ OVERLAPS = ("random", "additive", "nested")
 KINDS = ("ratio", "adds")
 NUMBERS = ("unit_cost", "coverage", "spending", "saturation")
 NEAREST_SATURATION = 0.99  # saturation itself would cost infinitely much
-_LISTS = ("targets", "places", "excess_leave_by")
+LISTS = ("targets", "places", "excess_leave_by")
 _ENTIRE = Estimate(1.0, 1.0, 1.0)
+
+
+class FieldError(HivjaxError):
+    """A mistake in one `field`, or in the effect on one parameter, so that a reader can point to its cell."""
+
+    def __init__(self, message: str, field: str = "") -> None:
+        super().__init__(message)
+        self.field = field
 
 
 class Effect(NamedTuple):
@@ -78,16 +86,14 @@ class Programme:
 
     def __post_init__(self) -> None:
         fields = vars(self)
-        fields |= {key: _names(fields[key], key) for key in _LISTS}
-        fields |= {key: _amount(fields[key], key) for key in NUMBERS if fields[key] is not None}
-        fields |= {key: _limit(fields[key], key) for key in ("floor", "ceiling") if fields[key] is not None}
-        fields["fill_rate"] = finite_number(self.fill_rate, "fill_rate")
         if not isinstance(self.effects, Mapping):
             raise HivjaxError(f"effects is {self.effects!r}; write it as {{'beta': {{'ratio': 0.4}}}}")
-        fields["effects"] = {name: _effect(name, each) for name, each in self.effects.items()}
-        for key in ("description", "group"):
-            if not isinstance(fields[key], str):
-                raise HivjaxError(f"{key} is {fields[key]!r}; give text")
+        fields["effects"] = {name: _read(_effect, each, name) for name, each in self.effects.items()}
+        readers = dict.fromkeys(LISTS, _names) | dict.fromkeys(("description", "group"), _text)
+        optional = dict.fromkeys(NUMBERS, _amount) | dict.fromkeys(("floor", "ceiling"), _limit)
+        readers |= {key: reader for key, reader in optional.items() if fields[key] is not None}
+        fields |= {key: _read(reader, fields[key], key) for key, reader in readers.items()}
+        fields["fill_rate"] = finite_number(self.fill_rate, "fill_rate")
         self._check_numbers()
         self._check_kind()
 
@@ -99,6 +105,12 @@ class Programme:
     def keeps_people_on(self) -> bool:
         """Whether it buys places from which nobody may be taken. A plan must then never lower it."""
         return bool(self.places) and not self.excess_leave_by
+
+    @property
+    def given(self) -> dict[str, Any]:
+        """The fields that are not at their defaults."""
+        defaults = vars(_BLANK) | {"spending": None}
+        return {key: value for key, value in vars(self).items() if value != defaults[key]}
 
     def replace(self, **changes: Any) -> "Programme":
         """A changed copy. `effects` are merged, and None takes a field or an effect away.
@@ -118,38 +130,27 @@ class Programme:
             fields |= dict.fromkeys(stale[:1])
         return Programme(**{key: value for key, value in fields.items() if value is not None})
 
-    def written(self) -> dict[str, Any]:
-        """As plain data, from which `Programme(**data)` makes it again."""
-        found: dict[str, Any] = {}
-        for each in dataclasses.fields(self):
-            value = getattr(self, each.name)
-            if each.name == "effects" and value:
-                found["effects"] = {name: {kind: size.written()} for name, (kind, size) in value.items()}
-            elif each.name != "effects" and value != each.default:
-                plain = list(value) if each.name in _LISTS else value
-                found[each.name] = value.written() if each.name in NUMBERS else plain
-        return found
-
     def _check_numbers(self) -> None:
         for key in ("unit_cost", "saturation"):
             if (number := getattr(self, key)) and number.low == 0:
-                raise HivjaxError(f"{key} may be 0; give a number above zero")
+                raise FieldError(f"{key} may be 0; give a number above zero", key)
         for key in ("coverage", "saturation"):
             if (number := getattr(self, key)) and number.high > 1:
-                raise HivjaxError(f"{key} may be {number.high:g}; give a share of at most 1, as 0.4 for 40 %")
+                raise FieldError(f"{key} may be {number.high:g}; give a share, as 0.4 for 40 %", key)
         for key in ("coverage", "spending"):
             if (number := getattr(self, key)) and number.low == 0 < number.high:
-                raise HivjaxError(
-                    f"{key} may or may not be 0, and a plan multiplies it; give 0, or a range above zero"
+                raise FieldError(
+                    f"{key} may or may not be 0, and a plan multiplies it; give 0, or a range above zero", key
                 )
         most = NEAREST_SATURATION * (self.saturation or _ENTIRE).value
         if self.coverage and self.coverage.value > most + 1e-12:
-            raise HivjaxError(
+            raise FieldError(
                 f"coverage of {self.coverage.value:g} is too near or past the saturation, which no money "
-                f"reaches; give at most {most:g}, or raise the saturation"
+                f"reaches; give at most {most:g}, or raise the saturation",
+                "coverage",
             )
         if self.fill_rate <= 0:
-            raise HivjaxError(f"fill_rate is {self.fill_rate:g}; give a yearly rate above zero")
+            raise FieldError(f"fill_rate is {self.fill_rate:g}; give a yearly rate above zero", "fill_rate")
 
     def _check_kind(self) -> None:
         given = [key for key in NUMBERS if getattr(self, key) is not None]
@@ -197,9 +198,9 @@ class Programmes(Mapping[str, Programme]):
                 raise HivjaxError(f"{what} is of type {type(given).__name__}; give a dict by name")
         self._by_name = {name: _changed(name, None, each) for name, each in programmes.items()}
         self.overlap, self.overlaps, self.currency = overlap, dict(overlaps or {}), str(currency)
-        for kind in (overlap, *self.overlaps.values()):
+        for name, kind in [("overlap", overlap), *self.overlaps.items()]:
             if kind not in OVERLAPS:
-                raise HivjaxError(f"unknown overlap {kind!r}; {suggest(kind, OVERLAPS)}")
+                raise FieldError(f"unknown overlap {kind!r}; {suggest(kind, OVERLAPS)}", name)
 
     def __getitem__(self, name: str) -> Programme:
         return self._by_name[name]
@@ -253,6 +254,19 @@ def _changed(name: Any, old: Programme | None, given: Any, known: Sequence[str] 
         raise HivjaxError(f"in programme {name!r}, {error}{hint}") from None
 
 
+def _read(reader: Callable[[Any, str], Any], given: Any, name: str) -> Any:
+    try:
+        return reader(given, name)
+    except HivjaxError as error:
+        raise FieldError(str(error), name) from None
+
+
+def _text(given: Any, what: str) -> str:
+    if not isinstance(given, str):
+        raise HivjaxError(f"{what} is {given!r}; give text")
+    return given
+
+
 def _names(given: Any, what: str) -> tuple[str, ...]:
     names = [given] if isinstance(given, str) else given
     if not isinstance(names, list | tuple) or not all(isinstance(n, str) and n.strip() for n in names):
@@ -278,7 +292,7 @@ def _limit(given: Any, what: str) -> float | str:
     return f"{number:.12g}%" if is_share else number
 
 
-def _effect(name: Any, given: Any) -> Effect:
+def _effect(given: Any, name: Any) -> Effect:
     if isinstance(given, Effect):
         return given
     what = f"the effect on {name!r}"

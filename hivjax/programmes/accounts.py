@@ -6,7 +6,9 @@ from dataclasses import dataclass
 
 from hivjax.core.parts import Control
 from hivjax.core.programmes import Programme, Programmes, share_of_today
-from hivjax.errors import HivjaxError
+from hivjax.errors import HivjaxError, warn
+
+_LIKE_A_SHARE = 5  # a limit as small as this was hardly meant as money
 
 
 @dataclass(frozen=True)
@@ -16,8 +18,8 @@ class Account:
     Attributes:
         money: Spending a year when the control is 1, as a mean over the draws.
         baseline: The control today: 1, or 0 for a programme with no spending.
-        lower, upper: The control's floor and ceiling. A `Control` must hold its baseline, so its bounds are
-            wider than these where a floor is above today's spending or a ceiling below. A plan keeps to these.
+        lower, upper: The control's floor and ceiling, which a plan keeps to. A `Control` must hold its
+            baseline, so its bounds are wider where a floor is above today's spending or a ceiling below.
         group: Whom it is for, or "all".
     """
 
@@ -40,13 +42,19 @@ class Funded(Programmes):
         self.today, self.accounts = today, dict(accounts)
 
 
-def open_account(programme: Programme, money: float, baseline: float, enough: float, group: str) -> Account:
+def open_account(
+    name: str, programme: Programme, money: float, baseline: float, enough: float, group: str
+) -> Account:
     """`enough` is the control past which more money buys next to nothing."""
 
     def multiple(key: str, default: float) -> float:
         if (limit := getattr(programme, key)) is None:
             return default
         if (share := share_of_today(limit)) is None:
+            if 0 < limit <= _LIKE_A_SHARE < money / 1000:
+                warn(
+                    f"the {key} of {name!r} is {limit:g} a year in money; for a share, write '{100 * limit:g}%'"
+                )
             return limit / money if money else baseline
         if share and not baseline:
             raise HivjaxError(f"the {key} is {limit} of today's spending, which is none; give it as money")
@@ -63,7 +71,7 @@ def open_account(programme: Programme, money: float, baseline: float, enough: fl
         )
     if lower > ceiling:
         raise HivjaxError(
-            f"the floor ({lower * money:,.0f} a year) is above the ceiling ({ceiling * money:,.0f}); swap them"
+            f"the floor ({lower * money:,.0f} a year) is over the ceiling ({ceiling * money:,.0f}); lower it"
         )
     upper = max(enough, lower, baseline) if math.isinf(ceiling) else ceiling
     return Account(money, baseline, lower, upper, programme.group or group)

@@ -238,4 +238,6 @@ def _account(
         elif purchase.targeted:
             enough = float(np.nanmedian(purchase.saturating(p))) * centre.growth(f"{name}_targeted")
         group = group_of(selections(programme.targets, model.system.reported, "targets", "state or output"))
-        return open_account(programme, float(np.nanmean(purchase.money(p))), purchase.baseline, enough, group)
+        return open_account(
+            name, programme, float(np.nanmean(purchase.money(p))), purchase.baseline, enough, group
+        )

@@ -31,7 +31,7 @@ def rows_of(chosen: Iterable[Selection]) -> Rows:
 
 
 def group_of(chosen: Iterable[Selection]) -> str:
-    """Whom these cells are, by the axes on which they all name a label: "FSW", "women 15-24+25-34" or "all"."""
+    """Whom these cells are, by the axes on which they all name a label: "FSW", "women 15-24" or "all"."""
     parts, words = list(chosen), []
     for axis in parts[0].variable.axes if parts else ():
         places = {each.places.get(axis.name, -1) for each in parts}

@@ -100,5 +100,5 @@ class Purchase:
         saturation = self._saturation(p)
         return saturation * jnp.tanh(z / saturation)
 
-    def _saturation(self, p: Named) -> ArrayLike:
+    def _saturation(self, p: Named) -> jax.Array | float:
         return self.number(p, "saturation") if "saturation" in self.numbers else 1.0

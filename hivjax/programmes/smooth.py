@@ -8,7 +8,6 @@ from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-from jax.typing import ArrayLike
 
 TINY = 1e-12
 
@@ -18,7 +17,7 @@ def positive_part(value: jax.Array, width: jax.Array) -> jax.Array:
     return (value + jnp.sqrt(value**2 + width**2)) / 2
 
 
-def share_met(supply: ArrayLike, demand: jax.Array, sharpness: int) -> jax.Array:
+def share_met(supply: jax.Array | float, demand: jax.Array, sharpness: int) -> jax.Array:
     """min(1, supply / demand) from below, by the norm of order 2 ** `sharpness`."""
     weight, order = supply / (supply + demand), 2**sharpness
     norm = weight**order + (1 - weight) ** order

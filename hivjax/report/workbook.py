@@ -20,24 +20,24 @@ MAX_ROWS, MAX_COLUMNS = 5000, 500  # larger tables are for programs, which read 
 
 def render_workbook(result: Result) -> bytes:
     book = Workbook(write_only=True)
-    contents = _sheet(book, "contents", ["sheet", "title", "file", "note"], [24, 60, 32, 80])
+    contents = add_sheet(book, "contents", ["sheet", "title", "file", "note"], [24, 60, 32, 80])
     for entry in result.manifest["tables"]:
         table = result.table(entry) if entry["rows"] <= MAX_ROWS else None
         if table is None or len(table.columns) > MAX_COLUMNS:
             size = f"{entry['rows']:,} rows" if table is None else f"{len(table.columns):,} columns"
-            _append(contents, ["", entry["title"], entry["file"], f"{size}, so it is in the CSV file only"])
+            add_row(contents, ["", entry["title"], entry["file"], f"{size}, so it is in the CSV file only"])
             continue
         name = _free_title(PurePosixPath(entry["file"]).stem, book.sheetnames)
-        sheet = _sheet(book, name, list(table.columns), [max(14, len(each) + 3) for each in table.columns])
+        sheet = add_sheet(book, name, list(table.columns), [max(14, len(each) + 3) for each in table.columns])
         for row in table.itertuples(index=False):
-            _append(sheet, row)
-        _append(contents, [name, entry["title"], entry["file"], entry["note"]])
+            add_row(sheet, row)
+        add_row(contents, [name, entry["title"], entry["file"], entry["note"]])
     content = io.BytesIO()
     book.save(content)
     return content.getvalue()
 
 
-def _sheet(book: Workbook, title: str, headings: list[str], widths: list[int]) -> Any:
+def add_sheet(book: Workbook, title: str, headings: list[str], widths: list[int]) -> Any:
     sheet = book.create_sheet(title)
     sheet.freeze_panes = "A2"
     for index, width in enumerate(widths, 1):
@@ -49,7 +49,7 @@ def _sheet(book: Workbook, title: str, headings: list[str], widths: list[int]) -
     return sheet
 
 
-def _append(sheet: Any, row: Iterable[Any]) -> None:
+def add_row(sheet: Any, row: Iterable[Any]) -> None:
     sheet.append([_cell(sheet, value) for value in row])
 
 

@@ -85,6 +85,10 @@ class Folder(Report):
                 shutil.copyfile(helper, self.path(helper.name))
         if isinstance(self.study.draws, Path):
             saved.write_table(read_draws_file(self.study.draws), self.path(_GIVEN_DRAWS))
+        if (sheet := self.study.programmes_file) is not None:
+            if not sheet.is_file():
+                raise HivjaxError(f"there is no file {sheet}; mend the file of [programmes]")
+            shutil.copyfile(sheet, self.path(_given_programmes(sheet)))
 
     def _close(self, command: str, raised: Sequence[str]) -> None:
         from hivjax.report.page import render_report
@@ -181,9 +185,15 @@ def _resolved(study: Study) -> dict[str, Any]:
         content["model"] = _MODEL
     if isinstance(study.draws, Path):
         content["draws"] = _GIVEN_DRAWS
+    if (sheet := study.programmes_file) is not None:
+        content["programmes"]["file"] = _given_programmes(sheet)
     if priors := content.get("fit", {}).get("priors"):
         content["fit"]["priors"] = _kept_in_order(priors)
     return content
+
+
+def _given_programmes(sheet: Path) -> str:
+    return "inputs/programmes" + sheet.suffix.lower()
 
 
 def _kept_in_order(priors: dict[str, Any]) -> dict[str, Any]:
@@ -202,7 +212,8 @@ def _identity(command: str, study: Study, model: "Model") -> str:
 
     given = study.draws.read_bytes() if isinstance(study.draws, Path) else None
     settings = json.dumps([command, _resolved(study), describe_model(model), versions()], sort_keys=True)
-    return digest(settings, model.system.fingerprint, model.values, given)
+    sheets = [sheet.read_bytes()] if (sheet := study.programmes_file) and sheet.is_file() else []
+    return digest(settings, model.system.fingerprint, model.values, given, *sheets)
 
 
 def _imported_neighbours(source: Path) -> list[Path]:

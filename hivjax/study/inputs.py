@@ -24,9 +24,15 @@ def require_safe(out: Path, source: str, study: Study, *, overwrite: bool) -> No
     transaction.require_free(out, overwrite=overwrite)
 
 
+def reads(source: str, study: Study, file: Path) -> bool:
+    """Whether `file` is one that the study names."""
+    return not set(_identities([file])).isdisjoint(_identities(_named_inputs(source, study)))
+
+
 def _named_inputs(source: str, study: Study) -> Iterator[Path]:
     named = [None if source in models.NAMES else source, study.model_file, study.plan and study.plan.fit]
     named += [study.draws] if isinstance(study.draws, Path) else []
+    named += [study.programmes_file]
     named += study.fit.data if study.fit else []
     for path in (Path(os.path.expanduser(each)) for each in named if each):
         yield from (path / MANIFEST, path / STUDY) if path.is_dir() else (path,)

@@ -12,8 +12,9 @@ from pydantic import ValidationError
 
 from hivjax import models
 from hivjax.errors import HivjaxError, suggest
+from hivjax.names import split_names
 from hivjax.report.saved import STUDY, open_result
-from hivjax.report.text import split_names
+from hivjax.study.programmes_section import located
 from hivjax.study.schema import FORMAT, Study
 from hivjax.study.section import explain
 
@@ -37,9 +38,8 @@ def load_study(source: str | Path, sets: Sequence[str] | None = None, **options:
     content, where = _read_source(str(source))
     if where:  # the file is checked alone first, so that a mistake is laid at the right door
         _check(content, where)
-    content = _merge(content, options)
-    for assignment in sets or ():
-        content = _merge(content, _read_assignment(assignment))
+    for changes in (options, *map(_read_assignment, sets or ())):
+        content = _merge(content, {**changes, "programmes": located(changes.get("programmes"), Path())})
     study = _check(content, "")
     return (
         study.model_copy(update={"draws": study.draws.resolve()}) if isinstance(study.draws, Path) else study
@@ -77,6 +77,8 @@ def _read_source(source: str) -> tuple[dict[str, Any], str]:
             content[key] = str((path.parent / name).resolve())
     if isinstance(plan := content.get("plan"), dict) and isinstance(plan.get("fit"), str):
         plan["fit"] = str((path.parent / plan["fit"]).resolve())
+    if "programmes" in content:
+        content["programmes"] = located(content["programmes"], path.parent)
     if isinstance(fit := content.get("fit"), dict):
         files = [fit["data"]] if isinstance(fit.get("data"), str) else fit.get("data")
         if isinstance(files, list):

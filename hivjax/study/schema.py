@@ -4,9 +4,10 @@ import dataclasses
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, field_validator
+from pydantic import BeforeValidator, Field, field_validator
 
 from hivjax.errors import HivjaxError, suggest
+from hivjax.study import programmes_section
 from hivjax.study.analysis_section import AnalysisSection
 from hivjax.study.derive_section import DeriveSection
 from hivjax.study.fit_section import FitSection
@@ -29,7 +30,7 @@ class Bounds(Section):
 class Study(Section):
     """All that a result's numbers depend on. Where and on how many cores to compute is not part of it.
 
-    `model` and `draws` hold absolute paths once the file is read. docs/study-files.md describes each key.
+    Its paths are absolute once the file is read. docs/study-files.md describes each key.
     """
 
     format: Whole = FORMAT
@@ -58,6 +59,7 @@ class Study(Section):
     derive: DeriveSection | None = None
     economics: dict[str, Any] | None = None
     plan: PlanSection | None = None
+    programmes: Annotated[dict[str, Any], BeforeValidator(programmes_section.checked)] | None = None
     fit: FitSection | None = None
     versions: dict[str, str] = {}
 
@@ -99,3 +101,7 @@ class Study(Section):
     @property
     def model_file(self) -> Path | None:
         return Path(self.model) if self.model.lower().endswith(".py") else None
+
+    @property
+    def programmes_file(self) -> Path | None:
+        return Path(file) if (file := (self.programmes or {}).get("file")) else None
