@@ -21,7 +21,8 @@ _AGE_AXIS = re.compile(r"(^|_)ages?($|_|gr|band|cl|cat)", re.IGNORECASE)
 _AGE_WORDS = {"children": "0-14", "adults": "15+"}
 _NEGATION = re.compile(r"\b(non|not|no|never|former|ex)\b")
 _PART = re.compile(r"((high|low|medium|young|old)(er)?|risk|activity|urban|rural|[ ,-])*")
-_PROVENANCE = re.compile(r"source|survey|study|method|variant|^number$|^use$|id$", re.IGNORECASE)
+# A "study area" says whose number it is.
+_PROVENANCE = re.compile(r"(?i)^(?!.*(area|site)).*(source|survey|study|method|variant|id$)|^number$|^use$")
 _ANY_GROUP = "|".join(pattern for pattern, _ in GROUPS.values())
 _COMPASS = {"NW", "NE", "SE"}  # beside which SW is no sex worker
 

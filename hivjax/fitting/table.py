@@ -18,7 +18,7 @@ NUMBERS = ("year", "value", "lower", "upper", "sample_size")
 MARKS = ("censoring", "lower_censoring", "upper_censoring")
 STRATUM = ("group", "sex", "age_group")
 _EVERYONE = ("", "all", "both", "total", "both sexes", "all ages")
-_TEXTS = dict.fromkeys(STRATUM, ALL) | dict.fromkeys(("unit", "labels", "timing"), "")
+_TEXTS = dict.fromkeys(STRATUM, ALL) | dict.fromkeys(("unit", "labels", "timing", "measure", "source"), "")
 
 
 class Clock(NamedTuple):

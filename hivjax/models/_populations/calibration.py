@@ -1,6 +1,117 @@
-class Calibrator:
-    def __init__(self, strata):
-        pass
+"""How `populations` meets a country's data, and what it says that it assumed."""
 
-    def __call__(self, model, data):
-        pass
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hivjax.core.calibration import Calibration
+from hivjax.core.model import Model
+from hivjax.errors import HivjaxError
+from hivjax.fitting.strata import who_in
+from hivjax.models._populations import evidence, values
+from hivjax.models._populations.demography import BANDS, Demography, read_demography
+from hivjax.models._populations.evidence import Evidence
+from hivjax.models._populations.groups import SEXES, Strata
+from hivjax.subgroups import ALL
+
+_ASKED = {"prevalence": "prevalence", "population": "size", "on_art_percent": "ART coverage"}
+
+
+@dataclass(frozen=True)
+class Calibrator:
+    strata: Strata
+
+    def __call__(self, model: Model, data: Any) -> Calibration:
+        data = data[~data["labels"].str.contains("use: inactive")]
+        data = data.assign(measure=data["measure"].where(data["measure"] != "", data["given"]))
+        everyone = data[(data["group"] == ALL) & (data["labels"].map(who_in) == "")]
+        is_survey = (everyone["sample_size"] > 0) | everyone["labels"].str.contains("survey")
+        published = everyone[~is_survey]
+        demography = read_demography(published[published["measure"] == "population"])
+        if demography is None:
+            raise HivjaxError(
+                "the model populations needs the country's population; add a file that has it, such as a "
+                'Spectrum PJNZ or the World Bank\'s "Population, total"'
+            )
+        found = list(evidence.estimates(published))
+        plhiv = published[(published["measure"] == "plhiv") & (published["year"] >= evidence.FIRST_YEAR)]
+        if plhiv.empty or not found:
+            raise HivjaxError(
+                f"the model populations needs estimates of people living with HIV, from {evidence.FIRST_YEAR} "
+                "on; add a Spectrum PJNZ, or UNAIDS's estimates by year"
+            )
+        last = pd.concat([each.rows for each in found]).sort_values("time").iloc[-1]
+        # Surveys and studies do not say when in their year they were made. These times need no more steps.
+        lag = float((plhiv["year"] - plhiv["time"]).iloc[-1])
+        dated = data.assign(time=data["year"] - lag)
+        surveyed = dated.loc[everyone.index[is_survey & (everyone["measure"] == "prevalence")]]
+        found += evidence.surveys(surveyed[surveyed["time"] <= last.time], demography)
+        for key in self.strata.keys:
+            own = evidence.studies(dated, key, last)
+            if not any(each.measure == "prevalence" for each in own):
+                own.append(evidence.assumed(key, _adult_prevalence(plhiv, demography)))
+            found += own
+        return Calibration(
+            free=values.priors(self.strata),
+            series={each.name: each.series(self.strata) for each in found},
+            parameters={"held_from": float(last.time), **demography.parameters(self.strata)},
+            data=pd.concat([each.table() for each in found], ignore_index=True),
+            assumptions=tuple(self._assumptions(found, data, demography)),
+        )
+
+    def _assumptions(self, found: list[Evidence], data: Any, demography: Demography) -> Iterator[str]:
+        for key in self.strata.keys:
+            known = {each.measure for each in found if each.people.group == key.name and each.kind == "study"}
+            if lacking := [text for measure, text in _ASKED.items() if measure not in known]:
+                results = "infections" if known >= {"prevalence", "population"} else None
+                yield (
+                    f"{key.name}: the data have no national {' or '.join(lacking)}, so priors stand in. "
+                    + (
+                        "The group's care cascade rests on them."
+                        if results
+                        else "The infections that it acquires and passes on, and what any programme for it "
+                        "is worth, rest on them."
+                    )
+                )
+        groups = [each for each in data["group"].unique() if each != ALL]
+        if unused := [g for g in groups if not any(evidence.is_about(key, g) for key in self.strata.keys)]:
+            yield f"The data on {', '.join(unused)} are not used, as the model has no such group."
+        if not demography.has_ages:
+            yield (
+                "The data have no population by sex and five-year band, so its ages are those of a stable "
+                "population with its growth. Results by age rest on that."
+            )
+        if data.loc[(data["measure"] == "plhiv") & (data["group"] == ALL), "lower"].isna().all():
+            errors = {name: f"{100 * share:g} %" for name, share in evidence.ERRORS.items()}
+            yield (
+                "The estimates have no bounds, so errors are assumed. Their standard deviation is "
+                f"{errors['new_infections']} of each value for infections and deaths, {errors['plhiv']} for "
+                f"people with HIV and {100 * evidence.ERROR_OF_CASCADE:g} % for the cascade, and "
+                f"{evidence.IN_CHILDREN:g} times those for children, combined with "
+                f"{100 * evidence.LEAST_ERROR:g} % of the series' largest value. "
+                "The width of every interval rests on that."
+            )
+        if any(each.kind in ("survey", "study") for each in found):
+            yield (
+                "Surveys are pooled into the model's age bands, and a key population's studies by year. "
+                f"Their bounds add an assumed {100 * evidence.SURVEY_ERROR:g} % and "
+                f"{100 * evidence.STUDY_ERROR:g} % to the sampling error."
+            )
+
+
+def _adult_prevalence(plhiv: Any, demography: Demography) -> list[tuple[float, float, float]]:
+    """Roughly, at 15 to 49, in the last year and twenty years before: three quarters of all with HIV."""
+    largest = plhiv.sort_values("value").groupby("year").tail(1).sort_values("year")
+    found = []
+    for row in largest.iloc[np.unique([max(len(largest) - 21, 0), len(largest) - 1])].itertuples():
+        adults = sum(demography.sizes(sex, BANDS[3:10], row.time).sum() for sex in SEXES)
+        if row.value > adults:
+            raise HivjaxError(
+                f"{row.value:,.0f} people with HIV are too many for this population; "
+                "give it in people, not in thousands or millions"
+            )
+        found.append((row.year, row.time, 0.75 * row.value / adults))
+    return found

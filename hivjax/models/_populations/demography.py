@@ -1,5 +1,6 @@
 """A country's population by sex and age at each census, from whatever the data hold."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,10 @@ class Demography(NamedTuple):
 
     people: np.ndarray
     has_ages: bool
+
+    def sizes(self, sex: str, bands: Sequence[Ages], time: float) -> np.ndarray:
+        rows = self.people[SEXES.index(sex), [BANDS.index(band) for band in bands]]
+        return np.array([np.interp(time, CENSUSES, row) for row in rows])
 
     def parameters(self, strata: Strata) -> dict[str, Any]:
         def labelled(table: np.ndarray) -> Any:

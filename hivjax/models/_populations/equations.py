@@ -238,7 +238,13 @@ class Equations:
             people = people + keys + group[sex] * jnp.maximum(everyone - group.sum(keys), everyone / 10)
         odds = p.start_odds * p.start_by_age * p.start_by_group
         if state == "U":
-            return people * odds / (1 + odds) * stage([0.08, 0.62, 0.22, 0.08])
+            acute = 0.08 * (1 - age[CHILDREN])
+            return (
+                people
+                * odds
+                / (1 + odds)
+                * (acute * stage[ACUTE] + (1 - acute) * stage([0, 0.67, 0.24, 0.09]))
+            )
         circumcised = p.circumcised_at_birth * group[self.strata.of_sex["men"]]
         return people / (1 + odds) * (circumcised if state == "C" else 1 - circumcised)
 
