@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from hivjax.core.estimates import Estimate, read_estimate
 from hivjax.core.parts import finite_number
-from hivjax.errors import HivjaxError, suggest
+from hivjax.errors import HivjaxError, suggest, warn
 
 OVERLAPS = ("random", "additive", "nested")
 KINDS = ("ratio", "adds")
@@ -227,6 +227,8 @@ class Programmes(Mapping[str, Programme]):
         for name, change in (changes or {}).items():
             if change is not None:
                 found[name] = _changed(name, self.get(name), change, known=list(self))
+                if found[name].is_overhead and name not in self and "?" in (hint := suggest(name, self)):
+                    warn(f"programme {name!r} is added as a new overhead; {hint}")
             elif found.pop(name, None) is None:
                 raise HivjaxError(f"there is no programme {name!r} to drop; {suggest(name, self)}")
         return Programmes(found, **self.settings | settings)

@@ -13,6 +13,7 @@ import numpy as np
 from numpyro.distributions import Distribution, Uniform, biject_to
 from scipy.special import ndtr
 
+from hivjax.core.estimates import Estimate
 from hivjax.core.model import Model
 from hivjax.core.parts import Spread
 from hivjax.core.quantiles import has_atoms
@@ -62,7 +63,7 @@ def read_priors(model: Model, given: Mapping[str, Any]) -> Priors:
                 f"the prior of {name!r} is discrete, wholly or in part, and fitting follows gradients; "
                 f"give a continuous prior, or fit once for each value of {name!r} with it fixed"
             )
-        if isinstance(prior, Spread | tuple | list):
+        if isinstance(prior, Spread | Estimate | tuple | list):
             prior = _uniform(name, *sorted(quantiles(model, name, prior, np.array([0.0, 1.0]))))
         if id(prior) not in seen:
             marks = quantiles(model, name, prior, ndtr(np.array([-1.0, 0.0, 1.0])))

@@ -53,7 +53,7 @@ def open_account(
         if (share := share_of_today(limit)) is None:
             if 0 < limit <= _LIKE_A_SHARE < money / 1000:
                 warn(
-                    f"the {key} of {name!r} is {limit:g} a year in money; for a share, write '{100 * limit:g}%'"
+                    f"the {key} of {name!r} is money, {limit:g} a year; for a share, write '{100 * limit:g}%'"
                 )
             return limit / money if money else baseline
         if share and not baseline:

@@ -233,6 +233,8 @@ def _account(
     name, p = purchase.name, Named("parameter", list(values), values.values())
     with explained(f"programme {name!r}"):
         enough = purchase.baseline
+        if purchase.targeted and not (programme.effects or programme.places or programme.floor):
+            warn(f"programme {name!r} has no effects, so a plan will close it; give it some, or a floor")
         if purchase.targeted and centre.people[f"{name}_targeted"].item() <= 0:
             warn(f"programme {name!r} targets nobody today, so its money may buy nothing; check its targets")
         elif purchase.targeted:

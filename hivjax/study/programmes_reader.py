@@ -100,7 +100,7 @@ class _Table:
         name = ""
         for row in range(header + 1, len(self.sheet.rows)):
             own, item = self.text(row, "programme"), words(self.text(row, "item")).replace(" ", "_")
-            if _is_header(self.sheet.rows[row]) or not (item or any(self._filled(row, ""))):
+            if _is_header(self.sheet.rows[row]) or not (item or self._filled(row)):
                 continue  # a heading or a note
             name = own or name  # a merged cell, or a name that is written once
             if name.startswith(REMARK) and (own or item not in SETTINGS):
@@ -109,10 +109,10 @@ class _Table:
                 self.refuse(
                     row, "item", f"is no item; {suggest(spoken(item), map(spoken, ITEMS | SETTINGS))}"
                 )
-            if not (filled := self._filled(row, item)):
+            if not ((filled := self._filled(row)) or self.text(row, "parameter")):
                 continue
             if "value" not in filled:
-                self.refuse(row, "value", "has no value beside its range; give one, or clear the row")
+                self.refuse(row, "value", "has no value; give one, or clear the row")
             if len(filled) > 1 and item not in _RANGED:
                 self.refuse(row, filled[1], f"is a range, which {spoken(item)} cannot have; leave it empty")
             if item in SETTINGS and own:
@@ -123,11 +123,9 @@ class _Table:
                 self.refuse(row, "value", f"says format {version}; this hivjax reads {FORMAT}, so upgrade it")
             yield row, "" if item in SETTINGS else name, item
 
-    def _filled(self, row: int, item: str) -> list[str]:
-        def says_nothing(text: str) -> bool:
-            return not text or (item not in ("description", "group") and text != "?" and is_missing(text))
-
-        return [heading for heading in _ENDS if not says_nothing(self.text(row, heading))]
+    def _filled(self, row: int) -> list[str]:
+        """A word such as "unknown" counts, since a programme with no coverage is taken for a new one."""
+        return [heading for heading in _ENDS if self.text(row, heading) not in ("", "-")]
 
     def _decimal_marks(self) -> str:
         """Those that the file's numbers leave possible."""
@@ -142,7 +140,7 @@ class _Table:
                 f"{self.sheet.at(*proof[','])} has a decimal comma, but cell "
                 f"{self.sheet.address(*proof['.'])} has a decimal point; write both the same way"
             )
-        return "".join(proof) or ".,"
+        return "".join(proof) or ("." if self.sheet.delimiter == "," else ".,")
 
     def _value(self, row: int, item: str) -> Any:
         text = self.text(row, "value")
@@ -164,18 +162,20 @@ class _Table:
     def _numbers(self, row: int, item: str) -> dict[str, Number]:
         """By heading. The value's cell may hold the range too, as in 60 (40-90)."""
         found: dict[str, Number] = {}
-        for heading in self._filled(row, item):
+        for heading in self._filled(row):
             first, *others = (parse_cell(self.text(row, heading), mark) for mark in self.marks)
             if not first or "value" not in first or any(each.censoring for each in first.values()):
                 self.refuse(row, heading, "is not a number; give one, with no unit or currency")
             if any(other != first for other in others):
                 self.refuse(row, heading, "has a decimal mark or a thousands separator; write 1500 or 1.5")
-            if len(first) > 1 and (heading != "value" or len(self._filled(row, item)) > 1):
+            if len(first) > 1 and (heading != "value" or len(self._filled(row)) > 1):
                 self.refuse(row, heading, "holds a range; give one number, and the range under low and high")
             own = {end: first[role] for end, role in _ENDS.items() if role in first}
             found |= own if heading == "value" else {heading: own["value"]}
         percents = {each.percent for each in found.values() if each.value}
-        if True in percents and item not in ("coverage", "saturation", *KINDS, *_LIMITS):
+        if True in percents and item == "ratio":
+            self.refuse(row, "value", "is a percentage; give the ratio, as 0.4 for a fall of 60 %")
+        if True in percents and item not in ("coverage", "saturation", "adds", *_LIMITS):
             self.refuse(row, "value", f"is a percentage, which {spoken(item)} cannot be; give the amount")
         if len(found) > 1 and item not in _RANGED:
             self.refuse(row, "value", f"is a range, which {spoken(item)} cannot have; give one number")
