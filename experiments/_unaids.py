@@ -29,14 +29,20 @@ REGIONS = {
 }
 
 
-def read(description):
-    """The data by area, for the areas asked for, or else all that have estimates."""
+def options(description):
+    """A parser of the options that every script takes."""
     parser = argparse.ArgumentParser(description=description)
     default = Path(__file__).parents[2] / "shared" / "data"
     parser.add_argument(
         "--data", type=Path, default=default, help=f"the folder that holds {', '.join(FILES)}"
     )
     parser.add_argument("--area", action="append", help="fit this area only; repeatable")
+    return parser
+
+
+def read(description, parser=None):
+    """The data by area, for the areas asked for, or else all that have estimates."""
+    parser = parser or options(description)
     arguments = parser.parse_args()
     OUTPUT.mkdir(exist_ok=True)
     warnings.simplefilter("ignore", hj.HivjaxWarning)  # each fit's problems go in the tables
@@ -47,9 +53,13 @@ def read(description):
     return {area: rows for area, rows in data.groupby("area") if (rows["indicator"] == "plhiv").any()}
 
 
-def national(area):
-    model = hj.models.national
+def placed(model, area):
+    """The model with a population, if the area is a region."""
     return model.replace(parameters={"population": REGIONS[area]}) if area in REGIONS else model
+
+
+def national(area):
+    return placed(hj.models.national, area)
 
 
 @contextlib.contextmanager

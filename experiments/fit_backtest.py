@@ -1,65 +1,144 @@
-"""Fit the national model up to 2018 and predict to 2024, beside carrying the last trend forward.
+"""Fit a country model up to one year and predict the next six, beside carrying the last trend forward.
 
-"held" is the model's usual projection. "drifting" lets the rates go on along their random-walk priors.
-"trend" continues the least-squares line through the logarithms of 2014 to 2018 from the last value, with
-that regression's 95 % prediction interval; percentages are capped at 100.
+Settings are chosen with `--last 2012`, which reads nothing after 2018. `--last 2018` is the test of them.
+"trend" continues the least-squares line through the logarithms of the last five years from the last value,
+with that regression's 95 % prediction interval; percentages are capped at 100.
 """
+
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from _unaids import OUTPUT, national, read, timed
+from _unaids import OUTPUT, REGIONS, options, placed, read, timed
 from scipy import stats
 
 import hivjax as hj
 
-LAST, END = 2018, 2024
 SERIES = ("new_infections", "plhiv", "aids_deaths", "on_art_percent")
-PAST, FUTURE = np.arange(LAST - 4, LAST + 1), np.arange(LAST + 1, END + 1)
+YEARS_BACK, YEARS_AHEAD = 5, 6
+FIRST_ART_YEAR = 2010  # that UNAIDS publishes, which leaves three years for a trend up to 2012
+MISSED = 0.05  # the share that an interval is meant to miss
+LEVELS = (MISSED / 2, 0.5, 1 - MISSED / 2)
 
 
-def trend(values, most):
-    logs, n = np.log(values), len(PAST)
-    slope, level = np.polyfit(PAST - PAST.mean(), logs, 1)
-    sd = np.sqrt(np.sum((logs - level - slope * (PAST - PAST.mean())) ** 2) / (n - 2))
-    spread = sd * np.sqrt(1 + 1 / n + (FUTURE - PAST.mean()) ** 2 / (n * PAST.var()))
-    reach = stats.t.ppf(0.975, n - 2) * spread * np.array([[-1], [0], [1]])
-    return np.minimum(values[-1] * np.exp(slope * (FUTURE - LAST) + reach), most)
+def trend(past, future, most):
+    """The lower end, median and upper end over the years `future`, from a Series by year."""
+    years, logs, n = past.index.to_numpy(), np.log(past.to_numpy()), len(past)
+    slope, level = np.polyfit(years - years.mean(), logs, 1)
+    sd = np.sqrt(np.sum((logs - level - slope * (years - years.mean())) ** 2) / (n - 2))
+    spread = sd * np.sqrt(1 + 1 / n + (future - years.mean()) ** 2 / (n * years.var()))
+    reach = stats.t.ppf(LEVELS, n - 2)[:, None] * spread
+    return np.minimum(past.iloc[-1] * np.exp(slope * (future - years[-1]) + reach), most)
 
 
-def forecasts(area, data):
-    """Rows for each series that is exact in the last five years fitted, so that all methods have it."""
-    exact = data[(data["censoring"] == "") & (data["value"] > 0)]
+def interval_score(lower, upper, value):
+    """The interval's width, plus 40 times the distance by which it misses. Lower is better.
+
+    It is taken on logarithms, so that a large country counts no more than a small one.
+    """
+    lower, upper, value = np.log(lower), np.log(upper), np.log(value)
+    return upper - lower + 2 / MISSED * (np.maximum(lower - value, 0) + np.maximum(value - upper, 0))
+
+
+def fitted(model, area, data, last, arguments):
+    folder = arguments.fits and arguments.fits / f"{label(arguments)}_{last}" / area
+    if folder and (folder / "fit.npz").exists():
+        return hj.open_fit(folder)
+    effort = {"draws": arguments.draws, "starts": arguments.starts, "threads": arguments.threads}
+    fit = hj.fit(placed(model, area), data, years=(None, last), method="laplace", progress=False, **effort)
+    if folder:
+        fit.save(folder)
+    return fit
+
+
+def forecasts(model, area, data, last, arguments):
+    """Rows for each series that is exact in the last years fitted, so that both methods have it."""
+    future = np.arange(last + 1, last + YEARS_AHEAD + 1)
+    exact = data[data["indicator"].isin(SERIES) & (data["censoring"] == "") & (data["value"] > 0)]
     published = exact.pivot(index="year", columns="indicator", values="value")
-    published = published.reindex(index=[*PAST, *FUTURE], columns=list(SERIES))
-    names = published.columns[published.loc[PAST].notna().all()]
-    if names.empty:
+    published = published.reindex(index=range(last - YEARS_BACK + 1, future[-1] + 1), columns=list(SERIES))
+    pasts = {name: published.loc[FIRST_ART_YEAR if "art" in name else None : last, name] for name in SERIES}
+    pasts = {name: past for name, past in pasts.items() if past.notna().all()}
+    if not pasts:
         return
-    fit = hj.fit(national(area), data, years=(None, LAST), method="laplace", draws=200, starts=2)
-    draws = {"held": fit.draws, "drifting": fit.draws.assign(held_from=END)}
-    runs = {
-        key: hj.simulate(fit.model, each, times=[LAST, *FUTURE], keep=SERIES) for key, each in draws.items()
-    }
-    for name in names:
-        found = {key: np.quantile(run[name][:, 1:], [0.025, 0.5, 0.975], axis=0) for key, run in runs.items()}
-        found["trend"] = trend(published.loc[PAST, name].to_numpy(), 100 if "percent" in name else np.inf)
+    fit = fitted(model, area, data, last, arguments)
+    run = hj.simulate(
+        fit.model, fit, times=[last, *future], keep=SERIES, threads=arguments.threads, progress=False
+    )
+    for name, past in pasts.items():
+        axes = [dim for dim in run[name].dims if dim not in ("draw", "time")]
+        paths = run[name].sum(axes, skipna=False).sel(time=future)
+        found = {
+            "model": paths.quantile(LEVELS, "draw").to_numpy(),
+            "trend": trend(past, future, 100 if "percent" in name else np.inf),
+        }
         for method, (lower, median, upper) in found.items():
-            labels = {"area": area, "indicator": name, "method": method, "year": FUTURE}
-            numbers = {"value": published.loc[FUTURE, name].to_numpy(), "median": median}
+            labels = {"area": area, "indicator": name, "method": method, "year": future}
+            numbers = {"value": published.loc[future, name].to_numpy(), "median": median}
             yield pd.DataFrame(labels | numbers | {"lower": lower, "upper": upper}).dropna(subset="value")
 
 
+def backtest(model, areas, last, arguments):
+    rows = []
+    for area, data in areas.items():
+        try:
+            rows += forecasts(model, area, data, last, arguments)
+        except hj.HivjaxError as error:
+            print(f"{area} is left out: {error}")
+    if not rows:
+        raise SystemExit(f"no area has a forecast from {last}")
+    table = pd.concat(rows, ignore_index=True)
+    return table.assign(
+        error=100 * abs(table["median"] / table["value"] - 1),
+        covered=100 * table["value"].between(table["lower"], table["upper"]),
+        score=interval_score(table["lower"], table["upper"], table["value"]),
+    )
+
+
+def scores(rows):
+    return rows.groupby(["indicator", "method"]).agg(
+        areas=("area", "nunique"),
+        median_error=("error", "median"),
+        coverage=("covered", "mean"),
+        interval_score=("score", "mean"),
+    )
+
+
+def label(arguments):
+    return arguments.model + "_held" * arguments.held
+
+
 def main():
-    with timed() as seconds:
-        table = pd.concat([each for area, data in read(__doc__).items() for each in forecasts(area, data)])
-    table["error"] = 100 * abs(table["median"] / table["value"] - 1)
-    table["covered"] = 100 * table["value"].between(table["lower"], table["upper"])
-    table.to_csv(OUTPUT / "fit_backtest.csv", index=False)
-    for title, rows in ((f"{LAST + 1} to {END}", table), (f"{END} alone", table[table["year"] == END])):
-        scores = rows.groupby(["indicator", "method"]).agg(
-            areas=("area", "nunique"), median_error=("error", "median"), coverage=("covered", "mean")
-        )
-        print(f"{title}, in %", scores.round(1), sep="\n")
-    print(seconds)
+    parser = options(__doc__)
+    add = parser.add_argument
+    add("--model", choices=("national", "populations"), default="national")
+    add("--last", type=int, choices=(2012, 2018), action="append", help="the last year fitted; default both")
+    add("--held", action="store_true", help="fit national without follow_trends")
+    add("--largest", type=int, metavar="N", help="only the N countries with most people with HIV in 2012")
+    add("--fits", type=Path, help="a folder to save fits in, and to take them from if they are there")
+    add("--draws", type=int, default=200)
+    add("--starts", type=int, default=1)
+    add("--threads", type=int)
+    arguments, areas = parser.parse_args(), read(__doc__, parser)
+    model = hj.models.get(arguments.model)
+    if "follow_trends" in model.parameters:
+        model = model.replace(parameters={"follow_trends": int(not arguments.held)})
+    elif arguments.held:
+        parser.error(f"{model.name} always follows trends; leave out --held")
+    if arguments.largest:
+        sizes = {
+            a: rows.query("indicator == 'plhiv' and year == 2012")["value"].sum() for a, rows in areas.items()
+        }
+        countries = sorted(sorted(sizes.keys() - {*REGIONS, "Global"}), key=lambda area: -sizes[area])
+        areas = {area: areas[area] for area in countries[: arguments.largest]}
+    for last in arguments.last or (2012, 2018):
+        with timed() as seconds:
+            table = backtest(model, areas, last, arguments)
+        table.to_csv(OUTPUT / f"fit_backtest_{label(arguments)}_{last}.csv", index=False)
+        end = last + YEARS_AHEAD
+        for title, rows in ((f"{last + 1} to {end}", table), (f"{end} alone", table[table["year"] == end])):
+            print(f"{title}; error and coverage in %", scores(rows).round(2), sep="\n")
+        print(seconds)
 
 
 if __name__ == "__main__":

@@ -19,7 +19,7 @@ from hivjax.core.parts import Named
 from hivjax.models._table import ASSUMED, Row
 
 RECENT = 4.0  # years before `held_from` over which a curve's slope is measured
-TREND_YEARS = 8.0
+TREND_YEARS = 5.0  # assumed; chosen on national's backtest that ends in 2018
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,7 @@ class Curve:
 
     The parameter `NAME_change_YEAR` is the size of the step centred on that year, so independent priors on
     the steps are a random walk on the spline's coefficients. Knots are whole years, where solvers stop.
+    With no years, as `range(0)`, the rate is steady until it is projected.
     """
 
     name: str
@@ -35,7 +36,7 @@ class Curve:
     anchor: float  # the time at which the factor is 1
     _: KW_ONLY
     persistence: float = 0.5  # the value of `NAME_persistence`: the share of the recent slope that goes on
-    drift_sd: float = 0.05  # of the prior of `NAME_drift`, in the logarithm a year
+    drift_sd: float = 0.07  # of the prior of `NAME_drift`, in the logarithm a year
 
     @property
     def changes(self) -> list[str]:
@@ -58,11 +59,13 @@ class Curve:
         then = jnp.minimum(t, p.held_from)
         # The pace does not depend on time, so a compiler can lift it out of the solver's loop.
         recent = self._rise(self._steps(p.held_from - RECENT, jnp), self._steps(p.held_from, jnp), p)
-        pace = on * (p[f"{self.name}_persistence"] * recent / RECENT + p[self.drift])
+        pace = on * (p[self.drift] + (p[f"{self.name}_persistence"] * recent / RECENT if self.years else 0))
         ahead = p.trend_years * (1 - jnp.exp((then - t) / p.trend_years))
         return jnp.exp(self._rise(self._steps(self.anchor, np), self._steps(then, jnp), p) + pace * ahead)
 
     def _rise(self, before: Any, after: Any, p: Named) -> Any:
+        if not self.years:
+            return 0.0
         return jnp.sum(jnp.stack([p[name] for name in self.changes]) * (after - before))
 
     def _steps(self, t: Any, xp: Any) -> Any:
@@ -79,8 +82,9 @@ def projection_rows(curves: Iterable[Curve]) -> dict[str, Row]:
     }
     for curve in curves:
         what = curve.name.replace("_", " ")
-        share = f"share of the recent trend in {what} that goes on after the data"
-        rows[f"{curve.name}_persistence"] = (curve.persistence, "fraction", share, ASSUMED)
+        if curve.years:
+            share = f"share of the recent trend in {what} that goes on after the data"
+            rows[f"{curve.name}_persistence"] = (curve.persistence, "fraction", share, ASSUMED)
         rows[curve.drift] = (0.0, "1/year", f"unforeseen trend in {what} after the data", ASSUMED)
     return rows
 

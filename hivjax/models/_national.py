@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from hivjax.core.parts import Control, Flow, Named, Total
 from hivjax.models import _national_costs as costs
 from hivjax.models import _national_values as values
+from hivjax.models._curves import Curve
 from hivjax.models._national_values import ART_START, DIAGNOSIS, MORTALITY, START, SUPPRESSION, TRANSMISSION
 from hivjax.models._table import ASSUMED, tabulate
 
@@ -26,16 +27,19 @@ def capped(rate: Any) -> Any:
 
 
 def flows(t: Any, x: Named, u: Named, p: Named) -> dict[str, Flow]:
-    then = jnp.minimum(t, p.held_from)
+    def factor(curve: Curve) -> Any:
+        return curve.projected(t, p, on=p.follow_trends)
+
     people = x.S + count(x, INFECTED)
     infectious = count(x, UNDIAGNOSED + UNTREATED) + p.infectious_on_art * x.T + p.infectious_suppressed * x.V
-    transmission = p.transmission * TRANSMISSION.factor(then, p) * (1 - p.prevention_effect * u.prevention)
-    diagnosis = p.diagnosis * DIAGNOSIS.factor(then, p)
+    transmission = p.transmission * factor(TRANSMISSION) * (1 - p.prevention_effect * u.prevention)
+    diagnosis = p.diagnosis * factor(DIAGNOSIS)
     available = jnp.clip((t - FIRST_ART) / 2, 0, 1)
-    art_start = p.art_start * ART_START.factor(then, p)
-    suppression = capped(p.suppression * SUPPRESSION.factor(then, p))
+    art_start = p.art_start * factor(ART_START)
+    suppression = capped(p.suppression * factor(SUPPRESSION))
     lapsing = 1 - p.adherence_effect * u.adherence
-    progression, mortality = len(STAGES) / p.survival, MORTALITY.factor(then, p)
+    dropout = p.dropout * factor(values.DROPOUT)
+    progression, mortality = len(STAGES) / p.survival, factor(MORTALITY)
 
     moves = {"infection": Flow("S", "U1", transmission * infectious * x.S / people, infection=True)}
     for stage in STAGES:
@@ -49,8 +53,8 @@ def flows(t: Any, x: Named, u: Named, p: Named) -> dict[str, Flow]:
             moves[f"progression_{state}"] = Flow(state, f"{kind}{stage + 1}", progression * x[state])
     moves["suppressing"] = Flow("T", "V", suppression * x.T)
     moves["rebounding"] = Flow("V", "T", lapsing * p.rebound * x.V)
-    moves["stopping_T"] = Flow("T", "D2", lapsing * p.dropout * x.T)
-    moves["stopping_V"] = Flow("V", "D1", lapsing * p.dropout * x.V)
+    moves["stopping_T"] = Flow("T", "D2", lapsing * dropout * x.T)
+    moves["stopping_V"] = Flow("V", "D1", lapsing * dropout * x.V)
 
     fatal = {"U1": p.early_mortality, "D1": p.early_mortality, "U3": progression, "D3": progression}
     fatal |= {"T": p.art_mortality, "V": p.art_mortality * p.suppressed_mortality}
@@ -112,7 +116,7 @@ table = tabulate(
         "V": (0, "people", "on ART, virally suppressed", "there was no ART yet"),
     },
     rates=values.RATES | costs.COSTS,
-    weights=values.CHANGES | values.SETTINGS | costs.WEIGHTS,
+    weights=values.CHANGES | values.SETTINGS | costs.WEIGHTS | values.FORECASTS,
     controls={
         "prevention": (Control(0, 1), "effort", "prevention beyond today's", ASSUMED),
         "testing": (Control(0, 1), "effort", "testing beyond today's", ASSUMED),
@@ -143,7 +147,8 @@ model = costs.ModelOfDalys(
     source="hivjax; until it is fitted, its values describe a simulated country",
     notes=(
         "It has no age, sex or key populations, and does not replace official estimates.",
-        "Time Y is the end of the year Y. After held_from, every rate keeps the level that it had then.",
+        "Time Y is the end of the year Y. After held_from, every rate keeps the level that it had then. To "
+        "forecast, fit with follow_trends set to 1: rates then follow recent trends, and are uncertain.",
         *costs.NOTES,
     ),
     flows=flows,

@@ -4,22 +4,28 @@ The values are those of the simulated country. A fit starts from the priors, whi
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from hivjax.core.calibration import Calibration, Series
 from hivjax.core.model import Model
 from hivjax.errors import HivjaxError, warn
-from hivjax.models._curves import Curve
+from hivjax.models._curves import Curve, projection_priors, projection_rows
 from hivjax.models._table import ASSUMED, Row
 
 START = 1989  # published series begin with the year 1990
-TRANSMISSION = Curve("transmission", range(1990, 2027, 3), anchor=2005)
-DIAGNOSIS = Curve("diagnosis", range(2000, 2026, 5), anchor=2015)
-ART_START = Curve("art_start", range(1999, 2027, 3), anchor=2015)
-SUPPRESSION = Curve("suppression", range(2015, 2026, 5), anchor=2020)
-MORTALITY = Curve("mortality", range(1995, 2026, 5), anchor=2000)
+# Persistence and drift act only with follow_trends. They were chosen by predicting 2013 to 2018.
+TRANSMISSION = Curve("transmission", range(1990, 2027, 3), anchor=2005, persistence=0.25, drift_sd=0.07)
+DIAGNOSIS = Curve("diagnosis", range(2000, 2026, 5), anchor=2015, persistence=0.5, drift_sd=0.25)
+ART_START = Curve("art_start", range(1999, 2027, 3), anchor=2015, persistence=0.5, drift_sd=0.45)
+SUPPRESSION = Curve("suppression", range(2015, 2026, 5), anchor=2020, persistence=0.5, drift_sd=0.1)
+MORTALITY = Curve("mortality", range(1995, 2026, 5), anchor=2000, persistence=0.0, drift_sd=0.07)
+# Where nearly all are on ART, coverage turns on how many stop, so a forecast must be unsure of that too.
+DROPOUT = Curve("dropout", range(0), anchor=2020, drift_sd=0.2)
+CURVES = (TRANSMISSION, DIAGNOSIS, ART_START, SUPPRESSION, MORTALITY, DROPOUT)
 
 SURVIVAL = "Todd et al. 2007, AIDS 21 Suppl 6:S55: medians of 7.5 to 11.6 years in four groups of cohorts"
 HPTN_052 = "Cohen et al. 2011, New England Journal of Medicine (HPTN 052): hazard ratio 0.04 with early ART"
@@ -73,6 +79,10 @@ CHANGES: dict[str, Row] = {
     for curve, (_, _, steps) in STEPS.items()
     for name, year, step in zip(curve.changes, curve.years, steps, strict=True)
 }
+FORECASTS: dict[str, Row] = {
+    "follow_trends": (0, "0 or 1", "whether rates go on changing after the data", "the user"),
+    **projection_rows(CURVES),
+}
 
 # Log-normal priors: the median, and the standard deviation of the logarithm.
 LEVELS = {
@@ -91,15 +101,23 @@ RANGES = {"early_mortality": (0.0, 0.025), "art_mortality": (0.005, 0.07), "othe
 CORRELATION = 0.8  # published estimates come from a model, so their errors persist from year to year
 # For Spectrum's results, which have no bounds: the sd as a share of each value, and of its series' largest.
 ERROR_OF_EVENTS, ERROR_OF_LEVELS, LEAST_ERROR = 0.15, 0.05, 0.02
+EVENTS = ("new_infections", "aids_deaths")
+
+# With follow_trends. These are assumed, and were chosen by predicting 2013 to 2018 from fits up to 2012.
+WIDER_STEPS = {TRANSMISSION: 0.4, DIAGNOSIS: 0.7, MORTALITY: 0.25}  # so that rates can bend to the last year
+LATEST_ERRORS = {"lognormal": 0.02, "normal": 1.0}  # of the logarithm of a count, and in percentage points
 
 
 def calibration(model: Model, data: Any) -> Calibration:
     from numpyro.distributions import LogNormal, Normal
 
+    follows = model.parameters["follow_trends"]
+    if follows not in (0, 1):
+        raise HivjaxError(f"follow_trends is {follows}; give 1 to follow trends after the data, or 0 not to")
     free: dict[str, Any] = {name: LogNormal(math.log(median), sd) for name, (median, sd) in LEVELS.items()}
     free |= RANGES
     for curve, (mean, sd, _) in STEPS.items():
-        free |= dict.fromkeys(curve.changes, Normal(mean, sd))
+        free |= dict.fromkeys(curve.changes, Normal(mean, WIDER_STEPS.get(curve, sd) if follows else sd))
     population, data = _population(model, data), data[~_is_unusable(model, data)]
     present = set(data["indicator"])
     likelihoods: dict[str, str] = dict.fromkeys(("new_infections", "plhiv", "aids_deaths"), "lognormal")
@@ -113,8 +131,43 @@ def calibration(model: Model, data: Any) -> Calibration:
     years = data["time"][data["indicator"].isin(list(series))]
     held = {"held_from": float(years.max())} if len(years) else {}
     rows, assumptions = _with_assumed_bounds(data, likelihoods)
-    return Calibration(
+    plain = Calibration(
         free=free, series=series, parameters=held | population, data=rows, assumptions=assumptions
+    )
+    return _for_forecasts(plain, data if rows is None else rows) if follows else plain
+
+
+def _for_forecasts(plain: Calibration, data: Any) -> Calibration:
+    """With drifts, and with each series' last value observed a second time, closely.
+
+    Published bounds are wide and their errors persist, so a fit may run beside a series and end points away
+    from it. A forecast would carry that gap on. A second series closes it, and leaves the bounds as given.
+    """
+    rows = data[data["indicator"].isin(list(plain.series))].sort_values("time", kind="stable")
+    # One row shows no period, so a count of events is repeated only where its series shows that it is annual.
+    is_annual = rows.groupby("indicator")["time"].diff().round(6) == 1
+    last = rows[~rows["indicator"].duplicated(keep="last") & (is_annual | ~rows["indicator"].isin(EVENTS))]
+    names = "latest_" + last["indicator"]
+    last = last.assign(indicator=names, given=names, lower=np.nan, upper=np.nan)
+    latest = {
+        f"latest_{name}": Series(
+            name, each.likelihood, sd=LATEST_ERRORS[each.likelihood], period=1 if name in EVENTS else None
+        )
+        for name, each in plain.series.items()
+    }
+    sentence = (
+        "So that forecasts set off from the latest figures, each series' last value is fitted again, as "
+        f"latest_plhiv and so on, with an assumed error of {100 * LATEST_ERRORS['lognormal']:g} % for a "
+        f"count and {LATEST_ERRORS['normal']:g} point for a percentage. So intervals show where these "
+        "estimates are heading, and leave out most of the doubt about today's level that their bounds show."
+    )
+    return replace(
+        plain,
+        free={**plain.free, **projection_priors(CURVES)},
+        series={**plain.series, **latest},
+        parameters={**plain.parameters, "follow_trends": 1.0},
+        data=pd.concat([rows, last], ignore_index=True),
+        assumptions=(*plain.assumptions, sentence),
     )
 
 
@@ -133,7 +186,7 @@ def _with_assumed_bounds(data: Any, likelihoods: dict[str, str]) -> tuple[Any, t
     rows = data[data["indicator"].isin(list(likelihoods))]
     if not (is_bare := _is_from_spectrum(rows)).any():
         return None, ()
-    value, are_events = rows["value"], rows["indicator"].isin(["new_infections", "aids_deaths"])
+    value, are_events = rows["value"], rows["indicator"].isin(EVENTS)
     relative = np.where(are_events, ERROR_OF_EVENTS, ERROR_OF_LEVELS)
     reach = 1.96 * np.hypot(relative * value, LEAST_ERROR * value.groupby(rows["indicator"]).transform("max"))
     is_logged, ratio = rows["indicator"].map(likelihoods) == "lognormal", np.exp(np.minimum(reach / value, 5))
