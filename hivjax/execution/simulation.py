@@ -83,7 +83,8 @@ def program(
 class Simulation:
     """A checked request to simulate. It is a `Job`.
 
-    `room` pads the stops to that many, so that runs with fewer share one compiled program.
+    `room` pads the stops to that many, so that runs with fewer share one compiled program. `width` is the
+    members in a tile, if not those that suit a large ensemble.
     """
 
     model: Model
@@ -94,6 +95,7 @@ class Simulation:
     tolerance: Tolerance
     hardware: Hardware
     room: int = 0
+    width: int | None = None
 
     @functools.cached_property
     def system(self) -> System:
@@ -169,7 +171,7 @@ class _Run:
     """One simulation's result arrays, filled in by several threads."""
 
     def __init__(self, job: Simulation) -> None:
-        self.job, self.dtype, self.width = job, job.hardware.dtype, tile_width(job.system)
+        self.job, self.dtype, self.width = job, job.hardware.dtype, job.width or tile_width(job.system)
         system, stops = job.system, find_stops(job.model, job.times, job.controls)
         breaks = find_stops(job.model, np.zeros(0), job.controls)
         self.method = choose_method(system, stops, breaks, job.tolerance.rtol)
