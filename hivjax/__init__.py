@@ -12,6 +12,7 @@ settings.apply()
 services.provide(
     model_page="hivjax.report.page:render_model",
     plan_figure="hivjax.report.plan_figures:policy",
+    allocation_figure="hivjax.report.allocation_figures:by_programme",
     fit_figures="hivjax.report.fit_figures",
     formulas_latex="hivjax.report.formulas.latex:document",
     formulas_markdown="hivjax.report.formulas.notebook:markdown",

@@ -7,6 +7,11 @@ from hivjax.cli import options
 from hivjax.errors import HivjaxError
 
 _SOURCE = "The folder of a fit, a catalogue name, a model's .py file or a study's .toml file."
+_BUDGET = "The most to spend in each year: an amount, or a share of today's spending, as 80%."
+_PROGRAMMES = "A spreadsheet of programmes to fund.  [default: the model's own]"
+_WILLINGNESS = "Stop where one more unit of the objective, such as a DALY, costs more than this."
+_PACE = "The most that an effort {} in a year; for programmes, a share of today's spending on each, as 20%."
+_PAUSE = "A programme that stops in the pause scenario. Repeatable.  [default: each falls to its floor]"
 _TARGET = "As '95-95-95 by 2030', 'I <= 50 always' or 'I <= 50 by 2030 with probability 0.9'. Repeatable."
 _MINIMISE = "A total such as new_infections, or programme_cost for the least money.  [default: objective]"
 
@@ -19,8 +24,8 @@ def plan(
     source: Annotated[str, Argument(metavar="FIT|MODEL|STUDY", help=_SOURCE)],
     out: options.Out = Path("results"),
     years: Annotated[str | None, _option("FIRST:LAST", "The years to plan, both included.")] = None,
-    budget: Annotated[float | None, _option("AMOUNT", "The most to spend in each year.")] = None,
-    total_budget: Annotated[float | None, _option("AMOUNT", "The most to spend over all the years.")] = None,
+    budget: Annotated[str | None, _option("AMOUNT", _BUDGET)] = None,
+    total_budget: Annotated[str | None, _option("AMOUNT", "The most to spend over all the years.")] = None,
     programme_budget: Annotated[
         list[str] | None, _option("NAME=AMOUNT", "The most that one programme spends a year. Repeatable.")
     ] = None,
@@ -30,9 +35,13 @@ def plan(
     target: Annotated[list[str] | None, _option("TEXT", _TARGET)] = None,
     minimise: Annotated[str | None, _option("NAME", _MINIMISE)] = None,
     tail: Annotated[float | None, _option("SHARE", "Plan for this worst share of the draws (CVaR).")] = None,
-    max_rise: Annotated[float | None, _option("EFFORT", "The most that an effort rises in a year.")] = None,
-    max_fall: Annotated[float | None, _option("EFFORT", "The most that an effort falls in a year.")] = None,
-    curve: Annotated[list[float] | None, _option("AMOUNT", "Another budget to compare. Repeatable.")] = None,
+    max_rise: Annotated[str | None, _option("EFFORT", _PACE.format("rises"))] = None,
+    max_fall: Annotated[str | None, _option("EFFORT", _PACE.format("falls"))] = None,
+    willingness_to_pay: Annotated[float | None, _option("AMOUNT", _WILLINGNESS)] = None,
+    curve: Annotated[list[str] | None, _option("AMOUNT", "Another budget to compare. Repeatable.")] = None,
+    programmes: Annotated[Path | None, _option("FILE", _PROGRAMMES)] = None,
+    pause: Annotated[list[str] | None, _option("NAME", _PAUSE)] = None,
+    pause_length: Annotated[float | None, _option("YEARS", "How long the pause lasts.  [default: 1]")] = None,
     horizon: Annotated[float | None, _option("YEAR", "The last year in which the objective counts.")] = None,
     holdout: Annotated[
         float | None, _option("SHARE", "Draws kept to judge the plan.  [default: 0.2]")
@@ -49,20 +58,23 @@ def plan(
     """Find one policy for all draws, within budgets and targets.
 
     From a fit it takes 500 draws unless --draws says otherwise. Amounts are in the model's money.
-    Try: hivjax plan malawi --years 2026:2040 --budget 300e6 --out malawi-plan
+    Try: hivjax plan malawi --years 2026:2040 --budget 80% --out malawi-cut
     """
     from hivjax.cli.printing import show_result, working
     from hivjax.study.inputs import require_safe
     from hivjax.study.reading import fit_folder, load_study
 
     section: dict[str, Any] = {"years": years, "horizon": horizon, "minimise": minimise, "tail": tail}
-    section |= {"budget": budget, "total_budget": total_budget, "budget_probability": budget_probability}
+    amounts = {"budget": budget, "total_budget": total_budget, "max_rise": max_rise, "max_fall": max_fall}
+    section |= {key: _amount(text) for key, text in amounts.items() if text is not None}
+    section |= {"budget_probability": budget_probability, "willingness_to_pay": willingness_to_pay}
     section |= {"programme_budgets": dict(map(_named_amount, programme_budget or ())), "targets": target}
-    section |= {"max_rise": max_rise, "max_fall": max_fall, "curve": curve, "holdout": holdout}
+    section |= {"curve": curve and list(map(_amount, curve)), "holdout": holdout}
+    section |= {"pause": pause, "pause_length": pause_length}
     if fit := fit_folder(source):
         section["fit"] = str(fit)
     choices = {"draws": draws, "seed": seed, "design": design, "max_iterations": max_iterations}
-    study = load_study(source, sets, **choices, plan=section)
+    study = load_study(source, sets, **choices, plan=section, programmes=programmes)
     require_safe(out, source, study, overwrite=overwrite)
     working(f"Planning for {source}. The first plan for a model also compiles it.")
 
@@ -72,11 +84,16 @@ def plan(
     show_result(out)
 
 
-def _named_amount(text: str) -> tuple[str, float]:
-    name, _, amount = text.rpartition("=")
+def _amount(text: str) -> float | str:
+    """Anything but a number is left for the study to read as a share, or to refuse."""
     try:
-        return name.strip(), float(amount)
+        return float(text)
     except ValueError:
-        raise HivjaxError(
-            f"--programme-budget {text!r} is not NAME=AMOUNT; write it as testing=20e6"
-        ) from None
+        return text
+
+
+def _named_amount(text: str) -> tuple[str, float | str]:
+    name, _, amount = text.rpartition("=")
+    if not (name.strip() and amount.strip()):
+        raise HivjaxError(f"--programme-budget {text!r} is not NAME=AMOUNT; write it as testing=20e6")
+    return name.strip(), _amount(amount)

@@ -1,35 +1,47 @@
 """`plan`: one policy for all draws, under budgets and targets."""
 
-from collections import Counter
+import functools
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from hivjax.control.targets import Target, read_share
-from hivjax.core.draws import Draws, read_draws
 from hivjax.core.model import Model, require_model
-from hivjax.core.parts import finite_number, whole_number
-from hivjax.errors import HivjaxError, SolveError, warn
+from hivjax.core.parts import whole_number
+from hivjax.errors import HivjaxError, warn
 from hivjax.execution import negativity
 from hivjax.execution.hardware import Hardware
 from hivjax.execution.progress import track
-from hivjax.execution.results import OK, commonest
 from hivjax.planning import results
-from hivjax.planning.curve import budget_curve, read_curve
+from hivjax.planning.allocation import allocation, impact
+from hivjax.planning.curve import USUAL_CURVE, budget_curve, read_curve
 from hivjax.planning.ensemble import Ensemble, measure
-from hivjax.planning.grid import PolicyGrid
-from hivjax.planning.limits import Limits, read_budgets, read_goal, read_targets
+from hivjax.planning.funding import Chosen, attach, below_floors
+from hivjax.planning.grid import Pace, PolicyGrid
+from hivjax.planning.holdout import split
+from hivjax.planning.limits import (
+    COST,
+    Limits,
+    Measure,
+    budget_steps,
+    over_plan,
+    read_budgets,
+    read_goal,
+    read_targets,
+    todays_spending,
+)
+from hivjax.planning.money import at_willingness_to_pay
 from hivjax.planning.planner import Planner
-from hivjax.planning.results import CENTRAL, GUARDED, HELD_OUT, OWN, PERFECT, PLAN, STATUS_QUO, Plan
+from hivjax.planning.results import CENTRAL, GUARDED, OWN, PERFECT, PLAN, STATUS_QUO, Plan
+from hivjax.planning.scenarios import PAUSE, even_change, read_pause
 from hivjax.planning.search import TOLERANCE, Found
+from hivjax.planning.shares import Amount
+from hivjax.programmes import Funded
 
-MAX_DRAWS = 20_000
 MAX_ENTRIES, MAX_LIMITS = 600, 2000  # SLSQP's work grows with the cube of a policy's entries
-Yearly = float | Mapping[float, float]
+Yearly = Amount | Mapping[float, Amount]
 
 
 def plan(
@@ -39,17 +51,20 @@ def plan(
     years: tuple[float, float] | None = None,
     horizon: float | None = None,
     period: float | None = None,
-    programmes: Sequence[str] | None = None,
+    programmes: Chosen = None,
     minimise: str = "objective",
     tail: float | None = None,
     budget: Yearly | None = None,
-    total_budget: float | None = None,
+    total_budget: Amount | None = None,
     programme_budgets: Mapping[str, Yearly] | None = None,
     budget_probability: float | None = None,
     targets: Sequence[Target] | Target | None = None,
-    max_rise: float | Mapping[str, float] | None = None,
-    max_fall: float | Mapping[str, float] | None = None,
-    curve: Sequence[float] | None = None,
+    max_rise: Pace = None,
+    max_fall: Pace = None,
+    willingness_to_pay: float | None = None,
+    curve: Sequence[Amount] | None = None,
+    pause: Sequence[str] | None = None,
+    pause_length: float | None = None,
     holdout: Any = 0.2,
     compare: bool = True,
     start: Any = None,
@@ -69,13 +84,19 @@ def plan(
     A control with axes is a programme for each of its cells. `prep[FSW]` or `I[FSW]` names a part, and a
     budget, target or goal on several cells is for their sum.
 
+    A model's `programmes` are attached at the plan's start, as `with_programmes` does. Then the whole budget
+    moves, and is today's spending unless another, or a willingness to pay, is given. Any amount of money may
+    be a share of what today's effort costs in the plan's first year, as in "80%".
+
     Args:
         draws: From `sample` or a fit, or a DataFrame or mapping; by default the model's own values.
         years: The first and last year, both included; by default the span. Year Y ends at time Y. For a
             model in months, these are the first and last month, and likewise for other units.
         horizon: The last year in which the objective counts; by default the span's, or else the plan's.
-        period: The time between changes of policy; by default one unit of time.
-        programmes: The controls to plan; by default all.
+        period: The time between changes of policy; by default one unit of time. With programmes it is five
+            years, or one if the speed of change is limited.
+        programmes: The names of the controls to plan; by default all. Or else a `Programmes`, or the path of
+            a spreadsheet of them, to attach in place of the model's own.
         minimise: "objective" is the model's, from the plan's start to the horizon. A total's name is its
             sum over the plan's years, so "programme_cost" finds the least money that meets the targets.
         tail: Minimise the mean of this worst share of the draws (CVaR), as 0.1 for the worst tenth.
@@ -83,37 +104,61 @@ def plan(
         total_budget: The most to spend over all the plan's years, undiscounted.
         programme_budgets: A yearly budget for each control named.
         budget_probability: Hold each budget in this share of the draws. By default it holds for their mean.
-        max_rise, max_fall: The most that effort may change in a year: for all controls, or by control.
-        curve: Other budgets to plan for. They are yearly, unless only `total_budget` is given.
+        max_rise, max_fall: The most that effort may change in a year: for all controls, or by control. For
+            a programme it is a share of today's spending on it, as "20%" or 0.2.
+        willingness_to_pay: Spend only where a unit of what is minimised, such as a DALY, costs less than
+            this. Money is counted over the same time as that, and discounted alike.
+        curve: Other budgets to plan for. They are yearly, unless only `total_budget` is given. With
+            programmes and `compare`, there are some by default; `[]` gives none.
+        pause, pause_length: The programmes that stop in the scenario of a pause, and for how long. By default
+            each falls to its floor, for a year.
         holdout: The share of the draws kept aside, at random by `seed`, to judge the plan; or other draws.
         compare: Also judge the central-value plan and perfect knowledge.
         start: A plan, or controls as `simulate` takes them, to search from first. Other starts are tried too.
     """
+    seed = whole_number(seed, "seed", least=0)
+    model, draws, holdout, names = attach(require_model(model), draws, holdout, programmes, years, seed)
+    is_allocation = isinstance(model.programmes, Funded) and minimise != COST
+    if is_allocation and budget is None and total_budget is None and willingness_to_pay is None:
+        budget = "100%"
     asked = budget, total_budget, programme_budgets or None, targets or None, max_rise, max_fall, curve
     most = MAX_ENTRIES if any(each is not None for each in asked) else None
-    grid = PolicyGrid(require_model(model), years, horizon, period, programmes, max_rise, max_fall, most)
+    steps = budget_steps(budget, programme_budgets)
+    grid = PolicyGrid(model, years, horizon, period, names, max_rise, max_fall, most, steps)
     goal, tail, aims = read_goal(grid, minimise), read_share(tail, "tail"), read_targets(grid, targets)
+    goal = at_willingness_to_pay(grid, goal, willingness_to_pay)
+    first_guess, stoppage = grid.read_policy(start), read_pause(grid, pause, pause_length)
+    max_iterations = whole_number(max_iterations, "max_iterations")
+    # Put off, so that a mistake in a limit is refused before anything is compiled.
+    sets = functools.cache(
+        lambda: split(grid, draws, holdout, seed, Hardware(device, threads), has_targets=bool(aims))
+    )
+
+    def today(cost: Measure) -> float:
+        return float(measure(sets().own.run(grid.status_quo), [cost]).mean())
 
     def limits_with(yearly: Any, total: Any) -> Limits:
-        budgets = read_budgets(grid, yearly, total, programme_budgets, budget_probability)
+        budgets = read_budgets(grid, yearly, total, programme_budgets, budget_probability, today)
         return _within_size(grid, Limits(goal, tail, budgets + aims))
 
     limits, in_total = limits_with(budget, total_budget), budget is None and total_budget is not None
+    if curve is None and is_allocation and compare and len(sets().uses) > 1:
+        curve = USUAL_CURVE
+    usual = functools.partial(todays_spending, grid, over_plan(grid, COST), today, in_total=in_total)
     variants = {
-        amount: limits_with(None, amount) if in_total else limits_with(amount, total_budget)
-        for amount in read_curve(curve, total_budget if in_total else budget)
+        amount: limits_with(None, given) if in_total else limits_with(given, total_budget)
+        for amount, given in read_curve(curve, total_budget if in_total else budget, usual).items()
     }
-    first_guess = grid.read_policy(start)
-    max_iterations = whole_number(max_iterations, "max_iterations")
-    ensembles, central, uses = _split(grid, draws, holdout, seed, Hardware(device, threads))
-    own, judged_on = ensembles[OWN], HELD_OUT if HELD_OUT in ensembles else OWN
+    (ensembles, central, uses), own, judged_on = sets(), sets().own, sets().judged_on
     compare = compare and len(uses) > 1
+    if reason := below_floors(own, limits):
+        raise HivjaxError(reason)
 
     with track("Planning", 3 + len(variants) + compare * len(ensembles[judged_on]), progress) as advance:
         planner = Planner(limits, own, central, max_iterations)
         rivals = {CENTRAL: (warm := planner.for_central_values(first_guess))}
         advance(1)
-        if (_summary(limits, own, warm)[1:] > TOLERANCE).any():
+        if (own.excess(limits, warm.policy) > TOLERANCE).any():
             guarded = planner.within_limits(warm.policy)
             if guarded.out_of_reach is None:
                 rivals[GUARDED] = warm = guarded
@@ -131,10 +176,15 @@ def plan(
         chosen = {PLAN: found} | (rivals if compare else {})
         policies = {STATUS_QUO: grid.status_quo} | {name: each.policy for name, each in chosen.items()}
         notes = {name: _note(each) for name, each in chosen.items()}
+        policies |= even_change(grid, own.run(grid.status_quo), found.policy) if grid.accounts else {}
         runs = {use: {name: each.run(u) for name, u in policies.items()} for use, each in ensembles.items()}
+        if stoppage:
+            runs[judged_on][PAUSE] = ensembles[judged_on].under(stoppage.controls(grid))
+        by_draw = None
         if compare:
             best = planner.with_perfect_knowledge(ensembles[judged_on], found.policy, advance)
-            runs[judged_on][PERFECT] = ensembles[judged_on].run(np.stack([each.policy for each in best]))
+            by_draw = np.stack([each.policy for each in best])
+            runs[judged_on][PERFECT] = ensembles[judged_on].run(by_draw)
             if short := sum(not each.converged for each in best):
                 notes[PERFECT] = f"{short} draws did not converge, so it could do better still"
 
@@ -154,7 +204,11 @@ def plan(
         spending=results.spending(grid, found.policy, runs[OWN][PLAN]),
         curve=table,
         draws=uses,
-        result=results.paths(runs[judged_on]),
+        result=results.paths(grid, runs[judged_on]),
+        today=results.first_year_cost(grid, runs[OWN][STATUS_QUO]),
+        allocation=allocation(grid, runs[OWN], policies, by_draw) if grid.accounts else pd.DataFrame(),
+        impact=impact(grid, runs[judged_on]) if grid.accounts else pd.DataFrame(),
+        pause=stoppage,
     )
 
 
@@ -176,43 +230,3 @@ def _within_size(grid: PolicyGrid, limits: Limits) -> Limits:
             "that a plan with limits may have; lengthen period, or plan fewer years or programmes"
         )
     return limits
-
-
-def _split(
-    grid: PolicyGrid, draws: Any, holdout: Any, seed: int, hardware: Hardware
-) -> tuple[dict[str, Ensemble], Ensemble, pd.DataFrame]:
-    """The own and held-out draws that can be solved, the own draws' medians, and the use of every draw."""
-    members, seed = read_draws(grid.model, draws), whole_number(seed, "seed", least=0)
-    if isinstance(holdout, Real) or holdout is None:
-        if not 0 <= (share := finite_number(holdout or 0, "holdout")) < 1:
-            raise HivjaxError(f"holdout is {share:g}; give a share from 0 to below 1, or other draws")
-        aside = np.random.default_rng(seed).permutation(len(members)) < int(share * len(members) + 1e-9)
-        sets = {OWN: members[~aside], HELD_OUT: members[aside]} if aside.any() else {OWN: members}
-    else:
-        sets = {OWN: members, HELD_OUT: read_draws(grid.model, holdout)}
-    if (count := sum(map(len, sets.values()))) > MAX_DRAWS:
-        raise HivjaxError(f"{count:,} draws are past a plan's limit of {MAX_DRAWS:,}; some hundreds will do")
-    ensembles, uses = {}, []
-    for use, given in sets.items():
-        ensemble, status = Ensemble.after_history(grid, given, hardware)
-        labels = ensemble.draws.labels
-        uses.append(
-            pd.DataFrame({"draw": labels, "use": np.where(status == OK, use, "failed"), "status": status})
-        )
-        if (status == OK).any():
-            ensembles[use] = ensemble[status == OK]
-    table = pd.concat(uses, ignore_index=True)
-    reasons = Counter(table["status"][table["status"] != OK])
-    if OWN not in ensembles:
-        raise SolveError(f"model {grid.model.name!r} could not be solved: {next(iter(reasons))}")
-    if reasons:
-        warn(f"{reasons.total()} of {count} draws failed and are left out of the plan: {commonest(reasons)}")
-    central, status = Ensemble.after_history(grid, _medians(sets[OWN], uses[0]["status"] == OK), hardware)
-    if status[0] != OK:
-        raise SolveError(f"the medians of the draws could not be solved: {status[0]}")
-    return ensembles, central, table
-
-
-def _medians(draws: Draws, solved: Any) -> Draws:
-    columns = {name: np.median(x[np.asarray(solved)], keepdims=True) for name, x in draws.columns.items()}
-    return replace(draws, columns=columns, labels=None)

@@ -1,31 +1,33 @@
 """The outcome against the budget, and the marginal value of money."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hivjax.core.parts import finite_number
 from hivjax.errors import HivjaxError
-from hivjax.planning import results
+from hivjax.planning import results, risk
 from hivjax.planning.ensemble import measure
+from hivjax.planning.funding import below_floors
 from hivjax.planning.limits import Limits
 from hivjax.planning.planner import Planner
+from hivjax.planning.shares import Amount, read_amount
 
 MAX_BUDGETS = 100
+USUAL_CURVE = ("70%", "85%", "100%", "125%", "150%")
 COLUMNS = ["budget", "kind", "objective", "lower", "upper", "gain", "cost", "marginal_value", "status"]
 
 
-def read_curve(given: Any, own: Any) -> list[float]:
-    """The budgets asked for, and the plan's own if it is one number."""
+def read_curve(given: Any, own: Any, today: Callable[[], float]) -> dict[float, Amount]:
+    """The budgets asked for, and the plan's own if it is one number, as they were given, by amount."""
     if given is None:
-        return []
-    if isinstance(given, str) or not np.iterable(given) or not 0 < len(given := list(given)) <= MAX_BUDGETS:
-        raise HivjaxError(f"curve must be a list of 1 to {MAX_BUDGETS} budgets, as in [2e8, 3e8, 4e8]")
-    given += [own] * isinstance(own, Real)
-    return sorted({finite_number(amount, "a budget of the curve") for amount in given})
+        return {}
+    if isinstance(given, str) or not np.iterable(given) or len(given := list(given)) > MAX_BUDGETS:
+        raise HivjaxError(f"curve must be a list of up to {MAX_BUDGETS} budgets, as in [2e8, 3e8, '150%']")
+    given += [own] * (isinstance(own, Real | str) and bool(given))
+    return dict(sorted({read_amount(each, "a budget of the curve", today): each for each in given}.items()))
 
 
 def budget_curve(
@@ -34,10 +36,14 @@ def budget_curve(
     """One row for each budget, rising. A budget that cannot be met has the reason and no figures."""
     if not variants:
         return pd.DataFrame(columns=COLUMNS)
-    grid, own, rows = planner.grid, planner.own, []
-    batch = planner.for_each(list(variants.values()), [start] * len(variants))
+    grid, own = planner.grid, planner.own
+    reasons = {budget: below_floors(own, limits) for budget, limits in variants.items()}
+    rows = [{"budget": budget, "kind": group, "status": why} for budget, why in reasons.items() if why]
+    variants = {budget: limits for budget, limits in variants.items() if not reasons[budget]}
+    batch = planner.for_each(list(variants.values()), [start] * len(variants)) if variants else []
     best, best_policy = np.inf, start
-    idle = planner.limits.exact(measure(own.run(grid.status_quo), planner.limits.measures))[0]
+    goal, tail = [planner.limits.goal.alone], planner.limits.tail or 1
+    idle = risk.tail_mean(measure(own.run(grid.status_quo), goal)[0], tail)
     for (budget, limits), found in zip(variants.items(), batch, strict=True):
         values = measure(run := own.run(found.policy), limits.measures)
         if np.isfinite(best) and (found.out_of_reach or limits.exact(values)[0] > best + 1e-7 * abs(best)):
@@ -52,6 +58,7 @@ def budget_curve(
         members = limits.groups == group
         lengths = np.array([item.length for item in limits.items])[members]
         row["marginal_value"] = np.average((found.prices / limits.unit)[members], weights=lengths)
-        row |= {"objective": best, **results.interval(values[0]), "gain": idle - best}
+        outcome = risk.tail_mean(by_draw := measure(run, goal)[0], tail)
+        row |= {"objective": outcome, **results.interval(by_draw), "gain": idle - outcome}
         rows.append(row | {"cost": results.total_cost(grid, run), "status": results.status_of(found)})
-    return pd.DataFrame(rows, columns=COLUMNS)
+    return pd.DataFrame(sorted(rows, key=lambda row: row["budget"]), columns=COLUMNS)

@@ -3,7 +3,7 @@
 import functools
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,19 +11,33 @@ import xarray as xr
 
 from hivjax.core.draws import Draws
 from hivjax.core.model import Model
+from hivjax.core.system import System
 from hivjax.execution import negativity
 from hivjax.execution.hardware import Hardware
 from hivjax.execution.results import OK
-from hivjax.execution.schedules import read_controls
+from hivjax.execution.schedules import Controls, read_controls
 from hivjax.execution.simulation import Simulation
+from hivjax.planning.direct import DirectTotals, is_direct
 from hivjax.planning.grid import PolicyGrid
 from hivjax.planning.instants import Stretch
-from hivjax.planning.limits import Measure
+from hivjax.planning.limits import COST, Limits, Measure, over_plan
 from hivjax.solvers.tolerance import Tolerance
 
 INSTANT = "bounded instant"  # no name of a model has a space
 _TOLERANCE = Tolerance(1e-8)  # well inside the margin that a plan keeps from its limits
+_USUAL_TOLERANCE = Tolerance(1e-6)  # `simulate`'s, for a large model if no limit rests on the solver
+_LARGE = 200  # cells of the states
 _MOST_VALUES = 2**23  # in the result of one batch of policies
+_REMEMBERED = 2  # runs besides the status quo's, since each step of a plan checks the last one's policy
+
+
+def is_solved_alone(system: System, hardware: Hardware) -> bool:
+    """Whether each member is a tile of its own.
+
+    Many cells fill a CPU's vectors as well as many members do, and a reverse pass over one member stays in
+    cache. A search for one draw then pays for no padding.
+    """
+    return bool(system.axes) and system.states.size >= _LARGE and not hardware.wide
 
 
 @dataclass(frozen=True)
@@ -33,10 +47,12 @@ class Ensemble:
     grid: PolicyGrid
     draws: Draws
     hardware: Hardware
+    tolerance: Tolerance = _TOLERANCE
+    _latest: dict[bytes, xr.Dataset] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def after_history(
-        cls, grid: PolicyGrid, draws: Draws, hardware: Hardware
+        cls, grid: PolicyGrid, draws: Draws, hardware: Hardware, *, has_targets: bool
     ) -> tuple["Ensemble", np.ndarray]:
         """Solve the years before the plan, once. Also returns each draw's status at today's effort."""
         model, status = grid.model, np.full(len(draws), OK, dtype=object)
@@ -44,7 +60,8 @@ class Ensemble:
             draws = replace(draws, labels=np.zeros(1, dtype=int))
         if grid.start > model.span[0]:
             past = model.replace(span=(model.span[0], grid.start))
-            history = _solve(past, draws, None, np.array([grid.start]), model.states, hardware)
+            idle = read_controls(past, None, draws)
+            history = cls(grid, draws, hardware)._solve(past, idle, np.array([grid.start]), model.states)
             # A solver may dip a rounding error below zero, which is refused as a starting value.
             dip = 1e-6 if negativity.report(history.attrs) else np.inf
             states = {}
@@ -53,7 +70,9 @@ class Ensemble:
                 x = np.where((x < 0) & (x > -dip), 0, x) if name in model.system.unsigned else x
                 states.update(zip(state.cells, x, strict=True))
             draws, status = replace(draws, columns=draws.columns | states), history["status"].values
-        ensemble = cls(grid, draws, hardware)
+        is_free = not has_targets and is_direct(model.system, over_plan(grid, COST))
+        is_loose = is_free and model.system.states.size >= _LARGE
+        ensemble = cls(grid, draws, hardware, _USUAL_TOLERANCE if is_loose else _TOLERANCE)
         return ensemble, np.where(status == OK, ensemble.run(grid.status_quo)["status"].values, status)
 
     def __len__(self) -> int:
@@ -67,13 +86,34 @@ class Ensemble:
 
         The watched outputs are over `instant` instead.
         """
-        grid, controls = self.grid, self.grid.controls(policy)
-        keep = tuple(grid.model.system.reported)
-        result = _solve(grid.future, self.draws, controls, grid.times, keep, self.hardware)
+        if (run := self._latest.pop(key := policy.tobytes(), None)) is None:
+            run = self.under(read_controls(self.grid.future, self.grid.controls(policy), self.draws))
+        if policy.ndim == 1:
+            self._latest[key] = run
+        for stale in [each for each in self._latest if each != self.grid.status_quo.tobytes()][:-_REMEMBERED]:
+            del self._latest[stale]
+        return run
+
+    def under(self, controls: Controls) -> xr.Dataset:
+        """As `run`, for controls that need not keep to the grid's periods."""
+        grid = self.grid
+        keep = tuple(name for name in grid.future.system.reported if name not in grid.watched)
+        result = self._solve(grid.future, controls, grid.times, keep)
         if not grid.watched:
             return result
-        fine = _solve(grid.future, self.draws, controls, grid.instants, grid.watched, self.hardware)
+        fine = self._solve(grid.future, controls, grid.instants, grid.watched)
         return result.assign(fine[list(grid.watched)].rename(time=INSTANT))
+
+    def excess(self, limits: Limits, policy: np.ndarray) -> np.ndarray:
+        """Each limit's, exactly."""
+        grid, bounded = self.grid, limits.measures[1:]
+        if not bounded:
+            return np.zeros(0)
+        if not all(is_direct(grid.future.system, each) for each in bounded):
+            return limits.exact(measure(self.run(policy), limits.measures))[1:]
+        efforts = grid.efforts(policy)[..., None].repeat(len(self), axis=-1)
+        values = DirectTotals(grid, bounded).values(self.draws.values(), efforts)
+        return limits.exact(np.vstack([np.zeros(len(self)), values]))[1:]  # no excess reads the goal
 
     def try_each(self, policies: np.ndarray, measures: Sequence[Measure]) -> Iterator[np.ndarray]:
         """For each policy, the measures over (measure, draw)."""
@@ -89,31 +129,38 @@ class Ensemble:
             else:
                 yield from np.split(measure(repeated, measures), len(batch), axis=1)
 
+    def _solve(
+        self, model: Model, controls: Controls, times: np.ndarray, keep: tuple[str, ...]
+    ) -> xr.Dataset:
+        """`simulate`, with failures left for the caller to report."""
+        width = 1 if is_solved_alone(model.system, self.hardware) else None
+        job = Simulation(model, self.draws, controls, times, keep, self.tolerance, self.hardware, width=width)
+        return job.solve(lambda count: None)
+
 
 def measure(result: xr.Dataset, measures: Sequence[Measure], *, peaks: bool = True) -> np.ndarray:
     """The measures' values over (measure, draw). With `peaks`, an instant answers for its whole stretch."""
-    times, rows = result["time"].values, []
+    times = result["time"].values
     instants = result[INSTANT].values if INSTANT in result.dims else times
-    named = {_source(each): each.cells for each in measures}
+    named = {_source(each): each.cells for whole in measures for each, _ in whole.terms}
     sums = {key: cells.of(result) if cells else result[key[0]] for key, cells in named.items()}
 
     @functools.cache
     def overshoot(source: tuple[str, str], stretch: Stretch) -> np.ndarray:
         return stretch.overshoot(sums[source].values[:, np.searchsorted(instants, stretch.times)])
 
-    for each in measures:
-        _, cells, time, since, stretch = each
-        values = sums[source := _source(each)].values
-        if cells is None:
-            rows.append(values)
-        elif INSTANT in sums[source].dims:
-            extra = overshoot(source, stretch) if stretch and peaks else 0
-            rows.append(values[:, np.searchsorted(instants, time)] + extra)
-        elif since is None:
-            rows.append(values[:, np.searchsorted(times, time)])
-        else:
-            rows.append(values[:, (times > since) & (times <= time)].sum(axis=1))
-    return np.stack(rows)
+    def by_draw(term: Measure) -> np.ndarray:
+        values = sums[source := _source(term)].values
+        if term.cells is None:
+            return values
+        if INSTANT in sums[source].dims:
+            extra = overshoot(source, term.stretch) if term.stretch and peaks else 0
+            return values[:, np.searchsorted(instants, term.time)] + extra
+        if term.since is None:
+            return values[:, np.searchsorted(times, term.time)]
+        return values[:, (times > term.since) & (times <= term.time)].sum(axis=1)
+
+    return np.stack([sum(weight * by_draw(term) for term, weight in each.terms) for each in measures])
 
 
 def at_worst(result: xr.Dataset, measures: Sequence[Measure], *, by_draw: bool) -> np.ndarray:
@@ -135,16 +182,3 @@ def at_worst(result: xr.Dataset, measures: Sequence[Measure], *, by_draw: bool) 
 def _source(measure: Measure) -> tuple[str, str]:
     """One name may stand for a variable in one measure and for a watched output in another."""
     return measure.name, measure.cells.variable.name if measure.cells else ""
-
-
-def _solve(
-    model: Model,
-    draws: Draws,
-    controls: xr.Dataset | None,
-    times: np.ndarray,
-    keep: tuple[str, ...],
-    hardware: Hardware,
-) -> xr.Dataset:
-    """`simulate`, with failures left for the caller to report."""
-    job = Simulation(model, draws, read_controls(model, controls, draws), times, keep, _TOLERANCE, hardware)
-    return job.solve(lambda count: None)

@@ -1,6 +1,6 @@
 """Measures and their gradients by fixed steps, for many policies and draws in one batch of tiles."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import compress
 from typing import Any, NamedTuple
 
@@ -10,29 +10,16 @@ import numpy as np
 
 from hivjax.compiler.programs import cached_program, tuned_jit
 from hivjax.core.system import System
-from hivjax.core.variables import Selection
 from hivjax.execution.hardware import TILE, Hardware, as_tiles, from_tiles, over_tiles
+from hivjax.planning.direct import DirectTotals, is_direct
+from hivjax.planning.ensemble import is_solved_alone
 from hivjax.planning.grid import PolicyGrid
-from hivjax.planning.limits import Measure
+from hivjax.planning.limits import Measure, Summed
 from hivjax.solvers.integrate import Stepping, integrate
 from hivjax.solvers.pieces import Drive
 
 _MOST_ROWS = 16  # measures differentiated in one pass; more would spill a tile's stages out of cache
-
-
-class _Sum(NamedTuple):
-    """Some of a variable's cells, in a form that can be part of a program's key."""
-
-    variable: str
-    rows: tuple[int, ...]
-
-    @classmethod
-    def of(cls, cells: Selection) -> "_Sum":
-        return cls(cells.variable.name, tuple(cells.rows.tolist()))
-
-    def over_time(self, series: Mapping[str, jax.Array]) -> jax.Array:
-        found = series[self.variable]
-        return found.reshape(len(found), -1, found.shape[-1])[:, np.array(self.rows)].sum(axis=1)
+_ALONE_A_CALL = 8  # members that are solved one by one
 
 
 class Request(NamedTuple):
@@ -49,7 +36,7 @@ class Request(NamedTuple):
 
 @cached_program
 def program(
-    system: System, sums: tuple[_Sum, ...], steps: int, *, backward: bool, wide: bool, on_cpu: bool
+    system: System, sums: tuple[Summed, ...], steps: int, *, backward: bool, wide: bool, on_cpu: bool
 ) -> Any:
     """Compiled, as a function of `((values, efforts), (stops, periods, picks), n_tiles)`.
 
@@ -81,23 +68,23 @@ class Evaluator:
 
     def __init__(self, grid: PolicyGrid, measures: Sequence[Measure], steps: int, hardware: Hardware) -> None:
         self.grid, self.steps, self.hardware = grid, steps, hardware
-        self.sums = tuple(sorted({_Sum.of(each.cells) for each in measures if each.cells}))
+        self._is_direct = np.array([is_direct(grid.future.system, each) for each in measures])
+        self._direct = DirectTotals(grid, list(compress(measures, self._is_direct)))
+        solved = list(compress(measures, ~self._is_direct))
+        terms = [term for each in solved for term, _ in each.terms]
+        self.sums = tuple(sorted({Summed.of(each.cells) for each in terms if each.cells}))
         self.periods = np.searchsorted(grid.knots, grid.stops[:-1], side="right") - 1
-        self.picks = np.zeros((len(measures), 1 + len(self.sums) * len(grid.stops)))
-        for row, (_, cells, time, since, _) in zip(self.picks, measures, strict=True):
-            if cells is None:
-                row[0] = 1
-                continue
-            series = row[1 + self.sums.index(_Sum.of(cells)) * len(grid.stops) :]
-            series[np.searchsorted(grid.stops, time)] = 1
-            if since is not None:
-                series[np.searchsorted(grid.stops, since)] = -1
-        n_blocks = -(-len(measures) // _MOST_ROWS)
-        self.blocks = np.split(np.pad(self.picks, ((0, -len(measures) % n_blocks), (0, 0))), n_blocks)
+        self.picks = np.zeros((len(solved), 1 + len(self.sums) * len(grid.stops)))
+        for row, each in zip(self.picks, solved, strict=True):
+            row += sum(weight * self._pick(term) for term, weight in each.terms)
+        n_blocks = -(-len(solved) // _MOST_ROWS) or 1
+        self.blocks = np.split(np.pad(self.picks, ((0, -len(solved) % n_blocks), (0, 0))), n_blocks)
         member_bytes = (
             8 * _MOST_ROWS * len(grid.stops) * steps * (grid.model.system.states.size + len(self.sums) + 8)
         )
-        self.call_size = TILE * hardware.tiles_per_call(1, member_bytes)
+        self.width, self.n_tiles = TILE, hardware.tiles_per_call(1, member_bytes)
+        if is_solved_alone(grid.model.system, hardware):
+            self.width, self.n_tiles = 1, _ALONE_A_CALL
 
     def __call__(self, requests: Sequence[Request]) -> list[np.ndarray]:
         """Answer requests that all have weights, or all have none."""
@@ -109,21 +96,19 @@ class Evaluator:
         weights = np.concatenate(given, axis=1) if given else None
         system = self.grid.future.system
         system = system.varying(list(compress(system.value_names, np.ptp(members, axis=1) > 0)))
-        firsts, parts = range(0, len(owner), self.call_size), {}
+        call_size = self.n_tiles * self.width
+        firsts, parts = range(0, len(owner), call_size), {}
 
         def work(first: int) -> None:
-            rows = np.arange(first, min(first + self.call_size, len(owner)))
-            padded = np.resize(rows, self.call_size)
-            inputs = tuple(
-                as_tiles(a, TILE, float) for a in (members[:, padded], efforts[..., owner[padded]])
+            rows = np.arange(first, min(first + call_size, len(owner)))
+            padded = np.resize(rows, call_size)
+            found = self._call(
+                system, members[:, padded], efforts[..., owner[padded]], len(rows), backward=bool(given)
             )
             if weights is None:
-                parts[first] = self._run(system, inputs, self.picks, len(rows), backward=False)
+                parts[first] = found
                 return
-            slopes = np.concatenate(
-                [self._run(system, inputs, b, len(rows), backward=True) for b in self.blocks]
-            )
-            slopes = slopes[: len(weights), :-1, self.grid.columns] * weights[:, None, None, rows]
+            slopes = found[:, :-1, self.grid.columns] * weights[:, None, None, rows]
             parts[first] = np.add.reduceat(slopes, np.flatnonzero(np.diff(owner[rows], prepend=-1)), axis=-1)
 
         self.hardware.each(work, firsts)
@@ -136,12 +121,34 @@ class Evaluator:
             sums[owner[first] : owner[first] + parts[first].shape[-1]] += np.moveaxis(parts[first], -1, 0)
         return list((sums * (self.grid.upper - self.grid.lower)).reshape(*sums.shape[:2], -1))
 
-    def _run(
-        self, system: System, inputs: Any, picks: np.ndarray, count: int, *, backward: bool
+    def _pick(self, measure: Measure) -> np.ndarray:
+        row, stops = np.zeros(self.picks.shape[1]), self.grid.stops
+        if measure.cells is None:
+            row[0] = 1
+            return row
+        series = row[1 + self.sums.index(Summed.of(measure.cells)) * len(stops) :]
+        series[np.searchsorted(stops, measure.time)] = 1
+        if measure.since is not None:
+            series[np.searchsorted(stops, measure.since)] = -1
+        return row
+
+    def _call(
+        self, system: System, members: np.ndarray, efforts: np.ndarray, count: int, *, backward: bool
     ) -> np.ndarray:
-        hardware = self.hardware
-        solve = program(
-            system, self.sums, self.steps, backward=backward, wide=hardware.wide, on_cpu=hardware.on_cpu
-        )
-        found = solve(inputs, (self.grid.stops, self.periods, picks), -(-count // TILE))
-        return from_tiles(found)[..., :count]
+        """For the first `count` members: over (measure, member), or (measure, period, control, member)."""
+        found = np.empty((len(self._is_direct), *efforts.shape[: 2 * backward], count))
+        if self._is_direct.any():
+            direct = self._direct.slopes if backward else self._direct.values
+            found[self._is_direct] = direct(members, efforts)[..., :count]
+        if len(self.picks):
+            hardware, width = self.hardware, self.width
+            solve = program(
+                system, self.sums, self.steps, backward=backward, wide=hardware.wide, on_cpu=hardware.on_cpu
+            )
+            inputs = as_tiles(members, width, float), as_tiles(efforts, width, float)
+            solved = [
+                from_tiles(solve(inputs, (self.grid.stops, self.periods, picks), -(-count // width)))
+                for picks in (self.blocks if backward else [self.picks])
+            ]
+            found[~self._is_direct] = np.concatenate(solved)[: len(self.picks), ..., :count]
+        return found

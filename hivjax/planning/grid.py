@@ -1,6 +1,7 @@
 """The shape of a policy: its years, its periods, its programmes and how fast they may change."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,18 @@ import xarray as xr
 
 from hivjax.core.draws import read_draws
 from hivjax.core.model import Model, control_cells
-from hivjax.core.parts import finite_number
+from hivjax.core.parts import Rate, Total, finite_number
+from hivjax.core.variables import Selection
 from hivjax.errors import HivjaxError, suggest, warn
 from hivjax.execution.schedules import find_stops, read_controls
 from hivjax.names import variable_of
+from hivjax.planning.shares import Amount, read_amount
+from hivjax.programmes import Funded
 from hivjax.units import known_years_in, unit_name, years_in
 
 MAX_PERIODS = 5000
-Pace = float | Mapping[str, float] | None
+FUNDING_CYCLE = 5  # years between changes of an allocation, by default
+Pace = Amount | Mapping[str, Amount] | None
 
 
 class PolicyGrid:
@@ -25,6 +30,8 @@ class PolicyGrid:
         model: The model, with its span lengthened to the horizon if need be.
         future: The same from the plan's start to the horizon. The objective is this model's.
         programmes: The controls' cells that are planned. `columns` are their places among all those cells.
+        accounts: Those of the model's funded programmes, if it has any.
+        least, most: By programme, the policy's floor and ceiling. Today's effort may be outside them.
         knots: The periods' edges.
         year: The length of a year, or 1 if the unit of time has no known length.
         years: The years' edges, from the plan's start. A year is named by the time at which it ends.
@@ -44,21 +51,31 @@ class PolicyGrid:
         max_rise: Pace,
         max_fall: Pace,
         most_efforts: int | None = None,
+        budget_steps: Iterable[float] = (),
     ) -> None:
+        self.accounts = model.programmes.accounts if isinstance(model.programmes, Funded) else {}
         self.year = 1 / (known_years_in(model.time_unit) or 1)
-        self.start, self.end = _read_years(model, years, self.year)
+        self.start, self.end = read_years(model, years)
         horizon = max(self.end, model.span[1]) if horizon is None else finite_number(horizon, "horizon")
         if horizon < self.end:
             raise HivjaxError(f"the horizon {horizon:g} is before the plan's end; give {self.end:g} or later")
         self.model = model if horizon <= model.span[1] else model.replace(span=(model.span[0], horizon))
-        self.future = model.replace(span=(self.start, horizon))
+        self.future = (
+            model if model.span == (self.start, horizon) else model.replace(span=(self.start, horizon))
+        )
         self.programmes = _read_programmes(model, programmes)
-        if period is None:
+        self.years = _edges(self.start, self.end, self.year, "plan fewer years")
+        changes = []
+        if period is None and self.accounts:
+            period = self.year * (FUNDING_CYCLE if max_rise is None and max_fall is None else 1)
+            steps = [finite_number(each, "a year of a budget") for each in budget_steps]
+            changes = self.years[:-1].take(np.searchsorted(self.years[1:] + 0.5, steps), mode="clip")
+        elif period is None:
             period = self._usual_period(most_efforts // len(self.programmes) if most_efforts else MAX_PERIODS)
         if finite_number(period, "period") <= 0:
             raise HivjaxError(f"period is {period:g}; give the time between changes of policy, above zero")
         self.knots = _edges(self.start, self.end, float(period), "lengthen period, or plan fewer years")
-        self.years = _edges(self.start, self.end, self.year, "plan fewer years")
+        self.knots = np.union1d(self.knots, changes)
         unit = self._usual_period(MAX_PERIODS, max(self.end - self.start, horizon - self.end))
         self.dates = np.union1d(self.years, _edges(self.start, self.end, unit, "plan fewer years"))
         self.times = np.union1d(self.dates, _edges(self.end, horizon, unit, "bring the horizon nearer"))
@@ -71,8 +88,19 @@ class PolicyGrid:
         self.shape = len(self.knots) - 1, len(self.programmes)
         self._today = (model.baseline[self.columns] - self.lower) / (self.upper - self.lower)
         self.status_quo = np.tile(self._today, self.shape[0])
+        self.least, self.most = self._room()
+        # A new allocation takes effect at once, so however long it lasts it may hold only one year's change.
+        self._allowances = np.minimum(np.diff(self.knots), self.year if self.accounts else np.inf)
         self.rise, self.fall = self._read_pace(max_rise, "max_rise"), self._read_pace(max_fall, "max_fall")
         self.n_paced = int(np.isfinite([self.rise, self.fall]).sum()) * self.shape[0]
+        first = self.within_pace(self.status_quo)[: self.shape[1]]
+        for name in itertools.compress(
+            self.programmes, np.abs(first - first.clip(self.least, self.most)) > 1e-9
+        ):
+            raise HivjaxError(
+                f"{name} cannot get from today's spending to its floor or ceiling in one step; "
+                "raise its max_rise or max_fall"
+            )
 
     def in_years(self, length: float, what: str) -> float:
         """A length of time, for something that is given by the year."""
@@ -80,6 +108,14 @@ class PolicyGrid:
             return round(length * years_in(self.model.time_unit), 12)
         except HivjaxError as error:
             raise HivjaxError(f"{what} is for a year, but {error}") from None
+
+    def add_output(self, stem: str, output: Rate | Total) -> Selection:
+        """One more output of the `future`, under a name that the model does not use."""
+        system = self.future.system
+        taken = {each.casefold() for each in (*system.reported, *system.values, *system.controls)}
+        name = next(f"{stem}_{n}" for n in itertools.count() if f"{stem}_{n}" not in taken)
+        self.future = self.future.replace(outputs={name: output})
+        return Selection(self.future.system.reported[name], {})
 
     def efforts(self, policies: np.ndarray) -> np.ndarray:
         """All the model's controls over (..., period, cell), with one more period at baseline."""
@@ -107,15 +143,15 @@ class PolicyGrid:
         size, width = len(self.status_quo), self.shape[1]
         change = np.eye(size) - np.eye(size, k=-width)
         today = np.pad(self._today, (0, size - width))
-        rise, fall = (np.outer(np.diff(self.knots), rate).ravel() for rate in (self.rise, self.fall))
+        rise, fall = (np.outer(self._allowances, rate).ravel() for rate in (self.rise, self.fall))
         matrix, room = np.concatenate([change, -change]), np.concatenate([rise + today, fall - today])
         return matrix[np.isfinite(room)], room[np.isfinite(room)]
 
     def within_pace(self, policy: np.ndarray) -> np.ndarray:
-        """The policy, or each of several, held back wherever it changes too fast."""
+        """The policy, or each of several, held back at its floors and ceilings and where it is too fast."""
         periods = np.moveaxis(policy.reshape(*policy.shape[:-1], *self.shape), -2, 0)
-        rows = [self._today]
-        for wanted, length in zip(periods, np.diff(self.knots), strict=True):
+        periods, rows = periods.clip(self.least, self.most), [self._today]
+        for wanted, length in zip(periods, self._allowances, strict=True):
             rows.append(
                 np.clip(wanted, rows[-1] - length * self.fall - 1e-12, rows[-1] + length * self.rise + 1e-12)
             )
@@ -130,6 +166,13 @@ class PolicyGrid:
         shares = np.broadcast_to((efforts - self.lower) / (self.upper - self.lower), self.shape)
         return self.within_pace(np.clip(shares, 0, 1).ravel())
 
+    def _room(self) -> np.ndarray:
+        bounds = np.array([self.lower, self.upper])
+        for column, name in enumerate(self.programmes):
+            if account := self.accounts.get(name):
+                bounds[:, column] = account.lower, account.upper
+        return np.clip((bounds - self.lower) / (self.upper - self.lower), 0, 1)
+
     def _usual_period(self, most: int, length: float | None = None) -> float:
         """One unit of time; or a month or a year, if the plan would otherwise have too many periods."""
         length = self.end - self.start if length is None else length
@@ -141,19 +184,26 @@ class PolicyGrid:
         if not isinstance(given, Mapping):
             given = {} if given is None else dict.fromkeys(self.programmes, given)
         known, planned = self.model.system.controls, set(self.programmes)
+        rates = {}
         for name, rate in given.items():
             if not (part := known.select(name)) or planned.isdisjoint(part.cells):
                 raise HivjaxError(
                     f"{what} names {name!r}, which is not planned; {suggest(name, self.programmes)}"
                 )
-            if finite_number(rate, f"{what} of {name!r}") < 0:
+            if isinstance(rate, str) and name not in self.accounts:
+                raise HivjaxError(
+                    f"{what} of {name!r} is {rate!r}, but only a funded programme moves by shares of its "
+                    "spending; give one finite number, in the control's own units"
+                )
+            rates[name] = read_amount(rate, f"{what} of {name!r}", lambda: 1.0)
+            if rates[name] < 0:
                 raise HivjaxError(f"{what} of {name!r} is {rate:g}; give a change of zero or more")
-        given = known.expand(given, what, "control")
+        given = known.expand(rates, what, "control")
         yearly = np.array([given.get(name, np.inf) for name in self.programmes]) / (self.upper - self.lower)
         return yearly * self.in_years(1, what) if given else yearly
 
 
-def _read_years(model: Model, years: Any, year: float) -> tuple[float, float]:
+def read_years(model: Model, years: Any) -> tuple[float, float]:
     """The first and last unit of time, both included. Each is named by the time at which it ends."""
     if years is None:
         return model.span
@@ -162,7 +212,7 @@ def _read_years(model: Model, years: Any, year: float) -> tuple[float, float]:
     first, last = (finite_number(year, "a year of the plan") for year in years)
     if first > last:
         raise HivjaxError(f"the plan's years run backwards, from {first:g} to {last:g}; swap them")
-    unit = unit_name(model.time_unit)
+    unit, year = unit_name(model.time_unit), 1 / (known_years_in(model.time_unit) or 1)
     if first - 1 < model.span[0]:
         raise HivjaxError(
             f"the plan cannot begin with {unit} {first:g}, since {unit} Y ends at time Y and the model "

@@ -71,10 +71,9 @@ def watch(grid: PolicyGrid, cells: Selection) -> Selection:
         value = x[name] if name in system.states else system.as_rate(name, t, x, u, p)
         return value.reshape(-1)[cells.rows].sum() if value.ndim else value
 
-    taken = {each.casefold() for each in (*grid.future.system.reported, *system.values, *system.controls)}
-    output = next(f"bounded_{n}" for n in itertools.count() if f"bounded_{n}" not in taken)
-    grid.future, grid.watched = grid.future.replace(outputs={output: level}), (*grid.watched, output)
-    return Selection(grid.future.system.reported[output], {})
+    output = grid.add_output("bounded", level)
+    grid.watched = (*grid.watched, output.variable.name)
+    return output
 
 
 def held_instants(

@@ -1,9 +1,11 @@
 """What a plan minimises, and the budgets and targets that it must keep to."""
 
+import functools
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from scipy.special import logsumexp, softmax
 
@@ -15,6 +17,7 @@ from hivjax.names import variable_of
 from hivjax.planning import risk
 from hivjax.planning.grid import PolicyGrid
 from hivjax.planning.instants import Stretch, held_instants, watch
+from hivjax.planning.shares import read_amount
 from hivjax.units import unit_name
 
 COST = "programme_cost"
@@ -29,6 +32,33 @@ class Measure(NamedTuple):
     time: float
     since: float | None = None
     stretch: Stretch | None = None  # the times around it, if it stands for them too
+    plus: "tuple[Measure, float] | None" = None  # another that is added to it, with its weight
+
+    @property
+    def alone(self) -> "Measure":
+        return self._replace(plus=None)
+
+    @property
+    def terms(self) -> list[tuple["Measure", float]]:
+        return [(self.alone, 1.0), *filter(None, [self.plus])]
+
+
+class Summed(NamedTuple):
+    """Some of a variable's cells, in a form that can be part of a program's key."""
+
+    variable: str
+    rows: tuple[int, ...]
+
+    @classmethod
+    def of(cls, cells: Selection) -> "Summed":
+        return cls(cells.variable.name, tuple(cells.rows.tolist()))
+
+    def over_time(self, series: Mapping[str, jax.Array]) -> jax.Array:
+        found = series[self.variable]
+        return found.reshape(len(found), -1, found.shape[-1])[:, np.array(self.rows)].sum(axis=1)
+
+
+Today = Callable[[Measure], float]  # a measure's mean over the plan's own draws, at today's effort
 
 
 def over_plan(grid: PolicyGrid, name: str) -> Measure:
@@ -46,6 +76,8 @@ class Limit(NamedTuple):
     probability: float | None
     length: float = 1.0  # the bound is `length` times what was asked for, since a last year may be short
     always: tuple[float, float] | None = None  # the times between which it holds at every instant
+    today: float | None = None  # what a budget's shares are of, if it was given as one
+    is_budget: bool = False
 
 
 class Limits:
@@ -59,6 +91,7 @@ class Limits:
         self.measures = (goal, *(measure for item in items for measure in item.measures))
         self.owner = np.repeat(np.arange(len(items)), [len(item.measures) for item in items]).astype(int)
         self.groups = np.array([item.group for item in items], dtype=object)
+        self.is_budget = np.array([item.is_budget for item in items], dtype=bool)
         self.bound = np.array([item.bound for item in items])
         self.unit = np.array([item.sign * (abs(item.bound) or 1.0) for item in items])
         self._probable = [(i, item.probability) for i, item in enumerate(items) if item.probability]
@@ -115,6 +148,9 @@ class Limits:
             asked, offer = "", f"{round_up(100 * excess[worst]):g} % more in every year"
         else:
             asked, offer = f" of {item.bound / item.length:,.10g}", f"{nearest:,.10g}"
+            if item.today:
+                asked = f" of {100 * item.bound / item.length / item.today:.4g} % of today's spending"
+                offer += f" ({round_up(100 * nearest / item.today):g} %)"
         within = f" together with the {' and the '.join(others)}" if others else ""
         odds = f" with probability {item.probability:g}" if item.probability else ""
         return f"the {group}{asked} cannot be met{odds}{within}; the nearest that can be reached is {offer}"
@@ -134,11 +170,13 @@ def read_goal(grid: PolicyGrid, minimise: str) -> Measure:
 
 
 def read_budgets(
-    grid: PolicyGrid, budget: Any, total_budget: Any, programme_budgets: Any, probability: Any
+    grid: PolicyGrid, budget: Any, total_budget: Any, programme_budgets: Any, probability: Any, today: Today
 ) -> list[Limit]:
     probability, model = read_share(probability, "budget_probability"), grid.model
     if programme_budgets is not None and not isinstance(programme_budgets, Mapping):
         raise HivjaxError("programme_budgets must be a dict from control to the most that it spends a year")
+    if (budget is not None or total_budget is not None) and COST not in model.system.totals:
+        raise _no_costs(grid)
     limits = []
     for name, amount in (programme_budgets or {}).items():
         if variable_of(str(name)) not in model.spending:
@@ -146,17 +184,43 @@ def read_budgets(
                 f"programme_budgets names {name!r}, which has no cost in the model's spending; "
                 + suggest(name, model.spending)
             )
-        limits += _yearly(grid, f"yearly budget for {name}", _spending(grid, name), amount, probability)
+        limits += _yearly(
+            grid, f"yearly budget for {name}", _spending(grid, name), amount, probability, today
+        )
     if budget is not None:
-        limits += _yearly(grid, "yearly budget", over_plan(grid, COST), budget, probability)
+        limits += _yearly(grid, "yearly budget", over_plan(grid, COST), budget, probability, today)
     if total_budget is not None:
-        whole, amount = over_plan(grid, COST), _amount(total_budget, "total budget")
-        limits.append(Limit("total budget", (whole,), amount, 1, probability))
-    if limits and COST not in model.system.totals:
-        raise HivjaxError(f"model {model.name!r} has no costs to budget; give it spending={{control: cost}}")
+        whole, group = over_plan(grid, COST), "total budget"
+        usual = functools.partial(todays_spending, grid, whole, today, in_total=True)
+        amount, of = _amount(total_budget, group, usual), usual() if isinstance(total_budget, str) else None
+        limits.append(Limit(group, (whole,), amount, 1, probability, today=of, is_budget=True))
     if probability and not limits:
         raise HivjaxError("budget_probability has no budget to apply to; give one, or leave it out")
     return limits
+
+
+def budget_steps(budget: Any, programme_budgets: Any) -> list[Any]:
+    """The years in which a budget takes a new amount, as they were given."""
+    budgets = [budget, *(programme_budgets.values() if isinstance(programme_budgets, Mapping) else ())]
+    return [year for each in budgets if hasattr(each, "items") for year, _ in each.items()]
+
+
+def todays_spending(grid: PolicyGrid, cost: Measure, today: Today, *, in_total: bool = False) -> float:
+    """What today's effort costs in the plan's first year: for one year, or `in_total` for all the plan's."""
+    if cost.cells is None:
+        raise _no_costs(grid)
+    rate = today(cost._replace(time=grid.years[1])) / (grid.years[1] - grid.start)
+    if not rate > 0:
+        raise HivjaxError(
+            f"{cost.name} is {rate:g} at today's effort, so a share of it means nothing; give an amount"
+        )
+    return rate * (grid.end - grid.start) if in_total else rate / grid.in_years(1, "a share of spending")
+
+
+def _no_costs(grid: PolicyGrid) -> HivjaxError:
+    return HivjaxError(
+        f"model {grid.model.name!r} has no costs to budget; give it spending={{control: cost}}"
+    )
 
 
 def _spending(grid: PolicyGrid, programme: str) -> Measure:
@@ -173,32 +237,35 @@ def _spending(grid: PolicyGrid, programme: str) -> Measure:
     return Measure(f"spending_{programme}", Selection(cost, places), grid.end, grid.start)
 
 
-def _amount(value: Any, group: str) -> float:
-    if (amount := finite_number(value, f"the {group}")) < 0:
+def _amount(value: Any, group: str, today: Callable[[], float]) -> float:
+    if (amount := read_amount(value, f"the {group}", today)) < 0:
         raise HivjaxError(f"the {group} is {amount:g}; give an amount of zero or more")
     return amount
 
 
 def _yearly(
-    grid: PolicyGrid, group: str, cost: Measure, given: Any, probability: float | None
+    grid: PolicyGrid, group: str, cost: Measure, given: Any, probability: float | None, today: Today
 ) -> list[Limit]:
     """A mapping gives steps: each amount holds from its year until the next one's."""
     if not hasattr(given, "items"):
         given = {grid.years[1]: given}
+    usual = functools.partial(todays_spending, grid, cost, today)
     steps = sorted(
-        (_year(grid, year, f"the {group}", or_start=True), _amount(each, group))
+        (_year(grid, year, f"the {group}", or_start=True), _amount(each, group, usual))
         for year, each in given.items()
     )
     if len(dict(steps)) < len(steps):
         raise HivjaxError(f"the {group} has two amounts for one year; {_year_ends(grid)}")
     if not steps or steps[0][0] != 1:
         raise HivjaxError(f"the {group} has no amount for the first year; add one for {grid.years[1]:g}")
-    limits = []
+    limits, of = [], usual() if any(isinstance(each, str) for _, each in given.items()) else None
     for index, (since, time) in enumerate(zip(grid.years[:-1], grid.years[1:], strict=True), start=1):
         amount = [each for first, each in steps if first <= index][-1]
         length = grid.in_years(time - since, f"the {group}")
         measures = (cost._replace(time=time, since=since),)
-        limits.append(Limit(group, measures, amount * length, 1, probability, length))
+        limits.append(
+            Limit(group, measures, amount * length, 1, probability, length, today=of, is_budget=True)
+        )
     return limits
 
 

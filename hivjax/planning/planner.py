@@ -180,9 +180,7 @@ class Planner:
         search, caution = self._search(limits, made_on, ask), np.zeros(len(limits.items))
         search.iterations = spent
 
-        def exact(policy: np.ndarray) -> np.ndarray:
-            return limits.exact(measure(held_on.run(policy), limits.measures))[1:]
-
+        exact = functools.partial(held_on.excess, limits)
         excess, safe = exact(policy), None
         for attempt in range(_ROUNDS):
             search.shift = excess - search.values(policy)[1:] + caution

@@ -1,7 +1,7 @@
 """`Plan`, and its tables."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +16,7 @@ from hivjax.execution.results import OK
 from hivjax.planning.ensemble import INSTANT, at_worst, measure
 from hivjax.planning.grid import PolicyGrid
 from hivjax.planning.limits import COST, Limit, Limits, Measure, over_plan
+from hivjax.planning.scenarios import Pause
 from hivjax.planning.search import TOLERANCE, Found
 from hivjax.services import service
 
@@ -44,6 +45,10 @@ class Plan:
         curve: The outcome against the budget; empty unless `curve=` was given.
         draws: Each draw's `use` ("own", "held out" or "failed") and `status`.
         result: Paths from the plan's start, over `strategy`, on the held-out draws if there are any.
+        today: What today's effort costs in the plan's first year, which shares such as "80%" are of.
+        allocation: With programmes: each one's spending a year, today and in the plan, and how sure that is.
+        impact: With programmes: what the plan, an even cut and a pause avert, with 95 % intervals.
+        pause: With programmes: the multiple of its money that each one gets in the pause, and its length.
     """
 
     policy: xr.Dataset
@@ -58,16 +63,25 @@ class Plan:
     curve: pd.DataFrame
     draws: pd.DataFrame
     result: xr.Dataset
+    today: float = np.nan
+    allocation: pd.DataFrame = field(default_factory=pd.DataFrame)
+    impact: pd.DataFrame = field(default_factory=pd.DataFrame)
+    pause: Pause | None = None
 
     def summary(self) -> pd.DataFrame:
         return self.comparison.set_index(["draws", "policy"])
 
     def plot(self) -> "Figure":
-        return service("plan_figure")(self)
+        return service("plan_figure" if self.allocation.empty else "allocation_figure")(self)
 
     def __repr__(self) -> str:
         shown = self.comparison[["draws", "policy", "objective", "gain", "cost", "excess"]]
-        return f"Plan for model {self.model.name!r}: {self.status}\n{shown.to_string(index=False)}"
+        text = f"Plan for model {self.model.name!r}: {self.status}\n{shown.to_string(index=False)}"
+        if self.allocation.empty:
+            return text
+        shown = self.allocation[["programme", "group", "today", "plan", "agreement"]].dropna(axis=1)
+        formats = dict.fromkeys(["today", "plan"], "{:,.0f}".format) | {"agreement": "{:.0%}".format}
+        return f"{text}\n\n{shown.to_string(index=False, formatters=formats)}"
 
 
 def status_of(found: Found) -> str:
@@ -86,17 +100,27 @@ def total_cost(grid: PolicyGrid, run: xr.Dataset) -> float:
     return float(measure(run, [over_plan(grid, COST)]).mean()) if COST in run else np.nan
 
 
+def first_year_cost(grid: PolicyGrid, run: xr.Dataset) -> float:
+    """As a yearly rate, if the plan is shorter than a year."""
+    if COST not in run:
+        return np.nan
+    first = over_plan(grid, COST)._replace(time=grid.years[1])
+    return float(measure(run, [first]).mean() * grid.year / (grid.years[1] - grid.start))
+
+
 def comparison(grid: PolicyGrid, limits: Limits, runs: Runs, notes: Mapping[str, str]) -> pd.DataFrame:
     """A policy under which any draw fails has no figures, since the others alone would flatter it."""
     rows = []
     for draws, by_policy in runs.items():
-        idle = measure(by_policy[STATUS_QUO], [limits.goal])[0]
+        idle = measure(by_policy[STATUS_QUO], [limits.goal.alone])[0]
         for policy, run in by_policy.items():
             values = measure(run, limits.measures)
-            summary, gain = limits.exact(values), idle - values[0]
+            summary, outcome = limits.exact(values), measure(run, [limits.goal.alone])[0]
+            gain = idle - outcome
             excess, failed = summary[1:].max(initial=0), int((run["status"] != OK).sum())
             rows.append(
-                {"draws": draws, "policy": policy, "objective": values[0].mean(), **interval(values[0])}
+                {"draws": draws, "policy": policy, "objective": outcome.mean(), **interval(outcome)}
+                | ({"with_money": values[0].mean()} if limits.goal.plus else {})
                 | ({"tail": summary[0]} if limits.tail else {})
                 | {"gain": gain.mean(), "gain_error": pd.Series(gain).sem(skipna=False)}
                 | {"cost": total_cost(grid, run), "excess": 0.0 if excess <= TOLERANCE else excess}
@@ -194,7 +218,8 @@ def _costs(system: System) -> Iterator[tuple[str, Selection | None]]:
     yield "all", system.reported.select(COST)
 
 
-def paths(by_policy: Mapping[str, xr.Dataset]) -> xr.Dataset:
+def paths(grid: PolicyGrid, by_policy: Mapping[str, xr.Dataset]) -> xr.Dataset:
+    added = grid.future.system.reported.keys() - grid.model.system.reported.keys()
     names = pd.Index(list(by_policy), name="strategy", dtype=object)
-    runs = [run.drop_dims(INSTANT, errors="ignore") for run in by_policy.values()]
+    runs = [run.drop_vars([*added, INSTANT], errors="ignore") for run in by_policy.values()]
     return xr.concat(runs, names, data_vars="all", combine_attrs="override")

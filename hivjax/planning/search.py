@@ -79,7 +79,7 @@ class LocalSearch:
         return _solvable(self.values(policy)[1:] + self.shift)
 
     def solve(self, start: np.ndarray, scaling: Scaling, margin: float = MARGIN) -> Found:
-        start = np.clip(start, *between(self.cliffs, start))
+        start = np.clip(start, *self._box(start))
         if not self.limits.items and not self.grid.n_paced:
             return self._within_bounds(start, scaling)
         start, group = self._reach(start, scaling)
@@ -110,6 +110,12 @@ class LocalSearch:
                 break
             tries -= stride if held_back else 1
         return Found(best, prices, self.iterations, converged)
+
+    def _box(self, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the most of each entry, within its floor and ceiling and the nearest cliffs."""
+        room = np.tile([self.grid.least, self.grid.most], self.grid.shape[0])
+        least, most = np.clip(between(self.cliffs, start.clip(*room)), *room)
+        return least, most
 
     def _reach(self, policy: np.ndarray, scaling: Scaling) -> tuple[np.ndarray, str | None]:
         """A policy within the limits; or else the first group that is out of reach, and the nearest one."""
@@ -161,7 +167,7 @@ class LocalSearch:
         """
         size, stretch, rows = len(start), scaling.policy, np.isfinite(room)
         slack = np.zeros((rows.sum(), 0)) if eased is None else eased[rows, None].astype(float)
-        extra, (least, most) = slack.shape[1], between(self.cliffs, start)
+        extra, (least, most) = slack.shape[1], self._box(start)
         least, most = np.maximum(least, start - stride), np.minimum(most, start + stride)
         matrix, allowed = self.grid.pace()
         matrix = np.pad(matrix / stretch, ((0, 0), (0, extra)))
@@ -217,7 +223,7 @@ class LocalSearch:
         return self.grid.within_pace(policy(result.x)), result.multipliers[: rows.sum()], result.status
 
     def _within_bounds(self, start: np.ndarray, scaling: Scaling) -> Found:
-        least, most = between(self.cliffs, start)
+        least, most = self._box(start)
         if (least == most).all():
             return Found(start, np.zeros(0), 0, True)
 

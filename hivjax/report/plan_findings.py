@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any, Protocol
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -14,7 +15,7 @@ from hivjax.planning.results import CENTRAL, GUARDED, HELD_OUT, OWN, PERFECT, PL
 from hivjax.report import plan_figures
 from hivjax.report.contents import Report
 from hivjax.report.summaries import View, by_stratum
-from hivjax.report.text import listing, number, percent, split_names
+from hivjax.report.text import amount, listing, number, percent, split_names
 from hivjax.units import known_years_in, unit_name
 
 _DRAWS = {OWN: "plan's own draws", HELD_OUT: "held-out draws"}
@@ -29,12 +30,16 @@ class Aims(Protocol):
     def tail(self) -> float | None: ...
     @property
     def budget_probability(self) -> float | None: ...
+    @property
+    def willingness_to_pay(self) -> float | None: ...
+    @property
+    def assumptions(self) -> list[str] | None: ...
 
 
 def add_plan(
     report: Report, plan: Plan, section: Aims, illustrative: Sequence[str], *, with_economics: bool
 ) -> None:
-    words = _Words(plan, section)
+    words = PlanWords(plan, section)
     for sentence in (*words.outcome(), *words.money(), *words.targets(), *words.rivals()):
         report.finding(sentence)
     if illustrative:
@@ -42,15 +47,30 @@ def add_plan(
             f"These figures rest on values that are only illustrative ({listing(illustrative)}). "
             "Set your own in the study before acting on them."
         )
-    _add_diagnostics(report, plan)
-    _add_tables(report, plan, words)
+    add_diagnostics(report, plan)
+    add_tables(report, plan, words)
     _add_figures(report, plan, words)
-    first, last = words.years
+    add_assumptions(report, words, with_economics=with_economics)
+
+
+def add_assumptions(report: Report, words: "PlanWords", *, with_economics: bool) -> None:
+    section, (first, last) = words.section, words.years
+    for sentence in section.assumptions or ():
+        report.assumption(sentence)
     report.assumption(
         f"Effort is at today's level before {first} and after {last}. {words.calendar} "
         + f"The objective counts from the start of {first} to the end of {words.horizon}."
         * (section.minimise == "objective")
     )
+    if section.willingness_to_pay:
+        report.assumption(
+            f"Against the willingness to pay, money counts over the same time as {words.goal}"
+            + (
+                ", and is discounted alike."
+                if section.minimise == "objective"
+                else "; neither is discounted."
+            )
+        )
     if with_economics and words.horizon != last:
         report.assumption(f"The economics count to the end of {words.horizon}, past the plan's years.")
     if words.budgets is not None and words.several:
@@ -67,16 +87,7 @@ def add_plan(
         )
 
 
-def _amount(value: float) -> str:
-    for size, word in ((1e12, "trillion"), (1e9, "billion"), (1e6, "million")):
-        if abs(value) >= size:
-            return (
-                f"{value / size:,.3g} {word}" if abs(value) < 999.5 * size else f"{value / size:,.0f} {word}"
-            )
-    return number(float(f"{value:.3g}"))
-
-
-class _Words:
+class PlanWords:
     """The findings, each from the held-out draws where there are any."""
 
     def __init__(self, plan: Plan, section: Aims) -> None:
@@ -92,6 +103,7 @@ class _Words:
         *self.years, self.horizon = (
             f"{unit} " * (years != 1) + number(time) for time in (min(start + 1, end), end, horizon)
         )
+        self.start = start
         # A unit of no known length stands in for the year.
         self.year, self.n_years = "year" if years else unit, (end - start) * (years or 1)
         self.calendar = f"{unit.capitalize()} Y ends at time Y."
@@ -101,13 +113,33 @@ class _Words:
         self.goal = model.descriptions.get(name, name)
         if name == "objective":
             self.goal = model.units.get(name, "the objective")
+        self.one_more = "one more DALY" if "DALY" in self.goal else f"one more unit of {self.goal}"
         budgets = self.plan.limits[
             plan.limits["limit"].map(lambda name: "(" not in re.sub(r"\[.*?]", "", name)).astype(bool)
         ]
         self.budgets = budgets if len(budgets) else None
 
     def cost(self, value: float) -> str:
-        return f"{self.currency} {_amount(value)}".strip()
+        return f"{self.currency} {amount(value)}".strip()
+
+    def marginal_cost(self, marginal_value: float) -> float:
+        """Of one more unit of the goal, with money discounted as that is. Infinite if none is on offer."""
+        end, discount = float(self.plan.spending["year"].iloc[-1]), self.plan.model.discount
+        force = np.log1p(discount) * (end - self.start) if self.section.minimise == "objective" else 0
+        present_value = -np.expm1(-force) / force if force else 1.0  # of a unit spread over the plan
+        # Under a willingness to pay, a budget's marginal value is net of what the money is worth.
+        worth = marginal_value / present_value + 1 / (self.section.willingness_to_pay or np.inf)
+        return 1 / worth if marginal_value > 0 else np.inf
+
+    def is_used_up(self, budgets: Any) -> Any:
+        return budgets["value"] >= budgets["bound"] * (1 - 1e-3)
+
+    def willingness(self) -> Iterator[str]:
+        if price := self.section.willingness_to_pay:
+            yield (
+                f"Within its limits, the plan spends only where averting {self.one_more} costs less than "
+                f"the willingness to pay of {self.cost(price)}."
+            )
 
     def outcome(self) -> Iterator[str]:
         mine, idle, (first, last) = self.judged.loc[PLAN], self.judged.loc[STATUS_QUO], self.years
@@ -126,12 +158,12 @@ class _Words:
             yield (
                 f"Against the status quo, the plan for {first} to {last} "
                 f"{'lowers' if mine['gain'] >= 0 else 'raises'} {self.goal} {change}"
-                f"from {_amount(idle['objective'])} to {_amount(mine['objective'])}{basis}"
+                f"from {amount(idle['objective'])} to {amount(mine['objective'])}{basis}"
             )
         if self.section.tail and self.several:
             yield (
                 f"It is made for the worst {percent(self.section.tail)} of the draws, whose mean goes "
-                f"from {_amount(idle['tail'])} to {_amount(mine['tail'])}."
+                f"from {amount(idle['tail'])} to {amount(mine['tail'])}."
             )
         totals = self.plan.outcomes[self.plan.outcomes["draws"] == self.use].set_index(["measure", "policy"])
         wanted = {"new_infections": "new infections", "aids_deaths": "deaths from the disease"}
@@ -139,8 +171,8 @@ class _Words:
             mean = totals["mean"]
             yield (
                 f"In {'those years' if self.year == 'year' and self.n_years >= 1 else 'that time'} "
-                f"it gives {listing(f'{_amount(mean[n, PLAN])} {wanted[n]}' for n in found)}, "
-                f"against {listing(_amount(mean[n, STATUS_QUO]) for n in found)} with the status quo."
+                f"it gives {listing(f'{amount(mean[n, PLAN])} {wanted[n]}' for n in found)}, "
+                f"against {listing(amount(mean[n, STATUS_QUO]) for n in found)} with the status quo."
             )
 
     def money(self) -> Iterator[str]:
@@ -157,22 +189,19 @@ class _Words:
                 for name, cost in spent.iloc[:-1].sort_values(ascending=False).items()
             )
         yield sentence + "."
+        yield from self.willingness()
         if self.budgets is None or self.section.minimise == COST:
             return
         for name, rows in self.budgets.groupby("limit", sort=False):
-            binding, value = (
-                int((rows["value"] >= rows["bound"] * (1 - 1e-3)).sum()),
-                rows["marginal_value"].mean(),
-            )
+            binding, value = int(self.is_used_up(rows).sum()), rows["marginal_value"].mean()
             if not binding:
                 yield f"The {name} is never used up, so more money would change nothing."
                 continue
             when = f" in {binding} of the {len(rows)} years" * (len(rows) > 1)
-            worth = (
-                f"; it would take a further {self.cost(1 / value)} to lower {self.goal} by one"
-                if value > 0
-                else ""
-            )
+            worth = ""
+            if value > 0:
+                price = self.marginal_cost(value) if self.section.willingness_to_pay else 1 / value
+                worth = f"; it would take a further {self.cost(price)} to lower {self.goal} by one"
             yield f"The {name} is used up{when}{worth}."
 
     def targets(self) -> Iterator[str]:
@@ -195,14 +224,15 @@ class _Words:
         if CENTRAL not in self.judged.index:
             return
         # A plan for the tail gives up some of the mean on purpose, so it is judged on the tail.
-        value = self.judged["tail" if self.section.tail else "objective"]
+        value = self.judged[next(each for each in ("tail", "with_money", "objective") if each in self.judged)]
+        goal = self.goal + ", with money at the willingness to pay" * ("with_money" in self.judged)
         worst = f" in the worst {percent(self.section.tail)} of the draws" if self.section.tail else ""
 
         def against(policy: str) -> str:
             gap = value[policy] - value[PLAN]
-            return f"{'worse' if gap > 0 else 'better'} by {_amount(abs(gap))}" if gap else "the same"
+            return f"{'worse' if gap > 0 else 'better'} by {amount(abs(gap))}" if gap else "the same"
 
-        sentence = f"In {self.goal}{worst}, a plan made for the central values alone does {against(CENTRAL)}"
+        sentence = f"In {goal}{worst}, a plan made for the central values alone does {against(CENTRAL)}"
         excess = self.plan.summary()["excess"]
         misses = [
             f"by {percent(excess[use, CENTRAL])} on the {_DRAWS[use]}"
@@ -217,7 +247,7 @@ class _Words:
         yield f"{sentence}. Perfect knowledge of each draw would do {against(PERFECT)}."
 
 
-def _add_diagnostics(report: Report, plan: Any) -> None:
+def add_diagnostics(report: Report, plan: Any) -> None:
     solved = plan.status == "ok"
     report.diagnostic(
         "The optimiser converged." if solved else f"The optimiser has {plan.status}.", ok=solved
@@ -254,7 +284,9 @@ def _add_diagnostics(report: Report, plan: Any) -> None:
         )
 
 
-def _add_tables(report: Report, plan: Any, words: _Words) -> None:
+def add_tables(report: Report, plan: Any, words: PlanWords, *, brief: bool = False) -> None:
+    """If `brief`, other tables lead the report, and hold the curve."""
+    leading = "report" if brief else "terminal"
     by_year = plan.spending.pivot(index="year", columns="programme")
     efforts, controls = by_year["effort"], plan.model.system.controls
     readable = pd.DataFrame(index=efforts.index)
@@ -266,11 +298,15 @@ def _add_tables(report: Report, plan: Any, words: _Words) -> None:
     if (cost := by_year["cost"].dropna(axis=1)).size:
         readable[f"cost ({words.currency})" if words.currency else "total cost"] = cost["all"]
     readable = readable.rename_axis(None if "year" in readable else "year").reset_index()
-    report.table("plan", readable, f"The plan: effort and mean cost by {words.year}", show="terminal")
+    report.table(
+        "plan", readable, f"The plan: effort and mean cost by {words.year}", show="file" if brief else leading
+    )
     report.table("spending", plan.spending, f"Each programme's effort and cost by {words.year}", show="file")
 
     judged = words.judged.reset_index()
-    readable = judged.filter(["policy", "objective", "tail", "gain", "cost"]).dropna(axis=1, how="all")
+    readable = judged.filter(["policy", "objective", "with_money", "tail", "gain", "cost"]).dropna(
+        axis=1, how="all"
+    )
     if words.several:
         readable.insert(
             2, "95 % interval", [f"{number(a)} to {number(b)}" for a, b in judged[["lower", "upper"]].values]
@@ -279,17 +315,23 @@ def _add_tables(report: Report, plan: Any, words: _Words) -> None:
         readable["worst limit missed by %"] = (100 * judged["excess"]).round(2)
     note = f"Objective: {words.goal}; lower is better. Gain is its fall from the status quo."
     note += " Cost is over all the plan's years." * ("cost" in readable)
+    note += " With money, it includes spending over the willingness to pay." * ("with_money" in readable)
     title = f"Policies compared, on the {_DRAWS[words.use]}" if words.several else "Policies compared"
-    report.table("comparison", plan.comparison, title, note=note, show="terminal", readable=readable)
-    if len(plan.curve):
+    report.table("comparison", plan.comparison, title, note=note, show=leading, readable=readable)
+    if len(plan.curve) and not brief:
         title = f"The outcome against the {plan.curve['kind'].iloc[0]}, on the plan's own draws"
         note = "Marginal value is the fall in the objective for one more unit of money."
         readable = plan.curve.filter(["budget", "objective", "gain", "cost", "marginal_value"])
         report.table("curve", plan.curve, title, note=note, show="terminal", readable=readable)
     if len(plan.limits):
         note = "Marginal value is the fall in the objective if that one bound is eased by a unit."
+        show = (
+            "file"
+            if brief and words.budgets is not None and len(words.budgets) == len(plan.limits)
+            else "report"
+        )
         readable = plan.limits.drop(columns="limit").dropna(axis=1, how="all")
-        report.table("limits", plan.limits, "Budgets and targets", note=note, readable=readable)
+        report.table("limits", plan.limits, "Budgets and targets", note=note, show=show, readable=readable)
     report.table("outcomes", plan.outcomes, "Totals over the plan's years, for each policy", show="file")
     parts = [part_of(plan.policy, name) for name in controls]
     policy = xr.Dataset(by_stratum(View(part, part.free) for part in parts), {"time": plan.policy["time"]})
@@ -298,7 +340,7 @@ def _add_tables(report: Report, plan: Any, words: _Words) -> None:
     report.table("members", plan.draws, "Each draw: its use and status", show="file")
 
 
-def _add_figures(report: Report, plan: Any, words: _Words) -> None:
+def _add_figures(report: Report, plan: Any, words: PlanWords) -> None:
     report.figure("policy", plan_figures.policy(plan), "The plan's effort in each programme.")
     bands = ": means, with 95 % bands." if words.several else "."
     if plan.spending["cost"].notna().any():

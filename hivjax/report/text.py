@@ -22,6 +22,16 @@ def number(value: float, digits: int = 4) -> str:
     return f"{value:{comma}.{digits}g}"
 
 
+def amount(value: float) -> str:
+    """To three figures, with millions in words."""
+    for size, word in ((1e12, "trillion"), (1e9, "billion"), (1e6, "million")):
+        if abs(value) >= size:
+            return (
+                f"{value / size:,.3g} {word}" if abs(value) < 999.5 * size else f"{value / size:,.0f} {word}"
+            )
+    return number(float(f"{value:.3g}"))
+
+
 def percent(share: float) -> str:
     """Never rounded to 0 % or 100 % unless it is exactly that."""
     if 0 < share < 0.0005 or 0.9995 < share < 1:

@@ -1,11 +1,16 @@
 """`hivjax plan`: take draws from a fit or a study, plan, and write the folder."""
 
+import functools
 from pathlib import Path
 
 from hivjax.errors import HivjaxError
 from hivjax.execution.hardware import Hardware
 from hivjax.execution.results import with_totals
 from hivjax.planning import plan
+from hivjax.planning.curve import USUAL_CURVE
+from hivjax.planning.funding import attach
+from hivjax.planning.limits import COST
+from hivjax.report.allocation_findings import add_allocation
 from hivjax.report.plan_findings import add_plan
 from hivjax.report.run_findings import flag_negative
 from hivjax.report.summaries import summarise
@@ -20,6 +25,7 @@ from hivjax.study.economics import add_economics, check_economics
 from hivjax.study.folder import result_folder
 from hivjax.study.plan_section import PlanSection
 from hivjax.study.posterior import policy_parameters, with_posterior
+from hivjax.study.programmes import build_programmes
 from hivjax.study.schema import Study
 from hivjax.study.targets import build_targets
 
@@ -44,15 +50,26 @@ def plan_study(
     fit = None if section.fit is None else Path(section.fit)
     with with_posterior(study, fit, heading="A plan for") as (study, cautions):
         model = with_totals(build_model(study), study.totals)
+        draws, programmes = build_draws(study, model), build_programmes(study, model)
+        warn_of_values = functools.partial(warn_of_unused_values, study, model, draws)
+        if study.programmes is not None and not programmes:
+            raise HivjaxError("[programmes] leaves no programme to plan; keep one, or leave the section out")
+        described = programmes if study.programmes is not None else None
+        model, draws, *_ = attach(model, draws, None, described, section.years, study.seed)
         check_economics(study, model, _COMPARED, comparator=_COMPARED[0])
-        draws = build_draws(study, model)
+        if model.programmes and section.curve is None and section.compare and section.minimise != COST:
+            options["curve"] = USUAL_CURVE  # a report has one even for a single set of values
         with result_folder(out, "plan", study, model, overwrite=overwrite, cautions=cautions) as folder:
-            warn_of_unused_values(study, model, draws)
+            warn_of_values()
             warn_of_unused_precision(study, "plan")
             found = plan(model, draws, **options)
             folder.draws(draws)
             folder.model = centred(study, model, draws)
-            illustrative = [name for name in policy_parameters(model) if name in folder.model.assumed]
-            add_plan(folder, found, section, illustrative, with_economics=study.economics is not None)
+            aims = section.model_copy(update={"assumptions": study.plan and study.plan.assumptions})
+            if model.programmes:
+                add_allocation(folder, found, aims, with_economics=study.economics is not None)
+            else:
+                illustrative = [name for name in policy_parameters(model) if name in folder.model.assumed]
+                add_plan(folder, found, aims, illustrative, with_economics=study.economics is not None)
             flag_negative(folder, summarise(found.result))
             add_economics(folder, found.result.sel(strategy=_COMPARED), comparator=_COMPARED[0])

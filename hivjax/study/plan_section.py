@@ -25,7 +25,16 @@ def _steps(given: Any) -> Any:
     return given
 
 
-Yearly = Annotated[Number | dict[str, Number], BeforeValidator(_steps)]
+def _amount(given: Any) -> Any:
+    if isinstance(given, str) and not re.fullmatch(rf"\s*{NUMBER}\s*%\s*", given):
+        raise HivjaxError(
+            f"{given[:40]!r} is no amount; give a number, or a share of today's spending, as 80%"
+        )
+    return given
+
+
+Amount = Annotated[Number | str, BeforeValidator(_amount)]
+Yearly = Annotated[Amount | dict[str, Amount], BeforeValidator(_steps)]
 
 
 class PlanSection(Section):
@@ -39,14 +48,18 @@ class PlanSection(Section):
     minimise: str = "objective"
     tail: Number | None = None
     budget: Yearly | None = None
-    total_budget: Number | None = None
+    total_budget: Amount | None = None
     programme_budgets: dict[str, Yearly] | None = None
     budget_probability: Number | None = None
     targets: Targets | None = None
-    max_rise: Number | dict[str, Number] | None = None
-    max_fall: Number | dict[str, Number] | None = None
-    curve: list[Number] | None = None
+    max_rise: Amount | dict[str, Amount] | None = None
+    max_fall: Amount | dict[str, Amount] | None = None
+    willingness_to_pay: Number | None = None
+    curve: list[Amount] | None = None
+    pause: list[str] | None = None
+    pause_length: Number | None = None
     holdout: Number = 0.2
+    assumptions: list[str] | None = None
     compare: Annotated[bool, Field(strict=True)] = True
 
     def options(self) -> dict[str, Any]:
@@ -58,5 +71,5 @@ class PlanSection(Section):
             )
 
         budgets = {name: by_year(amount) for name, amount in (self.programme_budgets or {}).items()}
-        given = {key: value for key, value in self if key not in ("fit", "targets")}
+        given = {key: value for key, value in self if key not in ("fit", "targets", "assumptions")}
         return given | {"budget": by_year(self.budget), "programme_budgets": budgets}

@@ -94,6 +94,10 @@ def with_posterior(
     if past and not after_data:
         cautions.append(f"Changing {listing(past)} also changes the past, which may no longer fit the data.")
 
+    notes = [
+        *(study.plan and study.plan.assumptions or ()),
+        *(f"In the fit: {each}" for each in fit.assumptions),
+    ]
     span = list(model.span) if model.span != base.span else None
     changes = {
         "values": values | own_values,
@@ -102,7 +106,7 @@ def with_posterior(
         or f"{heading} {fit.area or base.name}",
         "span": span if after_data else study.span or span,
         "fit": None,
-        "plan": study.plan and study.plan.model_copy(update={"fit": None}),
+        "plan": study.plan and study.plan.model_copy(update={"fit": None, "assumptions": notes or None}),
     }
     with tempfile.TemporaryDirectory() as scratch:
         file = Path(scratch) / "posterior.csv"

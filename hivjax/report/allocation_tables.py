@@ -1,0 +1,140 @@
+"""The tables of a plan with programmes, as they are read."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hivjax.names import variable_of
+from hivjax.planning.limits import COST
+from hivjax.planning.results import PLAN, STATUS_QUO
+from hivjax.planning.scenarios import EVEN_CUT, EVEN_RISE, PAUSE
+from hivjax.report.contents import Report
+from hivjax.report.text import amount, number, percent
+
+HEALTH = {"new_infections": "new infections", "aids_deaths": "deaths", "dalys": "DALYs"}
+POLICIES = {STATUS_QUO: "today's spending"} | {name: name for name in (PLAN, EVEN_CUT, EVEN_RISE, PAUSE)}
+_LONGEST_LABEL = 45
+
+
+def labels(plan: Any) -> dict[str, str]:
+    """What to call each programme: its description, if that is short and its own."""
+    texts = {name: each.description for name, each in plan.model.programmes.items()}
+    return {
+        name: text if 0 < len(text) <= _LONGEST_LABEL and [*texts.values()].count(text) == 1 else name
+        for name, text in texts.items()
+    }
+
+
+def with_interval(mean: float, lower: float, upper: float) -> str:
+    return amount(mean) if lower == upper else f"{amount(mean)} ({amount(lower)} to {amount(upper)})"
+
+
+def by_group(plan: Any) -> pd.DataFrame:
+    money = ["today", "plan", "change", "even"]
+    return plan.allocation.groupby("group", sort=False, as_index=False)[money].sum()
+
+
+def add_tables(report: Report, words: Any) -> None:
+    _add_money(report, words)
+    _add_outcomes(report, words)
+    _add_curve(report, words)
+
+
+def _add_money(report: Report, words: Any) -> None:
+    plan, rows = words.plan, words.plan.allocation
+    size, word = (1e6, " million") if rows[["today", "plan"]].to_numpy().max() >= 2e6 else (1, "")
+    unit = f"{words.currency}{word}".strip()
+
+    def money(table: Any, first: str) -> pd.DataFrame:
+        columns = {"today": "today", "plan": "plan"} | ({"even": words.even} if words.even else {})
+        table = table[[first, *columns]].rename(columns=columns).set_index(first) / size
+        table = pd.concat([table, table.sum().to_frame("total").T]).map(_rounded)
+        return table.rename_axis(first).reset_index()
+
+    readable = money(rows.assign(programme=rows["programme"].map(words.names)), "programme")
+    readable.insert(1, "for", rows["group"])
+    pairs = rows[["coverage_today", "coverage_plan"]].to_numpy()
+    readable["coverage %"] = pd.Series([f"{100 * a:.0f} → {100 * b:.0f}" * bool(a >= 0) for a, b in pairs])
+    readable["shift"] = rows["direction"].replace("same", "none")
+    note = "The plan's spending and coverage are means over its years."
+    if rows["agreement"].notna().any():
+        readable["draws that agree"] = rows["agreement"].map(percent)
+        note += " A draw agrees if the best allocation for that draw alone shifts the money the same way."
+    title = f"Spending a year by programme ({unit})"
+    report.table("allocation", rows, title, note=note, show="terminal", readable=readable)
+    if len(groups := by_group(plan)) > 1:
+        title = f"Spending a year by whom it is for ({unit})"
+        report.table("allocation_by_group", groups, title, show="terminal", readable=money(groups, "group"))
+
+    costs = plan.spending.pivot(index="programme", columns="year", values="cost").loc[rows["programme"]]
+    periods = np.searchsorted(plan.policy["time"].values, costs.columns.to_numpy())
+    if 1 < len(np.unique(periods)) <= 15:
+        table = {"programme": rows["programme"], "today": rows["today"]}
+        for _, years in costs.T.groupby(periods):
+            heading = " to ".join(dict.fromkeys(map(number, years.index[[0, -1]])))
+            table[heading] = years.mean().to_numpy()
+        table = pd.DataFrame(table)
+        readable = (table.set_index("programme").rename(words.names) / size).map(_rounded).reset_index()
+        report.table("allocation_by_period", table, f"Spending a year by period ({unit})", readable=readable)
+
+
+def _rounded(value: float) -> float:
+    """To three figures, or to a thousandth, so that an optimiser's last digits read as nothing."""
+    return round(float(f"{value:.3g}"), 3)
+
+
+def _add_outcomes(report: Report, words: Any) -> None:
+    plan, years = words.plan, " to ".join(words.years)
+    wanted = HEALTH | {COST: f"cost ({words.currency})"}
+
+    def spread(rows: Any, value: str, index: list[str]) -> pd.DataFrame:
+        """A column for each measure, with its interval in the same cell."""
+        cells = [with_interval(*each) for each in rows[[value, "lower", "upper"]].to_numpy()]
+        table = rows.assign(cell=cells).pivot_table("cell", index, "measure", "first", sort=False)
+        return table.filter(list(wanted)).rename(columns=wanted).reset_index()
+
+    totals = plan.outcomes[(plan.outcomes["draws"] == words.use) & plan.outcomes["policy"].isin(POLICIES)]
+    totals = totals[totals["measure"].isin(wanted)].drop(columns="draws")
+    note = "Means, with 95 % of the draws in brackets. " * (words.count > 1) + "Nothing here is discounted."
+    readable = spread(totals.replace({"policy": POLICIES}), "mean", ["policy"])
+    report.table("totals", totals, f"Outcomes, {years}", note=note, show="terminal", readable=readable)
+
+    impact = plan.impact.replace({"policy": POLICIES, "against": POLICIES})
+    note = "Policies are compared draw by draw. A figure below zero is a rise."
+    readable = spread(impact, "averted", ["policy", "against"])
+    report.table("impact", plan.impact, f"Averted, {years}", note=note, readable=readable)
+
+    parts = impact[(impact["policy"] == PLAN) & (impact["measure"].map(variable_of) != impact["measure"])]
+    parts = parts[parts["measure"].map(variable_of).isin(HEALTH)]
+    if len(parts):
+        axis = plan.model.axes[0].name
+        named = {axis: parts["measure"].map(lambda cell: cell.partition("[")[2][:-1])}
+        readable = spread(
+            parts.assign(**named, measure=parts["measure"].map(variable_of)), "averted", ["against", axis]
+        )
+        title = f"Averted by the plan in each {axis}, {years}"
+        report.table(f"impact_by_{axis}", plan.impact.loc[parts.index], title, readable=readable)
+
+
+def _add_curve(report: Report, words: Any) -> None:
+    if (curve := words.plan.curve).empty:
+        return
+    today = words.plan.today * (words.n_years if curve["kind"].iloc[0] == "total budget" else 1)
+    prices = curve["marginal_value"].map(words.marginal_cost)
+    table = curve.assign(share_of_today=curve["budget"] / today, marginal_cost=prices)
+    readable = {
+        f"{curve['kind'].iloc[0]} ({words.currency})": curve["budget"].map(amount),
+        "of today's": table["share_of_today"].map(percent),
+        f"{words.goal} averted": curve["gain"].map(
+            lambda gain: "out of reach" if np.isnan(gain) else amount(gain)
+        ),
+        f"cost of one more ({words.currency})": prices.map(lambda x: amount(x) if np.isfinite(x) else ""),
+    }
+    note = (
+        "Each budget has its own best allocation, and is set against today's spending as it is allocated now."
+    )
+    note += f" Outcomes count to {words.horizon}." * (words.section.minimise == "objective")
+    report.table(
+        "curve", table, "The budget curve", note=note, show="terminal", readable=pd.DataFrame(readable)
+    )
