@@ -1,6 +1,7 @@
 """`fit`: from a model and data to a checked posterior."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -116,9 +117,10 @@ def _find_best(
     """Each start's peak, best first. Steps are shortened until they match `simulate` at the best."""
     while True:
         posterior = jax.device_put(Posterior(problem.likelihood, priors))
-        peaks = sorted(
-            (laplace.levenberg_marquardt(posterior, point) for point in points), key=lambda peak: peak.energy
-        )
+        if posterior.is_large:  # each takes many seconds to compile, so they do that side by side
+            first = partial(prediction.predict, problem, priors, points[:1], hardware)
+            hardware.each(lambda compile: compile(), [first, partial(posterior.expand, points[0])])
+        peaks = laplace.peaks_from(posterior, points, hardware)
         exact = prediction.predict(problem, priors, peaks[0].point[None], hardware)
         if not exact.solved.any() and not np.isfinite(peaks[0].energy):
             raise HivjaxError(

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hivjax.execution.hardware import Hardware
 from hivjax.fitting.posterior import Expansion, Posterior
 
 MAX_ITERATIONS = 300
@@ -43,6 +44,17 @@ def levenberg_marquardt(posterior: Posterior, start: np.ndarray) -> Expansion:
         else:
             damping *= 4
     return here
+
+
+def peaks_from(posterior: Posterior, starts: np.ndarray, hardware: Hardware) -> list[Expansion]:
+    """Each start's peak, best first."""
+    peaks = [posterior.expand(starts[0])] * len(starts)  # compiled here, or each thread would
+
+    def search(index: int) -> None:
+        peaks[index] = levenberg_marquardt(posterior, starts[index])
+
+    hardware.each(search, range(len(starts)))
+    return sorted(peaks, key=lambda peak: peak.energy)
 
 
 def starting_points(size: int, count: int, generator: np.random.Generator) -> np.ndarray:

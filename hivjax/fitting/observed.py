@@ -4,7 +4,6 @@ Data are arguments of the compiled programs, and a series is padded to the lengt
 program serves every area.
 """
 
-from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
@@ -61,18 +60,9 @@ class Observed(eqx.Module):
         whole = self.base_pick @ base
         return mean / (whole + (whole == 0))  # as in a row that only pads
 
-    def predict(self, paths: Mapping[str, jax.Array]) -> jax.Array:
-        """Over (row, member). All but normal series are predicted as logarithms, in which they bend less."""
-
-        def summed(series: jax.Array, cells: np.ndarray) -> jax.Array:
-            return (
-                series.reshape(len(series), -1, series.shape[-1])[:, cells].sum(axis=1)
-                if series.ndim > 2
-                else series
-            )
-
-        base = self.base and summed(paths[self.base], self.base_cells)
-        mean = self.mean(summed(paths[self.variable], self.cells), base)
+    def predict(self, output: jax.Array, base: jax.Array) -> jax.Array:
+        """As `mean`. All but normal series are predicted as logarithms, in which they bend less."""
+        mean = self.mean(output, base)
         if self.likelihood in SHARES:
             return logit(jnp.clip(mean / 100, _LEAST_SHARE, 1 - _LEAST_SHARE))
         return mean if self.likelihood == "normal" else jnp.log(jnp.maximum(mean, self.floor))

@@ -142,6 +142,7 @@ def set_up(
             raise HivjaxError(f"series {name!r} is a level, and {each.series.of!r} a total; give of= a level")
         observed[name], priors = observe(name, each, pick, base_is_total=base_is_total)
         noise |= priors
+    families, keep = as_families(list(observed.values()), solved.system)
     return Estimation(
         model=model,
         solved=solved,
@@ -155,9 +156,7 @@ def set_up(
         noise=noise,
         default_free=free,
         fixed=held,
-        likelihood=Likelihood(
-            as_families(observed.values()), model.values, model.baseline, stops, solved.system, 1
-        ),
+        likelihood=Likelihood(families, keep, model.values, model.baseline, stops, solved.system, 1),
     )
 
 

@@ -39,8 +39,8 @@ def solve(
     system: System, values: jax.Array, controls: jax.Array, stops: jax.Array, keep: Sequence[str], steps: int
 ) -> dict[str, jax.Array]:
     """Each of `keep` over (stop, ..., member), from values over (value, member). A total is cumulative."""
-    # With thresholds the stages' times are not known beforehand, and over axes the states are the work.
-    if system.switches.thresholds or any(for_solvers(system).states.shapes):
+    # With thresholds the stages' times are not known beforehand, and hundreds of scalars must run as arrays.
+    if system.switches.thresholds or for_solvers(system) is not system:
         drive = Drive(jnp.broadcast_to(controls[None, :, None], (1, len(controls), values.shape[1])))
         return integrate(system, values, stops, drive, keep=keep, stepping=Stepping(steps)).series
     tile, u, run = Tile(system, values), system.controls.split(controls), Runner()
@@ -71,7 +71,7 @@ def solve(
         again: Any = jax.checkpoint(euler, prevent_cse=False, static_argnums=(2,))  # type: ignore
         return (y := SSPRK104().step(Stages(again, again, length, Looped()), y).y), y
 
-    y0 = run.pack([*tile.x0, *[tile.zero] * len(totals)])
+    y0 = run.pack([*tile.x0, *tile.start(totals).totals])
     _, later = lax.scan(step, y0, (table, times, lengths))
     stride = len(times) // (len(stops) - 1)
     rows = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b[stride - 1 :: stride]]), y0, later).value
