@@ -14,11 +14,14 @@ from hivjax.models._populations import values
 from hivjax.models._populations.calibration import Calibrator
 from hivjax.models._populations.equations import DalysByAge, Equations
 from hivjax.models._populations.groups import END, KEY_POPULATIONS, START, KeyPopulation, Strata
+from hivjax.models._populations.programmes import programmes
 from hivjax.models._table import tabulate
 
 NOTES = (
     "It does not replace official estimates: it is fitted to them, and they are themselves model output.",
     "Time Y is the end of the year Y. The groups women and men hold those in no key population, children too.",
+    "Today's coverage of every programme is assumed, as are most costs and effects. Give your own, in the "
+    "spreadsheet that hivjax programmes writes, before acting on a plan.",
     "The objective is DALYs, discounted at an assumed 3 % a year, as are the years lost after each death. "
     "The output dalys is not discounted.",
 )
@@ -119,6 +122,7 @@ def _model(keys: tuple[KeyPopulation, ...]) -> Model:
         | {name: percent(*pair) for name, pair in shares.items()}
         | {name: Total(rate) for name, (rate, _, _) in totals.items()},
         calibration=Calibrator(strata),
+        programmes=programmes(strata),
         **table,
     )
 

@@ -1,6 +1,6 @@
 """How `populations` meets a country's data, and what it says that it assumed."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +17,7 @@ from hivjax.models._populations.evidence import Evidence
 from hivjax.models._populations.groups import SEXES, Strata
 from hivjax.subgroups import ALL
 
-_ASKED = {"prevalence": "prevalence", "population": "size", "on_art_percent": "ART coverage"}
+_ASKED = {"prevalence": "prevalence", "population": "national size", "on_art_percent": "ART coverage"}
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Calibrator:
                 "the model populations needs the country's population; add a file that has it, such as a "
                 'Spectrum PJNZ or the World Bank\'s "Population, total"'
             )
-        found = list(evidence.estimates(published))
+        found = list(evidence.estimates(published[~(left_out := evidence.impossible(published))]))
         plhiv = published[(published["measure"] == "plhiv") & (published["year"] >= evidence.FIRST_YEAR)]
         if plhiv.empty or not found:
             raise HivjaxError(
@@ -59,23 +59,28 @@ class Calibrator:
             series={each.name: each.series(self.strata) for each in found},
             parameters={"held_from": float(last.time), **demography.parameters(self.strata)},
             data=pd.concat([each.table() for each in found], ignore_index=True),
-            assumptions=tuple(self._assumptions(found, data, demography)),
+            assumptions=tuple(self._assumptions(found, data, demography, int(left_out.sum()))),
         )
 
-    def _assumptions(self, found: list[Evidence], data: Any, demography: Demography) -> Iterator[str]:
+    def _assumptions(self, found: list[Evidence], data: Any, demography: Demography, n: int) -> Iterator[str]:
+        """`n` values of the cascade were impossible."""
+        lacking: dict[tuple[str, ...], list[str]] = {}
         for key in self.strata.keys:
             known = {each.measure for each in found if each.people.group == key.name and each.kind == "study"}
-            if lacking := [text for measure, text in _ASKED.items() if measure not in known]:
-                results = "infections" if known >= {"prevalence", "population"} else None
+            lacking.setdefault(tuple(text for m, text in _ASKED.items() if m not in known), []).append(
+                key.name
+            )
+        for missing, names in lacking.items():
+            results = (
+                "The infections acquired and passed on there, and the worth of any programme there, rest"
+            )
+            if missing:
                 yield (
-                    f"{key.name}: the data have no national {' or '.join(lacking)}, so priors stand in. "
-                    + (
-                        "The group's care cascade rests on them."
-                        if results
-                        else "The infections that it acquires and passes on, and what any programme for it "
-                        "is worth, rest on them."
-                    )
+                    f"For {_listed(names, 'and')} the data give no {_listed(missing, 'or')}, so priors stand in. "
+                    f"{'The care cascade there rests' if missing == ('ART coverage',) else results} on them."
                 )
+        if n:
+            yield f"{n} values are left out, in which fewer people know their status than are on ART."
         groups = [each for each in data["group"].unique() if each != ALL]
         if unused := [g for g in groups if not any(evidence.is_about(key, g) for key in self.strata.keys)]:
             yield f"The data on {', '.join(unused)} are not used, as the model has no such group."
@@ -115,3 +120,7 @@ def _adult_prevalence(plhiv: Any, demography: Demography) -> list[tuple[float, f
             )
         found.append((row.year, row.time, 0.75 * row.value / adults))
     return found
+
+
+def _listed(items: Sequence[str], word: str) -> str:
+    return f" {word} ".join(filter(None, [", ".join(items[:-1]), items[-1]]))

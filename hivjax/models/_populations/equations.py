@@ -52,6 +52,11 @@ def ramp(t: Any, first: float, years: float) -> Any:
     return jnp.clip((t - first) / years, 0, 1)
 
 
+def decades(t: Any, p: Named) -> Any:
+    """Since 2005, up to the end of the data."""
+    return (jnp.minimum(t, p.held_from) - TRANSMISSION.anchor) / 10
+
+
 @dataclass(frozen=True)
 class Equations:
     strata: Strata
@@ -101,8 +106,7 @@ class Equations:
         return per_act * p.general_risk * p.transmission * TRANSMISSION.projected(t, p)
 
     def key_risk(self, t: Any, p: Named) -> Any:
-        decades = (jnp.minimum(t, p.held_from) - TRANSMISSION.anchor) / 10
-        own = p.risk_ratio * jnp.exp(p.risk_trend * decades)
+        own = p.risk_ratio * jnp.exp(p.risk_trend * decades(t, p))
         return p.key_risk * own * p.transmission * TRANSMISSION.projected(t, p)
 
     def infectious(self, x: Named, p: Named) -> Any:
@@ -152,7 +156,7 @@ class Equations:
         start = p.art_start * ART_START.projected(t, p) * by_person("art_start")
         start = capped(start * (1 + (p.late_art_start - 1) * late)) * ramp(t, FIRST_ART, 8) ** 2
         suppression = capped(p.suppression * SUPPRESSION.projected(t, p) * by_person("suppression"))
-        circumcision = p.circumcision * man * age[["15-24", "25-34"]] * ramp(t, FIRST_CIRCUMCISION, 4)
+        circumcision = p.circumcision_rate * man * age[["15-24", "25-34"]] * ramp(t, FIRST_CIRCUMCISION, 4)
         return {
             "diagnosis": Flow("U", "D", diagnosis * x.U),
             "art_start": Flow("D", "T", start * x.D),
@@ -170,9 +174,10 @@ class Equations:
         people, born = self.population(x), self.at(t, p.births) * self.newborn()
         circumcised = p.circumcised_at_birth * group["men"]
         ageing = self.at(t, p.ageing)
-        # Those infected at birth reach 15 only once the epidemic is that old, and the young are infected late.
+        # People with HIV are not spread over a band as others are, and they grow older with the epidemic.
+        # Those infected at birth reach 15 only once it is that old.
         since = 1 - age[CHILDREN] * (1 - ramp(t, 1997, 20))
-        ageing_with_hiv = ageing * p.ageing_with_hiv * since
+        ageing_with_hiv = ageing * p.ageing_with_hiv * since * jnp.exp(p.ageing_trend * decades(t, p))
         known = sum(
             mask * self.at(t, p[f"population_{sex}"]) / group.sum(mask * people)
             for sex in SEXES

@@ -22,7 +22,7 @@ FIRST_YEAR, FIRST_CASCADE = START + 6, 2003
 CORRELATION = 0.8  # estimates come from a model, so their errors persist from year to year
 # Standard deviations, as shares of the value, for estimates with no bounds.
 ERRORS = {"new_infections": 0.15, "aids_deaths": 0.15, "plhiv": 0.1, "prevalence": 0.1}
-ERROR_OF_CASCADE, LEAST_ERROR, IN_CHILDREN = 0.05, 0.02, 1.5
+ERROR_OF_CASCADE, LEAST_ERROR, IN_CHILDREN = 0.05, 0.02, 2.0
 # Of logarithms: beside a survey's sampling error; between studies; of a size; of a prevalence with no data.
 SURVEY_ERROR, STUDY_ERROR, SIZE_ERROR, PRIOR_ERROR = 0.1, 0.3, 0.35, 0.6
 COVERAGE_ERROR = 12.0  # percentage points, for a key population on ART
@@ -100,6 +100,14 @@ class Evidence(NamedTuple):
             labels="",
             sample_size=np.nan,
         )
+
+
+def impossible(rows: Any) -> Any:
+    """Marks where fewer are said to know their status than are on ART."""
+    keys = ["year", "sex", "age_group"]
+    treated = rows[rows["measure"] == "on_art_percent"].groupby(keys)["value"].max()
+    beside = treated.reindex(pd.MultiIndex.from_frame(rows[keys])).to_numpy()
+    return (rows["measure"] == "diagnosed_percent") & (rows["censoring"] == "") & (rows["value"] < beside)
 
 
 def estimates(rows: Any) -> Iterator[Evidence]:

@@ -28,10 +28,10 @@ STEPS: dict[Curve, list[tuple[float, float, float]]] = {
         *((-0.05, 0.25, step) for step in (-0.15, -0.1, -0.05, 0, 0, 0, -0.05, -0.05, 0)),
     ],
     equations.DIAGNOSIS: [(0.2, 0.5, step) for step in (0.5, 0.6, 0.5, 0.3, 0.2, 0.1)],
-    equations.ART_START: [(0.4, 0.8, step) for step in (1.2, 1.2, 0.8, 0.5, 0.4, 0.4, 0.3, 0.1, 0)],
+    equations.ART_START: [(0.4, 1.0, step) for step in (1.2, 1.2, 0.8, 0.5, 0.4, 0.4, 0.3, 0.1, 0)],
     equations.SUPPRESSION: [(0.2, 0.5, step) for step in (0.4, 0.3, 0.2)],
-    equations.MORTALITY: [(0.0, 0.15, step) for step in (0, 0, -0.05, 0)],
-    equations.INFANT_RISK: [(-0.1, 0.3, step) for step in (-0.1, -0.3, -0.2, -0.1, 0)],
+    equations.MORTALITY: [(0.0, 0.3, step) for step in (0, 0, -0.05, 0)],
+    equations.INFANT_RISK: [(-0.15, 0.4, step) for step in (-0.1, -0.3, -0.2, -0.1, 0)],
 }
 # Log-normal priors: the median, and the standard deviation of the logarithm.
 LEVELS = {
@@ -45,6 +45,7 @@ LEVELS = {
     "infant_risk_suppressed": (0.1, 0.5),
     "ageing_with_hiv[0-14]": (1.5, 0.3),
     "ageing_with_hiv[15-24]": (1.8, 0.2),
+    "ageing_with_hiv[25-34]": (1.1, 0.2),
     "ageing_with_hiv[35-49]": (0.9, 0.3),
     "diagnosis": (0.15, 0.8),
     "late_diagnosis": (3, 0.4),
@@ -52,7 +53,7 @@ LEVELS = {
     "late_art_start": (3, 0.4),
     "suppression": (1.0, 0.8),
     "child_art_mortality": (1.0, 0.5),
-    **{f"{who}_{step}": (0.7, 0.5) for who in ("men", "child") for step in ("diagnosis", "art_start")},
+    **{f"{who}_{step}": (0.7, 0.7) for who in ("men", "child") for step in ("diagnosis", "art_start")},
     **{f"{who}_suppression": (0.7, 0.5) for who in ("men", "child")},
 }
 RANGES = {"early_mortality": (0.0, 0.025), "art_mortality": (0.005, 0.07), "other_mortality": (0.0, 0.02)}
@@ -122,7 +123,7 @@ def constants(strata: Strata) -> dict[str, Row]:
         "infectious_suppressed": (0.0, "ratio", "infectiousness when suppressed", f"as quoted in {GOALS}"),
         "circumcision_effect": (0.6, "fraction", "risk removed by circumcision", f"as quoted in {GOALS}"),
         "circumcised_at_birth": (0.2, "fraction", "boys circumcised by custom", ASSUMED),
-        "circumcision": (0.01, "1/year", "medical circumcision of men aged 15 to 34, from 2013", ASSUMED),
+        "circumcision_rate": (0.01, "1/year", "medical circumcision of men aged 15 to 34, from 2013", ASSUMED),
         "acute_years": (0.25, "years", "length of the acute stage", ASSUMED),
         "progression_by_age": (
             age([1.5, 1, 1.1, 1.35, 1.74]), "ratio", "speed of progression", f"{GLAUBIUS}; the rest assumed"
@@ -133,6 +134,7 @@ def constants(strata: Strata) -> dict[str, Row]:
         "fertility_by_age": (age([0, 0.85, 1, 0.35, 0]), "ratio", "fertility, against ages 25 to 34", ASSUMED),
         "fertility_with_hiv": (0.85, "ratio", "fertility with HIV, against without", ASSUMED),
         "ageing_with_hiv": (age([1.5, 1.8, 1.1, 0.9, 1]), "ratio", "leaving an age band with HIV", ASSUMED),
+        "ageing_trend": (age(0), "log ratio", "change in that in ten years", ASSUMED),
         "background_mortality": (age([0.004, 0.002, 0.003, 0.006, 0.03]), "1/year", "other deaths", ASSUMED),
         "population_women": (people["population_women"], "people", "women and girls", DATA),
         "population_men": (people["population_men"], "people", "men and boys", DATA),
@@ -167,6 +169,7 @@ def priors(strata: Strata) -> dict[str, Any]:
         levels[f"reach[{each.name}]"] = 1, REACH_SD
     free: dict[str, Any] = {name: LogNormal(math.log(median), sd) for name, (median, sd) in levels.items()}
     free |= RANGES | {f"risk_trend[{name}]": Normal(0.0, TREND_SD) for name in strata.names}
+    free |= {f"ageing_trend[{band}]": Normal(0.0, TREND_SD) for band in ADULTS[:-1]}
     for curve, steps in STEPS.items():
         free |= {name: Normal(mean, sd) for name, (mean, sd, _) in zip(curve.changes, steps, strict=True)}
     return free | projection_priors(equations.CURVES)
