@@ -20,7 +20,7 @@ from hivjax.planning.curve import USUAL_CURVE, budget_curve, read_curve
 from hivjax.planning.ensemble import Ensemble, measure
 from hivjax.planning.funding import Chosen, attach, below_floors
 from hivjax.planning.grid import Pace, PolicyGrid
-from hivjax.planning.holdout import split
+from hivjax.planning.holdout import DrawSets, split
 from hivjax.planning.limits import (
     COST,
     Limits,
@@ -33,7 +33,7 @@ from hivjax.planning.limits import (
     todays_spending,
 )
 from hivjax.planning.money import at_willingness_to_pay
-from hivjax.planning.planner import Planner
+from hivjax.planning.planner import Planner, compiling_meanwhile
 from hivjax.planning.results import CENTRAL, GUARDED, OWN, PERFECT, PLAN, STATUS_QUO, Plan
 from hivjax.planning.scenarios import PAUSE, even_change, read_pause
 from hivjax.planning.search import TOLERANCE, Found
@@ -129,10 +129,13 @@ def plan(
     goal = at_willingness_to_pay(grid, goal, willingness_to_pay)
     first_guess, stoppage = grid.read_policy(start), read_pause(grid, pause, pause_length)
     max_iterations = whole_number(max_iterations, "max_iterations")
-    # Put off, so that a mistake in a limit is refused before anything is compiled.
-    sets = functools.cache(
-        lambda: split(grid, draws, holdout, seed, Hardware(device, threads), has_targets=bool(aims))
-    )
+
+    @functools.cache
+    def sets() -> DrawSets:
+        """Put off, so that a mistake in a limit is refused before anything is compiled."""
+        hardware = Hardware(device, threads)
+        with compiling_meanwhile(grid, Limits(goal, tail, aims), hardware):
+            return split(grid, draws, holdout, seed, hardware, has_targets=bool(aims))
 
     def today(cost: Measure) -> float:
         return float(measure(sets().own.run(grid.status_quo), [cost]).mean())
@@ -170,7 +173,7 @@ def plan(
         if not found.converged:
             warn(f"the plan meets its limits but may not be the best: {results.status_of(found)}")
         advance(1)
-        table = budget_curve(planner, variants, "total budget" if in_total else "yearly budget", found.policy)
+        table = budget_curve(planner, variants, "total budget" if in_total else "yearly budget", found)
         advance(len(variants))
 
         chosen = {PLAN: found} | (rivals if compare else {})

@@ -50,23 +50,23 @@ def _rates(system: System) -> Callable[..., jax.Array]:
 
 
 @functools.lru_cache(maxsize=64)
-def _read_by_jumps(system: System) -> frozenset[str]:
+def _read_by_jumps(system: System, *, singular: bool) -> frozenset[str]:
     """The names read by any operation that could jump as a control changes. Most models have none."""
     traced = jax.make_jaxpr(functools.partial(slopes, system, system.totals))(*system.example())
     traced = part(flatten(traced, branches=True, searches=True, derivatives=False))
     origin = find_origins(traced, len(system.states), len(system.controls))
-    found = (_abrupt_in(equation) for equation in traced.eqns)
+    found = (_abrupt_in(equation, singular=singular) for equation in traced.eqns)
     operands = [atom for atoms in found if any(origin(each).on_controls for each in atoms) for atom in atoms]
     names = [*system.states, *system.controls, *system.parameters]
     return frozenset(compress(names, inputs_used(part(traced, operands))[1:]))
 
 
-def _abrupt_in(equation: JaxprEqn) -> Sequence[Atom]:
-    """The operands in which it may not be continuous, as a test is not, or `u / abs(u)`."""
+def _abrupt_in(equation: JaxprEqn, *, singular: bool) -> Sequence[Atom]:
+    """The operands in which it may not be continuous, as a test is not, or if `singular`, `u / abs(u)`."""
     is_discrete = not all(is_float(aval_of(each).dtype) for each in equation.outvars)
     if is_discrete or is_jump(equation) or calls_back(equation) or any(inner_jaxprs(equation)):
         return equation.invars
-    return equation.invars[_SINGULAR.get(equation.primitive.name, slice(0))]
+    return equation.invars[_SINGULAR.get(equation.primitive.name, slice(0))] if singular else ()
 
 
 class Cliffs:
@@ -75,7 +75,10 @@ class Cliffs:
     def __init__(self, central: Ensemble) -> None:
         self.grid, self._central = central.grid, central
         self._system, self._values = central.grid.future.system, central.draws.values()[:, 0]
-        self._read = _read_by_jumps(self._system)
+        # Coverage is full of quotients, which are all smooth.
+        self._read = _read_by_jumps(
+            self._system, singular=not self.grid.accounts.keys() >= {*self.grid.programmes}
+        )
         # Members have the same cliffs unless they differ in one of these.
         self._rows = np.flatnonzero(
             [variable_of(cell) in self._read for cell in self._system.parameters.cells]

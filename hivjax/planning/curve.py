@@ -13,10 +13,11 @@ from hivjax.planning.ensemble import measure
 from hivjax.planning.funding import below_floors
 from hivjax.planning.limits import Limits
 from hivjax.planning.planner import Planner
+from hivjax.planning.search import Found
 from hivjax.planning.shares import Amount, read_amount
 
 MAX_BUDGETS = 100
-USUAL_CURVE = ("70%", "85%", "100%", "125%", "150%")
+USUAL_CURVE = ("70%", "90%", "100%", "125%", "150%")
 COLUMNS = ["budget", "kind", "objective", "lower", "upper", "gain", "cost", "marginal_value", "status"]
 
 
@@ -30,9 +31,7 @@ def read_curve(given: Any, own: Any, today: Callable[[], float]) -> dict[float, 
     return dict(sorted({read_amount(each, "a budget of the curve", today): each for each in given}.items()))
 
 
-def budget_curve(
-    planner: Planner, variants: Mapping[float, Limits], group: str, start: np.ndarray
-) -> pd.DataFrame:
+def budget_curve(planner: Planner, variants: Mapping[float, Limits], group: str, plan: Found) -> pd.DataFrame:
     """One row for each budget, rising. A budget that cannot be met has the reason and no figures."""
     if not variants:
         return pd.DataFrame(columns=COLUMNS)
@@ -40,11 +39,19 @@ def budget_curve(
     reasons = {budget: below_floors(own, limits) for budget, limits in variants.items()}
     rows = [{"budget": budget, "kind": group, "status": why} for budget, why in reasons.items() if why]
     variants = {budget: limits for budget, limits in variants.items() if not reasons[budget]}
-    batch = planner.for_each(list(variants.values()), [start] * len(variants)) if variants else []
-    best, best_policy = np.inf, start
+    others = {
+        budget: each
+        for budget, each in variants.items()
+        if not np.array_equal(each.bound, planner.limits.bound)
+    }
+    batch = dict(
+        zip(others, planner.for_each(list(others.values()), [plan.policy] * len(others)), strict=True)
+    )
+    best, best_policy = np.inf, plan.policy
     goal, tail = [planner.limits.goal.alone], planner.limits.tail or 1
     idle = risk.tail_mean(measure(own.run(grid.status_quo), goal)[0], tail)
-    for (budget, limits), found in zip(variants.items(), batch, strict=True):
+    for budget, limits in variants.items():
+        found = batch.get(budget, plan)
         values = measure(run := own.run(found.policy), limits.measures)
         if np.isfinite(best) and (found.out_of_reach or limits.exact(values)[0] > best + 1e-7 * abs(best)):
             # A local optimum: the policy of a smaller budget is allowed here too, and does better.

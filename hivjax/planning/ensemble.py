@@ -12,6 +12,7 @@ import xarray as xr
 from hivjax.core.draws import Draws
 from hivjax.core.model import Model
 from hivjax.core.system import System
+from hivjax.core.variables import Selection
 from hivjax.execution import negativity
 from hivjax.execution.hardware import Hardware
 from hivjax.execution.results import OK
@@ -143,7 +144,9 @@ def measure(result: xr.Dataset, measures: Sequence[Measure], *, peaks: bool = Tr
     times = result["time"].values
     instants = result[INSTANT].values if INSTANT in result.dims else times
     named = {_source(each): each.cells for whole in measures for each, _ in whole.terms}
-    sums = {key: cells.of(result) if cells else result[key[0]] for key, cells in named.items()}
+    sums = {
+        key: _summed(result, cells) if cells else result.variables[key[0]] for key, cells in named.items()
+    }
 
     @functools.cache
     def overshoot(source: tuple[str, str], stretch: Stretch) -> np.ndarray:
@@ -177,6 +180,13 @@ def at_worst(result: xr.Dataset, measures: Sequence[Measure], *, by_draw: bool) 
         paths = cells.of(result).values[:, np.searchsorted(result[INSTANT].values, stretch.times)]
         values[rows] = stretch.worst(paths if by_draw or stretch.by_draw else paths.mean(axis=0)[None])
     return values
+
+
+def _summed(result: xr.Dataset, cells: Selection) -> xr.Variable:
+    """`cells.of(result)` with no coordinates, which cost more than the sums of a few draws do."""
+    whole = result.variables[cells.variable.name]
+    chosen = whole.values[(..., *(cells.places.get(dim, slice(None)) for dim in cells.variable.dims))]
+    return xr.Variable(whole.dims[:2], chosen.sum(axis=tuple(range(2, chosen.ndim))))
 
 
 def _source(measure: Measure) -> tuple[str, str]:

@@ -66,7 +66,7 @@ def below_floors(own: Ensemble, limits: Limits) -> str | None:
     remedies += ["lower a floor"] * any(
         grid.accounts[n].lower and not described[n].keeps_people_on for n in held
     )
-    remedies += ["raise max_fall"] * bool(np.isfinite(grid.fall).any())
+    remedies += ["raise max_fall"] * bool(np.isfinite(grid.fall[~grid.is_kept]).any())
     remedies += ["plan more of the programmes"] * any(
         name not in grid.programmes and grid.accounts[name].lower < spent[name] for name in held
     )

@@ -121,6 +121,12 @@ class Evaluator:
             sums[owner[first] : owner[first] + parts[first].shape[-1]] += np.moveaxis(parts[first], -1, 0)
         return list((sums * (self.grid.upper - self.grid.lower)).reshape(*sums.shape[:2], -1))
 
+    def compile(self) -> None:
+        """Ahead of need, on the model's own values."""
+        request = Request(self.grid.status_quo, self.grid.future.values[:, None])
+        (values,) = self([request])
+        self([request._replace(weights=np.ones_like(values))])
+
     def _pick(self, measure: Measure) -> np.ndarray:
         row, stops = np.zeros(self.picks.shape[1]), self.grid.stops
         if measure.cells is None:
@@ -145,10 +151,14 @@ class Evaluator:
             solve = program(
                 system, self.sums, self.steps, backward=backward, wide=hardware.wide, on_cpu=hardware.on_cpu
             )
-            inputs = as_tiles(members, width, float), as_tiles(efforts, width, float)
+            # A large model is slow to compile, so with room for the most periods one program serves them all.
+            room = (self.n_tiles, len(self.grid.stops)) if width == 1 else ()
+            inputs = as_tiles(members, width, float), as_tiles(efforts, width, float, room)
             solved = [
                 from_tiles(solve(inputs, (self.grid.stops, self.periods, picks), -(-count // width)))
                 for picks in (self.blocks if backward else [self.picks])
             ]
-            found[~self._is_direct] = np.concatenate(solved)[: len(self.picks), ..., :count]
+            found[~self._is_direct] = np.concatenate(solved)[
+                tuple(map(slice, (len(self.picks), *found.shape[1:])))
+            ]
         return found

@@ -32,6 +32,7 @@ class PolicyGrid:
         programmes: The controls' cells that are planned. `columns` are their places among all those cells.
         accounts: Those of the model's funded programmes, if it has any.
         least, most: By programme, the policy's floor and ceiling. Today's effort may be outside them.
+        is_kept: By programme, whether it buys places from which nobody may be taken, and so never falls.
         knots: The periods' edges.
         year: The length of a year, or 1 if the unit of time has no known length.
         years: The years' edges, from the plan's start. A year is named by the time at which it ends.
@@ -92,6 +93,12 @@ class PolicyGrid:
         # A new allocation takes effect at once, so however long it lasts it may hold only one year's change.
         self._allowances = np.minimum(np.diff(self.knots), self.year if self.accounts else np.inf)
         self.rise, self.fall = self._read_pace(max_rise, "max_rise"), self._read_pace(max_fall, "max_fall")
+        # Places that were once bought stay full, so buying fewer later would treat people for nothing.
+        described: Any = model.programmes
+        self.is_kept = np.array(
+            [n in self.accounts and described[n].keeps_people_on for n in self.programmes]
+        )
+        self.fall[self.is_kept] = 0
         self.n_paced = int(np.isfinite([self.rise, self.fall]).sum()) * self.shape[0]
         first = self.within_pace(self.status_quo)[: self.shape[1]]
         for name in itertools.compress(

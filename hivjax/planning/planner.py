@@ -1,29 +1,55 @@
 """The optimisations that make up a plan, each checked against the error-controlled solver."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 from hivjax.errors import HivjaxError, SolveError
+from hivjax.execution.hardware import Hardware
 from hivjax.planning.batches import Ask, in_batches
 from hivjax.planning.cliffs import Cliffs
+from hivjax.planning.direct import is_direct
 from hivjax.planning.ensemble import Ensemble, measure
 from hivjax.planning.gradients import Evaluator, Request
-from hivjax.planning.limits import Limits
+from hivjax.planning.grid import PolicyGrid
+from hivjax.planning.limits import COST, Limits, over_plan
 from hivjax.planning.search import MARGIN, TOLERANCE, Found, LocalSearch, Scaling, find_scaling
 from hivjax.planning.starts import Restarts
 
 _STEPS = (1, 2, 4, 8, 16, 64, 256)  # fixed steps between two stops, tried in turn
 _STEP_ERROR = 1e-4  # the most that they may differ from the error-controlled solver
 _ROUNDS = 12
+_MODEST = 0.02  # of the way from each floor to its ceiling
+_ENOUGH_DRAWS = 100
 _MOST_STARTED_TWICE = 150  # entries of a policy; SLSQP's work grows with their cube
+
+
+@contextlib.contextmanager
+def compiling_meanwhile(grid: PolicyGrid, limits: Limits, hardware: Hardware) -> Iterator[None]:
+    """A large model's gradient takes as long to compile as its solver does, and XLA gives each one core.
+
+    Budgets must add nothing to the program, and the first number of steps is taken on trust.
+    """
+    evaluate = Evaluator(grid, limits.measures, _STEPS[0], hardware)
+    with ThreadPoolExecutor(1) as pool:
+        if (
+            evaluate.width == 1
+            and hardware.n_workers > 1
+            and is_direct(grid.model.system, over_plan(grid, COST))
+        ):
+            pool.submit(evaluate.compile)  # an error there is met again by the search
+        yield
 
 
 class Planner:
     """Optimises over `own` draws. The `central` values give the scaling and the starting points.
 
-    It `is_rugged` once the problem has shown a cliff, or more than one optimum.
+    It `is_rugged` once the problem has shown a cliff, or more than one optimum. An allocation in a large
+    model `is_costly`: probing it over many draws would take hours, so it is probed for one draw only.
     """
 
     def __init__(self, limits: Limits, own: Ensemble, central: Ensemble, max_iterations: int) -> None:
@@ -34,10 +60,15 @@ class Planner:
         self.scaling = Scaling(1.0, np.ones(0))
         self.cliffs = Cliffs(central)
         self.is_rugged = self.cliffs.present
+        self.is_costly = bool(self.grid.accounts) and self.evaluate.width == 1 and not self.cliffs.present
 
-    def refine(self, policy: np.ndarray) -> bool:
-        """Shorten the fixed steps until they are accurate under this policy. Says whether they changed."""
-        exact, before = measure(self.own.run(policy), self.limits.measures, peaks=False), self.evaluate.steps
+    def refine(self, policy: np.ndarray, *, central: bool = False) -> bool:
+        """Shorten the fixed steps until they are accurate under this policy. Says whether they changed.
+
+        If it is costly, a policy for the `central` values is tried on those alone.
+        """
+        ensemble = self.central if central and self.is_costly else self.own
+        exact, before = measure(ensemble.run(policy), self.limits.measures, peaks=False), self.evaluate.steps
         if not np.isfinite(exact).all():
             raise SolveError(
                 "a draw cannot be solved under the plan, or an output that it needs is not finite; "
@@ -45,7 +76,7 @@ class Planner:
             )
         sizes = np.append(np.abs(exact[0]).mean(), np.abs(self.limits.unit[self.limits.owner]))
         allowed = _STEP_ERROR * np.maximum(np.abs(exact), sizes[:, None]) + 1e-12
-        while not (np.abs(self._ask(Request(policy, self.own.draws.values())) - exact) <= allowed).all():
+        while not (np.abs(self._ask(Request(policy, ensemble.draws.values())) - exact) <= allowed).all():
             if self.evaluate.steps == _STEPS[-1]:
                 raise SolveError(
                     f"a draw is too stiff for {_STEPS[-1]} fixed steps a period; "
@@ -64,14 +95,16 @@ class Planner:
             )
         self.scaling = find_scaling(search, self.evaluate, start, np.zeros(len(self.limits.items)))
         first = search.solve(start, self.scaling)
-        self.refine(first.policy)
+        self.refine(first.policy, central=True)
         if first.out_of_reach is None and self.limits.items:
             self.scaling = find_scaling(search, self.evaluate, first.policy, first.prices)
         found = self._settle(
             self.limits, self.central, self.central, first.policy, self._ask, first.iterations
         )
-        utmost = [self.grid.within_pace(np.ones_like(start))] * (len(start) <= _MOST_STARTED_TWICE)
-        return self._restart(self.limits, self.central, found, utmost)
+        # Every programme at its ceiling is far beyond any budget, and a search is slow to come back.
+        afar = np.full_like(start, _MODEST if self.grid.accounts else 1.0)
+        others = [self.grid.within_pace(afar)] * (len(start) <= _MOST_STARTED_TWICE)
+        return self._restart(self.limits, self.central, found, others)
 
     def within_limits(self, start: np.ndarray) -> Found:
         """The plan for the central values, with its limits moved until the real ones hold over the draws."""
@@ -86,10 +119,17 @@ class Planner:
         return self._restart(self.limits, self.own, found, [central.policy] * elsewhere)
 
     def for_each(self, variants: Sequence[Limits], starts: Sequence[np.ndarray]) -> list[Found]:
-        """Plans under several sets of limits on the same measures, as one batch."""
+        """Plans under several sets of limits on the same measures, as one batch.
+
+        Costly ones are made on some of the draws, which loses little near an optimum, and held on them all.
+        """
+        if not variants:
+            return []
         evaluate = Evaluator(self.grid, variants[0].measures, self.evaluate.steps, self.own.hardware)
+        stride = math.ceil(len(self.own) / _ENOUGH_DRAWS) if self.is_costly and variants[0].is_of_means else 1
+        made_on = self.own[np.arange(0, len(self.own), stride)] if stride > 1 else self.own
         tasks = [
-            functools.partial(self._settle, limits, self.own, self.own, start)
+            functools.partial(self._settle, limits, made_on, self.own, start)
             for limits, start in zip(variants, starts, strict=True)
         ]
         batch = in_batches(tasks, evaluate)
@@ -107,8 +147,12 @@ class Planner:
         """
         members, apart = ensemble.draws.values(), self.limits.apart()
         values = self._ask(Request(policy, members))
-        room = np.maximum(0, -self.limits.exact(values)[1:])[self.limits.owner]
-        allowed = apart.by_measure(values) + room[:, None]
+        excess = self.limits.exact(values)[1:]
+        if (
+            self.grid.accounts
+        ):  # money that is left only on these draws, by chance, would bias every shift upwards
+            excess = np.maximum(excess, self.own.excess(self.limits, policy))
+        allowed = apart.by_measure(values) + np.maximum(0, -excess)[self.limits.owner, None]
 
         def solve(draw: int, ask: Ask) -> Found:
             alone = ensemble[np.array([draw])]
@@ -120,7 +164,7 @@ class Planner:
                 return search.solve(start, self.scaling)
 
             found = again(policy)
-            if self.is_rugged:
+            if self.is_rugged and not self.is_costly:
                 found = Restarts(apart, alone, search.cliffs, again, shift=search.shift).improve(found)
             advance(1)
             return found
@@ -133,13 +177,15 @@ class Planner:
         """The best that other starts lead to. Each has its own steps and scaling, kept only if it wins."""
         if found.iterations >= self.max_iterations and not self.is_rugged:
             return found
+        if self.is_costly and len(ensemble) > 1:
+            return found
         states = [(found, self.evaluate, self.scaling)]
 
         def solve(start: np.ndarray) -> Found | None:
             _, self.evaluate, self.scaling = states[0]
             try:
                 if restarts.is_rugged:
-                    self.refine(start)
+                    self.refine(start, central=ensemble is self.central)
                 search = self._search(self.limits, self.central, self._ask)
                 self.scaling = find_scaling(search, self.evaluate, start, np.zeros(len(self.limits.items)))
                 rival = self._accurately(limits, ensemble, start)
@@ -148,7 +194,15 @@ class Planner:
             states.append((rival, self.evaluate, self.scaling))
             return rival
 
-        restarts = Restarts(limits, ensemble, self.cliffs.of(ensemble.draws.values()), solve, self.is_rugged)
+        def estimate(policies: np.ndarray) -> list[np.ndarray]:
+            evaluate = Evaluator(self.grid, limits.measures, self.evaluate.steps, self.own.hardware)
+            distinct, places = np.unique(policies, axis=0, return_inverse=True)
+            found = evaluate([Request(policy, members) for policy in distinct])
+            return [found[place] for place in places]
+
+        members = ensemble.draws.values()
+        restarts = Restarts(limits, ensemble, self.cliffs.of(members), solve, self.is_rugged)
+        restarts.estimate = estimate if self.is_costly else None
         best = restarts.improve(found, starts)
         _, self.evaluate, self.scaling = next(each for each in states if each[0].policy is best.policy)
         self.is_rugged = restarts.is_rugged
@@ -161,7 +215,7 @@ class Planner:
             found = self._settle(
                 limits, ensemble, ensemble, start, lambda request, f=evaluate: f([request])[0]
             )
-            if not self.refine(start := found.policy):
+            if not self.refine(start := found.policy, central=ensemble is self.central):
                 return found
 
     def _settle(

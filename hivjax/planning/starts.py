@@ -7,7 +7,7 @@ a search starts again only where a probe does better. On a convex problem none c
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -47,7 +47,8 @@ class Restarts:
     """Improves on a local optimum over one ensemble. `shift` is added to each limit's excess.
 
     It `is_rugged` once anything has shown that the problem has other optima. Until then, a large ensemble
-    gets only the probes that change much of the plan at once.
+    gets only the probes that change much of the plan at once. Probes are judged with error control, unless
+    `estimate` gives their measures by fixed steps; where they lead is always judged so.
     """
 
     limits: Limits
@@ -56,6 +57,7 @@ class Restarts:
     solve: Callable[[np.ndarray], Found | None]
     is_rugged: bool = False
     shift: np.ndarray | float = 0.0
+    estimate: Callable[[np.ndarray], Iterable[np.ndarray]] | None = None
 
     def improve(self, found: Found, starts: Sequence[np.ndarray] = ()) -> Found:
         found = self._best_of(found, starts)
@@ -77,7 +79,10 @@ class Restarts:
         rivals = [found, *filter(None, map(self.solve, starts))]
         if len(rivals) == 1:
             return found
-        scores, groups = self._score([each.policy for each in rivals], found), self.limits.groups
+        scores, groups = (
+            self._score([each.policy for each in rivals], found, exactly=True),
+            self.limits.groups,
+        )
 
         def rank(index: int) -> tuple[int, float]:
             """By the limits left unmet, which are tried in order; then by the goal, or the nearest miss."""
@@ -194,11 +199,15 @@ class Restarts:
             gains = np.where(scores.breach == 0, np.fmax(gains, scores.goal[0] - scores.goal), gains)
         return gains - _WORTHWHILE * size
 
-    def _score(self, policies: Sequence[np.ndarray] | np.ndarray, found: Found) -> _Scores:
-        """With error control, since fixed steps that suit one policy may be unstable under another."""
-        limits = self.limits
+    def _score(
+        self, policies: Sequence[np.ndarray] | np.ndarray, found: Found, *, exactly: bool = False
+    ) -> _Scores:
+        """Fixed steps that suit one policy may be unstable under another, so no choice rests on them."""
+        limits, policies = self.limits, np.asarray(policies)
+        is_exact = exactly or self.estimate is None
+        tried = self.ensemble.try_each(policies, limits.measures) if is_exact else self.estimate(policies)  # type: ignore
         exact, smooth = np.full((2, len(policies), 1 + len(limits.items)), np.inf)
-        for index, values in enumerate(self.ensemble.try_each(np.asarray(policies), limits.measures)):
+        for index, values in enumerate(tried):
             if np.isfinite(values).all():
                 exact[index] = smooth[index] = limits.exact(values)
                 if len(self.ensemble) > 1 and not limits.is_of_means:  # prices belong to the smooth problem

@@ -60,6 +60,26 @@ def _bars(plan: Any, rows: Any, names: Sequence[str]) -> Figure:
 
 
 @style.styled
+def over_time(plan: Any) -> Figure:
+    rows, names = plan.allocation, allocation_tables.labels(plan)
+    rows = rows[rows[["today", "plan"]].max(axis=1) >= 1e-6 * rows["plan"].sum()]
+    figure, panels = style.panels(len(rows), columns=4, height=1.9, sharex=True)
+    by_year = plan.spending.pivot(index="year", columns="programme", values="cost")
+    edges = np.append(plan.result["time"].values[0], by_year.index)
+    years = np.diff(edges) * (known_years_in(plan.model.time_unit) or 1)
+    for axes, name, today in zip(panels, rows["programme"], rows["today"], strict=True):
+        axes.stairs(by_year[name] / years, edges, baseline=None, label=PLAN, linewidth=1.8, zorder=3)
+        axes.axhline(today, color=style.GREY, linestyle=":", label=POLICIES[STATUS_QUO])
+        top = max(today, (by_year[name] / years).max()) or 1
+        axes.set(title=textwrap.fill(names[name], 26), ylim=(-0.04 * top, 1.1 * top))
+        style.tidy_ticks(axes)
+        axes.locator_params(axis="x", nbins=3)
+    figure.supylabel(style.label("spending a year", plan.model.units.get(COST)), size=9)
+    style.legend(figure)
+    return figure
+
+
+@style.styled
 def outcomes(plan: Any, names: Sequence[str]) -> Figure:
     """Draws differ far more than policies do, so the second row takes the difference within each draw."""
     figure, panels = style.panels(2 * len(names), columns=len(names), sharex=True)

@@ -59,6 +59,8 @@ class _AllocationWords(PlanWords):
                 sentences.append(
                     f"It pays for fewer places on {self.names[name]}, so people may be taken off."
                 )
+        if others := [name for name in self.plan.model.controls if name not in self.described]:
+            sentences.append(f"The model's own controls ({listing(others)}) and their costs come on top.")
         yield from filter(None, [" ".join(sentences)])
 
     def _moves(self, direction: str, verb: str) -> str:
@@ -80,7 +82,7 @@ class _AllocationWords(PlanWords):
             )
         yield (
             f"Against today's spending, it gives {self._difference(PLAN, STATUS_QUO)}."
-            + f" Brackets hold 95 % of {self.count:,} draws." * (self.count > 1)
+            + f" Brackets are 95 % intervals, from {self.count:,} draws." * (self.count > 1)
         )
 
     def _difference(self, policy: str, against: str) -> str:
@@ -100,8 +102,8 @@ class _AllocationWords(PlanWords):
             return
         unsure = [f"{self.names[name]} ({percent(share)})" for name, share in moved[moved < _SURE].items()]
         yield (
-            f"Of the {len(moved)} shifts of money, {len(moved) - len(unsure)} go the same way in the best "
-            f"allocation for at least {percent(_SURE)} of the draws, each taken alone."
+            f"{len(moved) - len(unsure)} of the {len(moved)} shifts of money hold up: in at least "
+            f"{percent(_SURE)} of the draws, the best allocation for that draw alone goes the same way."
             + f" Fewer draws agree on {listing(unsure)}, where better data could change the decision."
             * bool(unsure)
         )
@@ -116,8 +118,10 @@ class _AllocationWords(PlanWords):
             if not self.is_used_up(rows).any():
                 left = (rows["bound"] - rows["value"]).sum() / self.n_years
                 yield f"It leaves {self.cost(left)} a year of the {name} unspent."
+            elif name not in ("yearly budget", "total budget"):
+                yield f"The {name} is used up."
             elif np.isfinite(price := self.marginal_cost(rows["marginal_value"].mean())):
-                yield f"At the {name}, averting {self.one_more} would cost {self.cost(price)}."
+                yield f"With a larger {name}, averting {self.one_more} would cost {self.cost(price)}."
 
     def pause(self) -> Iterator[str]:
         if not (pause := self.plan.pause):
@@ -161,6 +165,12 @@ class _AllocationWords(PlanWords):
                 + "; ".join(f"the {listing(keys)} of {self.names[name]}" for name, keys in assumed.items())
                 + "."
             )
+        on_priors = " ".join(each for each in self.section.assumptions or () if "prior" in each)
+        if groups := [each for each in self.rows["group"].unique() if f"{each}:" in on_priors]:
+            report.finding(
+                f"For {listing(groups)}, priors stand in for some data, so treat those shifts with care. "
+                "Assumptions says which."
+            )
         changes = self.plan.policy["time"].values
         report.assumption(
             "Today's spending is held at the same amount each year, so its coverage drifts with the number "
@@ -189,4 +199,8 @@ def _add_figures(report: Report, words: _AllocationWords) -> None:
         prices = [words.marginal_cost(each) for each in plan.curve["marginal_value"]]
         caption = "The budget curve: the best that each budget can do, and what the next gain would cost."
         report.figure("curve", allocation_figures.curve(plan, words.goal, prices), caption)
-    report.figure("policy", plan_figures.policy(plan), "Each programme's spending over time.")
+    if len(plan.policy) > len(plan.allocation):
+        report.figure("policy", plan_figures.policy(plan), "The plan's effort in each control.")
+    else:
+        caption = "Spending a year on each programme that has any, today or in the plan."
+        report.figure("spending", allocation_figures.over_time(plan), caption)

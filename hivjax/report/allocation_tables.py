@@ -86,7 +86,12 @@ def _rounded(value: float) -> float:
 
 def _add_outcomes(report: Report, words: Any) -> None:
     plan, years = words.plan, " to ".join(words.years)
-    wanted = HEALTH | {COST: f"cost ({words.currency})"}
+    wanted = (
+        HEALTH | {"objective": f"{words.goal}, to {words.horizon}"}
+        if words.section.minimise == "objective"
+        else HEALTH
+    )
+    wanted = wanted | {COST: f"cost ({words.currency})"}
 
     def spread(rows: Any, value: str, index: list[str]) -> pd.DataFrame:
         """A column for each measure, with its interval in the same cell."""
@@ -96,7 +101,10 @@ def _add_outcomes(report: Report, words: Any) -> None:
 
     totals = plan.outcomes[(plan.outcomes["draws"] == words.use) & plan.outcomes["policy"].isin(POLICIES)]
     totals = totals[totals["measure"].isin(wanted)].drop(columns="draws")
-    note = "Means, with 95 % of the draws in brackets. " * (words.count > 1) + "Nothing here is discounted."
+    note = (
+        f"Means over {words.count:,} draws, with 95 % intervals. " * (words.count > 1)
+        + "Costs are not discounted."
+    )
     readable = spread(totals.replace({"policy": POLICIES}), "mean", ["policy"])
     report.table("totals", totals, f"Outcomes, {years}", note=note, show="terminal", readable=readable)
 

@@ -94,10 +94,7 @@ def with_posterior(
     if past and not after_data:
         cautions.append(f"Changing {listing(past)} also changes the past, which may no longer fit the data.")
 
-    notes = [
-        *(study.plan and study.plan.assumptions or ()),
-        *(f"In the fit: {each}" for each in fit.assumptions),
-    ]
+    notes = [*(study.plan and study.plan.assumptions or ()), *fit.assumptions]
     span = list(model.span) if model.span != base.span else None
     changes = {
         "values": values | own_values,
