@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from hivjax import economics as economics
     from hivjax import fitting as fitting
     from hivjax import models as models
+    from hivjax.analysis.attribution import infections_by_group as infections_by_group
     from hivjax.analysis.equilibria import equilibria as equilibria
     from hivjax.analysis.reproduction import effective_r as effective_r
     from hivjax.analysis.reproduction import r0 as r0
@@ -92,6 +93,7 @@ _HOMES = {
     "open_store": "execution.store",
     "r0": "analysis.reproduction",
     "effective_r": "analysis.reproduction",
+    "infections_by_group": "analysis.attribution",
     "equilibria": "analysis.equilibria",
     "sensitivity": "analysis.sensitivity",
     "derive": "symbolic.derivation",

@@ -30,6 +30,8 @@ CPU_COMPILER_OPTIONS = {
     # keep a loop from being compiled whole.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
+# A large model is hundreds of short loops, which XLA's older emitter compiles in two thirds of the time.
+FOR_LARGE_MODELS = {"xla_cpu_use_fusion_emitters": False}
 
 
 def apply() -> None:

@@ -6,7 +6,7 @@ from hivjax.cli.options import option
 from hivjax.errors import HivjaxError
 
 Data = Annotated[
-    list[Path] | None, option("--data", "FILE", "A CSV or xlsx file, as downloaded. Repeatable.")
+    list[Path] | None, option("--data", "FILE", "A CSV, xlsx or PJNZ file, as downloaded. Repeatable.")
 ]
 Years = Annotated[str | None, option("--years", "FIRST:LAST", "The years to fit; either may be left out.")]
 Origin = Annotated[float | None, option("--origin", "YEAR", "The year at the model's time 0.  [default: 0]")]
@@ -53,15 +53,17 @@ def fit(
 ) -> None:
     """Fit a model to data, and say how far the fit can be trusted.
 
-    The national model needs no choices. For any other, a study file gives the priors and says which output
-    matches which series. To try it without downloading anything, give --data simulated.
+    The models national and populations need no choices. For any other, a study file gives the priors and says
+    which output matches which series. To try it without downloading anything, give --data simulated, or for
+    populations --data simulated-groups.
     """
     from hivjax.cli.printing import show_result, working
-    from hivjax.models import SIMULATED_COUNTRY
+    from hivjax.models import SIMULATED_COUNTRY, SIMULATED_GROUPS
     from hivjax.study.inputs import require_safe
     from hivjax.study.reading import load_study
 
-    files = data and [SIMULATED_COUNTRY if str(each) == "simulated" else each for each in data]
+    shipped = {"simulated": SIMULATED_COUNTRY, "simulated-groups": SIMULATED_GROUPS}
+    files = data and [shipped.get(str(each), each) for each in data]
     section = {"data": files or None, "area": area, "origin": origin, "free": free or None, **_years(years)}
     section |= {"method": method, "draws": draws, "chains": chains, "warmup": warmup, "starts": starts}
     section |= {"indicator": indicator, "decimal": decimal, "encoding": encoding, "sheet": sheet}

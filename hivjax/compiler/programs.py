@@ -18,10 +18,12 @@ _USUAL_OPERANDS = 90  # from JAX 0.12, XLA fuses nothing that reads many more ar
 _TRIAL_WIDTH = 32
 
 
-def tuned_jit(function: Callable[..., Any], *, on_cpu: bool | None = None, **options: Any) -> Any:
-    """`jax.jit` with our compiler options. JAX accepts those on an outermost `jit` only."""
+def tuned_jit(
+    function: Callable[..., Any], *, on_cpu: bool | None = None, large: bool = False, **options: Any
+) -> Any:
+    """`jax.jit` with our options, or those for a `large` model. JAX accepts them on an outermost `jit` only."""
     on_cpu = jax.default_backend() == "cpu" if on_cpu is None else on_cpu
-    return jax.jit(function, compiler_options=cpu_options() if on_cpu else None, **options)
+    return jax.jit(function, compiler_options=cpu_options(large) if on_cpu else None, **options)
 
 
 def hasty_jit(function: Callable[..., Any]) -> Any:
@@ -46,15 +48,15 @@ def cached_program(make: Callable[P, T]) -> Callable[P, T]:
 
 
 @cached_program
-def compiled(function: Callable[..., Any]) -> Any:
+def compiled(function: Callable[..., Any], large: bool = False) -> Any:
     """A module-level function's `tuned_jit`, made on first use so that importing starts no backend."""
-    return tuned_jit(function)
+    return tuned_jit(function, large=large)
 
 
 @functools.cache
-def cpu_options() -> dict[str, Any]:
+def cpu_options(large: bool = False) -> dict[str, Any]:
     """Those of our options that this XLA knows. They change the speed alone."""
-    options = settings.CPU_COMPILER_OPTIONS
+    options = settings.CPU_COMPILER_OPTIONS | (settings.FOR_LARGE_MODELS if large else {})
     if _compiles_with(options):
         return options
     return {name: value for name, value in options.items() if _compiles_with({name: value})}

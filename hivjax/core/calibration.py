@@ -10,6 +10,7 @@ from hivjax.errors import HivjaxError, suggest
 COUNTS, SHARES = ("poisson", "negative_binomial"), ("binomial", "beta_binomial")
 LIKELIHOODS = ("lognormal", "normal", *COUNTS, *SHARES)
 OVERDISPERSED = ("negative_binomial", "beta_binomial")
+LATEST = "latest_"  # begins the name of a series that repeats the last value of the data, to hold a fit to it
 
 
 @dataclass(frozen=True)

@@ -31,6 +31,7 @@ from hivjax.names import variable_of
 Arrays = Sequence[Any]
 _PROBES = 37  # times at which callbacks are tried
 _LARGE = 256  # cells of a parameter
+_MANY_STATES = 100
 
 
 class System:
@@ -107,6 +108,11 @@ class System:
     @property
     def value_names(self) -> tuple[str, ...]:
         return self.values.cells
+
+    @property
+    def is_large(self) -> bool:
+        """Whether solving and compiling it take long enough to choose other methods for."""
+        return self.states.size > _MANY_STATES
 
     @property
     def as_written(self) -> "System":

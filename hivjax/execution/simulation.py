@@ -76,7 +76,7 @@ def program(
             path, jnp.where(system.starts_negative(Tile(system, values).x0), _NEGATIVE_START, fault)
         )
 
-    return tuned_jit(over_tiles(solve, wide=wide), on_cpu=on_cpu)
+    return tuned_jit(over_tiles(solve, wide=wide), on_cpu=on_cpu, large=system.is_large)
 
 
 @dataclass(frozen=True)

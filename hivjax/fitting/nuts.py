@@ -39,7 +39,7 @@ def sample(
     the covariance of all chains' first halves. That is far better known than any one chain's would be.
     """
     half = -(-warmup // (2 * CHUNK)) * CHUNK
-    start_chain, advance_chain = _kernel(half, acceptance)
+    start_chain, advance_chain = _kernel(half, acceptance, posterior.is_large)
     keys = jax.random.split(jax.random.PRNGKey(seed), (2, len(starts)))
 
     def run(stage: int, points: np.ndarray, root: np.ndarray, length: int) -> dict[str, np.ndarray]:
@@ -90,7 +90,7 @@ def _pooled_root(points: np.ndarray, root: np.ndarray) -> np.ndarray:
 
 
 @functools.cache
-def _kernel(adapt_for: int, acceptance: float) -> tuple[Callable[..., Any], Callable[..., Any]]:
+def _kernel(adapt_for: int, acceptance: float, large: bool) -> tuple[Callable[..., Any], Callable[..., Any]]:
     def potential(posterior: Posterior, centre: jax.Array, root: jax.Array) -> Any:
         return lambda position: posterior.energy(centre + root @ position)
 
@@ -125,4 +125,4 @@ def _kernel(adapt_for: int, acceptance: float) -> tuple[Callable[..., Any], Call
 
         return lax.scan(iterate, state, length=CHUNK)
 
-    return start_chain, compiled(advance_chain)
+    return start_chain, compiled(advance_chain, large)

@@ -17,7 +17,6 @@ from hivjax.fitting.observed import Observed
 from hivjax.fitting.priors import Priors
 from hivjax.fitting.stages import solve
 
-LARGE = 100  # states
 _NUDGE = 1e-6  # of a prior's standard deviation
 
 
@@ -142,11 +141,11 @@ class Posterior(eqx.Module):
 
     @property
     def is_large(self) -> bool:
-        return self.likelihood.system.states.size > LARGE
+        return self.likelihood.system.is_large
 
     def expand(self, point: np.ndarray) -> Expansion:
         predicted, jacobian = self._by_differences(point) if self.is_large else self._by_tangents(point)
-        found = map(np.asarray, compiled(_curvature)(self, point, predicted, jacobian))
+        found = map(np.asarray, compiled(_curvature, self.is_large)(self, point, predicted, jacobian))
         energy, gradient, information, prior_precision, weighted = found
         usable = np.isfinite(energy) and np.isfinite(gradient).all() and np.isfinite(information).all()
         energy = float(energy) if usable else np.inf
@@ -156,7 +155,7 @@ class Posterior(eqx.Module):
         """From points over (draw, coordinate) to predictions over (draw, row), by `expand`'s program."""
         padded = np.resize(points, (-(-len(points) // self._width), self._width, self.size))
         if self.is_large:
-            tiles = [compiled(_predict)(self, tile.T) for tile in padded]
+            tiles = [compiled(_predict, True)(self, tile.T) for tile in padded]
         else:
             still = np.zeros((self.size, self._width))
             tiles = [compiled(_predict_and_slope)(self, tile.T, still)[0] for tile in padded]

@@ -11,7 +11,6 @@ from hivjax.errors import HivjaxWarning
 from hivjax.execution.hardware import Hardware
 from hivjax.execution.simulate import simulate
 from hivjax.fitting.periods import spoken
-from hivjax.fitting.posterior import LARGE
 from hivjax.fitting.priors import Priors
 from hivjax.fitting.problem import Estimation
 from hivjax.fitting.strata import CellSum
@@ -50,7 +49,7 @@ def predict(problem: Estimation, priors: Priors, points: np.ndarray, hardware: H
             draws,
             times=problem.likelihood.stops,
             keep=[name for each in problem.observed.values() for name in each.variables],
-            rtol=STEP_TOLERANCE / 50 if model.system.states.size > LARGE else None,
+            rtol=STEP_TOLERANCE / 50 if model.system.is_large else None,
             threads=hardware.threads,
             progress=False,
         )

@@ -2,16 +2,27 @@
 
 import importlib
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from hivjax.errors import HivjaxError, suggest
 
 if TYPE_CHECKING:
     from hivjax.core.model import Model
 
-NAMES = ("media_awareness", "media_treatment", "aware_sica", "seiat", "screen_treat", "national", "populations")
+NAMES = (
+    "media_awareness",
+    "media_treatment",
+    "aware_sica",
+    "seiat",
+    "screen_treat",
+    "national",
+    "populations",
+)
 # Made-up data from `national`, in the shape of published estimates, for examples and tests.
 SIMULATED_COUNTRY = Path(__file__).with_name("simulated_country.csv")
+# The same from `populations`, with surveys and studies of key populations.
+SIMULATED_GROUPS = Path(__file__).with_name("simulated_groups.csv")
+_OF_POPULATIONS = ("KeyPopulation", "populations_with")
 
 
 def get(name: str) -> "Model":
@@ -20,7 +31,9 @@ def get(name: str) -> "Model":
     return importlib.import_module(f"hivjax.models._{name}").model
 
 
-def __getattr__(name: str) -> "Model":
+def __getattr__(name: str) -> Any:
+    if name in _OF_POPULATIONS:
+        return getattr(importlib.import_module("hivjax.models._populations"), name)
     try:
         return get(name)
     except HivjaxError as error:
@@ -30,4 +43,4 @@ def __getattr__(name: str) -> "Model":
 
 
 def __dir__() -> list[str]:
-    return [*NAMES, "NAMES", "SIMULATED_COUNTRY", "get"]
+    return [*NAMES, *_OF_POPULATIONS, "NAMES", "SIMULATED_COUNTRY", "SIMULATED_GROUPS", "get"]

@@ -18,6 +18,7 @@ import numpy as np
 from hivjax.core.parts import Named
 from hivjax.models._table import ASSUMED, Row
 
+FASTEST = 4.0  # a year: no step of the cascade takes under three months on average, at today's effort
 RECENT = 4.0  # years before `held_from` over which a curve's slope is measured
 TREND_YEARS = 5.0  # assumed; chosen on national's backtest that ends in 2018
 
@@ -73,6 +74,10 @@ class Curve:
             (t - xp.asarray(np.array(self.years), dtype=xp.result_type(t))) / self.years.step, -1, 1
         )
         return passed * (1 - xp.abs(passed) / 2)
+
+
+def capped(rate: Any) -> Any:
+    return rate / (1 + rate / FASTEST)
 
 
 def projection_rows(curves: Iterable[Curve]) -> dict[str, Row]:

@@ -7,23 +7,18 @@ import jax.numpy as jnp
 from hivjax.core.parts import Control, Flow, Named, Total
 from hivjax.models import _national_costs as costs
 from hivjax.models import _national_values as values
-from hivjax.models._curves import Curve
+from hivjax.models._curves import Curve, capped
 from hivjax.models._national_values import ART_START, DIAGNOSIS, MORTALITY, START, SUPPRESSION, TRANSMISSION
 from hivjax.models._table import ASSUMED, tabulate
 
 STAGES = (1, 2, 3)
 UNDIAGNOSED, UNTREATED, ON_ART = ("U1", "U2", "U3"), ("D1", "D2", "D3"), ("T", "V")
 INFECTED = (*UNDIAGNOSED, *UNTREATED, *ON_ART)
-FASTEST = 4.0  # a year: no step of the cascade takes under three months on average, at today's effort
 FIRST_ART = 1995  # ART spreads over the two years after this time
 
 
 def count(x: Named, states: tuple[str, ...]) -> Any:
     return sum((x[state] for state in states[1:]), x[states[0]])
-
-
-def capped(rate: Any) -> Any:
-    return rate / (1 + rate / FASTEST)
 
 
 def flows(t: Any, x: Named, u: Named, p: Named) -> dict[str, Flow]:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hivjax.core.calibration import Calibration, Series
+from hivjax.core.calibration import LATEST, Calibration, Series
 from hivjax.core.model import Model
 from hivjax.errors import HivjaxError, warn
 from hivjax.models._curves import Curve, projection_priors, projection_rows
@@ -106,6 +106,12 @@ EVENTS = ("new_infections", "aids_deaths")
 # With follow_trends. These are assumed, and were chosen by predicting 2013 to 2018 from fits up to 2012.
 WIDER_STEPS = {TRANSMISSION: 0.4, DIAGNOSIS: 0.7, MORTALITY: 0.25}  # so that rates can bend to the last year
 LATEST_ERRORS = {"lognormal": 0.02, "normal": 1.0}  # of the logarithm of a count, and in percentage points
+HELD_TO_LATEST = (
+    "So that forecasts set off from the latest figures, each series' last value is fitted again, as "
+    f"latest_plhiv and so on, with an assumed error of {100 * LATEST_ERRORS['lognormal']:g} % for a "
+    f"count and {LATEST_ERRORS['normal']:g} point for a percentage. So intervals show where these "
+    "estimates are heading, and leave out most of the doubt about today's level that their bounds show."
+)
 
 
 def calibration(model: Model, data: Any) -> Calibration:
@@ -147,27 +153,21 @@ def _for_forecasts(plain: Calibration, data: Any) -> Calibration:
     # One row shows no period, so a count of events is repeated only where its series shows that it is annual.
     is_annual = rows.groupby("indicator")["time"].diff().round(6) == 1
     last = rows[~rows["indicator"].duplicated(keep="last") & (is_annual | ~rows["indicator"].isin(EVENTS))]
-    names = "latest_" + last["indicator"]
+    names = LATEST + last["indicator"]
     last = last.assign(indicator=names, given=names, lower=np.nan, upper=np.nan)
     latest = {
-        f"latest_{name}": Series(
+        LATEST + name: Series(
             name, each.likelihood, sd=LATEST_ERRORS[each.likelihood], period=1 if name in EVENTS else None
         )
         for name, each in plain.series.items()
     }
-    sentence = (
-        "So that forecasts set off from the latest figures, each series' last value is fitted again, as "
-        f"latest_plhiv and so on, with an assumed error of {100 * LATEST_ERRORS['lognormal']:g} % for a "
-        f"count and {LATEST_ERRORS['normal']:g} point for a percentage. So intervals show where these "
-        "estimates are heading, and leave out most of the doubt about today's level that their bounds show."
-    )
     return replace(
         plain,
         free={**plain.free, **projection_priors(CURVES)},
         series={**plain.series, **latest},
         parameters={**plain.parameters, "follow_trends": 1.0},
         data=pd.concat([rows, last], ignore_index=True),
-        assumptions=(*plain.assumptions, sentence),
+        assumptions=(*plain.assumptions, HELD_TO_LATEST),
     )
 
 

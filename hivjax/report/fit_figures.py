@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from hivjax.core.calibration import LATEST
 from hivjax.economics.strata import part_of
 from hivjax.report import style
 
@@ -12,10 +13,16 @@ MOST_PANELS = 24
 _MARKERS = {"": ("o", "data, with any bounds"), "<": ("v", "data below this"), ">": ("^", "data above this")}
 
 
+def drawn(fit: Any) -> list[str]:
+    """The series, less those that only repeat the last value of others."""
+    names = list(fit.comparison["indicator"].unique())
+    return [name for name in names if not str(name).startswith(LATEST)] or names
+
+
 @style.styled
-def over_data(fit: Any) -> Figure:
+def over_data(fit: Any, names: list[str] | None = None) -> Figure:
     """A panel for each series: the data with their bounds, and the fitted median with its 95 % interval."""
-    groups = list(fit.comparison.groupby("indicator", sort=False))
+    groups = [(name, fit.comparison[fit.comparison["indicator"] == name]) for name in names or drawn(fit)]
     figure, panels = style.panels(len(groups))
     for axes, (name, rows) in zip(panels, groups, strict=True):
         curve = fit.curves[fit.curves["indicator"] == name]

@@ -4,22 +4,30 @@ from typing import Any
 
 import pandas as pd
 
+from hivjax.core.calibration import LATEST
 from hivjax.fitting import Fit
 from hivjax.report import fit_figures
 from hivjax.report.contents import Report
+from hivjax.report.group_findings import add_groups
 from hivjax.report.text import listing, number
 
 _MOST_SERIES = 12  # that are put in words
 
 
-def add_fit(report: Report, found: Fit, files: list[str], copy: str) -> None:
-    """The data came from `files`, and the rows that were read are in `copy`."""
+def add_fit(report: Report, found: Fit, files: list[str], copy: str, by_group: Any = None) -> None:
+    """The data came from `files`, and the rows that were read are in `copy`.
+
+    `by_group` is a result of `infections_by_group`.
+    """
+    _add_verdict(report, found)
+    if by_group is not None:
+        add_groups(report, by_group)
     _add_findings(report, found, files, copy)
     _add_tables(report, found)
     _add_figures(report, found)
 
 
-def _add_findings(report: Report, found: Fit, files: list[str], copy: str) -> None:
+def _add_verdict(report: Report, found: Fit) -> None:
     rows, count = found.comparison, len(found.problems)
     verdict = "It passes every check."
     if count:
@@ -29,7 +37,18 @@ def _add_findings(report: Report, found: Fit, files: list[str], copy: str) -> No
         + f" for {found.area}" * bool(found.area)
         + f", from {rows['year'].min():g} to {rows['year'].max():g}. {verdict}"
     )
-    for last in rows.drop_duplicates("indicator", keep="last").to_dict("records")[:_MOST_SERIES]:
+
+
+def _add_findings(report: Report, found: Fit, files: list[str], copy: str) -> None:
+    latest: Any = found.comparison.drop_duplicates("indicator", keep="last")
+    if len(inside := latest["inside"].dropna()) > _MOST_SERIES:
+        missed = list(latest["indicator"][latest["inside"] == 0])
+        report.finding(
+            f"The fit is inside the bounds of the latest value in {inside.sum():.0f} of {len(inside)} series."
+            + f" It misses {listing(missed)}." * bool(missed)
+        )
+    of_whole = latest[latest["indicator"].str.startswith(LATEST)]
+    for last in (of_whole if len(of_whole) else latest).to_dict("records")[:_MOST_SERIES]:
         curve = found.curves[found.curves["indicator"] == last["indicator"]].iloc[0]
         units = "" if curve["units"] in ("", "people") else f" {curve['units']}"
         median, lower, upper = (_rounded(last[key]) for key in ("fitted", "fitted_lower", "fitted_upper"))
@@ -79,8 +98,11 @@ def _add_tables(report: Report, found: Fit) -> None:
 
 
 def _add_figures(report: Report, found: Fit) -> None:
-    report.figure("fit", found.plot("data"), "The fit over the data.")
-    names, most = list(found.estimates["name"]), fit_figures.MOST_PANELS
+    series, most = fit_figures.drawn(found), fit_figures.MOST_PANELS
+    for first in range(0, len(series), most):
+        caption = "The fit over the data" + ", continued" * bool(first)
+        report.figure("fit", fit_figures.over_data(found, series[first : first + most]), f"{caption}.")
+    names = list(found.estimates["name"])
     for first in range(0, len(names), most):
         caption = "The posterior against the prior" + ", continued" * bool(first)
         figure = fit_figures.against_prior(found, names[first : first + most])

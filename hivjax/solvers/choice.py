@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from hivjax.compiler.interpreter import aval_of
-from hivjax.compiler.programs import cached_program, hasty_jit
+from hivjax.compiler.programs import cached_program, hasty_jit, tuned_jit
 from hivjax.compiler.runner import Form
 from hivjax.core.system import System
 from hivjax.core.vectorized import for_solvers
@@ -76,7 +76,7 @@ def _field(system: System) -> Callable[..., tuple[jax.Array, jax.Array]]:
             x0
         )
 
-    return hasty_jit(field)
+    return tuned_jit(field, large=True) if system.is_large and system.axes else hasty_jit(field)
 
 
 @functools.lru_cache(maxsize=256)

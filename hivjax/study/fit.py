@@ -4,11 +4,14 @@ import warnings
 from pathlib import Path
 from typing import Any
 
+import xarray as xr
+
+from hivjax.analysis.attribution import has_groups, infections_by_group
 from hivjax.core.calibration import Series
 from hivjax.data import read_data
 from hivjax.errors import HivjaxError
 from hivjax.fitting import fit
-from hivjax.fitting.result import FILE, PoorFitWarning
+from hivjax.fitting.result import FILE, Fit, PoorFitWarning
 from hivjax.report.fit_findings import add_fit
 from hivjax.report.saved import write_table
 from hivjax.study.building import build_model, named_cells
@@ -16,8 +19,10 @@ from hivjax.study.distributions import distribution
 from hivjax.study.fit_section import FitSection, SeriesSection
 from hivjax.study.folder import result_folder
 from hivjax.study.schema import Study
+from hivjax.units import known_years_in
 
 _DATA = "inputs/data.csv"
+_ATTRIBUTED_DRAWS = 256
 _READING = {"indicator", "decimal", "encoding", "sheet", "prefer", "columns", "translate", "unit", "as_of"}
 _PASSED_ON = {"origin", "free", "method", "draws", "chains", "warmup", "acceptance", "starts"}
 
@@ -53,7 +58,16 @@ def fit_study(study: Study, out: Path, *, overwrite: bool = False, threads: int 
         folder.study, folder.model = study.model_copy(update={"fit": copied, "title": title}), found.model
         found.save(folder.path(FILE).parent, overwrite=True)
         folder.draws(found.draws)
-        add_fit(folder, found, [str(name) for name in data["source"].unique()], _DATA)
+        add_fit(folder, found, list(map(str, data["source"].unique())), _DATA, _by_group(found, threads))
+
+
+def _by_group(found: Fit, threads: int | None) -> xr.Dataset | None:
+    """Over the last ten years of the data."""
+    model, end = found.model, float(found.comparison["time"].to_numpy().max())
+    if not has_groups(model) or known_years_in(model.time_unit) != 1 or end - 10 < model.span[0]:
+        return None
+    draws = found.thin(min(_ATTRIBUTED_DRAWS, found.draws.sizes["draw"]))
+    return infections_by_group(model, draws, years=(end - 9, end), threads=threads)
 
 
 def _series(name: str, section: SeriesSection) -> Series:

@@ -12,7 +12,7 @@ from hivjax.errors import HivjaxError, suggest
 from hivjax.models._national_costs import DISCOUNT, ModelOfDalys
 from hivjax.models._populations import values
 from hivjax.models._populations.calibration import Calibrator
-from hivjax.models._populations.equations import DalysByAge, Equations
+from hivjax.models._populations.equations import DalysByAge, Dynamics
 from hivjax.models._populations.groups import END, KEY_POPULATIONS, START, KeyPopulation, Strata
 from hivjax.models._populations.programmes import programmes
 from hivjax.models._table import tabulate
@@ -55,17 +55,17 @@ def populations_with(*, drop: Iterable[str] | str = (), add: Iterable[KeyPopulat
 def _model(keys: tuple[KeyPopulation, ...]) -> Model:
     strata = Strata(keys)
     group, age, stage, _ = strata.axes
-    equations, nobody = Equations(strata), group(0) * age(0)
-    flows = equations.flows
+    dynamics, nobody = Dynamics(strata), group(0) * age(0)
+    flows = dynamics.flows
     dalys = DalysByAge(flows, strata=strata)
 
     def starting(state: str, text: str) -> Any:
-        return functools.partial(equations.start, state), "people", text, "worked out from the parameters"
+        return functools.partial(dynamics.start, state), "people", text, "worked out from the parameters"
 
     counts: dict[str, tuple[Callable[[Named], Any], str]] = {
-        "population": (equations.population, "population"),
+        "population": (dynamics.population, "population"),
         "susceptible": (lambda x: x.S + x.C, "without HIV"),
-        "plhiv": (equations.plhiv, "living with HIV"),
+        "plhiv": (dynamics.plhiv, "living with HIV"),
         "diagnosed": (lambda x: stage.sum(x.D) + x.T + x.V, "know their status"),
         "on_art": (lambda x: x.T + x.V, "on ART"),
         "suppressed": (lambda x: x.V, "virally suppressed"),
@@ -84,8 +84,8 @@ def _model(keys: tuple[KeyPopulation, ...]) -> Model:
         )
 
     totals = {
-        "infections_passed_on": (equations.passed_on, "people", "infections passed on"),
-        "exposed_births": (equations.exposed_births, "people", "births to mothers with HIV"),
+        "infections_passed_on": (dynamics.passed_on, "people", "infections passed on"),
+        "exposed_births": (dynamics.exposed_births, "people", "births to mothers with HIV"),
         "dalys": (dalys.by_cell, "DALYs", "DALYs"),
         "years_of_life_lost": (dalys.years_of_life_lost, "years", "years of life lost"),
     }

@@ -11,6 +11,7 @@ from hivjax.core.calibration import Calibration
 from hivjax.core.model import Model
 from hivjax.errors import HivjaxError
 from hivjax.fitting.strata import who_in
+from hivjax.models._national_values import HELD_TO_LATEST
 from hivjax.models._populations import evidence, values
 from hivjax.models._populations.demography import BANDS, Demography, read_demography
 from hivjax.models._populations.evidence import Evidence
@@ -37,22 +38,23 @@ class Calibrator:
                 'Spectrum PJNZ or the World Bank\'s "Population, total"'
             )
         found = list(evidence.estimates(published[~(left_out := evidence.impossible(published))]))
-        plhiv = published[(published["measure"] == "plhiv") & (published["year"] >= evidence.FIRST_YEAR)]
-        if plhiv.empty or not found:
+        if not (plhiv := [each for each in found if each.measure == "plhiv"]):
             raise HivjaxError(
                 f"the model populations needs estimates of people living with HIV, from {evidence.FIRST_YEAR} "
                 "on; add a Spectrum PJNZ, or UNAIDS's estimates by year"
             )
+        found += evidence.latest(published, list(found))
         last = pd.concat([each.rows for each in found]).sort_values("time").iloc[-1]
         # Surveys and studies do not say when in their year they were made. These times need no more steps.
-        lag = float((plhiv["year"] - plhiv["time"]).iloc[-1])
+        lag = float((plhiv[0].rows["year"] - plhiv[0].rows["time"]).iloc[-1])
         dated = data.assign(time=data["year"] - lag)
         surveyed = dated.loc[everyone.index[is_survey & (everyone["measure"] == "prevalence")]]
         found += evidence.surveys(surveyed[surveyed["time"] <= last.time], demography)
+        adults = _adult_prevalence(plhiv, demography)
         for key in self.strata.keys:
             own = evidence.studies(dated, key, last)
             if not any(each.measure == "prevalence" for each in own):
-                own.append(evidence.assumed(key, _adult_prevalence(plhiv, demography)))
+                own.append(evidence.assumed(key, adults))
             found += own
         return Calibration(
             free=values.priors(self.strata),
@@ -99,6 +101,8 @@ class Calibrator:
                 f"{100 * evidence.LEAST_ERROR:g} % of the series' largest value. "
                 "The width of every interval rests on that."
             )
+        if any(each.kind == "latest" for each in found):
+            yield HELD_TO_LATEST
         if any(each.kind in ("survey", "study") for each in found):
             yield (
                 "Surveys are pooled into the model's age bands, and a key population's studies by year. "
@@ -107,18 +111,21 @@ class Calibrator:
             )
 
 
-def _adult_prevalence(plhiv: Any, demography: Demography) -> list[tuple[float, float, float]]:
+def _adult_prevalence(plhiv: list[Evidence], demography: Demography) -> list[tuple[float, float, float]]:
     """Roughly, at 15 to 49, in the last year and twenty years before: three quarters of all with HIV."""
-    largest = plhiv.sort_values("value").groupby("year").tail(1).sort_values("year")
-    found = []
-    for row in largest.iloc[np.unique([max(len(largest) - 21, 0), len(largest) - 1])].itertuples():
-        adults = sum(demography.sizes(sex, BANDS[3:10], row.time).sum() for sex in SEXES)
-        if row.value > adults:
+    rows = pd.concat([each.rows.assign(series=index) for index, each in enumerate(plhiv)])
+    years, found = np.unique(rows["year"]), []
+    for year in np.unique([years[np.abs(years - years[-1] + 20).argmin()], years[-1]]):
+        own: Any = rows[rows["year"] == year]
+        # The strata may nest, so these are the least numbers by cell that add up to each of them.
+        total = np.linalg.lstsq([plhiv[i].people.cells for i in own["series"]], own["value"])[0].sum()
+        time = own["time"].iloc[0]
+        if total > (adults := sum(demography.sizes(sex, BANDS[3:10], time).sum() for sex in SEXES)):
             raise HivjaxError(
-                f"{row.value:,.0f} people with HIV are too many for this population; "
+                f"{total:,.0f} people with HIV are too many for this population; "
                 "give it in people, not in thousands or millions"
             )
-        found.append((row.year, row.time, 0.75 * row.value / adults))
+        found.append((year, time, 0.75 * total / adults))
     return found
 
 

@@ -4,15 +4,17 @@ S and C are susceptible, and C are circumcised. U are undiagnosed, and D diagnos
 T are on ART and not suppressed, and V suppressed. All are by group and age.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from hivjax.core.parts import Flow, Named
-from hivjax.models._curves import Curve
+from hivjax.models import _national_values as national
+from hivjax.models._curves import Curve, capped
 from hivjax.models._national_costs import Dalys
+from hivjax.models._national_values import DIAGNOSIS, DROPOUT, SUPPRESSION, TRANSMISSION
 from hivjax.models._populations.groups import (
     ACUTE,
     CENSUSES,
@@ -26,15 +28,12 @@ from hivjax.models._populations.groups import (
 )
 from hivjax.units import discounted_years
 
-TRANSMISSION = Curve("transmission", range(1990, 2027, 3), anchor=2005)
-DIAGNOSIS = Curve("diagnosis", range(2000, 2026, 5), anchor=2015)
-ART_START = Curve("art_start", range(2002, 2027, 3), anchor=2015)
-SUPPRESSION = Curve("suppression", range(2015, 2026, 5), anchor=2020)
-MORTALITY = Curve("mortality", range(1995, 2026, 10), anchor=2000)
+# The curves of `national`, which go on after the data as its backtest chose. Some need fewer steps here.
+ART_START = replace(national.ART_START, years=range(2002, 2027, 3))
+MORTALITY = replace(national.MORTALITY, years=range(1995, 2026, 10))
 INFANT_RISK = Curve("infant_risk", range(2005, 2026, 5), anchor=1995)
-CURVES = (TRANSMISSION, DIAGNOSIS, ART_START, SUPPRESSION, MORTALITY, INFANT_RISK)
+CURVES = (TRANSMISSION, DIAGNOSIS, ART_START, SUPPRESSION, MORTALITY, INFANT_RISK, DROPOUT)
 
-FASTEST = 4.0  # a year: no step of the cascade takes under three months on average
 CLOSING = 1.0  # a year: how fast migration closes a gap to the known population
 FIRST_ART, FIRST_CIRCUMCISION = 1995, 2009
 # By age, all assumed. People join a key population when young, and from 50 they leave it within a few years.
@@ -42,10 +41,6 @@ JOINING = (0, 1, 0.4, 0.1, 0)
 RETIRING = (0, 0, 0, 0, 0.3)
 KEY_AGES = (0, 0.34, 0.36, 0.27, 0.03)  # what those make of a key population's ages, in a young country
 _NOBODY = 1e-9
-
-
-def capped(rate: Any) -> Any:
-    return rate / (1 + rate / FASTEST)
 
 
 def ramp(t: Any, first: float, years: float) -> Any:
@@ -58,7 +53,7 @@ def decades(t: Any, p: Named) -> Any:
 
 
 @dataclass(frozen=True)
-class Equations:
+class Dynamics:
     strata: Strata
 
     def flows(self, t: Any, x: Named, u: Named, p: Named) -> dict[str, Flow]:
@@ -156,14 +151,15 @@ class Equations:
         start = p.art_start * ART_START.projected(t, p) * by_person("art_start")
         start = capped(start * (1 + (p.late_art_start - 1) * late)) * ramp(t, FIRST_ART, 8) ** 2
         suppression = capped(p.suppression * SUPPRESSION.projected(t, p) * by_person("suppression"))
+        dropout = p.dropout * DROPOUT.projected(t, p)
         circumcision = p.circumcision_rate * man * age[["15-24", "25-34"]] * ramp(t, FIRST_CIRCUMCISION, 4)
         return {
             "diagnosis": Flow("U", "D", diagnosis * x.U),
             "art_start": Flow("D", "T", start * x.D),
             "suppressing": Flow("T", "V", suppression * x.T),
             "rebounding": Flow("V", "T", p.rebound * x.V),
-            "stopping_T": Flow("T", "D", p.dropout * x.T * stage[MIDDLE]),
-            "stopping_V": Flow("V", "D", p.dropout * x.V * stage[EARLY]),
+            "stopping_T": Flow("T", "D", dropout * x.T * stage[MIDDLE]),
+            "stopping_V": Flow("V", "D", dropout * x.V * stage[EARLY]),
             "circumcision": Flow("S", "C", circumcision * x.S),
         }
 
@@ -277,6 +273,6 @@ class DalysByAge(Dalys):
         return self.years_of_life_lost(t, x, u, p) + disability
 
     def years_of_life_lost(self, t: Any, x: Named, u: Named, p: Named) -> Any:
-        dying = Equations(self.strata).disease(t, x, p).values()
+        dying = Dynamics(self.strata).disease(t, x, p).values()
         deaths = sum(self.strata.stage.sum(flow.rate) for flow in dying if flow.death)
         return discounted_years(p.years_lost, float(self.discount), jnp.exp) * deaths

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from hivjax.core.calibration import Series
+from hivjax.core.calibration import LATEST, Series
 from hivjax.fitting.strata import Traits, who_in
 from hivjax.fitting.table import MARKS
+from hivjax.models._national_values import LATEST_ERRORS
 from hivjax.models._populations.demography import BANDS, Demography
 from hivjax.models._populations.groups import ADULTS, AGES, CHILDREN, SEXES, START, KeyPopulation, Strata
 from hivjax.subgroups import ALL, Ages, ages_of
@@ -69,23 +70,28 @@ class Evidence(NamedTuple):
     measure: str
     people: People
     rows: Any
-    kind: str  # "estimate", "survey", "study" or "assumed"
+    kind: str  # "estimate", "survey", "study", "assumed" or "latest"
 
     @property
     def name(self) -> str:
-        return self.people.named(self.measure) + f"_{self.kind}" * (self.kind in ("survey", "assumed"))
+        name = LATEST * (self.kind == "latest") + self.people.named(self.measure)
+        return name + f"_{self.kind}" * (self.kind in ("survey", "assumed"))
 
     def series(self, strata: Strata) -> Series:
         step = self.measure.removesuffix("_percent")
         output, of = ("plhiv", "population") if step == "prevalence" else (step, None)
         of = "plhiv" if step != self.measure else of
+        likelihood = "normal" if of == "plhiv" else "lognormal"
+        period = 1.0 if step in ("new_infections", "aids_deaths") else None
+        if self.kind == "latest":
+            return Series(self.measure, likelihood, sd=LATEST_ERRORS[likelihood], period=period)
         return Series(
             self.people.of(output, strata),
-            "normal" if of == "plhiv" else "lognormal",
+            likelihood,
             of=of and self.people.of(of, strata),
             sd=PRIOR_ERROR if self.kind == "assumed" else None,
             correlation={"estimate": CORRELATION, "study": 0.5}.get(self.kind, 0.0),
-            period=1.0 if step in ("new_infections", "aids_deaths") else None,
+            period=period,
         )
 
     def table(self) -> pd.DataFrame:
@@ -126,6 +132,14 @@ def estimates(rows: Any) -> Iterator[Evidence]:
         if len(own) and not any(each.people == people for each in found):
             found.append(Evidence("prevalence", people, own, "estimate"))
     return map(_with_bounds, found)
+
+
+def latest(rows: Any, found: Sequence[Evidence]) -> Iterator[Evidence]:
+    """The whole country's last value of each measure that is fitted, for forecasts to set off from."""
+    for measure in dict.fromkeys(each.measure for each in found if each.measure != "prevalence"):
+        own = _of(rows[(rows["measure"] == measure) & (rows["value"] > 0)], ALL, ALL).sort_values("time")[-1:]
+        if len(own) and own["year"].iloc[0] >= FIRST_CASCADE:
+            yield Evidence(measure, People(), own[["year", "time", "value", "censoring"]], "latest")
 
 
 def _of(rows: Any, sex: str, ages: object) -> Any:
@@ -234,17 +248,17 @@ def studies(rows: Any, key: KeyPopulation, last: Any) -> list[Evidence]:
     rows = rows.assign(year=rows["year"].clip(upper=last.year), time=rows["time"].clip(upper=last.time))
     national, people = rows[rows["labels"].map(who_in) == ""], People(group=key.name)
 
-    def latest(measure: str) -> Any:
+    def newest(measure: str) -> Any:
         """One value from each file, since a yearly series of sizes is one estimate."""
         own = national[(national["measure"] == measure) & (national["value"] > 0)]
         return own.sort_values("time").groupby("source").tail(1)
 
     found = [Evidence("prevalence", people, _prevalence(rows[rows["measure"] == "prevalence"]), "study")]
-    if len(sizes := latest("population")):
+    if len(sizes := newest("population")):
         sd = (np.log(sizes["upper"] / sizes["lower"]) / (2 * Z95)).fillna(SIZE_ERROR).mean()
         row = sizes[-1:].assign(value=np.exp(np.log(sizes["value"]).mean()))
         found.append(Evidence("population", people, _log_bounds(row, sd), "study"))
-    if len(covered := latest("on_art_percent")):
+    if len(covered := newest("on_art_percent")):
         value, reach = covered["value"].mean(), Z95 * COVERAGE_ERROR
         row = covered[-1:].assign(value=value, lower=value - reach, upper=value + reach)
         found.append(Evidence("on_art_percent", people, row, "study"))
