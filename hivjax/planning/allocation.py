@@ -1,6 +1,7 @@
 """The tables of a plan with programmes: where money moves, how sure that is, and what it averts."""
 
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -38,7 +39,7 @@ def allocation(
 
     today, planned = spent(grid.status_quo), spent(policies[PLAN])
     even = policies.get(EVEN_CUT, policies.get(EVEN_RISE, grid.status_quo))
-    table = {"programme": list(grid.accounts), "group": [each.group for each in accounts]}
+    table: dict[str, Any] = {"programme": list(grid.accounts), "group": [each.group for each in accounts]}
     table |= {"today": today, "plan": planned, "change": planned - today, "even": spent(even)}
     table |= {"floor": prices * [a.lower for a in accounts], "ceiling": prices * [a.upper for a in accounts]}
     table |= {"direction": direction(planned)} | dict.fromkeys(["agreement", "lower", "upper"], np.nan)

@@ -29,14 +29,12 @@ class Subject(NamedTuple):
     names: Sequence[str] | str | None  # of the controls to plan
 
 
-def attach(model: Model, draws: Any, holdout: Any, programmes: Chosen, years: Any, seed: int) -> Subject:
+def attach(model: Model, draws: Any, holdout: Any, programmes: Any, years: Any, seed: int) -> Subject:
     """`programmes` either describes them, or names some of the model's own."""
-    given: Any = programmes
-    is_file = isinstance(given, str) and bool(Path(given).suffix) and not given.endswith("]")
-    is_described = is_file or isinstance(given, Mapping | PathLike)
+    is_described = _describes(programmes)
     if not is_described and (not model.programmes or isinstance(model.programmes, Funded)):
-        return Subject(model, draws, holdout, given)
-    described, names = (given, None) if is_described else (None, given)
+        return Subject(model, draws, holdout, programmes)
+    described, names = (programmes, None) if is_described else (None, programmes)
     if years is None and model.calibration is not None:
         raise HivjaxError(
             f"model {model.name!r} starts in the past, at {model.span[0]:g}, and programmes are costed at "
@@ -47,6 +45,13 @@ def attach(model: Model, draws: Any, holdout: Any, programmes: Chosen, years: An
     if not (holdout is None or isinstance(holdout, Real)):
         _, holdout = with_programmes(model, described, today=today, draws=holdout, seed=seed + 1)
     return Subject(funded, draws, holdout, names)
+
+
+def _describes(given: Chosen) -> bool:
+    """Text is a file's path if it has a suffix, which no control's name has, though a cell's label may."""
+    if isinstance(given, str):
+        return bool(Path(given).suffix) and not given.endswith("]")
+    return isinstance(given, Mapping | PathLike)
 
 
 def below_floors(own: Ensemble, limits: Limits) -> str | None:

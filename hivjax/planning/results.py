@@ -80,7 +80,7 @@ class Plan:
         if self.allocation.empty:
             return text
         shown = self.allocation[["programme", "group", "today", "plan", "agreement"]].dropna(axis=1)
-        formats = dict.fromkeys(["today", "plan"], "{:,.0f}".format) | {"agreement": "{:.0%}".format}
+        formats: Any = dict.fromkeys(["today", "plan"], "{:,.0f}".format) | {"agreement": "{:.0%}".format}
         return f"{text}\n\n{shown.to_string(index=False, formatters=formats)}"
 
 

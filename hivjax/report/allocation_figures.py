@@ -29,7 +29,7 @@ def by_programme(plan: Any) -> Figure:
 
 
 def by_group(plan: Any) -> Figure:
-    rows = allocation_tables.by_group(plan)
+    rows: Any = allocation_tables.by_group(plan)
     return _bars(plan, rows, rows["group"])
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from hivjax.compiler.programs import hasty_jit
 from hivjax.core.draws import read_draws
 from hivjax.core.model import Model
 from hivjax.core.parts import Spread
@@ -132,8 +133,10 @@ def policy_parameters(model: Model) -> list[str]:
             ]
         )
 
-    found = np.asarray(jax.jit(jax.vmap(epidemic))(trials))
-    same = [np.allclose(trial, found[0], rtol=1e-12, atol=0, equal_nan=True) for trial in found[1:]]
+    # One at a time, since together they would take gigabytes for a model with axes.
+    found = map(hasty_jit(epidemic), trials)
+    usual = next(found)
+    same = [np.allclose(trial, usual, rtol=1e-12, atol=0, equal_nan=True) for trial in found]
     return [name for name, unchanged in zip(model.parameters, same, strict=True) if unchanged]
 
 

@@ -5,7 +5,7 @@ import pytest
 
 import hivjax as hj
 from hivjax.report import plan_figures
-from hivjax.report.plan_findings import _Words
+from hivjax.report.plan_findings import PlanWords
 from hivjax.study.plan_section import PlanSection
 
 IN_A_YEAR = {"year": 1, "month": 12, "Weeks": 365.25 / 7, "days": 365.25}
@@ -37,7 +37,7 @@ def test_a_budget_is_for_a_year(unit):
     assert spent == pytest.approx([1200, 600], rel=1e-5)
     assert plan.spending.query("programme == 'all'")["cost"].values == pytest.approx(spent)
     assert plan.objective == pytest.approx(25 + 50 + 37.5, rel=1e-5)
-    assert "It spends 900 a year" in next(_Words(plan, PlanSection()).money())
+    assert "It spends 900 a year" in next(PlanWords(plan, PlanSection()).money())
     (axes,) = plan_figures.spending(plan).axes
     assert "a year" in axes.get_ylabel() and axes.patches[0].get_width() == pytest.approx(0.8 * year)
     drawn = plan_figures.outcomes(plan, ["new_infections"]).axes[0].lines[0].get_ydata()
@@ -101,4 +101,4 @@ def test_years_that_look_like_a_count_get_a_warning():
 def test_an_unknown_unit_will_do_where_nothing_is_yearly():
     plan = hj.plan(timed_in("generation")[0], total_budget=2400)
     assert plan.objective == pytest.approx(50, rel=1e-4)
-    assert "a generation" in next(_Words(plan, PlanSection()).money())
+    assert "a generation" in next(PlanWords(plan, PlanSection()).money())
