@@ -1,4 +1,4 @@
-"""Write the simulated country with groups that ships with hivjax: `populations` at its own values, with noise.
+"""Write the simulated country with groups that hivjax ships: `populations` at its own values, with noise.
 
 It has estimates by sex and age, two surveys, and studies of key populations. No real data go into it.
 """

@@ -46,7 +46,7 @@ def cost_of_a_threshold() -> dict:
 
 def measure() -> list[dict]:
     rows = []
-    for name in (name for name in hj.models.NAMES if name != "media_treatment"):
+    for name in (name for name in hj.models.NAMES if name not in ("media_treatment", "populations")):
         with peer_diffrax.at_its_best(functools.partial(make_task, name)) as (in_diffrax, batch, _):
             ours, plain = np.divide((N, batch), race([make_task(name).ours()[1], in_diffrax], REPEATS))
         rows.append(row(f"{name}: {ours:,.0f} against {plain:,.0f} a second", ours / plain, "×", "≥ 12"))

@@ -31,5 +31,5 @@ def optimised(model):
 if __name__ == "__main__":
     warnings.simplefilter("ignore", hj.HivjaxWarning)  # failures are counted instead
     for error in (simulated, optimised):
-        for name in sys.argv[1:] or hj.models.NAMES:
+        for name in sys.argv[1:] or (name for name in hj.models.NAMES if hj.models.get(name).controls):
             print(f"{name}, {error.__name__}: {error(getattr(hj.models, name))}", flush=True)

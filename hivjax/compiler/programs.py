@@ -21,7 +21,7 @@ _TRIAL_WIDTH = 32
 def tuned_jit(
     function: Callable[..., Any], *, on_cpu: bool | None = None, large: bool = False, **options: Any
 ) -> Any:
-    """`jax.jit` with our options, or those for a `large` model. JAX accepts them on an outermost `jit` only."""
+    """`jax.jit` with our options, or a `large` model's. JAX accepts them on an outermost `jit` only."""
     on_cpu = jax.default_backend() == "cpu" if on_cpu is None else on_cpu
     return jax.jit(function, compiler_options=cpu_options(large) if on_cpu else None, **options)
 

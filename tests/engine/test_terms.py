@@ -48,7 +48,8 @@ def test_random_functions_keep_their_values_and_slopes(seed):
     np.testing.assert_allclose(found, wanted, rtol=1e-12, atol=1e-13)
 
 
-@pytest.mark.parametrize("name", hj.models.NAMES)
+# Terms are collected only in kernels, which a model with axes does not get.
+@pytest.mark.parametrize("name", [name for name in hj.models.NAMES if name != "populations"])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_models_slopes_keep_their_values_and_precision(name, dtype):
     model = hj.models.get(name)

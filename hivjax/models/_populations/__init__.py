@@ -19,7 +19,7 @@ from hivjax.models._table import tabulate
 
 NOTES = (
     "It does not replace official estimates: it is fitted to them, and they are themselves model output.",
-    "Time Y is the end of the year Y. The groups women and men hold those in no key population, children too.",
+    "Time Y is the end of year Y. The groups women and men hold those in no key population, children too.",
     "Today's coverage of every programme is assumed, as are most costs and effects. Give your own, in the "
     "spreadsheet that hivjax programmes writes, before acting on a plan.",
     "The objective is DALYs, discounted at an assumed 3 % a year, as are the years lost after each death. "

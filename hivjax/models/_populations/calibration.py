@@ -19,6 +19,8 @@ from hivjax.models._populations.groups import SEXES, Strata
 from hivjax.subgroups import ALL
 
 _ASKED = {"prevalence": "prevalence", "population": "national size", "on_art_percent": "ART coverage"}
+_CARE = "The care cascade there rests"
+_RESULTS = "The infections acquired and passed on there, and the worth of any programme there, rest"
 
 
 @dataclass(frozen=True)
@@ -40,8 +42,8 @@ class Calibrator:
         found = list(evidence.estimates(published[~(left_out := evidence.impossible(published))]))
         if not (plhiv := [each for each in found if each.measure == "plhiv"]):
             raise HivjaxError(
-                f"the model populations needs estimates of people living with HIV, from {evidence.FIRST_YEAR} "
-                "on; add a Spectrum PJNZ, or UNAIDS's estimates by year"
+                "the model populations needs estimates of people living with HIV, from "
+                f"{evidence.FIRST_YEAR} on; add a Spectrum PJNZ, or UNAIDS's estimates by year"
             )
         found += evidence.latest(published, list(found))
         last = pd.concat([each.rows for each in found]).sort_values("time").iloc[-1]
@@ -73,13 +75,10 @@ class Calibrator:
                 key.name
             )
         for missing, names in lacking.items():
-            results = (
-                "The infections acquired and passed on there, and the worth of any programme there, rest"
-            )
             if missing:
                 yield (
-                    f"For {_listed(names, 'and')} the data give no {_listed(missing, 'or')}, so priors stand in. "
-                    f"{'The care cascade there rests' if missing == ('ART coverage',) else results} on them."
+                    f"For {_listed(names, 'and')} the data give no {_listed(missing, 'or')}, so priors stand "
+                    f"in. {_CARE if missing == (_ASKED['on_art_percent'],) else _RESULTS} on them."
                 )
         if n:
             yield f"{n} values are left out, in which fewer people know their status than are on ART."

@@ -55,7 +55,7 @@ def read_demography(rows: Any) -> Demography | None:
 
 
 def stable(sizes: pd.DataFrame) -> Demography:
-    """Lotka's stable population, for the growth of the 20 years before each census and an assumed survival."""
+    """Lotka's stable population, for the growth in the 20 years to each census and an assumed survival."""
     if not (sizes["value"] >= 1e4).all():
         raise HivjaxError(
             f"a population of {sizes['value'].min():,.0f} is too small for a country; "

@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 
 from hivjax.core.parts import Flow, Named
 from hivjax.models import _national_values as national
@@ -40,6 +39,7 @@ FIRST_ART, FIRST_CIRCUMCISION = 1995, 2009
 JOINING = (0, 1, 0.4, 0.1, 0)
 RETIRING = (0, 0, 0, 0, 0.3)
 KEY_AGES = (0, 0.34, 0.36, 0.27, 0.03)  # what those make of a key population's ages, in a young country
+_DILUTION, _MEAN_JOINING = 0.035, 0.5  # there: a year, by growth and ageing; and of JOINING at 15 to 49
 _NOBODY = 1e-9
 
 
@@ -196,20 +196,17 @@ class Dynamics:
         return flows
 
     def turnover(self, p: Named) -> tuple[Any, Any]:
-        """The rate of changing group, and where people go. Joining makes up for leaving, ageing and growth."""
+        """The rate of changing group, and where people go."""
         group, age, _, _ = self.strata.axes
-        key, joining = group[self.strata.names], self.joining(p)
-        homes = np.array([[sex in (self._sex_of(label),) for sex in group.labels] for label in group.labels])
-        homes = homes * (1 - np.eye(len(group)))
-        into = homes.T * joining.ravel()
-        total = into.sum(axis=1)
-        shares = homes + into / (total[:, None] + _NOBODY)
-        leaving = key * (1 / p.years_in_group + age(RETIRING))
+        joins = self.strata.returns_to.T * self.joining(p).ravel()  # over (from, to)
+        total = joins.sum(axis=1)
+        shares = self.strata.returns_to + joins / (total[:, None] + _NOBODY)
+        leaving = group[self.strata.names] * (1 / p.years_in_group + age(RETIRING))
         return leaving + group(total) * age(JOINING), group.to(shares)
 
     def joining(self, p: Named) -> Any:
-        """A year, for a young person. The constants make `share` about right in a growing population."""
-        return p.share * (1 / p.years_in_group + 0.035) / 0.5
+        """A year, for a young person. It makes up for leaving, ageing and growth, so `share` about holds."""
+        return p.share * (1 / p.years_in_group + _DILUTION) / _MEAN_JOINING
 
     def newborn(self) -> Any:
         return self.strata.group[list(SEXES)] * self.strata.age[CHILDREN] / 2
@@ -225,9 +222,6 @@ class Dynamics:
         census, t = self.strata.census, jnp.clip(t, CENSUSES[0], CENSUSES[-1])
         return census.sum(jnp.maximum(0, 1 - jnp.abs(t - census(CENSUSES)) / 5) * table)
 
-    def _sex_of(self, label: str) -> str:
-        return next(sex for sex, labels in self.strata.of_sex.items() if label in labels)
-
     # The start, and what is reported
 
     def start(self, state: str, p: Named) -> Any:
@@ -240,12 +234,8 @@ class Dynamics:
         odds = p.start_odds * p.start_by_age * p.start_by_group
         if state == "U":
             acute = 0.08 * (1 - age[CHILDREN])
-            return (
-                people
-                * odds
-                / (1 + odds)
-                * (acute * stage[ACUTE] + (1 - acute) * stage([0, 0.67, 0.24, 0.09]))
-            )
+            by_stage = acute * stage[ACUTE] + (1 - acute) * stage([0, 0.67, 0.24, 0.09])
+            return people * odds / (1 + odds) * by_stage
         circumcised = p.circumcised_at_birth * group[self.strata.of_sex["men"]]
         return people / (1 + odds) * (circumcised if state == "C" else 1 - circumcised)
 

@@ -104,6 +104,8 @@ class Strata:
         self.axes: Any = axes(group=[*SEXES, *self.names], age=AGES, stage=STAGES, census=CENSUSES)
         self.group, self.age, self.stage, self.census = self.axes
         self.of_sex = {sex: [sex, *(each.name for each in keys if each.sex == sex)] for sex in SEXES}
+        homes = np.array(["", "", *(each.sex for each in keys)])
+        self.returns_to = (homes[:, None] == np.array(self.group.labels)).astype(float)
         sides = np.array(["", "", *(each.contact for each in keys)])
         others = np.array(["none", "none", *(CONTACTS[each.contact].meets for each in keys)])
         self.meets = (others[:, None] == sides).astype(float)

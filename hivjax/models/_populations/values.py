@@ -90,7 +90,7 @@ def rates(strata: Strata) -> dict[str, Row]:
         "late_art_start": (3, "ratio", "starting ART in the late stage, against earlier", ASSUMED),
         "suppression": (1.5, "1/year", "women becoming suppressed on ART, in 2020", ASSUMED),
         **{
-            f"{who}_{step}": (value, "ratio", f"{step.replace('art_', 'ART ')} in {whom}, against women", ASSUMED)
+            f"{who}_{step}": (value, "ratio", f"{step} in {whom}, against women", ASSUMED)
             for step, values in by_step.items()
             for who, whom, value in zip(("men", "child"), ("men", "children"), values, strict=True)
         },
@@ -110,12 +110,12 @@ def constants(strata: Strata) -> dict[str, Row]:
     years = "; ".join(f"{each.name}: {each.source}" for each in strata.keys) or ASSUMED
     return {
         "risk_to_men": (0.0004, "1/act", "risk to a man of one act with a woman", PATEL),
-        "age_affinity": (age.pairs(affinity), "ratio", "partnerships by her age and his, against chance", ASSUMED),
-        "key_acts": (strata.by_key("acts"), "1/year", "unprotected acts of its own that a group seeks", ASSUMED),
+        "age_affinity": (age.pairs(affinity), "ratio", "pairs by her age and his, against chance", ASSUMED),
+        "key_acts": (strata.by_key("acts"), "1/year", "unprotected acts of a group's own contact", ASSUMED),
         "key_risk": (key_risk, "1/act", "risk of one such act", PATEL),
         "risk_trend": (group(0), "log ratio", "change in a group's own risk in ten years", ASSUMED),
         "years_in_group": (strata.by_key("years", 1), "years", "mean time in a key population", years),
-        "general_risk": (1, "ratio", "factor on the risk of sex between women and men, unpaid", "1 by definition"),
+        "general_risk": (1, "ratio", "factor on the risk of unpaid heterosexual sex", "1 by definition"),
         "susceptibility": (group(1) * age(1), "ratio", "factor on the risk of infection", "1 by definition"),
         "infectiousness": (group(1), "ratio", "factor on the risk of passing HIV on", "1 by definition"),
         "infectious_by_stage": (stage([5.3, 1, 1, 1]), "ratio", "infectiousness by stage", BELLAN),
@@ -123,15 +123,15 @@ def constants(strata: Strata) -> dict[str, Row]:
         "infectious_suppressed": (0.0, "ratio", "infectiousness when suppressed", f"as quoted in {GOALS}"),
         "circumcision_effect": (0.6, "fraction", "risk removed by circumcision", f"as quoted in {GOALS}"),
         "circumcised_at_birth": (0.2, "fraction", "boys circumcised by custom", ASSUMED),
-        "circumcision_rate": (0.01, "1/year", "medical circumcision of men aged 15 to 34, from 2013", ASSUMED),
+        "circumcision_rate": (0.01, "1/year", "medical circumcision at 15 to 34, from 2013", ASSUMED),
         "acute_years": (0.25, "years", "length of the acute stage", ASSUMED),
         "progression_by_age": (
             age([1.5, 1, 1.1, 1.35, 1.74]), "ratio", "speed of progression", f"{GLAUBIUS}; the rest assumed"
         ),
-        "suppressed_mortality": (0.15, "ratio", "AIDS death when suppressed, against unsuppressed ART", ASSUMED),
-        "start_by_age": (age([0.02, 0.6, 1, 0.6, 0.15]), "ratio", "odds of HIV at the start, by age", ASSUMED),
-        "start_by_group": (group(5, women=1, men=1), "ratio", "odds of HIV at the start, by group", ASSUMED),
-        "fertility_by_age": (age([0, 0.85, 1, 0.35, 0]), "ratio", "fertility, against ages 25 to 34", ASSUMED),
+        "suppressed_mortality": (0.15, "ratio", "AIDS death on ART, suppressed against not", ASSUMED),
+        "start_by_age": (age([0.02, 0.6, 1, 0.6, 0.15]), "ratio", "starting odds of HIV, by age", ASSUMED),
+        "start_by_group": (group(5, women=1, men=1), "ratio", "starting odds of HIV, by group", ASSUMED),
+        "fertility_by_age": (age([0, 0.85, 1, 0.35, 0]), "ratio", "fertility, against ages 25-34", ASSUMED),
         "fertility_with_hiv": (0.85, "ratio", "fertility with HIV, against without", ASSUMED),
         "ageing_with_hiv": (age([1.5, 1.8, 1.1, 0.9, 1]), "ratio", "leaving an age band with HIV", ASSUMED),
         "ageing_trend": (age(0), "log ratio", "change in that in ten years", ASSUMED),
