@@ -32,6 +32,8 @@ CPU_COMPILER_OPTIONS = {
 }
 # A large model is hundreds of short loops, which XLA's older emitter compiles in two thirds of the time.
 FOR_LARGE_MODELS = {"xla_cpu_use_fusion_emitters": False}
+# Long equations then compile in a quarter to a half of the time, and run a half slower.
+LOOPS_IN_PARTS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,small-while-loop-hoisting"}
 
 
 def apply() -> None:

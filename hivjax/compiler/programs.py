@@ -19,11 +19,16 @@ _TRIAL_WIDTH = 32
 
 
 def tuned_jit(
-    function: Callable[..., Any], *, on_cpu: bool | None = None, large: bool = False, **options: Any
+    function: Callable[..., Any],
+    *,
+    on_cpu: bool | None = None,
+    large: bool = False,
+    in_parts: bool = False,
+    **options: Any,
 ) -> Any:
-    """`jax.jit` with our options, or a `large` model's. JAX accepts them on an outermost `jit` only."""
+    """`jax.jit` with our options; see `settings`. JAX accepts them on an outermost `jit` only."""
     on_cpu = jax.default_backend() == "cpu" if on_cpu is None else on_cpu
-    return jax.jit(function, compiler_options=cpu_options(large) if on_cpu else None, **options)
+    return jax.jit(function, compiler_options=cpu_options(large, in_parts) if on_cpu else None, **options)
 
 
 def hasty_jit(function: Callable[..., Any]) -> Any:
@@ -54,9 +59,10 @@ def compiled(function: Callable[..., Any], large: bool = False) -> Any:
 
 
 @functools.cache
-def cpu_options(large: bool = False) -> dict[str, Any]:
+def cpu_options(large: bool = False, in_parts: bool = False) -> dict[str, Any]:
     """Those of our options that this XLA knows. They change the speed alone."""
     options = settings.CPU_COMPILER_OPTIONS | (settings.FOR_LARGE_MODELS if large else {})
+    options |= settings.LOOPS_IN_PARTS if in_parts else {}
     if _compiles_with(options):
         return options
     return {name: value for name, value in options.items() if _compiles_with({name: value})}

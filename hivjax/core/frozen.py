@@ -53,7 +53,7 @@ class Frozen:
         used = iter(inputs_used(self._trace))
         self.reads_time = next(used)
         self.reads = {name for group in signature.shapes.values() for name in group if next(used)}
-        self.shape = self._trace.out_avals[0].shape
+        self.shape, self.n_operations = self._trace.out_avals[0].shape, len(self._trace.eqns)
         self._digest = digest(signature, self._trace, self.note)
         self.calls_back = any(map(calls_back, self._trace.eqns))
         # Nothing can tell whether two callbacks compute the same, so one that has any equals only itself.

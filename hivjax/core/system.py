@@ -31,7 +31,7 @@ from hivjax.names import variable_of
 Arrays = Sequence[Any]
 _PROBES = 37  # times at which callbacks are tried
 _LARGE = 256  # cells of a parameter
-_MANY_STATES = 100
+_MANY_STATES, _MANY_OPERATIONS = 100, 300
 
 
 class System:
@@ -113,6 +113,11 @@ class System:
     def is_large(self) -> bool:
         """Whether solving and compiling it take long enough to choose other methods for."""
         return self.states.size > _MANY_STATES
+
+    @property
+    def is_long(self) -> bool:
+        """Whether it is large, and has so many operations on arrays that a loop takes a minute to compile."""
+        return self.is_large and bool(self.axes) and self.functions.rates.n_operations > _MANY_OPERATIONS
 
     @property
     def as_written(self) -> "System":

@@ -35,6 +35,7 @@ _REASONS = {
     NOT_FINITE: "a rate or state is not finite; look for division by zero or unbounded growth",
     _NEGATIVE_START: "a starting value works out negative; check the parameters that it depends on",
 }
+_MANY_MEMBERS = 4096  # that repay the time to compile long equations as one loop
 _CALL_BYTES = 2**23  # enough to hide the cost of a call, and still in cache when copied out
 
 
@@ -54,7 +55,13 @@ class _Solved(NamedTuple):
 
 @cached_program
 def program(
-    system: System, keep: tuple[str, ...], method: RungeKutta | None, *, wide: bool, on_cpu: bool
+    system: System,
+    keep: tuple[str, ...],
+    method: RungeKutta | None,
+    *,
+    wide: bool,
+    on_cpu: bool,
+    in_parts: bool = False,
 ) -> Callable[..., _Solved]:
     """A function of `((values, drive), (stops, n_intervals, reaches, tolerance), n_tiles)`.
 
@@ -76,7 +83,7 @@ def program(
             path, jnp.where(system.starts_negative(Tile(system, values).x0), _NEGATIVE_START, fault)
         )
 
-    return tuned_jit(over_tiles(solve, wide=wide), on_cpu=on_cpu, large=system.is_large)
+    return tuned_jit(over_tiles(solve, wide=wide), on_cpu=on_cpu, large=system.is_large, in_parts=in_parts)
 
 
 @dataclass(frozen=True)
@@ -84,7 +91,8 @@ class Simulation:
     """A checked request to simulate. It is a `Job`.
 
     `room` pads the stops to that many, so that runs with fewer share one compiled program. `width` is the
-    members in a tile, if not those that suit a large ensemble.
+    members in a tile, if not those that suit a large ensemble. One that `is_repeated` is among many with
+    the same compiled program.
     """
 
     model: Model
@@ -96,6 +104,7 @@ class Simulation:
     hardware: Hardware
     room: int = 0
     width: int | None = None
+    is_repeated: bool = False
 
     @functools.cached_property
     def system(self) -> System:
@@ -108,6 +117,10 @@ class Simulation:
     @property
     def members_per_draw(self) -> int:
         return len(self.controls.strategies or (None,))
+
+    @property
+    def is_brief(self) -> bool:
+        return not self.is_repeated and self.members_per_draw * len(self.draws) < _MANY_MEMBERS
 
     @property
     def bytes_per_draw(self) -> int:
@@ -123,7 +136,8 @@ class Simulation:
         return "simulate", self.times, self.keep, self.tolerance, self.controls.strategies, schedules
 
     def chunk(self, rows: slice) -> "Simulation":
-        return replace(self, draws=self.draws[rows], controls=self.controls.for_draws(rows))
+        controls = self.controls.for_draws(rows)
+        return replace(self, draws=self.draws[rows], controls=controls, is_repeated=not self.is_brief)
 
     def solve(self, advance: Advance) -> xr.Dataset:
         found, notes = self.explained(advance)
@@ -277,7 +291,8 @@ class _Run:
         # Hundreds of scalar states come back as one array, since each result has code of its own.
         compiled = for_solvers(system)
         keep = tuple(dict.fromkeys(name if name in compiled.reported else STATES for name in job.keep))
-        solve = program(compiled, keep, method, wide=job.hardware.wide, on_cpu=job.hardware.on_cpu)
+        target = {"wide": job.hardware.wide, "on_cpu": job.hardware.on_cpu}
+        solve = program(compiled, keep, method, **target, in_parts=system.is_long and job.is_brief)
         solved = solve((values, self._drive(strategy, rows, width, n_tiles)), self._shared, count)
         path, faults = jax.tree.map(lambda array: np.asarray(array)[:count], solved)
         found = {name: array[:, self.at_times] for name, array in path.series.items()}

@@ -27,7 +27,6 @@ from hivjax.solvers.tolerance import Tolerance
 INSTANT = "bounded instant"  # no name of a model has a space
 _TOLERANCE = Tolerance(1e-8)  # well inside the margin that a plan keeps from its limits
 _USUAL_TOLERANCE = Tolerance(1e-6)  # `simulate`'s, for a large model if no limit rests on the solver
-_LARGE = 200  # cells of the states
 _MOST_VALUES = 2**23  # in the result of one batch of policies
 _REMEMBERED = 2  # runs besides the status quo's, since each step of a plan checks the last one's policy
 
@@ -38,7 +37,7 @@ def is_solved_alone(system: System, hardware: Hardware) -> bool:
     Many cells fill a CPU's vectors as well as many members do, and a reverse pass over one member stays in
     cache. A search for one draw then pays for no padding.
     """
-    return bool(system.axes) and system.states.size >= _LARGE and not hardware.wide
+    return bool(system.axes) and system.is_large and not hardware.wide
 
 
 @dataclass(frozen=True)
@@ -72,7 +71,7 @@ class Ensemble:
                 states.update(zip(state.cells, x, strict=True))
             draws, status = replace(draws, columns=draws.columns | states), history["status"].values
         is_free = not has_targets and is_direct(model.system, over_plan(grid, COST))
-        is_loose = is_free and model.system.states.size >= _LARGE
+        is_loose = is_free and model.system.is_large
         ensemble = cls(grid, draws, hardware, _USUAL_TOLERANCE if is_loose else _TOLERANCE)
         return ensemble, np.where(status == OK, ensemble.run(grid.status_quo)["status"].values, status)
 
@@ -136,7 +135,7 @@ class Ensemble:
         """`simulate`, with failures left for the caller to report."""
         width = 1 if is_solved_alone(model.system, self.hardware) else None
         job = Simulation(model, self.draws, controls, times, keep, self.tolerance, self.hardware, width=width)
-        return job.solve(lambda count: None)
+        return replace(job, is_repeated=model is self.grid.future).solve(lambda count: None)
 
 
 def measure(result: xr.Dataset, measures: Sequence[Measure], *, peaks: bool = True) -> np.ndarray:

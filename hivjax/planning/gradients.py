@@ -60,7 +60,7 @@ def program(
         found, pull_back = jax.vjp(measures, efforts)
         return jax.vmap(lambda unit: pull_back(unit[:, None] * jnp.ones_like(found))[0])(jnp.eye(len(picks)))
 
-    return tuned_jit(over_tiles(solve, wide=wide), on_cpu=on_cpu)
+    return tuned_jit(over_tiles(solve, wide=wide), on_cpu=on_cpu, large=system.is_large)
 
 
 class Evaluator:
