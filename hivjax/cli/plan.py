@@ -12,6 +12,7 @@ _PROGRAMMES = "A spreadsheet of programmes to fund.  [default: the model's own]"
 _WILLINGNESS = "Stop where one more unit of the objective, such as a DALY, costs more than this."
 _PACE = "The most that an effort {} in a year; for programmes, a share of today's spending on each, as 20%."
 _PAUSE = "A programme that stops in the pause scenario. Repeatable.  [default: each falls to its floor]"
+_PAUSE_LENGTH = "How long the pause lasts, in the model's unit of time.  [default: a year]"
 _TARGET = "As '95-95-95 by 2030', 'I <= 50 always' or 'I <= 50 by 2030 with probability 0.9'. Repeatable."
 _MINIMISE = "A total such as new_infections, or programme_cost for the least money.  [default: objective]"
 
@@ -41,7 +42,7 @@ def plan(
     curve: Annotated[list[str] | None, _option("AMOUNT", "Another budget to compare. Repeatable.")] = None,
     programmes: Annotated[Path | None, _option("FILE", _PROGRAMMES)] = None,
     pause: Annotated[list[str] | None, _option("NAME", _PAUSE)] = None,
-    pause_length: Annotated[float | None, _option("YEARS", "How long the pause lasts.  [default: 1]")] = None,
+    pause_length: Annotated[float | None, _option("TIME", _PAUSE_LENGTH)] = None,
     horizon: Annotated[float | None, _option("YEAR", "The last year in which the objective counts.")] = None,
     holdout: Annotated[
         float | None, _option("SHARE", "Draws kept to judge the plan.  [default: 0.2]")

@@ -12,7 +12,7 @@ from hivjax.planning.ensemble import measure
 from hivjax.planning.grid import PolicyGrid
 from hivjax.planning.limits import Measure, over_plan
 from hivjax.planning.results import PLAN, STATUS_QUO, interval
-from hivjax.planning.scenarios import EVEN_CUT, EVEN_RISE, PAUSE, money
+from hivjax.planning.scenarios import EVEN_CUT, EVEN_RISE, PAUSE
 
 UP, DOWN, SAME = "up", "down", "same"
 _OF_ITS_OWN, _OF_ALL = 0.01, 1e-4  # shares of today's spending, which together make the least move
@@ -21,12 +21,13 @@ _MOST_LABELS = 12
 
 def allocation(
     grid: PolicyGrid,
+    money: Mapping[str, float],
     runs: Mapping[str, xr.Dataset],
     policies: Mapping[str, np.ndarray],
     best: np.ndarray | None,
 ) -> pd.DataFrame:
     """Spending a year, as a mean over the plan's years and draws. `best` has each draw's own best policy."""
-    prices = np.array([*money(grid, runs[STATUS_QUO]).values()])
+    prices = np.array([*money.values()])
     accounts, columns = grid.accounts.values(), [grid.model.system.controls.index[n] for n in grid.accounts]
     weights = np.diff(grid.knots) / (grid.end - grid.start)
 
@@ -42,9 +43,11 @@ def allocation(
     table: dict[str, Any] = {"programme": list(grid.accounts), "group": [each.group for each in accounts]}
     table |= {"today": today, "plan": planned, "change": planned - today, "even": spent(even)}
     table |= {"floor": prices * [a.lower for a in accounts], "ceiling": prices * [a.upper for a in accounts]}
-    table |= {"direction": direction(planned)} | dict.fromkeys(["agreement", "lower", "upper"], np.nan)
+    table["direction"] = direction(planned)
+    table |= dict.fromkeys(["agreement", "share_down", "share_up", "lower", "upper"], np.nan)
     if best is not None:
-        table["agreement"] = (direction(spent(best)) == direction(planned)).mean(axis=0)
+        for column, way in {"agreement": direction(planned), "share_down": DOWN, "share_up": UP}.items():
+            table[column] = (direction(spent(best)) == way).mean(axis=0)
         table["lower"], table["upper"] = np.quantile(spent(best), [0.025, 0.975], axis=0)
     # A control changes at the plan's end, so coverage there is already that of the time after it.
     table["coverage_today"] = _coverage(grid, runs[STATUS_QUO], grid.dates[:1])

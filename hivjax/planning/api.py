@@ -35,7 +35,7 @@ from hivjax.planning.limits import (
 from hivjax.planning.money import at_willingness_to_pay
 from hivjax.planning.planner import Planner, compiling_meanwhile
 from hivjax.planning.results import CENTRAL, GUARDED, OWN, PERFECT, PLAN, STATUS_QUO, Plan
-from hivjax.planning.scenarios import PAUSE, even_change, read_pause
+from hivjax.planning.scenarios import PAUSE, even_change, money, read_pause
 from hivjax.planning.search import TOLERANCE, Found
 from hivjax.planning.shares import Amount
 from hivjax.programmes import Funded
@@ -110,8 +110,8 @@ def plan(
             this. Money is counted over the same time as that, and discounted alike.
         curve: Other budgets to plan for. They are yearly, unless only `total_budget` is given. With
             programmes and `compare`, there are some by default; `[]` gives none.
-        pause, pause_length: The programmes that stop in the scenario of a pause, and for how long. By default
-            each falls to its floor, for a year.
+        pause, pause_length: The programmes that stop in the scenario of a pause, and for how long in the
+            model's unit of time. By default each falls to its floor, for a year.
         holdout: The share of the draws kept aside, at random by `seed`, to judge the plan; or other draws.
         compare: Also judge the central-value plan and perfect knowledge.
         start: A plan, or controls as `simulate` takes them, to search from first. Other starts are tried too.
@@ -179,7 +179,8 @@ def plan(
         chosen = {PLAN: found} | (rivals if compare else {})
         policies = {STATUS_QUO: grid.status_quo} | {name: each.policy for name, each in chosen.items()}
         notes = {name: _note(each) for name, each in chosen.items()}
-        policies |= even_change(grid, own.run(grid.status_quo), found.policy) if grid.accounts else {}
+        prices = money(own) if grid.accounts else {}
+        policies |= even_change(grid, prices, found.policy) if prices else {}
         runs = {use: {name: each.run(u) for name, u in policies.items()} for use, each in ensembles.items()}
         if stoppage:
             runs[judged_on][PAUSE] = ensembles[judged_on].under(stoppage.controls(grid))
@@ -209,7 +210,7 @@ def plan(
         draws=uses,
         result=results.paths(grid, runs[judged_on]),
         today=results.first_year_cost(grid, runs[OWN][STATUS_QUO]),
-        allocation=allocation(grid, runs[OWN], policies, by_draw) if grid.accounts else pd.DataFrame(),
+        allocation=allocation(grid, prices, runs[OWN], policies, by_draw) if prices else pd.DataFrame(),
         impact=impact(grid, runs[judged_on]) if grid.accounts else pd.DataFrame(),
         pause=stoppage,
     )

@@ -1,5 +1,6 @@
 """Attaching programmes at the plan's start, and refusing a budget that is below their floors."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from numbers import Real
 from os import PathLike
@@ -12,10 +13,12 @@ from hivjax.core.model import Model
 from hivjax.errors import HivjaxError
 from hivjax.planning.ensemble import Ensemble
 from hivjax.planning.grid import read_years
-from hivjax.planning.limits import Limits
+from hivjax.planning.holdout import set_aside
+from hivjax.planning.limits import COST, Limits
 from hivjax.planning.scenarios import how_to_take_off
 from hivjax.planning.search import TOLERANCE
 from hivjax.programmes import Funded, with_programmes
+from hivjax.programmes.attach import fund
 
 Chosen = Sequence[str] | Mapping[str, Any] | str | PathLike[str] | None
 
@@ -41,7 +44,8 @@ def attach(model: Model, draws: Any, holdout: Any, programmes: Any, years: Any, 
             "the plan's start; give the plan's years, as 2026:2040 or (2026, 2040)"
         )
     today, _ = read_years(model, years)
-    funded, draws = with_programmes(model, described, today=today, draws=draws, seed=seed)
+    # A floor or ceiling in money must hold for the same draws as a budget does.
+    funded, draws = fund(model, described, today, draws, seed, functools.partial(set_aside, holdout, seed))
     if not (holdout is None or isinstance(holdout, Real)):
         _, holdout = with_programmes(model, described, today=today, draws=holdout, seed=seed + 1)
     return Subject(funded, draws, holdout, names)
@@ -64,18 +68,24 @@ def below_floors(own: Ensemble, limits: Limits) -> str | None:
     if not (over := limits.is_budget & (excess > TOLERANCE)).any():
         return None
     spent = dict(zip(grid.model.system.controls.cells, grid.efforts(least)[0], strict=True))
-    held = [name for name in grid.accounts if spent[name] > 0]
+    cost = limits.items[over.argmax()].measures[0].name
+    held = [name for name in grid.accounts if spent[name] > 0 and cost in (COST, f"spending_{name}")]
     held.sort(key=lambda name: -spent[name] * grid.accounts[name].money)
     described: Any = grid.model.programmes
     remedies = [how_to_take_off(grid, name) for name in held if described[name].keeps_people_on]
-    remedies += ["lower a floor"] * any(
-        grid.accounts[n].lower and not described[n].keeps_people_on for n in held
-    )
+    floored = [name for name in held if grid.accounts[name].lower and not described[name].keeps_people_on]
+    remedies += [
+        f"give {name} a floor, since an overhead is otherwise fixed"
+        if described[name].floor is None
+        else f"lower the floor of {name}"
+        for name in floored
+    ]
     remedies += ["raise max_fall"] * bool(np.isfinite(grid.fall[~grid.is_kept]).any())
     remedies += ["plan more of the programmes"] * any(
         name not in grid.programmes and grid.accounts[name].lower < spent[name] for name in held
     )
     return (
-        f"{limits.refusal(limits.groups[over.argmax()], excess)}, since {', '.join(held)} can fall no "
-        f"further. Raise the budget; or {'; or '.join(remedies)}"
+        f"{limits.refusal(limits.groups[over.argmax()], excess)}, since "
+        f"{', '.join(held) or 'the other costs'} can fall no further. "
+        + "; or ".join(["Raise the budget", *remedies])
     )

@@ -20,6 +20,7 @@ from hivjax.units import known_years_in, unit_name, years_in
 
 MAX_PERIODS = 5000
 FUNDING_CYCLE = 5  # years between changes of an allocation, by default
+_NO_PACE = 5  # a multiple of a programme's spending as large as this was meant as a percentage or as money
 Pace = Amount | Mapping[str, Amount] | None
 
 
@@ -202,9 +203,18 @@ class PolicyGrid:
                     f"{what} of {name!r} is {rate!r}, but only a funded programme moves by shares of its "
                     "spending; give one finite number, in the control's own units"
                 )
+            if isinstance(rate, str) and rate.strip().startswith(("+", "-")):
+                raise HivjaxError(f"{what} of {name!r} is {rate!r}; give the change with no sign, as '20%'")
             rates[name] = read_amount(rate, f"{what} of {name!r}", lambda: 1.0)
             if rates[name] < 0:
                 raise HivjaxError(f"{what} of {name!r} is {rate:g}; give a change of zero or more")
+        for rate in {
+            rates[name] for name in given if name in self.accounts and not isinstance(given[name], str)
+        }:
+            if rate >= _NO_PACE:
+                warn(
+                    f"{what} of {rate:g} means {rate:g} times today's spending a year; give a share, as '20%'"
+                )
         given = known.expand(rates, what, "control")
         yearly = np.array([given.get(name, np.inf) for name in self.programmes]) / (self.upper - self.lower)
         return yearly * self.in_years(1, what) if given else yearly

@@ -34,14 +34,20 @@ class DrawSets(NamedTuple):
         return HELD_OUT if HELD_OUT in self.by_use else OWN
 
 
+def set_aside(holdout: Any, seed: int, count: int) -> np.ndarray:
+    """Which of `count` draws are held out. None are, if `holdout` is other draws."""
+    share = finite_number(holdout, "holdout") if isinstance(holdout, Real) else 0
+    if not 0 <= share < 1:
+        raise HivjaxError(f"holdout is {share:g}; give a share from 0 to below 1, or other draws")
+    return np.random.default_rng(seed).permutation(count) < int(share * count + 1e-9)
+
+
 def split(
     grid: PolicyGrid, draws: Any, holdout: Any, seed: int, hardware: Hardware, *, has_targets: bool
 ) -> DrawSets:
     members, seed = read_draws(grid.model, draws), whole_number(seed, "seed", least=0)
     if isinstance(holdout, Real) or holdout is None:
-        if not 0 <= (share := finite_number(holdout or 0, "holdout")) < 1:
-            raise HivjaxError(f"holdout is {share:g}; give a share from 0 to below 1, or other draws")
-        aside = np.random.default_rng(seed).permutation(len(members)) < int(share * len(members) + 1e-9)
+        aside = set_aside(holdout, seed, len(members))
         sets = {OWN: members[~aside], HELD_OUT: members[aside]} if aside.any() else {OWN: members}
     else:
         sets = {OWN: members, HELD_OUT: read_draws(grid.model, holdout)}

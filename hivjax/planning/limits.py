@@ -12,7 +12,7 @@ from scipy.special import logsumexp, softmax
 from hivjax.control.targets import Target, listed_targets, read_share, round_up
 from hivjax.core.parts import finite_number
 from hivjax.core.variables import Selection, Variable, Variables
-from hivjax.errors import HivjaxError, suggest
+from hivjax.errors import HivjaxError, suggest, warn
 from hivjax.names import variable_of
 from hivjax.planning import risk
 from hivjax.planning.grid import PolicyGrid
@@ -21,6 +21,7 @@ from hivjax.planning.shares import read_amount
 from hivjax.units import unit_name
 
 COST = "programme_cost"
+_LIKE_A_SHARE = 500  # a budget as small as this, beside a far larger spending, was hardly meant as money
 _JOINT_WIDTH = 2e-3  # smooths "the worst of several outputs", as a share of the bound
 
 
@@ -192,7 +193,8 @@ def read_budgets(
     if total_budget is not None:
         whole, group = over_plan(grid, COST), "total budget"
         usual = functools.partial(todays_spending, grid, whole, today, in_total=True)
-        amount, of = _amount(total_budget, group, usual), usual() if isinstance(total_budget, str) else None
+        amount = _amount(grid, total_budget, group, usual)
+        of = usual() if isinstance(total_budget, str) else None
         limits.append(Limit(group, (whole,), amount, 1, probability, today=of, is_budget=True))
     if probability and not limits:
         raise HivjaxError("budget_probability has no budget to apply to; give one, or leave it out")
@@ -237,9 +239,13 @@ def _spending(grid: PolicyGrid, programme: str) -> Measure:
     return Measure(f"spending_{programme}", Selection(cost, places), grid.end, grid.start)
 
 
-def _amount(value: Any, group: str, today: Callable[[], float]) -> float:
+def _amount(grid: PolicyGrid, value: Any, group: str, today: Callable[[], float]) -> float:
     if (amount := read_amount(value, f"the {group}", today)) < 0:
         raise HivjaxError(f"the {group} is {amount:g}; give an amount of zero or more")
+    spent = sum(each.money * each.baseline for each in grid.accounts.values())
+    if not isinstance(value, str) and 0 < amount <= min(_LIKE_A_SHARE, spent / 1000):
+        share = amount * (100 if amount <= _LIKE_A_SHARE / 100 else 1)
+        warn(f"the {group} of {amount:g} is money; for a share of today's spending, write '{share:g}%'")
     return amount
 
 
@@ -251,7 +257,7 @@ def _yearly(
         given = {grid.years[1]: given}
     usual = functools.partial(todays_spending, grid, cost, today)
     steps = sorted(
-        (_year(grid, year, f"the {group}", or_start=True), _amount(each, group, usual))
+        (_year(grid, year, f"the {group}", or_start=True), _amount(grid, each, group, usual))
         for year, each in given.items()
     )
     if len(dict(steps)) < len(steps):

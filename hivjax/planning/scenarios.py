@@ -1,17 +1,16 @@
 """What an allocation is compared with: an even cut, and a pause in funding."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 from scipy.optimize import brentq
 
 from hivjax.core.parts import finite_number
 from hivjax.errors import HivjaxError, suggest
 from hivjax.execution.schedules import Controls, Schedule
-from hivjax.planning.ensemble import measure
+from hivjax.planning.ensemble import Ensemble, measure
 from hivjax.planning.grid import PolicyGrid
 from hivjax.planning.limits import over_plan
 
@@ -77,36 +76,44 @@ def how_to_take_off(grid: PolicyGrid, name: str) -> str:
     )
 
 
-def money(grid: PolicyGrid, status_quo: xr.Dataset) -> dict[str, float]:
-    """Each programme's spending a year when its control is 1, as a mean over the draws of this run."""
+def money(own: Ensemble) -> dict[str, float]:
+    """Each programme's spending a year when its control is 1, as a mean over these draws."""
+    grid = own.grid
+    values = dict(zip(grid.model.system.value_names, own.draws.values(), strict=True))
     years = grid.in_years(grid.end - grid.start, "a programme's spending")
     costs = [over_plan(grid, f"spending_{name}") for name in grid.accounts]
-    today = measure(status_quo, costs).mean(axis=1) / years
+    today = measure(own.run(grid.status_quo), costs).mean(axis=1) / years
     return {
-        name: float(spent / account.baseline) if account.baseline else account.money
+        name: float(
+            spent if account.baseline else np.mean(values[f"{name}_unit_cost"] * values[f"{name}_targeted"])
+        )
         for (name, account), spent in zip(grid.accounts.items(), today, strict=True)
     }
 
 
-def even_change(grid: PolicyGrid, status_quo: xr.Dataset, policy: np.ndarray) -> dict[str, np.ndarray]:
+def even_change(grid: PolicyGrid, by_name: Mapping[str, float], policy: np.ndarray) -> dict[str, np.ndarray]:
     """By its name, the policy that spends what this one does by scaling today's programmes alike.
 
-    Each stops at its floor or ceiling. There is none if the spending is today's.
+    Each stops at its floor or ceiling, and one that keeps people on rises no higher than it can stay. There
+    is no such policy if the spending is today's. `by_name` is each programme's `money`.
     """
-    by_name = money(grid, status_quo)
     prices = np.array([by_name.get(name, 0) for name in grid.programmes])
     span, today = grid.upper - grid.lower, grid.model.baseline[grid.columns]
     least, most = (grid.lower + span * shares for shares in (grid.least, grid.most))
+    largest = most.max()
 
     def scaled(factor: float) -> np.ndarray:
         return np.clip(factor * today, least, most)
 
     def matching(efforts: np.ndarray) -> np.ndarray:
-        spent = np.clip(prices @ efforts, prices @ scaled(0), prices @ scaled(most.max()))
-        factor: Any = brentq(lambda factor: prices @ scaled(factor) - spent, 0, most.max())
+        spent = np.clip(prices @ efforts, prices @ scaled(0), prices @ scaled(largest))
+        factor: Any = brentq(lambda factor: prices @ scaled(factor) - spent, 0, largest)
         return np.where(prices > 0, scaled(factor), efforts)  # the model's own controls stay as planned
 
-    even = np.array([matching(each) for each in grid.efforts(policy)[:-1, grid.columns]])
+    even = grid.efforts(policy)[:-1, grid.columns]
+    for period in even[::-1]:
+        period[:] = matching(period)
+        most[grid.is_kept] = period[grid.is_kept]
     if not prices.any() or np.abs((even - today) @ prices).max() <= _SAME * (prices @ today):
         return {}
     is_cut = np.diff(grid.knots) @ (even - today) @ prices < 0

@@ -1,7 +1,7 @@
 """`with_programmes`: a model from today on, with a control for each programme's spending."""
 
 import functools
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from os import PathLike
 from typing import Any
@@ -48,7 +48,8 @@ def with_programmes(
     The model gains the outputs `coverage_<name>` and `spending_<name>`, and the parameters
     `<name>_unit_cost`, `_coverage`, `_spending` and `_saturation` (those given), `_targeted` and `_places`
     (people today), and `_ratio_<parameter>` or `_adds_<parameter>`. Its `programmes` become a
-    `hivjax.programmes.Funded`: the same descriptions, with `today` and each one's `Account`.
+    `hivjax.programmes.Funded`: the same descriptions, with `today` and each one's `Account`. Where nobody may
+    be taken off their places, the output `unpaid_<name>` is the yearly cost of those who have no place.
 
     Args:
         programmes: A `Programmes`, a mapping by name, or a spreadsheet's path; by default the model's own.
@@ -57,6 +58,18 @@ def with_programmes(
             draws of the programmes' uncertain numbers. With None, None is returned.
         seed: For the draws of those numbers.
     """
+    return fund(model, programmes, today, draws, seed)
+
+
+def fund(
+    model: Model,
+    programmes: Any,
+    today: float,
+    draws: Any,
+    seed: int,
+    left_out: Callable[[int], np.ndarray] = lambda count: np.zeros(count, dtype=bool),
+) -> tuple[Model, xr.Dataset | None]:
+    """`left_out` marks the draws that do not count towards the accounts' mean money, given their number."""
     chosen = _read_programmes(require_model(model), programmes)
     today, seed = finite_number(today, "today"), whole_number(seed, "seed", least=0)
     if not model.span[0] <= today < model.span[1]:
@@ -73,6 +86,11 @@ def with_programmes(
 
     purchases = []
     for name, each in chosen.items():
+        if each.places and each.spending and not centre.people[f"{name}_places"]:
+            raise HivjaxError(
+                f"programme {name!r} has nobody in its places at time {today:g}, so its spending does not "
+                "say what a place costs; give its unit_cost instead"
+            )
         is_new = not (stated(each) & {"coverage", "spending"} or centre.people.get(f"{name}_places"))
         purchases.append(Purchase(name, stated(each), is_new, targeted.get(name), places.get(name)))
     affected = find_affected(model.system, chosen, [each.name for each in purchases if each.is_new])
@@ -87,7 +105,8 @@ def with_programmes(
     if draws is not None:
         census = take_census(model, members, today, counted)
         draws = _draws_today(funded, members, census, numbers, seed)
-        values |= {name: draws[name].values for name in numbers if name in draws}
+        priced = ~left_out(len(members))
+        values |= {name: draws[name].values[priced] for name in numbers if name in draws}
     accounts = {each.name: _account(model, chosen[each.name], each, centre, values) for each in purchases}
     controls = {**model.controls, **{name: each.control for name, each in accounts.items()}}
     return rebuilt(funded, {"controls": controls, "programmes": Funded(chosen, today, accounts)}), draws
@@ -151,6 +170,7 @@ def _check_names(model: Model, programmes: Programmes, numbers: Collection[str])
             name,
             f"coverage_{name}",
             f"spending_{name}",
+            f"unpaid_{name}",
             *(n for n in numbers if n.startswith(name + "_")),
         ]
         for clash in (each for each in added if each in taken):
@@ -177,6 +197,9 @@ def _from_today(
         units[f"spending_{name}"] = programmes.currency
         if not programme.is_overhead:
             units[f"coverage_{name}"], descriptions[f"coverage_{name}"] = "share", f"{name}: coverage"
+        if programme.keeps_people_on:
+            units[f"unpaid_{name}"] = f"{programmes.currency} a year"
+            descriptions[f"unpaid_{name}"] = f"{name}: cost of the people beyond the places bought"
     estimates = {name: each.estimate for name, each in numbers.items()}
     sources = dict.fromkeys(model.states, f"the model at time {today:g}") if today > model.span[0] else {}
     sources |= {name: each.source for name, each in estimates.items() if each.source}

@@ -55,6 +55,10 @@ class Purchase:
     def baseline(self) -> float:
         return 0.0 if self.is_new else 1.0
 
+    @property
+    def keeps_people_on(self) -> bool:
+        return bool(self.places and not self.places.excess)
+
     def number(self, p: Named, key: str) -> jax.Array:
         return p[f"{self.name}_{key}"]
 
@@ -86,6 +90,12 @@ class Purchase:
         assert self.targeted
         people = self.places.occupants(x) if self.places else u[self.name] * self.paid_for(p)
         return self._covered(people, self.targeted(t, x, u, p), p)
+
+    def unpaid(self, t: ArrayLike, x: Named, u: Named, p: Named) -> jax.Array:
+        """What the occupants beyond the places bought cost a year."""
+        assert self.places
+        beyond = self.places.occupants(x) - u[self.name] * self.paid_for(p)
+        return jnp.maximum(beyond, 0) * self.money(p) / (self.paid_for(p) + TINY)
 
     def coverage_today(self, p: Named) -> jax.Array:
         if self.is_new:

@@ -31,6 +31,7 @@ class FundedEquations:
         if isinstance(cost := outputs.get("programme_cost"), Total):
             outputs["programme_cost"] = Total(*cost.parts, *spending.values())
         outputs |= {f"coverage_{each.name}": each.coverage for each in self.purchases if each.targeted}
+        outputs |= {f"unpaid_{each.name}": each.unpaid for each in self.purchases if each.keeps_people_on}
         return {
             "flows": self._flows,
             "outputs": outputs,

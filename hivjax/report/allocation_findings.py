@@ -1,5 +1,6 @@
 """What a report says of a plan with programmes: where money moves, what that averts, and how sure it is."""
 
+import re
 from collections.abc import Iterator
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from hivjax.core.programmes import NUMBERS
 from hivjax.planning.allocation import DOWN, SAME, UP
 from hivjax.planning.limits import COST
+from hivjax.planning.money import with_unpaid
 from hivjax.planning.results import PLAN, STATUS_QUO, Plan
 from hivjax.planning.scenarios import EVEN_CUT, EVEN_RISE, PAUSE
 from hivjax.report import allocation_figures, allocation_tables, plan_figures, plan_findings
@@ -18,11 +20,14 @@ from hivjax.report.text import amount, listing, number, percent
 
 _SURE = 0.8  # the share of draws that must agree with a shift
 _MOST_NAMED = 4
+_DRIFT = 0.02  # a change in coverage that is worth telling
+_SLIGHT = 0.01  # of a year's spending
 
 
 def add_allocation(report: Report, plan: Plan, section: Aims, *, with_economics: bool) -> None:
     words = _AllocationWords(plan, section)
-    for part in (words.decision, words.averted, words.sureness, words.margin, words.targets, words.pause):
+    outcomes = words.decision, words.averted, words.drift, words.commitment
+    for part in (*outcomes, words.sureness, words.margin, words.targets, words.pause):
         for sentence in part():
             report.finding(sentence)
     words.add_basis(report)
@@ -38,6 +43,7 @@ class _AllocationWords(PlanWords):
         super().__init__(plan, section)
         self.rows, self.names = self.plan.allocation.set_index("programme"), labels(plan)
         self.described: Any = plan.model.programmes
+        self.end = float(plan.spending["year"].iloc[-1])
         self.even = next((name for name in (EVEN_CUT, EVEN_RISE) if name in self.judged.index), None)
 
     def decision(self) -> Iterator[str]:
@@ -76,18 +82,62 @@ class _AllocationWords(PlanWords):
     def averted(self) -> Iterator[str]:
         if self.even:
             step = "off every programme that may fall" if self.even == EVEN_CUT else "on to every programme"
+            is_matched = np.isclose(self.rows["even"].sum(), self.rows["plan"].sum(), rtol=1e-3)
+            size = "costs as much" if is_matched else "costs less, since it stops at the ceilings"
             yield (
-                f"Against an {self.even} that costs as much (the same share {step}), "
+                f"Against an {self.even} that {size} (the same share {step}), "
                 f"it gives {self._difference(PLAN, self.even)} in those years."
             )
         yield (
             f"Against today's spending, it gives {self._difference(PLAN, STATUS_QUO)}."
             + f" Brackets are 95 % intervals, from {self.count:,} draws." * (self.count > 1)
         )
+        if self.section.minimise == "objective" and self.horizon != self.years[1]:
+            gaps = [
+                f"{self._difference(PLAN, policy, goal_only=True)} than {name}"
+                for policy, name in [(STATUS_QUO, "today's spending"), (self.even, f"the {self.even}")]
+                if policy
+            ]
+            yield f"The plan is chosen for its effects to {self.horizon}. By then it gives {listing(gaps)}."
 
-    def _difference(self, policy: str, against: str) -> str:
+    def drift(self) -> Iterator[str]:
+        sentence = (
+            "Today's spending means the same money each year, not the same coverage or rates, so it drifts "
+            "from the projection of the model or its fit without programmes."
+        )
+        idle = self.plan.result.sel(strategy=STATUS_QUO, time=[self.start, self.end])
+        paths = {
+            name: idle[output].mean("draw").values
+            for name in self.rows.index
+            if (output := f"coverage_{name}") in idle
+        }
+        gaps = {name: abs(last - first) for name, (first, last) in paths.items()}
+        changes = [
+            f"from {100 * paths[name][0]:.0f} to {100 * paths[name][1]:.0f} % for {self.names[name]}"
+            for name in sorted(gaps, key=gaps.__getitem__, reverse=True)[:_MOST_NAMED]
+            if gaps[name] >= _DRIFT
+        ]
+        yield sentence + f" By {self.years[1]} its coverage goes {listing(changes)}." * bool(changes)
+
+    def commitment(self) -> Iterator[str]:
+        result = self.plan.result
+        unpaid = (
+            (with_unpaid(result, self.plan.model, self.end)[COST] - result[COST]).sum("time").mean("draw")
+        )
+        extra = float(unpaid.sel(strategy=PLAN) - unpaid.sel(strategy=STATUS_QUO))
+        kept = [name for name, each in self.described.items() if each.keeps_people_on]
+        if extra > _SLIGHT * self.rows["plan"].sum():
+            yield (
+                f"People in the places that it adds on {self._listed(kept)} stay after {self.years[1]}. To "
+                f"{self.horizon} they cost about {self.cost(extra)} on top of today's spending, outside "
+                "any budget."
+            )
+
+    def _difference(self, policy: str, against: str, *, goal_only: bool = False) -> str:
         rows = self.plan.impact.set_index(["policy", "against", "measure"]).sort_index().loc[policy, against]
-        named = {name: text for name, text in HEALTH.items() if name in rows.index}
+        named = {name: text for name, text in HEALTH.items() if name in rows.index and not goal_only}
+        if not named and self.section.minimise == "objective" and "DALY" in self.goal:
+            named = {"objective": self.goal}
         parts = []
         for name, text in (named or {self.section.minimise: f"in {self.goal}"}).items():
             row = rows.loc[name] if name in rows.index else rows.iloc[0]
@@ -98,10 +148,18 @@ class _AllocationWords(PlanWords):
 
     def sureness(self) -> Iterator[str]:
         moved = self.rows["agreement"][self.rows["direction"] != SAME].dropna().sort_values()
-        if moved.empty:
-            return
+        if len(moved):
+            yield self._shifts(moved)
+        left = self.rows[(self.rows["direction"] == SAME) & (self.rows["agreement"] < _SURE)]
+        if splits := [
+            f"{self.names[name]} ({percent(row['share_down'])} down, {percent(row['share_up'])} up)"
+            for name, row in left.iterrows()
+        ]:
+            yield f"Where it changes nothing, the draws' own best allocations would move {listing(splits)}."
+
+    def _shifts(self, moved: Any) -> str:
         unsure = [f"{self.names[name]} ({percent(share)})" for name, share in moved[moved < _SURE].items()]
-        yield (
+        return (
             f"{len(moved) - len(unsure)} of the {len(moved)} shifts of money hold up: in at least "
             f"{percent(_SURE)} of the draws, the best allocation for that draw alone goes the same way."
             + f" Fewer draws agree on {listing(unsure)}, where better data could change the decision."
@@ -126,7 +184,7 @@ class _AllocationWords(PlanWords):
     def pause(self) -> Iterator[str]:
         if not (pause := self.plan.pause):
             return
-        length = pause.length * self.n_years / float(self.plan.spending["year"].iloc[-1] - self.start)
+        length = pause.length * self.n_years / (self.end - self.start)
         stopped = [name for name, level in pause.levels.items() if not level]
         held = [name for name in self.rows.index[self.rows["today"] > 0] if name not in stopped]
         if len(held) < len(stopped):
@@ -166,19 +224,17 @@ class _AllocationWords(PlanWords):
                 + "."
             )
         on_priors = " ".join(each for each in self.section.assumptions or () if "prior" in each)
-        if groups := [each for each in self.rows["group"].unique() if f"{each}:" in on_priors]:
+        named = (each for each in self.rows["group"].unique() if each != "all")
+        if groups := [each for each in named if re.search(rf"(?<!\w){re.escape(each)}(?!\w)", on_priors)]:
             report.finding(
                 f"For {listing(groups)}, priors stand in for some data, so treat those shifts with care. "
                 "Assumptions says which."
             )
         changes = self.plan.policy["time"].values
-        report.assumption(
-            "Today's spending is held at the same amount each year, so its coverage drifts with the number "
-            f"of people targeted. The allocation is set {self._dates(changes)}."
-        )
+        report.assumption(f"The allocation is set {self._dates(changes)}.")
 
     def _dates(self, times: np.ndarray) -> str:
-        count = int((times < self.plan.spending["year"].iloc[-1]).sum())
+        count = int((times < self.end).sum())
         return "once, for all the plan's years" if count == 1 else f"anew for each of {count} periods"
 
 

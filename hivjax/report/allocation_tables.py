@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from hivjax.names import variable_of
+from hivjax.planning.allocation import DOWN, SAME, UP
 from hivjax.planning.limits import COST
-from hivjax.planning.results import PLAN, STATUS_QUO
+from hivjax.planning.results import OWN, PLAN, STATUS_QUO
 from hivjax.planning.scenarios import EVEN_CUT, EVEN_RISE, PAUSE
 from hivjax.report.contents import Report
 from hivjax.report.text import amount, number, percent
@@ -27,7 +28,8 @@ def labels(plan: Any) -> dict[str, str]:
 
 
 def with_interval(mean: float, lower: float, upper: float) -> str:
-    return amount(mean) if lower == upper else f"{amount(mean)} ({amount(lower)} to {amount(upper)})"
+    low, high = amount(lower), amount(upper)
+    return amount(mean) if low == high else f"{amount(mean)} ({low} to {high})"
 
 
 def by_group(plan: Any) -> pd.DataFrame:
@@ -55,12 +57,14 @@ def _add_money(report: Report, words: Any) -> None:
     readable = money(rows.assign(programme=rows["programme"].map(words.names)), "programme")
     readable.insert(1, "for", rows["group"])
     pairs = rows[["coverage_today", "coverage_plan"]].to_numpy()
-    readable["coverage %"] = pd.Series([f"{100 * a:.0f} → {100 * b:.0f}" * bool(a >= 0) for a, b in pairs])
-    readable["shift"] = rows["direction"].replace("same", "none")
-    note = "The plan's spending and coverage are means over its years."
+    readable["cover %"] = pd.Series([f"{100 * a:.0f} → {100 * b:.0f}" * bool(a >= 0) for a, b in pairs])
+    readable["shift"] = rows["direction"].replace(SAME, "none")
+    note = "The plan's spending and coverage are means over its years; today's are at its start."
     if rows["agreement"].notna().any():
-        readable["draws that agree"] = rows["agreement"].map(percent)
-        note += " A draw agrees if the best allocation for that draw alone shifts the money the same way."
+        readable["down %"], readable["up %"] = (100 * rows[f"share_{way}"].round(3) for way in (DOWN, UP))
+        note += (
+            " Down and up are the shares of the draws whose own best allocation shifts the money that way."
+        )
     title = f"Spending a year by programme ({unit})"
     report.table("allocation", rows, title, note=note, show="terminal", readable=readable)
     if len(groups := by_group(plan)) > 1:
@@ -68,12 +72,15 @@ def _add_money(report: Report, words: Any) -> None:
         report.table("allocation_by_group", groups, title, show="terminal", readable=money(groups, "group"))
 
     costs = plan.spending.pivot(index="programme", columns="year", values="cost").loc[rows["programme"]]
+    edges = pd.Series([words.start, *costs.columns[:-1]], costs.columns)  # the start of each year, by its end
+    per_year = words.n_years / (costs.columns[-1] - words.start)
     periods = np.searchsorted(plan.policy["time"].values, costs.columns.to_numpy())
     if 1 < len(np.unique(periods)) <= 15:
         table = {"programme": rows["programme"], "today": rows["today"]}
         for _, years in costs.T.groupby(periods):
-            heading = " to ".join(dict.fromkeys(map(number, years.index[[0, -1]])))
-            table[heading] = years.mean().to_numpy()
+            start, end = edges[years.index[0]], years.index[-1]
+            heading = " to ".join(dict.fromkeys(map(number, [min(start + 1, end), end])))
+            table[heading] = years.sum().to_numpy() / ((end - start) * per_year)  # a last year may be short
         table = pd.DataFrame(table)
         readable = (table.set_index("programme").rename(words.names) / size).map(_rounded).reset_index()
         report.table("allocation_by_period", table, f"Spending a year by period ({unit})", readable=readable)
@@ -101,11 +108,18 @@ def _add_outcomes(report: Report, words: Any) -> None:
 
     totals = plan.outcomes[(plan.outcomes["draws"] == words.use) & plan.outcomes["policy"].isin(POLICIES)]
     totals = totals[totals["measure"].isin(wanted)].drop(columns="draws")
-    note = (
-        f"Means over {words.count:,} draws, with 95 % intervals. " * (words.count > 1)
-        + "Costs are not discounted."
+    note = f"Over {words.count:,} draws. " * (words.count > 1) + "Costs are not discounted."
+    listed = totals.set_index("measure").loc[[name for name in wanted if name in set(totals["measure"])]]
+    readable = pd.DataFrame(
+        {
+            "outcome": listed.index.map(wanted).where(~listed.index.duplicated(), ""),
+            "policy": listed["policy"].map(POLICIES).to_numpy(),
+            "mean" if words.count > 1 else "total": listed["mean"].map(amount).to_numpy(),
+        }
     )
-    readable = spread(totals.replace({"policy": POLICIES}), "mean", ["policy"])
+    if words.count > 1:
+        ends = listed[["lower", "upper"]].to_numpy()
+        readable["95 % interval"] = [f"{amount(lower)} to {amount(upper)}" for lower, upper in ends]
     report.table("totals", totals, f"Outcomes, {years}", note=note, show="terminal", readable=readable)
 
     impact = plan.impact.replace({"policy": POLICIES, "against": POLICIES})
@@ -143,6 +157,7 @@ def _add_curve(report: Report, words: Any) -> None:
         "Each budget has its own best allocation, and is set against today's spending as it is allocated now."
     )
     note += f" Outcomes count to {words.horizon}." * (words.section.minimise == "objective")
+    note += " They are on the plan's own draws, and so differ from those above." * (words.use != OWN)
     report.table(
         "curve", table, "The budget curve", note=note, show="terminal", readable=pd.DataFrame(readable)
     )

@@ -10,6 +10,7 @@ from hivjax.planning import plan
 from hivjax.planning.curve import USUAL_CURVE
 from hivjax.planning.funding import attach
 from hivjax.planning.limits import COST
+from hivjax.planning.money import with_unpaid
 from hivjax.report.allocation_findings import add_allocation
 from hivjax.report.plan_findings import add_plan
 from hivjax.report.run_findings import flag_negative
@@ -55,7 +56,7 @@ def plan_study(
         if study.programmes is not None and not programmes:
             raise HivjaxError("[programmes] leaves no programme to plan; keep one, or leave the section out")
         described = programmes if study.programmes is not None else None
-        model, draws, *_ = attach(model, draws, None, described, section.years, study.seed)
+        model, draws, *_ = attach(model, draws, section.holdout, described, section.years, study.seed)
         check_economics(study, model, _COMPARED, comparator=_COMPARED[0])
         if model.programmes and section.curve is None and section.compare and section.minimise != COST:
             options["curve"] = USUAL_CURVE  # a report has one even for a single set of values
@@ -72,4 +73,5 @@ def plan_study(
                 illustrative = [name for name in policy_parameters(model) if name in folder.model.assumed]
                 add_plan(folder, found, aims, illustrative, with_economics=study.economics is not None)
             flag_negative(folder, summarise(found.result))
-            add_economics(folder, found.result.sel(strategy=_COMPARED), comparator=_COMPARED[0])
+            paths = with_unpaid(found.result, found.model, found.spending["year"].to_numpy().max())
+            add_economics(folder, paths.sel(strategy=_COMPARED), comparator=_COMPARED[0])

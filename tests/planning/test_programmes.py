@@ -1,9 +1,11 @@
 """Plans that move money between programmes, against closed forms."""
 
+import dataclasses
 import json
 import runpy
 import shutil
 from pathlib import Path
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,11 @@ from scipy.optimize import brentq
 
 import hivjax as hj
 from hivjax.cli import main
+from hivjax.planning.funding import attach
+from hivjax.planning.holdout import set_aside
+from hivjax.planning.money import with_unpaid
+from hivjax.report.allocation_findings import add_allocation
+from hivjax.study.plan_section import PlanSection
 
 MODEL = Path(__file__).parent / "funded.py"
 NAMES = ["condoms", "outreach"]
@@ -85,6 +92,82 @@ def test_agreement_counts_the_draws_whose_own_best_moves_the_same_way(cut):
     ways = np.sign(own - TODAY) * (np.abs(own - TODAY) > 0.01 * TODAY + 1e-4 * plan.today)
     assert spent(plan, "agreement") == pytest.approx((ways == np.sign(spent(plan) - TODAY)).mean(axis=0))
     assert 0.5 < spent(plan, "agreement")[1] < 1
+    assert spent(plan, "share_down") == pytest.approx((ways < 0).mean(axis=0))
+    assert spent(plan, "share_up") == pytest.approx((ways > 0).mean(axis=0))
+
+
+def reported(plan, **section):
+    """A report's findings, and its tables by name."""
+    add_allocation(report := Mock(), plan, PlanSection(**section), with_economics=False)
+    tables = {call.args[0]: call.kwargs.get("readable") for call in report.table.call_args_list}
+    return " ".join(call.args[0] for call in report.finding.call_args_list), tables
+
+
+def test_the_report_tells_of_drift_priors_and_draws_that_split(cut, monkeypatch):
+    monkeypatch.setattr("hivjax.report.allocation_findings._add_figures", Mock())
+    split = cut[0].allocation.assign(direction="same", agreement=[0, 1, 1], share_down=0.4, share_up=0.6)
+    plan = dataclasses.replace(cut[0], allocation=split)
+    said, tables = reported(plan, assumptions=["For =few and all others, priors stand in."])
+    assert "drifts from the projection" in said and "For =few, priors stand in" in said
+    assert "would move condoms (40 % down, 60 % up)." in said
+    assert max(map(len, tables["totals"].to_string(index=False).splitlines())) <= 80
+
+
+def test_an_even_rise_never_lowers_places_that_it_has_raised(model):
+    plan = hj.plan(model, budget={2026: "150%", 2031: "110%"})
+    even = plan.result.sel(strategy="even rise", time=[2026, 2035]).squeeze("draw")
+    assert even["programme_cost"].values == pytest.approx(plan.today * np.array([1.5, 1.1]), rel=1e-4)
+    assert even["spending_art"].values == pytest.approx(1.1 * ART, rel=1e-4)
+
+
+def test_a_ceiling_in_money_holds_for_the_plans_own_draws(model):
+    vague = model.programmes.replace({"outreach": {"unit_cost": (60, 20, 200), "ceiling": 9e4}})
+    funded, draws, *_ = attach(model, hj.sample(model, 20), 0.5, vague, None, 0)
+    today = draws["outreach_unit_cost"].values[~set_aside(0.5, 0, 20)].mean() * TODAY[1] / 60
+    assert funded.controls["outreach"].upper * today == pytest.approx(9e4)
+
+
+def test_numbers_that_were_meant_as_shares_are_queried(model):
+    for budget in (0.8, 80):
+        with pytest.warns(UserWarning, match="write '80%'"), pytest.raises(hj.HivjaxError):
+            hj.plan(model, budget=budget)
+    with pytest.warns(UserWarning, match="20 times today's"), pytest.raises(hj.HivjaxError):
+        hj.plan(model, max_rise=20, pause_length=0)
+
+
+def test_a_programmes_own_budget_is_refused_for_its_own_floor(model):
+    floored = model.programmes.replace({"outreach": {"floor": "80%"}})
+    with pytest.raises(
+        hj.HivjaxError, match=r"since outreach can .* budget; or lower the floor of outreach$"
+    ):
+        hj.plan(model, programmes=floored, programme_budgets={"outreach": "50%"})
+
+
+@pytest.mark.slow
+def test_people_who_stay_in_added_places_are_paid_for_after_the_plan(model):
+    model = model.replace(running_cost=lambda t, x, u, p: x.D, discount=0)
+    bought = model.programmes.replace({"art": {"floor": "110%"}})
+    plan = hj.plan(model, programmes=bought, years=(2026, 2028), willingness_to_pay=10)
+    times = np.linspace(2028, 2035, 701)
+    on = hj.simulate(plan.model, controls=plan, times=times)["T"].values.ravel()
+    unpaid = np.trapezoid(100 * np.maximum(on - 1000, 0), times)
+    paths = plan.result.sel(strategy="plan")
+    paid, health = float(paths["programme_cost"].sum()), plan.summary()["objective"]["own", "plan"]
+    assert unpaid > 2e3 and 10 * (plan.objective - health) - paid == pytest.approx(unpaid, rel=0.01)
+    whole = with_unpaid(paths, plan.model, 2028)["programme_cost"].sum()
+    assert float(whole) - paid == pytest.approx(unpaid, rel=0.2)  # from yearly values
+    said = reported(plan, willingness_to_pay=10)[0]
+    assert "stay after 2028. To 2035 they cost" in said and "chosen for its effects to 2035" in said
+
+
+@pytest.mark.slow
+def test_the_tables_hold_what_a_new_programme_costs_on_the_plans_own_draws(model):
+    new = model.programmes.replace({"outreach": {"coverage": None, "unit_cost": (60, 20, 200)}})
+    funded, draws = hj.with_programmes(model, new, today=2025, draws=hj.sample(model, 10))
+    plan = hj.plan(funded, draws, years=(2026, 2031.5), holdout=0.5, compare=False)
+    assert spent(plan)[1] > 0 and plan.allocation["plan"].sum() == pytest.approx(plan.today, rel=1e-4)
+    by_period = reported(plan)[1]["allocation_by_period"].set_index("programme")
+    assert by_period.loc["art"].tolist() == [ART] * 3  # the last year is half of one
 
 
 def test_the_curve_has_each_budgets_best_and_its_slope(cut):
@@ -147,6 +230,7 @@ def test_a_stepped_budget_changes_the_allocation_in_its_own_year(model):
     [
         ({"budget": "most"}, "as '80%'"),
         ({"budget": "-20%"}, "the share that is left"),
+        ({"max_rise": "+20%"}, "with no sign"),
         ({"willingness_to_pay": 0}, "above zero"),
         ({"willingness_to_pay": 5, "minimise": "programme_cost"}, "prices health"),
         ({"pause": ["condom"]}, "did you mean 'condoms'"),

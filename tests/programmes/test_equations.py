@@ -83,6 +83,19 @@ def test_a_cost_that_loops_over_the_controls_sees_only_its_own(funded, at_start)
     assert funded.system.running_cost(*arguments) == pytest.approx(funded.initial["D"] + 0.25)
 
 
+def test_people_beyond_the_places_bought_have_a_cost(clinic, at_start):
+    model = hj.with_programmes(clinic, KEPT, today=2025)[0]
+    today = model.programmes.accounts["art"].money
+    for art, unpaid in [(0.7, 0.3), (1.2, 0)]:
+        assert model.system.output("unpaid_art", *at_start(model, art=art)) == pytest.approx(unpaid * today)
+
+
+def test_spending_on_empty_places_is_refused(clinic):
+    empty, art = clinic.replace(initial={"T": 0, "V": 0}), hj.Programme(places=["T", "V"], spending=1e5)
+    with pytest.raises(hj.HivjaxError, match="give its unit_cost instead"):
+        hj.with_programmes(empty, {"art": art}, today=2020)
+
+
 def test_outputs_see_a_cut(funded, at_start):
     assert funded.system.output("rate", *at_start(funded, condoms=0)) == pytest.approx(0.02 / (1 - 0.7 * 0.4))
 
