@@ -74,7 +74,7 @@ def recovery(asked):
         table.to_csv(path := OUTPUT / "simulated_groups.csv", index=False)
         fit = hj.fit(MODEL, path, method=asked.method, starts=2, progress=False)
         true, found = shares(truth, None), shares(fit.model, fit.thin(200))
-        for kind in found:
+        for kind in ("acquired", "passed_on", "attributable"):
             for group in found["group"].values:
                 row = {"seed": seed, "kind": kind, "group": group, **interval(found[kind].sel(group=group))}
                 row["truth"] = true[kind].sel(group=group).item()

@@ -44,7 +44,8 @@ def infections_by_group(
         `acquired`; `passed_on`, straight to another person, if the model has a total `infections_passed_on`;
         and `attributable`, which would not happen if the group passed on none from the period's start. That
         includes onward chains, so the groups' figures overlap. As a share of all infections, it is the
-        transmission population attributable fraction (tPAF).
+        transmission population attributable fraction (tPAF). `acquired_by_age` and so on are over each other
+        axis that new infections have.
     """
     if not has_groups(require_model(model)):
         raise HivjaxError(
@@ -84,4 +85,6 @@ def infections_by_group(
     left = xr.concat([summed(each[ACQUIRED]) for each in blocked], axis).assign_coords(lever.coords)
     found = {key: summed(actual[name], axis) for key, name in totals.items()}
     found["attributable"] = summed(actual[ACQUIRED]) - left
+    others = (dim for dim in system.reported[ACQUIRED].dims if dim != axis)
+    found |= {f"acquired_by_{dim}": summed(actual[ACQUIRED], dim) for dim in others}
     return xr.Dataset(found, attrs={"years": [start + 1, end]}).transpose(..., axis)

@@ -12,6 +12,7 @@ from hivjax.report.group_findings import add_groups
 from hivjax.report.text import listing, number
 
 _MOST_SERIES = 12  # that are put in words
+_MOST_UNSEEN = 3
 
 
 def add_fit(report: Report, found: Fit, files: list[str], copy: str, by_group: Any = None) -> None:
@@ -93,8 +94,18 @@ def _add_tables(report: Report, found: Fit) -> None:
     if len(found.unfixed):
         note = "These rest on their priors, and so does any result that depends on them."
         title = "What the data cannot fix"
-        report.table("unfixed", found.unfixed, title, note=note, readable=found.unfixed.filter(["finding"]))
+        report.table("unfixed", found.unfixed, title, note=note, readable=_in_short(found.unfixed))
     report.table("comparison", found.comparison, "Each datum beside the fit", show="file")
+
+
+def _in_short(unfixed: Any) -> Any:
+    """Many values that the data do not see share one line."""
+    unseen = unfixed["kind"] == "unseen"
+    if unseen.sum() <= _MOST_UNSEEN:
+        return unfixed.filter(["finding"])
+    names = ", ".join(unfixed["names"][unseen])
+    line = f"The data say almost nothing about these, which keep their priors: {names}."
+    return pd.DataFrame({"finding": [*unfixed["finding"][~unseen], line]})
 
 
 def _add_figures(report: Report, found: Fit) -> None:

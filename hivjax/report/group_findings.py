@@ -18,6 +18,8 @@ def add_groups(report: Report, counts: xr.Dataset) -> None:
     """From `infections_by_group`."""
     axis = str(counts["acquired"].dims[-1])
     shares = 100 * counts / counts["acquired"].sum(axis, skipna=False)
+    others = [shares[name].median("draw") for name in counts if name not in _TITLES]
+    counts = counts[[name for name in _TITLES if name in counts]]
     first, last = np.ceil(counts.attrs["years"])
     years = f"{first:g} to {last:g}"
     table = pd.concat(
@@ -36,9 +38,13 @@ def add_groups(report: Report, counts: xr.Dataset) -> None:
         most = ratio.idxmax()
         report.finding(
             f"Of the infections of {years}, {most} acquired {readable['acquired'][most]}. Had they passed "
-            f"none on, there would have been {readable[_TITLES['attributable']][most]} fewer: the most of "
-            "any group, for each infection that it acquired."
+            f"none on, there would have been {readable[_TITLES['attributable']][most]} fewer. That is "
+            f"{ratio.max():.2g} for each one acquired, and no other group's ratio is higher."
         )
+    for each in others:
+        parts = [f"{label} {share:.2g} %" for label, share in each.to_series().items() if share >= 0.05]
+        if len(parts) > 1:
+            report.finding(f"By {each.dims[0]}, over all groups, they were acquired in: {', '.join(parts)}.")
     report.table(
         "infections_by_group",
         table,

@@ -20,8 +20,9 @@ from hivjax.models._table import tabulate
 NOTES = (
     "It does not replace official estimates: it is fitted to them, and they are themselves model output.",
     "Time Y is the end of year Y. The groups women and men hold those in no key population, children too.",
-    "Today's coverage of every programme is assumed, as are most costs and effects. Give your own, in the "
-    "spreadsheet that hivjax programmes writes, before acting on a plan.",
+    "Today's coverage of every programme is assumed, as are most costs and effects, and costs are in the "
+    "dollars of their sources' years. Give your own, in the spreadsheet that hivjax programmes writes, "
+    "before acting on a plan.",
     "The objective is DALYs, discounted at an assumed 3 % a year, as are the years lost after each death. "
     "The output dalys is not discounted.",
 )
@@ -34,10 +35,7 @@ def populations_with(*, drop: Iterable[str] | str = (), add: Iterable[KeyPopulat
         drop: Some of "FSW", "clients", "MSM" and "PWID". To change one, drop it and add your own.
         add: More key populations.
     """
-    drop, add = (
-        [drop] if isinstance(drop, str) else list(drop),
-        [add] if isinstance(add, KeyPopulation) else add,
-    )
+    drop, add = _several(drop), _several(add)
     names = [each.name for each in KEY_POPULATIONS]
     for name in (name for name in drop if name not in names):
         raise HivjaxError(f"populations has no key population {name!r} to drop; {suggest(name, names)}")
@@ -49,6 +47,12 @@ def populations_with(*, drop: Iterable[str] | str = (), add: Iterable[KeyPopulat
             raise HivjaxError(f"there is a group {each.name!r} already; drop it, or choose another name")
         keys.append(each)
     return _model(tuple(keys))
+
+
+def _several(given: Any) -> list[Any]:
+    return (
+        list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given] * bool(given)
+    )
 
 
 @functools.lru_cache(8)
@@ -103,7 +107,8 @@ def _model(keys: tuple[KeyPopulation, ...]) -> Model:
         controls={},
     )
     texts = {name: ("people", text) for name, (_, text) in counts.items()}
-    texts |= {name: (f"% of {counts[of][1]}", counts[part][1]) for name, (part, of) in shares.items()}
+    wholes = {"plhiv": "people with HIV", "diagnosed": "those diagnosed", "on_art": "those on ART"}
+    texts |= {name: (f"% of {wholes[of]}", counts[part][1]) for name, (part, of) in shares.items()}
     texts |= {name: (units, text) for name, (_, units, text) in totals.items()}
     texts |= {"new_infections": ("people", "new infections"), "aids_deaths": ("people", "AIDS deaths")}
     table["units"] |= {name: units for name, (units, _) in texts.items()} | {"objective": "discounted DALYs"}

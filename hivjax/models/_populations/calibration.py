@@ -1,6 +1,5 @@
-"""How `populations` meets a country's data, and what it says that it assumed."""
+"""How `populations` meets a country's data."""
 
-from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,16 +10,11 @@ from hivjax.core.calibration import Calibration
 from hivjax.core.model import Model
 from hivjax.errors import HivjaxError
 from hivjax.fitting.strata import who_in
-from hivjax.models._national_values import HELD_TO_LATEST
-from hivjax.models._populations import evidence, values
+from hivjax.models._populations import assumptions, evidence, studies, values
 from hivjax.models._populations.demography import BANDS, Demography, read_demography
 from hivjax.models._populations.evidence import Evidence
 from hivjax.models._populations.groups import SEXES, Strata
 from hivjax.subgroups import ALL
-
-_ASKED = {"prevalence": "prevalence", "population": "national size", "on_art_percent": "ART coverage"}
-_CARE = "The care cascade there rests"
-_RESULTS = "The infections acquired and passed on there, and the worth of any programme there, rest"
 
 
 @dataclass(frozen=True)
@@ -31,7 +25,7 @@ class Calibrator:
         data = data[~data["labels"].str.contains("use: inactive")]
         data = data.assign(measure=data["measure"].where(data["measure"] != "", data["given"]))
         everyone = data[(data["group"] == ALL) & (data["labels"].map(who_in) == "")]
-        is_survey = (everyone["sample_size"] > 0) | everyone["labels"].str.contains("survey")
+        is_survey = evidence.is_survey(everyone)
         published = everyone[~is_survey]
         demography = read_demography(published[published["measure"] == "population"])
         if demography is None:
@@ -39,7 +33,7 @@ class Calibrator:
                 "the model populations needs the country's population; add a file that has it, such as a "
                 'Spectrum PJNZ or the World Bank\'s "Population, total"'
             )
-        found = list(evidence.estimates(published[~(left_out := evidence.impossible(published))]))
+        found = evidence.estimates(published[~(impossible := evidence.impossible(published))])
         if not (plhiv := [each for each in found if each.measure == "plhiv"]):
             raise HivjaxError(
                 "the model populations needs estimates of people living with HIV, from "
@@ -52,62 +46,22 @@ class Calibrator:
         dated = data.assign(time=data["year"] - lag)
         surveyed = dated.loc[everyone.index[is_survey & (everyone["measure"] == "prevalence")]]
         found += evidence.surveys(surveyed[surveyed["time"] <= last.time], demography)
-        adults = _adult_prevalence(plhiv, demography)
-        for key in self.strata.keys:
-            own = evidence.studies(dated, key, last)
-            if not any(each.measure == "prevalence" for each in own):
-                own.append(evidence.assumed(key, adults))
-            found += own
+        keys, adults = self.strata.keys, _adult_prevalence(plhiv, demography)
+        found += studies.studies(dated, keys, last)
+        measured = {name for each in found if each.measure == "prevalence" for name in each.people.keys}
+        found += [studies.assumed(key, adults) for key in keys if key.name not in measured]
+        said = [*assumptions.on_priors(keys, found), *assumptions.left_out(keys, found, data, surveyed)]
+        if impossible.any():
+            said.append("Estimates that fewer people know their status than are on ART are left out.")
+        if not demography.has_ages:
+            said.append(assumptions.STABLE)
         return Calibration(
             free=values.priors(self.strata),
             series={each.name: each.series(self.strata) for each in found},
             parameters={"held_from": float(last.time), **demography.parameters(self.strata)},
             data=pd.concat([each.table() for each in found], ignore_index=True),
-            assumptions=tuple(self._assumptions(found, data, demography, int(left_out.sum()))),
+            assumptions=(*said, *assumptions.errors(found, data)),
         )
-
-    def _assumptions(self, found: list[Evidence], data: Any, demography: Demography, n: int) -> Iterator[str]:
-        """`n` values of the cascade were impossible."""
-        lacking: dict[tuple[str, ...], list[str]] = {}
-        for key in self.strata.keys:
-            known = {each.measure for each in found if each.people.group == key.name and each.kind == "study"}
-            lacking.setdefault(tuple(text for m, text in _ASKED.items() if m not in known), []).append(
-                key.name
-            )
-        for missing, names in lacking.items():
-            if missing:
-                yield (
-                    f"For {_listed(names, 'and')} the data give no {_listed(missing, 'or')}, so priors stand "
-                    f"in. {_CARE if missing == (_ASKED['on_art_percent'],) else _RESULTS} on them."
-                )
-        if n:
-            yield f"{n} values are left out, in which fewer people know their status than are on ART."
-        groups = [each for each in data["group"].unique() if each != ALL]
-        if unused := [g for g in groups if not any(evidence.is_about(key, g) for key in self.strata.keys)]:
-            yield f"The data on {', '.join(unused)} are not used, as the model has no such group."
-        if not demography.has_ages:
-            yield (
-                "The data have no population by sex and five-year band, so its ages are those of a stable "
-                "population with its growth. Results by age rest on that."
-            )
-        if data.loc[(data["measure"] == "plhiv") & (data["group"] == ALL), "lower"].isna().all():
-            errors = {name: f"{100 * share:g} %" for name, share in evidence.ERRORS.items()}
-            yield (
-                "The estimates have no bounds, so errors are assumed. Their standard deviation is "
-                f"{errors['new_infections']} of each value for infections and deaths, {errors['plhiv']} for "
-                f"people with HIV and {100 * evidence.ERROR_OF_CASCADE:g} % for the cascade, and "
-                f"{evidence.IN_CHILDREN:g} times those for children, combined with "
-                f"{100 * evidence.LEAST_ERROR:g} % of the series' largest value. "
-                "The width of every interval rests on that."
-            )
-        if any(each.kind == "latest" for each in found):
-            yield HELD_TO_LATEST
-        if any(each.kind in ("survey", "study") for each in found):
-            yield (
-                "Surveys are pooled into the model's age bands, and a key population's studies by year. "
-                f"Their bounds add an assumed {100 * evidence.SURVEY_ERROR:g} % and "
-                f"{100 * evidence.STUDY_ERROR:g} % to the sampling error."
-            )
 
 
 def _adult_prevalence(plhiv: list[Evidence], demography: Demography) -> list[tuple[float, float, float]]:
@@ -126,7 +80,3 @@ def _adult_prevalence(plhiv: list[Evidence], demography: Demography) -> list[tup
             )
         found.append((year, time, 0.75 * total / adults))
     return found
-
-
-def _listed(items: Sequence[str], word: str) -> str:
-    return f" {word} ".join(filter(None, [", ".join(items[:-1]), items[-1]]))

@@ -34,11 +34,10 @@ INFANT_RISK = Curve("infant_risk", range(2005, 2026, 5), anchor=1995)
 CURVES = (TRANSMISSION, DIAGNOSIS, ART_START, SUPPRESSION, MORTALITY, INFANT_RISK, DROPOUT)
 
 CLOSING = 1.0  # a year: how fast migration closes a gap to the known population
-FIRST_ART, FIRST_CIRCUMCISION = 1995, 2009
-# By age, all assumed. People join a key population when young, and from 50 they leave it within a few years.
+FIRST_TEST, FIRST_ART, FIRST_CIRCUMCISION = 1985, 1995, 2009
+# By age, all assumed. People join a key population when young.
 JOINING = (0, 1, 0.4, 0.1, 0)
-RETIRING = (0, 0, 0, 0, 0.3)
-KEY_AGES = (0, 0.34, 0.36, 0.27, 0.03)  # what those make of a key population's ages, in a young country
+KEY_AGES = (0, 0.34, 0.36, 0.27, 0.03)  # what turnover makes of a key population's ages, in a young country
 _DILUTION, _MEAN_JOINING = 0.035, 0.5  # there: a year, by growth and ageing; and of JOINING at 15 to 49
 _NOBODY = 1e-9
 
@@ -66,12 +65,14 @@ class Dynamics:
         infectious, people = self.infectious(x, p), self.population(x)
         by_sex = self.between_sexes(p, people, infectious) * self.heterosexual_risk(t, p)
         by_key = self.within_contacts(p, people, infectious) * self.key_risk(t, p)
-        force, new = p.susceptibility * (by_sex + by_key), stage[ACUTE]
+        spared, spared_by_key = self.spared(p)
+        force, new = by_sex + by_key, p.susceptibility * stage[ACUTE]
+        if_circumcised = spared * by_sex + spared_by_key * by_key
         infants = age.sum(group.sum(self.infants(t, x, p))) * self.newborn()
         infants *= p.fast_infants * stage[LATE] + (1 - p.fast_infants) * stage[EARLY]
         return {
             "infection": Flow("S", "U", force * x.S * new, infection=True),
-            "infection_circumcised": Flow("C", "U", force * self.spared(p) * x.C * new, infection=True),
+            "infection_circumcised": Flow("C", "U", if_circumcised * x.C * new, infection=True),
             "infection_at_birth": Flow(None, "U", infants, infection=True),
         }
 
@@ -108,8 +109,10 @@ class Dynamics:
         untreated = self.strata.stage.sum(p.infectious_by_stage * (x.U + x.D))
         return p.infectiousness * (untreated + p.infectious_on_art * x.T + p.infectious_suppressed * x.V)
 
-    def spared(self, p: Named) -> Any:
-        return 1 - p.circumcision_effect
+    def spared(self, p: Named) -> tuple[Any, Any]:
+        """A circumcised man's risk against another's: in sex with women, and in his group's own contacts."""
+        effect = p.circumcision_effect
+        return 1 - effect, 1 - effect * self.strata.by_contact("circumcision_protects")
 
     def infants(self, t: Any, x: Named, p: Named) -> Any:
         """Infants infected a year, by their mothers' group and age."""
@@ -119,9 +122,10 @@ class Dynamics:
 
     def passed_on(self, t: Any, x: Named, u: Named, p: Named) -> Any:
         """New infections a year, by the group and age of the person that they came from."""
-        exposed, people = p.susceptibility * (x.S + self.spared(p) * x.C), self.population(x)
-        each = self.between_sexes(p, people, exposed * self.heterosexual_risk(t, p))
-        each += self.within_contacts(p, people, exposed * self.key_risk(t, p))
+        by_sex, by_key = (p.susceptibility * (x.S + spared * x.C) for spared in self.spared(p))
+        people = self.population(x)
+        each = self.between_sexes(p, people, by_sex * self.heterosexual_risk(t, p))
+        each += self.within_contacts(p, people, by_key * self.key_risk(t, p))
         return each * self.infectious(x, p) + self.infants(t, x, p)
 
     # Natural history and care
@@ -148,6 +152,7 @@ class Dynamics:
 
         diagnosis = p.diagnosis * DIAGNOSIS.projected(t, p) * p.reach * by_person("diagnosis")
         diagnosis = capped(diagnosis * (1 + (p.late_diagnosis - 1) * late)) * (1 - stage[ACUTE])
+        diagnosis *= ramp(t, FIRST_TEST, 20)
         start = p.art_start * ART_START.projected(t, p) * by_person("art_start")
         start = capped(start * (1 + (p.late_art_start - 1) * late)) * ramp(t, FIRST_ART, 8) ** 2
         suppression = capped(p.suppression * SUPPRESSION.projected(t, p) * by_person("suppression"))
@@ -201,7 +206,9 @@ class Dynamics:
         joins = self.strata.returns_to.T * self.joining(p).ravel()  # over (from, to)
         total = joins.sum(axis=1)
         shares = self.strata.returns_to + joins / (total[:, None] + _NOBODY)
-        leaving = group[self.strata.names] * (1 / p.years_in_group + age(RETIRING))
+        leaving = (
+            group[self.strata.names] / p.years_in_group + self.strata.by_contact("retiring") * age["50+"]
+        )
         return leaving + group(total) * age(JOINING), group.to(shares)
 
     def joining(self, p: Named) -> Any:

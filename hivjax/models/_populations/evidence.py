@@ -1,7 +1,7 @@
 """From a country's data to series about the model's strata, each with 95 % bounds that a fit can weigh.
 
-Estimates are a publisher's yearly figures, surveys measure the general population by sex and age, and studies
-measure a key population. All errors that the data do not give are assumed here.
+Estimates are a publisher's yearly figures, and surveys measure the general population by sex and age. All
+errors that the data do not give are assumed.
 """
 
 from collections.abc import Iterator, Sequence
@@ -9,14 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
 
 from hivjax.core.calibration import LATEST, Series
-from hivjax.fitting.strata import Traits, who_in
 from hivjax.fitting.table import MARKS
 from hivjax.models._national_values import LATEST_ERRORS
 from hivjax.models._populations.demography import BANDS, Demography
-from hivjax.models._populations.groups import ADULTS, AGES, CHILDREN, SEXES, START, KeyPopulation, Strata
+from hivjax.models._populations.groups import ADULTS, AGES, CHILDREN, SEXES, START, Strata
 from hivjax.subgroups import ALL, Ages, ages_of
 
 FIRST_YEAR, FIRST_CASCADE = START + 6, 2003
@@ -24,15 +22,14 @@ CORRELATION = 0.8  # estimates come from a model, so their errors persist from y
 # Standard deviations, as shares of the value, for estimates with no bounds.
 ERRORS = {"new_infections": 0.15, "aids_deaths": 0.15, "plhiv": 0.1, "prevalence": 0.1}
 ERROR_OF_CASCADE, LEAST_ERROR, IN_CHILDREN = 0.05, 0.02, 2.0
-# Of logarithms: beside a survey's sampling error; between studies; of a size; of a prevalence with no data.
-SURVEY_ERROR, STUDY_ERROR, SIZE_ERROR, PRIOR_ERROR = 0.1, 0.3, 0.35, 0.6
-COVERAGE_ERROR = 12.0  # percentage points, for a key population on ART
+SURVEY_ERROR = 0.1  # of logarithms, beside the sampling error
+_MOST_SURVEYS = 8  # a file with more years of prevalence holds estimates
 USUAL_SAMPLE = 100  # of a study that gives neither its size nor bounds
 Z95 = 1.96
 
 
 class People(NamedTuple):
-    """A sex or both, and a band of ages. With a `group`, one key population."""
+    """A sex or both, and a band of ages. With a `group`, key populations, joined by +."""
 
     sex: str = ALL
     ages: str = ALL
@@ -43,13 +40,17 @@ class People(NamedTuple):
         return ages_of(self.ages)  # type: ignore
 
     @property
+    def keys(self) -> list[str]:
+        return self.group.split("+")
+
+    @property
     def cells(self) -> np.ndarray:
         """Over (sex, the model's bands)."""
         inside = [self.band.first <= People(ages=each).band.first < self.band.end for each in AGES]
         return np.outer([self.sex in (ALL, sex) for sex in SEXES], inside).ravel()
 
     def named(self, measure: str) -> str:
-        parts = [measure, *(each for each in (self.group, self.sex, self.ages) if each != ALL)]
+        parts = [measure, *(each for each in (*self.keys, self.sex, self.ages) if each != ALL)]
         return "_".join(parts).replace("-", "_").replace("+", "plus")
 
     def of(self, output: str, strata: Strata) -> str:
@@ -71,6 +72,7 @@ class Evidence(NamedTuple):
     people: People
     rows: Any
     kind: str  # "estimate", "survey", "study", "assumed" or "latest"
+    sd: float | None = None  # in place of bounds
 
     @property
     def name(self) -> str:
@@ -89,8 +91,8 @@ class Evidence(NamedTuple):
             self.people.of(output, strata),
             likelihood,
             of=of and self.people.of(of, strata),
-            sd=PRIOR_ERROR if self.kind == "assumed" else None,
-            correlation={"estimate": CORRELATION, "study": 0.5}.get(self.kind, 0.0),
+            sd=self.sd,
+            correlation={"estimate": CORRELATION, "study": 0.25}.get(self.kind, 0.0),
             period=period,
         )
 
@@ -108,6 +110,15 @@ class Evidence(NamedTuple):
         )
 
 
+def is_survey(rows: Any) -> Any:
+    """Marks them among the rows on the general population."""
+    is_prevalence = rows["measure"] == "prevalence"
+    years = rows[is_prevalence].groupby("source")["year"].nunique()
+    sources = years.index[years <= _MOST_SURVEYS].difference(rows.loc[rows["measure"] == "plhiv", "source"])
+    is_said = (rows["sample_size"] > 0) | rows["labels"].str.contains("survey")
+    return is_said | (is_prevalence & rows["source"].isin(sources))
+
+
 def impossible(rows: Any) -> Any:
     """Marks where fewer are said to know their status than are on ART."""
     keys = ["year", "sex", "age_group"]
@@ -116,7 +127,7 @@ def impossible(rows: Any) -> Any:
     return (rows["measure"] == "diagnosed_percent") & (rows["censoring"] == "") & (rows["value"] < beside)
 
 
-def estimates(rows: Any) -> Iterator[Evidence]:
+def estimates(rows: Any) -> list[Evidence]:
     rows = rows[(rows["value"] > 0) & (rows["year"] >= FIRST_YEAR)]
     present, found = set(rows["measure"]), []
     wanted = {"new_infections": BROAD, "aids_deaths": BROAD, "plhiv": BY_AGE + BROAD}
@@ -126,19 +137,21 @@ def estimates(rows: Any) -> Iterator[Evidence]:
     for measure, candidates in wanted.items():
         own = rows[rows["measure"] == measure]
         own = own if measure in ERRORS else own[own["year"] >= FIRST_CASCADE]
-        found += _each_once(measure, {each: _estimate(own, each) for each in candidates}, "estimate")
+        bounded = {each: _with_bounds(_estimate(own, each), measure, each) for each in candidates}
+        found += _each_once(measure, bounded, "estimate")
     for people in YOUNG:
         own = _of(rows[rows["measure"] == "prevalence"], people.sex, people.ages)
         if len(own) and not any(each.people == people for each in found):
-            found.append(Evidence("prevalence", people, own, "estimate"))
-    return map(_with_bounds, found)
+            found.append(Evidence("prevalence", people, _with_bounds(own, "prevalence", people), "estimate"))
+    return found
 
 
 def latest(rows: Any, found: Sequence[Evidence]) -> Iterator[Evidence]:
     """The whole country's last value of each measure that is fitted, for forecasts to set off from."""
+    recent = max(FIRST_CASCADE, *(each.rows["year"].max() - 1 for each in found))
     for measure in dict.fromkeys(each.measure for each in found if each.measure != "prevalence"):
         own = _of(rows[(rows["measure"] == measure) & (rows["value"] > 0)], ALL, ALL).sort_values("time")[-1:]
-        if len(own) and own["year"].iloc[0] >= FIRST_CASCADE:
+        if len(own) and own["year"].iloc[0] >= recent:
             yield Evidence(measure, People(), own[["year", "time", "value", "censoring"]], "latest")
 
 
@@ -165,33 +178,34 @@ def _each_once(measure: str, candidates: dict[People, Any], kind: str) -> list[E
     taken: dict[float, list[np.ndarray]] = {}
     found = []
     for people, rows in candidates.items():
-        is_new = []
+        # Adults are most of the whole, so the two together would count them twice.
+        is_new, cells = [], (People(ages="15+") if people == People() else people).cells
         for year in rows["year"]:
             known = taken.setdefault(year, [])
-            is_new.append(np.linalg.matrix_rank(np.array([*known, people.cells], float)) > len(known))
-            known += [people.cells] * int(is_new[-1])
+            is_new.append(np.linalg.matrix_rank(np.array([*known, cells], float)) > len(known))
+            known += [cells] * int(is_new[-1])
         if any(is_new):
             found.append(Evidence(measure, people, rows[is_new], kind))
     return found
 
 
-def _with_bounds(evidence: Evidence) -> Evidence:
-    rows = evidence.rows.reindex(columns=["year", "time", "value", "lower", "upper", *MARKS])
+def _with_bounds(rows: Any, measure: str, people: People) -> Any:
+    rows = rows.reindex(columns=["year", "time", "value", "lower", "upper", *MARKS])
     if rows[["lower", "upper"]].notna().any(axis=None) or rows["censoring"].isin(["<", ">"]).all():
-        return evidence
-    value, share = rows["value"], ERRORS.get(evidence.measure, ERROR_OF_CASCADE)
-    share *= IN_CHILDREN if evidence.people.ages == CHILDREN else 1
+        return rows
+    value, share = rows["value"], ERRORS.get(measure, ERROR_OF_CASCADE)
+    share *= IN_CHILDREN if people.ages == CHILDREN else 1
     sd = np.hypot(share * value, LEAST_ERROR * value.max())
-    if evidence.measure.endswith("_percent"):
-        return evidence._replace(rows=rows.assign(lower=value - Z95 * sd, upper=value + Z95 * sd))
-    return evidence._replace(rows=_log_bounds(rows, np.minimum(sd / value, 2)))
+    if measure.endswith("_percent"):
+        return rows.assign(lower=value - Z95 * sd, upper=value + Z95 * sd)
+    return log_bounds(rows, np.minimum(sd / value, 2))
 
 
-def _log_bounds(rows: Any, sd: Any) -> Any:
+def log_bounds(rows: Any, sd: Any) -> Any:
     return rows.assign(lower=rows["value"] * np.exp(-Z95 * sd), upper=rows["value"] * np.exp(Z95 * sd))
 
 
-def _variance(rows: Any) -> Any:
+def variance(rows: Any) -> Any:
     """Of percentages: from their bounds, or else binomial."""
     share = rows["value"].clip(0.1, 99.9)
     binomial = share * (100 - share) / rows["sample_size"].where(rows["sample_size"] > 0, USUAL_SAMPLE)
@@ -201,7 +215,7 @@ def _variance(rows: Any) -> Any:
 
 def surveys(rows: Any, demography: Demography) -> list[Evidence]:
     """Five-year bands are pooled by their populations, and the surveys of one year count equally."""
-    rows = _counted_once(rows[rows["year"] >= FIRST_YEAR]).assign(variance=_variance)
+    rows = counted_once(rows[rows["year"] >= FIRST_YEAR]).assign(variance=variance)
 
     def pooled(people: People) -> Any:
         found = []
@@ -218,69 +232,15 @@ def surveys(rows: Any, demography: Demography) -> list[Evidence]:
         by_year = table.groupby(["year", "time"])
         table = by_year.mean().assign(count=by_year.size()).reset_index().query("value > 0")
         sampling = np.sqrt(table["variance"] / table["count"]) / table["value"]
-        return _log_bounds(table, np.hypot(sampling, SURVEY_ERROR))
+        return log_bounds(table, np.hypot(sampling, SURVEY_ERROR))
 
     return _each_once("prevalence", {people: pooled(people) for people in SURVEYED}, "survey")
 
 
-def _counted_once(rows: Any) -> Any:
+def counted_once(rows: Any) -> Any:
     """Files repeat a survey, and date it differently. The file with the most years has the first word."""
     kept = [rows[:0]]
     for _, own in sorted(rows.groupby("source"), key=lambda item: -item[1]["year"].nunique()):
         years = pd.concat(kept)["year"].unique()
         kept.append(own[[not (np.abs(years - year) <= 1).any() for year in own["year"]]])
     return pd.concat(kept)
-
-
-def is_about(key: KeyPopulation, group: str) -> bool:
-    theirs, ours = Traits.of_label(group), Traits.of_label(key.name)
-    is_same = theirs.group is not None and theirs.group == ours.group and theirs.sex in (None, key.sex)
-    return (is_same and not ours.rest) or group.casefold() == key.name.casefold()
-
-
-def studies(rows: Any, key: KeyPopulation, last: Any) -> list[Evidence]:
-    """A key population's prevalence from anywhere; and its size and ART coverage, if they are national.
-
-    `last` is the last row of the estimates. What is dated after it is taken to be of that time.
-    """
-    rows = rows[rows["group"].isin([group for group in rows["group"].unique() if is_about(key, group)])]
-    rows = rows[(rows["censoring"] == "") & (rows["year"] >= FIRST_YEAR)]
-    rows = rows.assign(year=rows["year"].clip(upper=last.year), time=rows["time"].clip(upper=last.time))
-    national, people = rows[rows["labels"].map(who_in) == ""], People(group=key.name)
-
-    def newest(measure: str) -> Any:
-        """One value from each file, since a yearly series of sizes is one estimate."""
-        own = national[(national["measure"] == measure) & (national["value"] > 0)]
-        return own.sort_values("time").groupby("source").tail(1)
-
-    found = [Evidence("prevalence", people, _prevalence(rows[rows["measure"] == "prevalence"]), "study")]
-    if len(sizes := newest("population")):
-        sd = (np.log(sizes["upper"] / sizes["lower"]) / (2 * Z95)).fillna(SIZE_ERROR).mean()
-        row = sizes[-1:].assign(value=np.exp(np.log(sizes["value"]).mean()))
-        found.append(Evidence("population", people, _log_bounds(row, sd), "study"))
-    if len(covered := newest("on_art_percent")):
-        value, reach = covered["value"].mean(), Z95 * COVERAGE_ERROR
-        row = covered[-1:].assign(value=value, lower=value - reach, upper=value + reach)
-        found.append(Evidence("on_art_percent", people, row, "study"))
-    return [each for each in found if len(each.rows)]
-
-
-def _prevalence(rows: Any) -> Any:
-    """Each year's studies, sites and ages, pooled by their sample sizes."""
-    share = rows["value"].clip(0.1, 99.9)
-    size = rows["sample_size"].where(rows["sample_size"] > 0, share * (100 - share) / _variance(rows))
-    sums = rows.assign(size=size, positive=size * rows["value"] / 100)
-    sums = sums.groupby(["year", "time"])[["size", "positive"]].sum().reset_index()
-    positive = sums["positive"].clip(lower=0.5)
-    sampling = np.sqrt(np.maximum(1 / positive - 1 / sums["size"], 0))
-    return _log_bounds(sums.assign(value=100 * positive / sums["size"]), np.hypot(sampling, STUDY_ERROR))
-
-
-def assumed(key: KeyPopulation, adults: Sequence[tuple[float, float, float]]) -> Evidence:
-    """The prevalence that is expected of a group with no data, from `(year, time, prevalence)` at 15 to 49.
-
-    A prior on its risk alone would allow any prevalence from none to nearly all.
-    """
-    table, (a, b) = pd.DataFrame(adults, columns=["year", "time", "value"]), key.prevalence_odds
-    rows = table.assign(value=100 * expit(a + b * logit(table["value"].clip(1e-4, 0.5))))
-    return Evidence("prevalence", People(group=key.name), rows, "assumed")

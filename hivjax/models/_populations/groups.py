@@ -15,6 +15,7 @@ START, END = 1984, 2050  # five years before published series begin, for the sta
 SEXES = ("women", "men")
 CHILDREN, *ADULTS = AGES = ("0-14", "15-24", "25-34", "35-49", "50+")
 ACUTE, EARLY, MIDDLE, LATE = STAGES = ("acute", "early", "middle", "late")
+_TAKEN = ("all", *SEXES, "young_women")  # by data, groups and programmes
 CENSUSES = tuple(range(1980, END + 1, 5))
 
 PATEL = "Patel et al. 2014, doi:10.1097/QAD.0000000000000298"
@@ -27,12 +28,15 @@ class Contact(NamedTuple):
 
     meets: str
     risk: float
+    circumcision_protects: bool = False
+    retiring: float = 0.3  # a year, from the age of 50; assumed
 
 
 CONTACTS = {
     "sells sex": Contact("buys sex", 0.0008),
-    "buys sex": Contact("sells sex", 0.0004),
-    "sex between men": Contact("sex between men", (0.0011 + 0.0138) / 2),  # either role, equally often
+    "buys sex": Contact("sells sex", 0.0004, circumcision_protects=True),
+    # Either role, equally often.
+    "sex between men": Contact("sex between men", (0.0011 + 0.0138) / 2, retiring=0.0),
     "injects": Contact("injects", 0.0063),
 }
 
@@ -43,7 +47,7 @@ class KeyPopulation:
 
     Args:
         name: Its label on the axis `group`. Data are matched to it by that name, or by a usual one for it.
-        sex: "women" or "men": whom it is drawn from, and returns to.
+        sex: "women" or "men": whom it is drawn from, and returns to. For transgender women it is "men".
         contact: "sells sex", "buys sex", "sex between men" or "injects".
         share: Of the people of that sex who are aged 15 to 49. It is the median of a prior.
         years: The mean time in the group.
@@ -65,6 +69,11 @@ class KeyPopulation:
 
     def __post_init__(self) -> None:
         what = f"key population {self.name!r}"
+        is_word = isinstance(self.name, str) and self.name.isascii() and self.name.isidentifier()
+        if not is_word or self.name.casefold() in _TAKEN:
+            raise HivjaxError(
+                f"{what} needs another name: one word of letters, digits and _, but not {', '.join(_TAKEN)}"
+            )
         for field, choices in (("sex", SEXES), ("contact", CONTACTS)):
             if (given := getattr(self, field)) not in list(choices):
                 raise HivjaxError(f"{what} has {field} {given!r}; {suggest(given, choices)}")
@@ -72,6 +81,12 @@ class KeyPopulation:
         for field, (low, high) in limits.items():
             if not low <= (given := finite_number(getattr(self, field), f"the {field} of {what}")) <= high:
                 raise HivjaxError(f"{what} has {field} {given:g}; give a number from {low:g} to {high:g}")
+        if self.sex == "women" and self.contact == "sex between men":
+            raise HivjaxError(f"{what} has sex between men, so it is drawn from men; give sex='men'")
+        if np.shape(self.prevalence_odds) != (2,):
+            raise HivjaxError(f"{what} has prevalence_odds {self.prevalence_odds!r}; give two numbers")
+        odds = tuple(finite_number(each, f"the prevalence_odds of {what}") for each in self.prevalence_odds)
+        object.__setattr__(self, "prevalence_odds", odds)
 
 
 # Shares are the medians of 39 African countries, and the odds a regression over them on UNAIDS's prevalence
@@ -123,3 +138,7 @@ class Strata:
     def by_key(self, field: str, otherwise: float = 0.0) -> Any:
         """A key population's value, over the axis `group`."""
         return self.group([otherwise] * len(SEXES) + [getattr(each, field) for each in self.keys])
+
+    def by_contact(self, field: str) -> Any:
+        """The same for a value of its contact."""
+        return self.group([0] * len(SEXES) + [float(getattr(CONTACTS[k.contact], field)) for k in self.keys])

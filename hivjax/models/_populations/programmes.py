@@ -80,7 +80,7 @@ def programmes(strata: Strata) -> Programmes:
             description="condoms",
             group="all adults",
             targets=f"population[{adults}]",
-            unit_cost=_about(3.87, _GUYANA),
+            unit_cost=_about(3.87, f"general prevention in the {_GUYANA}"),
             coverage=_about(0.25),
             saturation=0.7,
             effects={"general_risk": {"ratio": CONDOMS}},
@@ -99,22 +99,24 @@ def programmes(strata: Strata) -> Programmes:
     }
     found |= _prep("young_women", "women 15-24", "women,15-24", saturation=0.3)
     for key in strata.keys:
-        found[f"services_{_word(key)}"] = _services(key, strata)
+        found[f"services_{key.name}"] = _services(key, strata)
         if key.contact in ("sells sex", "sex between men"):
-            found |= _prep(_word(key), key.name, key.name, saturation=0.5)
+            found |= _prep(key.name, key.name, key.name, saturation=0.5)
     return Programmes(found, overlaps={"susceptibility": "additive"})
 
 
-def _word(key: KeyPopulation) -> str:
-    return "".join(letter if letter.isalnum() else "_" for letter in key.name)
-
-
 def _services(key: KeyPopulation, strata: Strata) -> Programme:
-    """A safer act is safer for both sides, so the effect is on the risk of the group's partners too."""
+    """A safer act is safer for both, so partners gain too, in the share of their acts that are with it."""
     cost, effect = SERVICES[key.contact]
     meets = strata.meets[strata.group.index(key.name)]
     partners = [label for label, met in zip(strata.group.labels, meets, strict=True) if met]
-    sides = [key.name] if key.name in partners else [key.name, *partners]
+    others = [each for each in partners if each != key.name]
+    acts = {each: each.share * each.acts for each in strata.keys if each.contact == key.contact}
+    if len(acts) == 1 or not others:
+        risks = {"+".join([key.name, *others]): effect}
+    else:
+        share = acts[key] / (sum(acts.values()) or 1)
+        risks = {key.name: effect, "+".join(others): tuple(1 - share * (1 - ratio) for ratio in effect[:3])}
     return Programme(
         description=f"services for {key.name}",
         group=key.name,
@@ -123,7 +125,7 @@ def _services(key: KeyPopulation, strata: Strata) -> Programme:
         coverage=_about(0.4 if key.contact == "sells sex" else 0.15),
         saturation=0.8,
         effects={
-            f"risk_ratio[{'+'.join(sides)}]": {"ratio": effect},
+            **{f"risk_ratio[{cells}]": {"ratio": ratio} for cells, ratio in risks.items()},
             f"reach[{key.name}]": {"ratio": (2, 1.2, 3)},
         },
     )

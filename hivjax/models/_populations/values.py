@@ -10,15 +10,16 @@ import pandas as pd
 
 from hivjax.models._curves import Curve, projection_priors, projection_rows
 from hivjax.models._national_costs import GBD
-from hivjax.models._national_values import NO_POPULATION, SURVIVAL
+from hivjax.models._national_values import NO_POPULATION
 from hivjax.models._populations import equations
 from hivjax.models._populations.demography import stable
-from hivjax.models._populations.groups import ADULTS, CONTACTS, GOALS, PATEL, Strata
+from hivjax.models._populations.groups import ADULTS, GOALS, PATEL, Strata
 from hivjax.models._table import ASSUMED, Row
 
 BELLAN = "Bellan et al. 2015, doi:10.1371/journal.pmed.1001801, for the acute stage; the others assumed"
 NDUATI = "Nduati et al. 2000, doi:10.1001/jama.283.9.1167: 0.367 if breastfed, and 0.205 if not"
 GLAUBIUS = "Glaubius et al. 2021, doi:10.1002/jia2.25784: median survival 12.5 years at 15-24, down to 7.2"
+SURVIVAL = f"{GLAUBIUS}. Three equal stages with that median have a mean of 14"
 DATA = "the data; in the simulated country, assumed"
 
 # For each curve: the prior mean and standard deviation of each step, and the simulated country's steps.
@@ -31,14 +32,15 @@ STEPS: dict[Curve, list[tuple[float, float, float]]] = {
     equations.ART_START: [(0.4, 1.0, step) for step in (1.2, 1.2, 0.8, 0.5, 0.4, 0.4, 0.3, 0.1, 0)],
     equations.SUPPRESSION: [(0.2, 0.5, step) for step in (0.4, 0.3, 0.2)],
     equations.MORTALITY: [(0.0, 0.3, step) for step in (0, 0, -0.05, 0)],
-    equations.INFANT_RISK: [(-0.15, 0.4, step) for step in (-0.1, -0.3, -0.2, -0.1, 0)],
+    equations.INFANT_RISK: [(-0.15, 0.6, step) for step in (-0.1, -0.3, -0.2, -0.1, 0)],
 }
 # Log-normal priors: the median, and the standard deviation of the logarithm.
 LEVELS = {
     "transmission": (2.0, 0.7),
     "risk_to_women": (0.0008, 0.4),
     "start_odds": (1e-3, 2.5),
-    "survival": (12.5, 0.12),
+    "survival": (14.0, 0.12),
+    "art_mortality": (0.04, 0.6),
     "progression_by_age[0-14]": (1.5, 0.4),
     "fast_infants": (0.4, 0.2),
     "infant_risk": (0.367, 0.25),
@@ -56,7 +58,7 @@ LEVELS = {
     **{f"{who}_{step}": (0.7, 0.7) for who in ("men", "child") for step in ("diagnosis", "art_start")},
     **{f"{who}_suppression": (0.7, 0.5) for who in ("men", "child")},
 }
-RANGES = {"early_mortality": (0.0, 0.025), "art_mortality": (0.005, 0.07), "other_mortality": (0.0, 0.02)}
+RANGES = {"early_mortality": (0.0, 0.025), "other_mortality": (0.0, 0.02)}
 ACTS = {"women": (0, 80, 70, 45, 12), "men": (0, 35, 70, 60, 22)}
 SHARE_SD, RISK_SD, TREND_SD, REACH_SD, ACTS_SD = 0.5, 0.8, 0.2, 0.5, 0.4
 
@@ -75,7 +77,7 @@ def rates(strata: Strata) -> dict[str, Row]:
         "share": (strata.by_key("share"), "fraction", "of the women or men aged 15 to 49", sources),
         "risk_ratio": (group(1), "ratio", "risk of a key population's own contacts, in 2005", ASSUMED),
         "start_odds": (0.004, "ratio", "odds of HIV at ages 25 to 34, at the start", ASSUMED),
-        "survival": (12.5, "years", "mean time from infection at 15-24 to AIDS death, untreated", SURVIVAL),
+        "survival": (14.0, "years", "mean time from infection at 15-24 to AIDS death, untreated", SURVIVAL),
         "early_mortality": (0.005, "1/year", "AIDS death before the late stage", ASSUMED),
         "art_mortality": (0.03, "1/year", "AIDS death on ART, not suppressed", ASSUMED),
         "child_art_mortality": (1.0, "ratio", "AIDS death on ART in children, against adults", ASSUMED),
@@ -104,7 +106,6 @@ def constants(strata: Strata) -> dict[str, Row]:
     # Over (her age, his age). Men are about five years the older, as in the Goals inputs.
     affinity = [[0, 0, 0, 0, 0], [0, 1.9, 1.3, 0.4, 0.1], [0, 0.3, 1.3, 1.4, 0.6], [0, 0.1, 0.3, 1.7, 2.2]]
     affinity += [[0, 0, 0.1, 0.5, 5]]
-    key_risk = group([0, 0, *(CONTACTS[each.contact].risk for each in strata.keys)])
     sizes = pd.DataFrame({"time": [1984.0, 2024.0], "value": [NO_POPULATION / 2.4, NO_POPULATION]})
     people = stable(sizes).parameters(strata)
     years = "; ".join(f"{each.name}: {each.source}" for each in strata.keys) or ASSUMED
@@ -112,7 +113,7 @@ def constants(strata: Strata) -> dict[str, Row]:
         "risk_to_men": (0.0004, "1/act", "risk to a man of one act with a woman", PATEL),
         "age_affinity": (age.pairs(affinity), "ratio", "pairs by her age and his, against chance", ASSUMED),
         "key_acts": (strata.by_key("acts"), "1/year", "unprotected acts of a group's own contact", ASSUMED),
-        "key_risk": (key_risk, "1/act", "risk of one such act", PATEL),
+        "key_risk": (strata.by_contact("risk"), "1/act", "risk of one such act", PATEL),
         "risk_trend": (group(0), "log ratio", "change in a group's own risk in ten years", ASSUMED),
         "years_in_group": (strata.by_key("years", 1), "years", "mean time in a key population", years),
         "general_risk": (1, "ratio", "factor on the risk of unpaid heterosexual sex", "1 by definition"),
