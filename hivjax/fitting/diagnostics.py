@@ -108,15 +108,31 @@ def judge(figures: Mapping[str, Any]) -> list[Check]:
     return checks
 
 
+def _may_be_missed(rival: Expansion, best: Expansion, sampled: np.ndarray | None) -> bool:
+    """It is far off, and some chain did not spend time on both sides of the midpoint."""
+    unscale = np.linalg.inv(covariance_root(best))
+    if np.linalg.norm(gap := unscale @ (rival.point - best.point)) <= 6:
+        return False
+    if sampled is None:
+        return True
+    nearer = np.mean((sampled - best.point) @ unscale.T @ gap > gap @ gap / 2, axis=1)
+    return bool((np.minimum(nearer, 1 - nearer) < 0.02).any())
+
+
 def judge_best(
-    problem: Estimation, priors: Priors, peaks: list[Expansion], centre: Mapping[str, float], unfixed: Any
+    problem: Estimation,
+    priors: Priors,
+    peaks: list[Expansion],
+    centre: Mapping[str, float],
+    unfixed: Any,
+    sampled: np.ndarray | None,
 ) -> list[Check]:
+    """`sampled` are a sampler's points, over (chain, draw, coordinate)."""
     best, faults = peaks[0], []
     if predicted_gain(best) > 0.5:
         faults.append("The search for the best fit did not settle; try more starts, or narrower priors.")
-    unscale = np.linalg.inv(covariance_root(best))
     rivals = [peak for peak in peaks[1:] if peak.energy < best.energy + 3 and predicted_gain(peak) < 0.1]
-    if any(np.linalg.norm(unscale @ (peak.point - best.point)) > 6 for peak in rivals):
+    if any(_may_be_missed(peak, best, sampled) for peak in rivals):
         faults.append(
             "Quite different values fit almost as well, and the draws may miss them; narrow the priors."
         )

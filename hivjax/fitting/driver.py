@@ -180,7 +180,8 @@ def _gather(
         "step_error": float(np.quantile(errors, 0.95, method="higher")),
         "unsolved": float(np.mean(~exact.solved)),
     }
-    checks = diagnostics.judge(figures) + diagnostics.judge_best(problem, priors, peaks, centre, unfixed)
+    checks = diagnostics.judge(figures)
+    checks += diagnostics.judge_best(problem, priors, peaks, centre, unfixed, points if found else None)
     sources = dict.fromkeys(map(variable_of, problem.from_data), "the data, or as given") | {
         name: f"{_fitted(known[name], given)}; {model.sources.get(name, 'assumed')}"
         for name in dict.fromkeys(owners.values())

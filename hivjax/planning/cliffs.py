@@ -50,7 +50,7 @@ def _rates(system: System) -> Callable[..., jax.Array]:
 
 
 @functools.lru_cache(maxsize=64)
-def _read_by_jumps(system: System, *, singular: bool) -> frozenset[str]:
+def _read_by_jumps(system: System, *, singular: bool = True) -> frozenset[str]:
     """The names read by any operation that could jump as a control changes. Most models have none."""
     traced = jax.make_jaxpr(functools.partial(slopes, system, system.totals))(*system.example())
     traced = part(flatten(traced, branches=True, searches=True, derivatives=False))

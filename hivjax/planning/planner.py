@@ -17,7 +17,7 @@ from hivjax.planning.ensemble import Ensemble, measure
 from hivjax.planning.gradients import Evaluator, Request
 from hivjax.planning.grid import PolicyGrid
 from hivjax.planning.limits import COST, Limits, over_plan
-from hivjax.planning.search import MARGIN, TOLERANCE, Found, LocalSearch, Scaling, find_scaling
+from hivjax.planning.search import ACCURACY, MARGIN, TOLERANCE, Found, LocalSearch, Scaling, find_scaling
 from hivjax.planning.starts import Restarts
 
 _STEPS = (1, 2, 4, 8, 16, 64, 256)  # fixed steps between two stops, tried in turn
@@ -25,6 +25,7 @@ _STEP_ERROR = 1e-4  # the most that they may differ from the error-controlled so
 _ROUNDS = 12
 _MODEST = 0.02  # of the way from each floor to its ceiling
 _ENOUGH_DRAWS = 100
+_ENOUGH_ACCURACY = 1e-6  # for a costly plan over draws, whose sampling error is far larger
 _MOST_STARTED_TWICE = 150  # entries of a policy; SLSQP's work grows with their cube
 
 
@@ -148,9 +149,8 @@ class Planner:
         members, apart = ensemble.draws.values(), self.limits.apart()
         values = self._ask(Request(policy, members))
         excess = self.limits.exact(values)[1:]
-        if (
-            self.grid.accounts
-        ):  # money that is left only on these draws, by chance, would bias every shift upwards
+        # Money that is left only on these draws, by chance, would bias every shift upwards.
+        if self.grid.accounts:
             excess = np.maximum(excess, self.own.excess(self.limits, policy))
         allowed = apart.by_measure(values) + np.maximum(0, -excess)[self.limits.owner, None]
 
@@ -260,7 +260,9 @@ class Planner:
 
     def _search(self, limits: Limits, ensemble: Ensemble, ask: Ask) -> LocalSearch:
         members = ensemble.draws.values()
-        return LocalSearch(self.grid, limits, members, self.cliffs.of(members), ask, self.max_iterations)
+        accuracy = _ENOUGH_ACCURACY if self.is_costly and len(self.own) > 1 else ACCURACY
+        cliffs = self.cliffs.of(members)
+        return LocalSearch(self.grid, limits, members, cliffs, ask, self.max_iterations, accuracy)
 
     def _ask(self, request: Request) -> np.ndarray:
         return self.evaluate([request])[0]

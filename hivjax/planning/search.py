@@ -14,7 +14,7 @@ from hivjax.planning.limits import Limits
 
 TOLERANCE = 1e-8  # an excess this small counts as none
 MARGIN = 3e-6  # kept from each limit where there is room, to cover the error of simulating again
-_ACCURACY = 1e-9
+ACCURACY = 1e-9  # in the scaled goal
 _SHORTEST_STRIDE = 0.01
 _INSIDE = 1e-8  # how far from a bound to take a slope that is infinite on it, as a square root's is
 _UNSOLVABLE = 1e12  # stands for a value that is not finite, so that the line search steps back
@@ -51,10 +51,11 @@ class LocalSearch:
         cliffs: list[np.ndarray],
         ask: Ask,
         max_iterations: int,
+        accuracy: float = ACCURACY,
     ) -> None:
         self.grid, self.limits, self.members, self.ask = grid, limits, members, ask
         self.cliffs, self.max_iterations, self.iterations = cliffs, max_iterations, 0
-        self.shift = np.zeros(len(limits.items))
+        self.shift, self.accuracy = np.zeros(len(limits.items)), accuracy
         self._at, self._gradients = None, None
 
     def values(self, policy: np.ndarray) -> np.ndarray:
@@ -102,7 +103,7 @@ class LocalSearch:
                 stride /= 4
                 continue
             prices = multipliers * scaling.goal * is_within
-            if gain > -10 * _ACCURACY and is_within:
+            if gain > -10 * self.accuracy and is_within:
                 best = policy
             held_back = stride < 1 and np.abs(best - origin).max() > 0.99 * stride
             converged = (mode == 0 and best is policy and not held_back) or (abs(gain) < 1e-7 and not spent)
@@ -209,6 +210,9 @@ class LocalSearch:
             return start, np.zeros(rows.sum()), 0
         worst = [max(self.excess(start)[eased].max(), -MARGIN)] * extra if extra else []
         ends: Any = np.append(least * stretch, [-MARGIN] * extra), np.append(most * stretch, [np.inf] * extra)
+        ftol, most_iterations = (
+            (ACCURACY, 200) if extra else (self.accuracy, self.max_iterations - self.iterations)
+        )
         result: Any = minimize(
             goal,
             np.append(start * stretch, worst),
@@ -217,7 +221,7 @@ class LocalSearch:
             callback=stop_if_lost,
             bounds=Bounds(*ends),
             constraints={"type": "ineq", "fun": spare, "jac": spare_slopes},
-            options={"ftol": _ACCURACY, "maxiter": 200 if extra else self.max_iterations - self.iterations},
+            options={"ftol": ftol, "maxiter": most_iterations},
         )
         self.iterations += 0 if extra else result.nit
         return self.grid.within_pace(policy(result.x)), result.multipliers[: rows.sum()], result.status
@@ -241,7 +245,7 @@ class LocalSearch:
             options={"ftol": 1e-13, "gtol": 1e-8, "maxcor": 30, "maxiter": self.max_iterations},
         )
         step = np.clip(result.x - result.jac, least * scaling.policy, most * scaling.policy) - result.x
-        converged = result.status == 0 or (result.status != 1 and step @ step < _ACCURACY)
+        converged = result.status == 0 or (result.status != 1 and step @ step < self.accuracy)
         return Found(np.clip(result.x / scaling.policy, least, most), np.zeros(0), result.nit, converged)
 
 

@@ -4,7 +4,7 @@ import csv
 import json
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TextIO
 
 from hivjax.errors import HivjaxError
 from hivjax.files import as_text, from_text
@@ -101,7 +101,7 @@ def read_csv(path: Path, **options: Any) -> "pd.DataFrame":
     return pd.read_csv(path, **options)
 
 
-def write_table(table: "pd.DataFrame", path: Path) -> list[str]:
+def write_table(table: "pd.DataFrame", path: Path | TextIO) -> list[str]:
     """The one CSV writer: numbers keep every digit, and text stays text. Returns the columns of text."""
     table = table.rename(columns=str)
     text = [name for name in table if table[name].dtype.kind not in "biuf"]

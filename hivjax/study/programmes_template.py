@@ -1,16 +1,17 @@
 """Writing a spreadsheet of programmes for people to fill in."""
 
-import csv
 import io
 from collections.abc import Iterator
 from pathlib import Path
 
+import pandas as pd
 from openpyxl import Workbook
 
 from hivjax.core.estimates import Estimate
 from hivjax.core.model import Model
 from hivjax.core.programmes import KINDS, LISTS, Programme, Programmes
-from hivjax.files import as_text, write_whole
+from hivjax.files import write_whole
+from hivjax.report.saved import write_table
 from hivjax.report.workbook import add_row, add_sheet
 from hivjax.study.programmes_layout import ASSUMED, FORMAT, ITEMS, REMARK, SETTINGS, Line, spoken
 
@@ -79,8 +80,7 @@ def _example(model: Model) -> Programme:
 
 
 def _csv(lines: list[Line]) -> bytes:
-    text = io.StringIO()
-    csv.writer(text).writerows([Line._fields, *(map(as_text, line) for line in lines)])
+    write_table(pd.DataFrame(lines, dtype=object), text := io.StringIO())
     return text.getvalue().encode("utf-8-sig")  # without the mark, Excel garbles accents
 
 

@@ -32,6 +32,7 @@ def findings(folder):
     return " ".join(json.loads((folder / "result.json").read_text("utf-8"))["findings"])
 
 
+@pytest.mark.slow
 def test_the_analysis_of_a_published_model(tmp_path):
     out = tmp_path / "out"
     options = ["--of", "r0", "--samples", 64, "--draws", 40, "--sweep", "gamma=0.1882:0.20702:2"]

@@ -29,6 +29,7 @@ def national():
     return scenarios(hj.models.national)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rate", [0, 0.03, 0.08])
 def test_nationals_own_dalys_are_those_of_its_weights(national, rate):
     common = {"effect": "dalys", "effect_discount": rate, "discount": 0.01, "start": 2025}
@@ -69,6 +70,7 @@ def test_drawn_years_lost_are_discounted_in_each_draw(unit):
     assert care == pytest.approx(7 * years, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_years_lost_that_cannot_be_discounted_are_not_passed_over(national):
     with pytest.warns(HivjaxWarning, match="no total `years_of_life_lost`"):
         evaluate(national["none"][["dalys", "status"]], effect="dalys", discount=0.03)

@@ -7,18 +7,14 @@ from .by_hivjax import build
 
 # Chosen for their features, and so that checks of one model share its compiled programs.
 QUICK = {
-    2: (
-        "paths",
-        "r0",
-        "stability",
-        "axes_paths",
-    ),  # a guard; a short pulse at a date typed in; shares of 3e7 people
+    2: ("paths", "r0", "stability"),  # a guard; a short pulse at a date typed in; shares of 3e7 people
     8: ("paths", "ensemble", "kernels"),  # 100 people; importation; slides along a threshold
     12: ("paths", "ensemble", "invariance"),  # two pulses whose dates differ by draw; weeks
     16: ("forward",),  # crosses two thresholds
 }
 SLOW = {
     0: ("paths",),  # two thresholds and a quota at once
+    2: ("axes_paths",),
     3: ("paths",),  # twelve states; importation; a quota
     4: ("paths", "optimum", "axes_paths", "axes_r0"),  # two strains; importation; a Gaussian pulse
     5: ("paths", "r0", "r0_invariance", "stability"),  # co-infection; days
