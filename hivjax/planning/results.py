@@ -79,7 +79,7 @@ class Plan:
         text = f"Plan for model {self.model.name!r}: {self.status}\n{shown.to_string(index=False)}"
         if self.allocation.empty:
             return text
-        shown = self.allocation[["programme", "group", "today", "plan", "agreement"]].dropna(axis=1)
+        shown: Any = self.allocation[["programme", "group", "today", "plan", "agreement"]].dropna(axis=1)
         formats: Any = dict.fromkeys(["today", "plan"], "{:,.0f}".format) | {"agreement": "{:.0%}".format}
         return f"{text}\n\n{shown.to_string(index=False, formatters=formats)}"
 

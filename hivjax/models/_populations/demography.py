@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from hivjax.errors import HivjaxError
 from hivjax.models._populations.groups import AGES, CENSUSES, SEXES, Strata
@@ -54,7 +53,7 @@ def read_demography(rows: Any) -> Demography | None:
     return None if everyone.empty else stable(everyone)
 
 
-def stable(sizes: pd.DataFrame) -> Demography:
+def stable(sizes: Any) -> Demography:
     """Lotka's stable population, for the growth in the 20 years to each census and an assumed survival."""
     if not (sizes["value"] >= 1e4).all():
         raise HivjaxError(

@@ -54,7 +54,7 @@ class People(NamedTuple):
         return "_".join(parts).replace("-", "_").replace("+", "plus")
 
     def of(self, output: str, strata: Strata) -> str:
-        groups = [self.group] if self.group != ALL else strata.of_sex.get(self.sex, strata.group.labels)
+        groups = [self.group] if self.group != ALL else strata.of_sex.get(self.sex) or strata.group.labels
         return f"{output}[{'+'.join(groups)},{'0+' if self.ages == ALL else self.ages}]"
 
 
@@ -229,7 +229,7 @@ def surveys(rows: Any, demography: Demography) -> list[Evidence]:
                 weights = weights / weights.sum()
                 found.append((year, time, weights @ parts["value"], weights**2 @ parts["variance"]))
         table = pd.DataFrame(found, columns=["year", "time", "value", "variance"], dtype=float)
-        by_year = table.groupby(["year", "time"])
+        by_year: Any = table.groupby(["year", "time"])
         table = by_year.mean().assign(count=by_year.size()).reset_index().query("value > 0")
         sampling = np.sqrt(table["variance"] / table["count"]) / table["value"]
         return log_bounds(table, np.hypot(sampling, SURVEY_ERROR))

@@ -132,5 +132,5 @@ def assumed(key: KeyPopulation, adults: Sequence[tuple[float, float, float]]) ->
     """
     table, (a, b) = pd.DataFrame(adults, columns=["year", "time", "value"]), key.prevalence_odds
     rows = table.assign(value=100 * expit(a + b * logit(table["value"].clip(1e-4, 0.5))))
-    sd = PRIOR_ERROR_IF_LOW if table["value"].max() < LOW_PREVALENCE else PRIOR_ERROR
+    sd = PRIOR_ERROR_IF_LOW if max(share for _, _, share in adults) < LOW_PREVALENCE else PRIOR_ERROR
     return Evidence("prevalence", People(group=key.name), rows, "assumed", sd)
