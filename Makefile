@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST = $(BIN)/pytest -q -n 2 --dist loadfile --durations=10
 
-.PHONY: demo test test-slow test-core lint notebooks papers benchmarks
+.PHONY: demo test test-slow test-exhaustive test-core lint notebooks papers benchmarks
 
 demo: $(VENV)/has-base
 	$(BIN)/hivjax run media_treatment --draws 1000 --out results/demo-$$(date +%Y%m%d-%H%M%S)
@@ -12,7 +12,10 @@ test: $(VENV)/has-test
 	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/has-test
-	$(PYTEST) -m slow
+	$(PYTEST) -m "slow and not exhaustive"
+
+test-exhaustive: $(VENV)/has-test
+	$(PYTEST) -m exhaustive
 
 # What a second version of Python and JAX must pass.
 test-core: $(VENV)/has-test

@@ -96,19 +96,42 @@ def fit(
     given, generator = problem.priors(free, priors), np.random.default_rng(seed)
     points = laplace.starting_points(len(given), starts, generator)
     problem, posterior, peaks = _find_best(problem, read_priors(problem.model, given), points, hardware)
-    best = peaks[0]
     if method == "laplace":
-        found = {"point": laplace.draw(posterior, best, draws, generator)[None]}
+        result = _approximate(problem, posterior, given, peaks, draws, generator, hardware)
     else:
         from hivjax.fitting import nuts
 
+        best = peaks[0]
         first = laplace.chain_starts(posterior, best, chains, generator)
         options = {"warmup": warmup, "draws": draws, "acceptance": acceptance, "seed": seed}
         found = nuts.sample(posterior, best, first, hardware=hardware, progress=progress, **options)
-    result = _gather(problem, posterior, given, peaks, found, hardware)
+        result = _gather(problem, posterior, given, peaks, found, hardware)
     for sentence in result.problems:
         warn(sentence, PoorFitWarning)
     return result
+
+
+def _approximate(
+    problem: Estimation,
+    posterior: Posterior,
+    given: Mapping[str, Any],
+    peaks: list[Expansion],
+    draws: int,
+    generator: np.random.Generator,
+    hardware: Hardware,
+) -> Fit:
+    """By Laplace. Its draws are cheap, so it tries again if some outrun the steps that suit the best fit."""
+
+    def attempt(problem: Estimation, posterior: Posterior, peaks: list[Expansion]) -> Fit:
+        found = {"point": laplace.draw(posterior, peaks[0], draws, generator)[None]}
+        return _gather(problem, posterior, given, peaks, found, hardware)
+
+    result, steps = attempt(problem, posterior, peaks), 2 * problem.likelihood.steps
+    is_coarse = diagnostics.MAX_STEP_ERROR < result.diagnostics["step_error"] < np.inf
+    if not is_coarse or steps * (len(problem.likelihood.stops) - 1) > MAX_STEPS:
+        return result
+    points = np.array([peak.point for peak in peaks])
+    return attempt(*_find_best(problem.with_steps(steps), posterior.priors, points, hardware))
 
 
 def _find_best(

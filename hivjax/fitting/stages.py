@@ -43,7 +43,8 @@ def solve(
     if system.switches.thresholds or for_solvers(system) is not system:
         drive = Drive(jnp.broadcast_to(controls[None, :, None], (1, len(controls), values.shape[1])))
         return integrate(system, values, stops, drive, keep=keep, stepping=Stepping(steps)).series
-    tile, u, run = Tile(system, values), system.controls.split(controls), Runner()
+    tile, run = Tile(system, values), Runner()
+    u = [each[..., None] if each.ndim else each for each in system.controls.split(controls)]  # members last
     totals = tuple(name for name in system.totals if name in keep)
     (prepare, finish, timed), (times, lengths) = _split(system, totals), _timetable(tile, stops, steps)
 

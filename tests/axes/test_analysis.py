@@ -246,6 +246,7 @@ def next_generation_by_numpy(model, mixing):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_forty_ages(by_age):
     model = by_age(40)
     mixing = model.parameters["mixing"].values

@@ -150,6 +150,7 @@ def test_optimize_matches_scalars(groups, scalars, method):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive
 def test_both_methods_agree_on_a_control_for_each_of_forty_ages(by_age):
     table = hj.compare(by_age(40), "prep").table.iloc[0]
     assert table["status_sweep"] == table["status_gradient"] == "ok"

@@ -63,6 +63,7 @@ def test_adams_has_two_stable_infected_states(state):
     assert {name: last[name].item() for name in state} == approx(state, rel=1e-4, abs=0.5)
 
 
+@pytest.mark.exhaustive
 def test_adams_from_its_starting_controls():
     """Its break in treatment must move by months, which no refinement of a fixed grid brings about."""
     result = problems.ADAMS.solve()

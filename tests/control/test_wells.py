@@ -64,6 +64,7 @@ def test_an_effect_with_no_slope_at_zero_is_found(method):
 
 
 @slow
+@pytest.mark.exhaustive
 def test_each_draw_finds_its_own_best_well():
     shapes, rates = [*range(len(SHAPES)), 0, 0], [*[50] * len(SHAPES), 5, 80]
     result = hj.optimize(ANY_SHAPE, "u", {"shape": shapes, "rate": rates}).sel(strategy="u")
@@ -83,6 +84,7 @@ def test_a_missed_well_or_a_blurred_jump_is_not_ok(options):
 
 
 @slow
+@pytest.mark.exhaustive
 def test_two_controls_that_work_only_together():
     controls = {"a": hj.Control(0, 1), "b": hj.Control(0, 1)}
     model = drain(lambda u, p: (jnp.where(u.a * u.b > 0.4, 1.0, 0.0), 100 * u.a + 130 * u.b), controls)

@@ -36,12 +36,15 @@ BOUNDED = {
 }
 
 
+EXHAUSTIVE = pytest.mark.slow, pytest.mark.exhaustive
+
+
 def cases(table, *marks):
     return [pytest.param(seed, check, marks=marks) for seed, names in table.items() for check in names]
 
 
 @pytest.mark.parametrize(
-    ("seed", "check"), cases(QUICK) + cases(SLOW, pytest.mark.slow) + cases(BOUNDED, pytest.mark.slow)
+    ("seed", "check"), cases(QUICK) + cases(SLOW, *EXHAUSTIVE) + cases(BOUNDED, *EXHAUSTIVE)
 )
 def test_random_model(seed, check):
     verdict = checks.judge(check, seed)

@@ -14,7 +14,7 @@ from ..random_models.generator import generate
 
 
 def seeds(quick, slow):
-    return [*quick, *(pytest.param(each, marks=pytest.mark.slow) for each in slow)]
+    return [*quick, *(pytest.param(each, marks=[pytest.mark.slow, pytest.mark.exhaustive]) for each in slow)]
 
 
 def value(formula, known):
