@@ -7,13 +7,14 @@ The first two are applied on `import hivjax`, through the environment, so that J
 | 64-bit floats | states span eight orders of magnitude | `JAX_ENABLE_X64` |
 | no limits on a CPU kernel's size | twice the speed, or more | `xla_backend_extra_options` in `XLA_FLAGS` |
 | synchronous CPU calls | our threads do the work, not XLA's | `JAX_CPU_ENABLE_ASYNC_DISPATCH` |
-| a private compile cache | a second run skips compiling | `JAX_COMPILATION_CACHE_DIR`, `HIVJAX_CACHE` |
+| a private cache | a second run skips tracing and compiling | `HIVJAX_CACHE`, `JAX_COMPILATION_CACHE_DIR` |
 | a damaged entry of the compile cache is dropped | JAX would never replace it | |
 """
 
 import contextlib
 import functools
 import os
+import re
 import sys
 from pathlib import Path
 from typing import Any
@@ -61,6 +62,20 @@ def xla_flags() -> str:
             f"XLA_FLAGS is {given!r}, which is no file that can be read ({error.strerror}); "
             "give flags that start with --, or a file of them"
         ) from None
+
+
+@functools.cache
+def vector_bytes() -> int:
+    """The width of the vectors that XLA will use. Too small a figure costs little, and too large a lot."""
+    import numpy as np
+
+    simd: Any = np.show_config("dicts").get("SIMD Extensions", {})  # type: ignore
+    found = " ".join([*simd.get("baseline", ()), *simd.get("found", ())])
+    limit = re.search(r"xla_cpu_max_isa=\W?(\w+)", xla_flags())
+    return min(
+        64 if re.search("AVX512|AMX|X86_V4", names) else 32 if re.search("AVX|X86_V3", names) else 16
+        for names in (found, limit[1].upper() if limit else found)
+    )
 
 
 def kernels_wanted() -> bool:

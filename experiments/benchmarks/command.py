@@ -1,30 +1,45 @@
-"""The main job as a whole process: cold, again with its compile cache, and `--help`."""
+"""The wait for a first answer, as whole processes, beside the first release."""
 
 import os
-import resource
+import re
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 from timing import row, seconds
 
+ROOT, RELEASE, REPEATS = Path(__file__).parents[2], "a27690d", 2
+JOB = "-m", "hivjax", "run", "media_treatment", "--draws", "1000", "--overwrite"
+AIMS = {"the main job, cold": 0.6, "the main job, again": 0.5, "the README's model to its optimum": 0.6}
 
-def measure() -> list[dict]:
+
+def first_optimum() -> str:
+    example = re.search(r"```python\n(.*?)print", (ROOT / "README.md").read_text(), re.DOTALL)
+    return example[1] + "hj.optimize(model)"
+
+
+def waits(source: Path) -> list[float]:
     with tempfile.TemporaryDirectory() as folder:
 
-        def hivjax(*arguments: str) -> None:
-            environment = os.environ | {"HIVJAX_CACHE": f"{folder}/cache"}
-            command = [sys.executable, "-m", "hivjax", *arguments]
-            subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
+        def wait(cache: str, *arguments: str) -> float:
+            environment = os.environ | {"HIVJAX_CACHE": f"{folder}/{cache}", "PYTHONPATH": str(source)}
+            options = {"cwd": folder, "env": environment, "check": True, "capture_output": True}
+            return seconds(lambda: subprocess.run([sys.executable, *arguments], **options))
 
-        job = "run", "media_treatment", "--draws", "1000", "--out"
-        cold = seconds(lambda: hivjax(*job, "first"))
-        peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * (
-            1 if sys.platform == "darwin" else 1024
+        wait("none", "-m", "compileall", "-q", str(source / "hivjax"))
+        return [wait("job", *JOB), wait("job", *JOB), wait("new", "-c", first_optimum())]
+
+
+def measure() -> list[dict]:
+    with tempfile.TemporaryDirectory() as release:
+        archive = subprocess.run(
+            ["git", "archive", RELEASE, "hivjax"], cwd=ROOT, check=True, capture_output=True
         )
-        return [
-            row("the main job, cold", cold, "s", "about 30"),
-            row("its peak memory", peak / 2**30, "GiB", "< 2"),
-            row("the main job, a second time", seconds(lambda: hivjax(*job, "second")), "s", "about 10"),
-            row("hivjax --help", seconds(lambda: hivjax("--help"), 5), "s", "about 0.3"),
-        ]
+        subprocess.run(["tar", "-x", "-C", release], input=archive.stdout, check=True)
+        turns = [[waits(ROOT), waits(Path(release))] for _ in range(REPEATS)]
+    ours, theirs = ([min(each) for each in zip(*side, strict=True)] for side in zip(*turns, strict=True))
+    return [
+        row(work, f"{now:.1f} s against {then:.1f} s: {now / then:.2f}", "", f"at most {aim}")
+        for (work, aim), now, then in zip(AIMS.items(), ours, theirs, strict=True)
+    ]

@@ -7,7 +7,6 @@ picks one result. LLVM makes the lanes one vector, and lifts the arithmetic out 
 
 import functools
 import math
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
@@ -274,19 +273,7 @@ def _loops(n_slots: int) -> list[int]:
 
 
 def _lanes(width: int, dtype: np.dtype) -> int:
-    return math.gcd(width, vector_bytes() // dtype.itemsize)
-
-
-@functools.cache
-def vector_bytes() -> int:
-    """The width of the vectors that XLA will use. Too small a figure costs little, and too large a lot."""
-    simd: Any = np.show_config("dicts").get("SIMD Extensions", {})  # type: ignore
-    found = " ".join([*simd.get("baseline", ()), *simd.get("found", ())])
-    limit = re.search(r"xla_cpu_max_isa=\W?(\w+)", settings.xla_flags())
-    return min(
-        64 if re.search("AVX512|AMX|X86_V4", names) else 32 if re.search("AVX|X86_V3", names) else 16
-        for names in (found, limit[1].upper() if limit else found)
-    )
+    return math.gcd(width, settings.vector_bytes() // dtype.itemsize)
 
 
 def _lower_map(context: Any, *operands: Any, body: Callable[..., Any], dtype: np.dtype) -> Any:

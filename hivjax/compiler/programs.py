@@ -3,19 +3,21 @@
 import functools
 import threading
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import numpy as np
 
 from hivjax import settings
 from hivjax.compiler.runner import Runner
+from hivjax.compiler.traces import remembered
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 _USUAL_OPERANDS = 90  # from JAX 0.12, XLA fuses nothing that reads many more arrays than this
 _TRIAL_WIDTH = 32
+_UNOPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 
 
 def tuned_jit(
@@ -33,7 +35,7 @@ def tuned_jit(
 
 def hasty_jit(function: Callable[..., Any]) -> Any:
     """For a trial that runs less long than it would take to optimise."""
-    return jax.jit(function, compiler_options={"xla_backend_optimization_level": 0})
+    return jax.jit(function, compiler_options=_UNOPTIMISED)
 
 
 def cached_program(make: Callable[P, T]) -> Callable[P, T]:
@@ -50,6 +52,29 @@ def cached_program(make: Callable[P, T]) -> Callable[P, T]:
             return cached(settings.kernels_wanted(), *arguments, **named)
 
     return look_up
+
+
+class Recipe(NamedTuple):
+    """The arguments of `tuned_jit`."""
+
+    function: Callable[..., Any]
+    on_cpu: bool
+    large: bool = False
+    in_parts: bool = False
+
+
+def stored_program(make: Callable[P, Recipe]) -> Callable[P, Any]:
+    """A `cached_program` that takes so long to trace that on a CPU its traces are also kept on disk."""
+
+    @cached_program
+    @functools.wraps(make)
+    def program(*arguments: P.args, **named: P.kwargs) -> Any:
+        function, on_cpu, large, in_parts = make(*arguments, **named)
+        made_from = make.__module__, make.__qualname__, arguments, tuple(sorted(named.items()))
+        traced = remembered(function, made_from) if on_cpu else function
+        return tuned_jit(traced, on_cpu=on_cpu, large=large, in_parts=in_parts)
+
+    return program
 
 
 @cached_program
@@ -92,7 +117,7 @@ def _kernels() -> Runner:
     return Fused()
 
 
-@functools.cache
+@cached_program
 def _kernel_fault() -> str | None:
     """Kernels rest on parts of JAX and XLA that may go, so a small one is tried before any is trusted."""
 
@@ -109,9 +134,10 @@ def _kernel_fault() -> str | None:
     return None if np.array_equal(found, sample(*rows)) else f"JAX {jax.__version__} compiles them wrongly"
 
 
-@functools.cache
+@cached_program
 def _fuses_many_operands() -> bool:
     """`settings` lifts XLA's limit, but not if JAX had already started or the user has set such options."""
     rows = [jax.ShapeDtypeStruct((_TRIAL_WIDTH,), np.float32)] * (2 * _USUAL_OPERANDS)
-    program = tuned_jit(lambda rows: _kernels()(lambda rows: [sum(rows)], rows), on_cpu=True)
-    return program.lower(rows).compile().as_text().count(" fusion(") < _USUAL_OPERANDS
+    options = cpu_options() | _UNOPTIMISED  # fusions are settled before LLVM's turn
+    program = jax.jit(lambda rows: _kernels()(lambda rows: [sum(rows)], rows), compiler_options=options)
+    return str(program.lower(rows).compile().as_text()).count(" fusion(") < _USUAL_OPERANDS

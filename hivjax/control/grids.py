@@ -34,14 +34,11 @@ def settle(job: Optimization, intervals: int | None, progress: bool | None) -> O
     draws, varied, refinements = job.draws, bool(job.draws.columns), 0 if intervals else _MOST_REFINEMENTS
     if not (varied or refinements):
         return job
-    with track("Compiling, and choosing the grid", 1 + varied, progress) as advance:
+    with track("Choosing the control grid", 1 + varied, progress) as advance:
         start = job.start
-        central = _rehearse(
-            replace(job, draws=read_draws(job.model, None), start=start and start.for_draws(slice(1))),
-            refinements,
-            advance,
-            check=not varied,
-        )
+        own = replace(job, draws=read_draws(job.model, None), start=start and start.for_draws(slice(1)))
+        with job.hardware.meanwhile(replace(job, draws=draws[:1]).compile_check):
+            central = _rehearse(own, refinements, advance, check=not varied)
         if not varied and len(job.draws) == 1:
             return replace(_with_searches(central), draws=draws)
         job = replace(central.job, guess=central.as_guess(), start=None)

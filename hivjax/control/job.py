@@ -90,6 +90,13 @@ class Optimization(Specification):
         result = kept.added_to(result) if kept else result
         return result.assign_attrs(notes) if notes else result
 
+    def compile_check(self) -> None:
+        middles = bounds(self.model, self.strategies).mean(axis=0).repeat(len(self.draws), axis=-1)
+        controls = np.broadcast_to(middles, (len(self.nodes), *middles.shape))
+        self._simulation(
+            Searches(self, {"controls": controls, "residual": np.zeros(len(middles.T))})
+        ).compile()
+
     def search(self, advance: Advance) -> Searches[Self]:
         if self.searched is None:
             return Searches.afresh(self, advance)

@@ -7,7 +7,7 @@ from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
-from hivjax.compiler.programs import cached_program, tuned_jit
+from hivjax.compiler.programs import Recipe, stored_program
 from hivjax.control import driver, multipliers, needles, riccati, starts
 from hivjax.control.constraints import Bounded, Checkpoints, with_middles
 from hivjax.control.coupling import coupling
@@ -33,7 +33,7 @@ FEW = 8  # members, whose Newton steps are worth a narrow program of their own i
 _NARROW_ROOM = 769  # nodes; the grids of such members soon outgrow a smaller program
 
 
-@cached_program
+@stored_program
 def program(
     system: System,
     method: driver.Method,
@@ -43,7 +43,7 @@ def program(
     costates: bool,
     wide: bool,
     on_cpu: bool,
-) -> Any:
+) -> Recipe:
     """The compiled search, a function of `((values, bounds, start), (grid, *until), n_tiles)`."""
 
     def solve(inputs: Any, shared: Any) -> driver.Optimum:
@@ -61,7 +61,7 @@ def program(
             return needles.search(problem, method.step_back, start, *until[:2], costates=costates)
         return driver.search(problem, method, start, *until, costates=costates)
 
-    return tuned_jit(over_tiles(solve, wide=wide), on_cpu=on_cpu)
+    return Recipe(over_tiles(solve, wide=wide), on_cpu=on_cpu)
 
 
 class Searches(dict[str, np.ndarray], Generic[R]):

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from hivjax.compiler.programs import cached_program, tuned_jit
+from hivjax.compiler.programs import Recipe, stored_program
 from hivjax.control import driver, newton
 from hivjax.control.job import Optimization
 from hivjax.control.problem import MAX_SUBSTEPS, Grid, Problem
@@ -138,12 +138,12 @@ def adopt(found: Searches[Optimization], paths: dict[int, Course]) -> None:
         found[name][..., members[is_worse]] = array[..., is_worse]
 
 
-@cached_program
-def _program(system: Clocked, *, on_cpu: bool) -> Any:
+@stored_program
+def _program(system: Clocked, *, on_cpu: bool) -> Recipe:
     def search(values: jax.Array, limits: jax.Array, u: jax.Array, grid: Grid, aim: driver.Aim) -> Any:
         problem = Problem(system, runner(system, wide=False, on_cpu=on_cpu), values, grid, limits)
         start = driver.Start(u, problem.tile.zero.astype(np.int32), problem.tile.zero)
         end, _ = driver.improve(problem, newton.Newton(), start, aim, _ITERATIONS)
         return end.found.objective, end.controls.value.tried
 
-    return tuned_jit(search, on_cpu=on_cpu)
+    return Recipe(search, on_cpu=on_cpu)

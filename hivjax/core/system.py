@@ -38,8 +38,8 @@ class System:
     """The equations without the numbers, as they were when the model was made.
 
     Systems that compute the same are equal. So compiled programs are shared by changed copies of a model, by
-    a notebook cell that is run again, and by the copies that a Dask worker is sent. Whatever a program reads
-    from a system must therefore be in its `fingerprint`.
+    a notebook cell that is run again, and by the copies that a Dask worker is sent. So are traces on disk.
+    Whatever a program reads from a system must therefore be in its `fingerprint`.
 
     Attributes:
         states, parameters, controls: Their names and axes. `values` are the parameters and then the states.
@@ -144,10 +144,12 @@ class System:
         return hash(self.fingerprint)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, System) and (self.fingerprint, self.shared) == (
-            other.fingerprint,
-            other.shared,
-        )
+        return isinstance(other, System) and self.computes == other.computes
+
+    @property
+    def computes(self) -> tuple[str, tuple[str, ...]]:
+        """All that tells it from another system, in any process."""
+        return self.fingerprint, self.shared
 
     def varying(self, cells: Collection[str]) -> "System":
         """For members that differ in these cells alone."""

@@ -1,8 +1,9 @@
 """Where tiles run: devices, threads, precision, and the batch layout that suits each."""
 
+import contextlib
 import math
 import queue
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
@@ -61,11 +62,12 @@ class Hardware:
 
     @property
     def devices(self) -> list[Any]:
+        kind = self.device or _DEFAULTS[-1].device
         try:
-            found = jax.local_devices(backend=self.device)
+            found = jax.local_devices(backend=kind)
         except RuntimeError:
             raise HivjaxError(
-                f"no {self.device} device was found; install the 'cuda' extra for an NVIDIA GPU, or use cpu"
+                f"no {kind} device was found; install the 'cuda' extra for an NVIDIA GPU, or use cpu"
             ) from None
         return found if self.only is None else [found[self.only]]
 
@@ -87,7 +89,8 @@ class Hardware:
 
     @property
     def n_workers(self) -> int:
-        return int(self.threads or available_cores()) if self.on_cpu else len(self.devices)
+        threads = self.threads or _DEFAULTS[-1].threads
+        return int(threads or available_cores()) if self.on_cpu else len(self.devices)
 
     def share(self, n_tiles: int, most: int) -> int:
         """The tiles to give a call, so that `n_tiles` make the same number of calls for every worker."""
@@ -115,6 +118,29 @@ class Hardware:
             return
         with ThreadPoolExecutor(n_workers) as pool:
             list(pool.map(on_a_device, items))  # an error or Ctrl-C cancels the rest
+
+    @contextlib.contextmanager
+    def meanwhile(self, compile: Callable[[], None]) -> Iterator[None]:
+        """XLA gives a program one core, so a spare one compiles the next. Its errors are met again in use."""
+        with ThreadPoolExecutor(1) as pool:
+            if self.n_workers > 1:
+                pool.submit(compile)
+            yield
+
+
+_DEFAULTS = [Hardware()]
+
+
+@contextlib.contextmanager
+def by_default(device: str | None, threads: int | None) -> Iterator[None]:
+    """Where all work in the process goes, unless it asks for another place. It is for the commands."""
+    chosen = Hardware(device, threads)
+    with jax.default_device(chosen.devices[0]):
+        _DEFAULTS.append(chosen)
+        try:
+            yield
+        finally:
+            _DEFAULTS.pop()
 
 
 def runner(system: System, *, wide: bool, on_cpu: bool) -> Runner:

@@ -1,7 +1,6 @@
 """Solving an ensemble tile by tile."""
 
 import functools
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
-from hivjax.compiler.programs import cached_program, tuned_jit
+from hivjax.compiler.programs import Recipe, stored_program
 from hivjax.compiler.runner import Runner
 from hivjax.core.draws import Draws
 from hivjax.core.model import Model
@@ -53,7 +52,7 @@ class _Solved(NamedTuple):
     faults: Any  # of each member, where its tile was solved
 
 
-@cached_program
+@stored_program
 def program(
     system: System,
     keep: tuple[str, ...],
@@ -62,7 +61,7 @@ def program(
     wide: bool,
     on_cpu: bool,
     in_parts: bool = False,
-) -> Callable[..., _Solved]:
+) -> Recipe:
     """A function of `((values, drive), (stops, n_intervals, reaches, tolerance), n_tiles)`.
 
     With no `method` it is implicit.
@@ -83,7 +82,7 @@ def program(
             path, jnp.where(system.starts_negative(Tile(system, values).x0), _NEGATIVE_START, fault)
         )
 
-    return tuned_jit(over_tiles(solve, wide=wide), on_cpu=on_cpu, large=system.is_large, in_parts=in_parts)
+    return Recipe(over_tiles(solve, wide=wide), on_cpu=on_cpu, large=system.is_large, in_parts=in_parts)
 
 
 @dataclass(frozen=True)
@@ -180,6 +179,12 @@ class Simulation:
         with jax.default_device(self.hardware.devices[0]):  # setting up computes a little too
             return _Run(self).solve(advance)
 
+    def compile(self) -> None:
+        """By solving one tile, whose results are dropped."""
+        with jax.default_device(self.hardware.devices[0]):
+            run = _Run(self)
+            run.call(0, np.zeros((1, run.width), int), run.method)
+
 
 class _Run:
     """One simulation's result arrays, filled in by several threads."""
@@ -240,7 +245,7 @@ class _Run:
         real.flat[: len(usable)] = usable
         places = first + np.arange(real.size).reshape(real.shape)
         members = np.where(real, places, (places[:, 0] + real.argmax(axis=1))[:, None])
-        (path, faults), run = self._call(strategy, members, self.method), slice(first, first + real.size)
+        (path, faults), run = self.call(strategy, members, self.method), slice(first, first + real.size)
         for name, array in path.series.items():
             into = self.series[name][strategy, ..., run]
             into.reshape(*into.shape[:-1], *real.shape)[...] = np.moveaxis(np.asarray(array), 0, -2)
@@ -255,7 +260,7 @@ class _Run:
 
     def _attempt(self, strategy: int, members: np.ndarray, implicit: bool) -> int:
         tile = np.resize(members, (1, 1 if implicit else self.width))
-        path, faults = self._call(strategy, tile, None if implicit else self.method)
+        path, faults = self.call(strategy, tile, None if implicit else self.method)
         if path.outcome[0] != SOLVED:
             return _NEGATIVE_START if (faults == _NEGATIVE_START).all() else int(path.outcome[0])
         for lane, member in enumerate(members):
@@ -283,7 +288,7 @@ class _Run:
                 self._shared_drives = {key: drive}
         return drive
 
-    def _call(self, strategy: int, members: np.ndarray, method: RungeKutta | None) -> _Solved:
+    def call(self, strategy: int, members: np.ndarray, method: RungeKutta | None) -> _Solved:
         """Solve members given over (tile, place). Series come back over (tile, time, their axes, place)."""
         job, system, (count, width) = self.job, self.job.system, members.shape
         rows, n_tiles = members.ravel(), self.n_tiles if method else 1

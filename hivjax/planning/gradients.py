@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from hivjax.compiler.programs import cached_program, tuned_jit
+from hivjax.compiler.programs import Recipe, stored_program
 from hivjax.core.system import System
 from hivjax.execution.hardware import TILE, Hardware, as_tiles, from_tiles, over_tiles
 from hivjax.planning.direct import DirectTotals, is_direct
@@ -34,10 +34,10 @@ class Request(NamedTuple):
     weights: np.ndarray | None = None
 
 
-@cached_program
+@stored_program
 def program(
     system: System, sums: tuple[Summed, ...], steps: int, *, backward: bool, wide: bool, on_cpu: bool
-) -> Any:
+) -> Recipe:
     """Compiled, as a function of `((values, efforts), (stops, periods, picks), n_tiles)`.
 
     Each row of `picks` makes a measure from the objective and the `sums` at each stop, laid end to end.
@@ -60,7 +60,7 @@ def program(
         found, pull_back = jax.vjp(measures, efforts)
         return jax.vmap(lambda unit: pull_back(unit[:, None] * jnp.ones_like(found))[0])(jnp.eye(len(picks)))
 
-    return tuned_jit(over_tiles(solve, wide=wide), on_cpu=on_cpu, large=system.is_large)
+    return Recipe(over_tiles(solve, wide=wide), on_cpu=on_cpu, large=system.is_large)
 
 
 class Evaluator:

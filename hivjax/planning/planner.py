@@ -4,7 +4,6 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -36,13 +35,8 @@ def compiling_meanwhile(grid: PolicyGrid, limits: Limits, hardware: Hardware) ->
     Budgets must add nothing to the program, and the first number of steps is taken on trust.
     """
     evaluate = Evaluator(grid, limits.measures, _STEPS[0], hardware)
-    with ThreadPoolExecutor(1) as pool:
-        if (
-            evaluate.width == 1
-            and hardware.n_workers > 1
-            and is_direct(grid.model.system, over_plan(grid, COST))
-        ):
-            pool.submit(evaluate.compile)  # an error there is met again by the search
+    is_known = evaluate.width == 1 and is_direct(grid.model.system, over_plan(grid, COST))
+    with hardware.meanwhile(evaluate.compile) if is_known else contextlib.nullcontext():
         yield
 
 

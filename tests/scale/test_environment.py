@@ -101,6 +101,7 @@ def test_kernels_can_be_switched_off_between_calls(monkeypatch):
     model = hj.Model(name="new", flows=flows, initial={"Uncompiled": 10}, parameters={"rate": 1}, span=(0, 1))
     rates, calls, run = np.linspace(0.1, 0.5, 40), [], kernels.Kernel.run
     monkeypatch.setattr(kernels.Kernel, "run", lambda *arguments: calls.append(1) or run(*arguments))
+    monkeypatch.setenv("HIVJAX_CACHE", "off")  # or an earlier process's trace would be used
     results = {}
     for switch in ("on", "off"):
         monkeypatch.setenv("HIVJAX_KERNELS", switch)
