@@ -20,6 +20,7 @@ SECTIONS = (
     "models",
     "ages",
     "scalars",
+    "inverses",
 )
 
 

@@ -10,6 +10,7 @@ from hivjax.core.draws import read_draws
 from hivjax.core.model import Model, require_model
 from hivjax.core.parts import finite_number
 from hivjax.errors import HivjaxError
+from hivjax.execution.progress import track
 from hivjax.execution.simulate import simulate
 
 ACQUIRED, INFECTIOUSNESS = "new_infections", "infectiousness"
@@ -24,6 +25,7 @@ def has_groups(model: Model) -> bool:
     return len(dims) == 1 and ACQUIRED in system.totals and dims[0] in system.reported[ACQUIRED].dims
 
 
+@track("Attributing infections")
 def infections_by_group(
     model: Model,
     draws: Any = None,

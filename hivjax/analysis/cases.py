@@ -187,7 +187,5 @@ def report(model: Model, what: str, status: np.ndarray, *, fate: str = "marked i
     if reasons and status.ndim == 0:
         raise SolveError(f"model {model.name!r} gives no {what}: {status.item()}")
     if reasons:
-        warn(
-            f"{reasons.total()} of {status.size} members give no {what} and are {fate}: {commonest(reasons)}"
-        )
+        warn(f"{reasons.total()} of {status.size} runs give no {what} and are {fate}: {commonest(reasons)}")
     return reasons.total()

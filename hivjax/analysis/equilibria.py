@@ -18,12 +18,14 @@ from hivjax.analysis.steady import MOST_CELLS, Batch, Leads, SteadyStates, linea
 from hivjax.core.draws import read_draws
 from hivjax.core.model import Model, require_model
 from hivjax.errors import HivjaxError, warn
+from hivjax.execution.progress import track
 from hivjax.execution.results import OK
 from hivjax.execution.schedules import read_controls
 
 _NAMES = ("equilibrium", "mode", "eigenvalues", "stability", "r0")
 
 
+@track("Finding equilibria")
 def equilibria(
     model: Model, draws: Any = None, *, along: Any = None, time: Any = None, controls: Any = None
 ) -> xr.Dataset:

@@ -15,6 +15,7 @@ from hivjax.analysis.steady import MOST_CELLS
 from hivjax.core.draws import read_draws
 from hivjax.core.model import Model, require_model
 from hivjax.errors import warn
+from hivjax.execution.progress import track
 from hivjax.execution.results import OK
 from hivjax.execution.schedules import read_controls, read_times
 from hivjax.execution.simulate import simulate
@@ -22,6 +23,7 @@ from hivjax.execution.simulate import simulate
 _FAVOUR = 1e-7  # enough to break a tie, too little to change a derivative
 
 
+@track("Finding R0")
 def r0(
     model: Model,
     draws: Any = None,
@@ -63,6 +65,7 @@ def r0(
     return _number(cases, "r0", "R0", *r0_values(cases))
 
 
+@track("Finding the effective reproduction number")
 def effective_r(
     model: Model, draws: Any = None, controls: Any = None, times: Any = None, *, by_strain: bool = False
 ) -> xr.DataArray:

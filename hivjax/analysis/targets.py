@@ -205,7 +205,7 @@ class OptimalObjective:
         keep = list(self.model.controls) if with_controls else []
         with warnings.catch_warnings():
             # The caller reports the failures, in its own terms.
-            warnings.filterwarnings("ignore", r"\d+ of \d+ members failed", HivjaxWarning)
+            warnings.filterwarnings("ignore", r"\d+ of \d+ runs failed", HivjaxWarning)
             found = optimize(
                 self.model,
                 [self.strategy],

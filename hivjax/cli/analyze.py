@@ -43,34 +43,48 @@ def analyze(
     seed: options.Seed = None,
     design: options.Design = None,
     overwrite: options.Overwrite = False,
+    device: options.Device = None,
+    threads: options.Threads = None,
+    export: options.Export = None,
 ) -> None:
     """Find R0, the equilibria and their stability, and what the results are sensitive to.
 
     A study with an [economics] section also has its strategies optimised and their cost-effectiveness found.
     """
-    from hivjax.cli.printing import show_result, working
+    from hivjax.cli.printing import show_result
+    from hivjax.execution.progress import track
     from hivjax.study.inputs import require_safe
     from hivjax.study.reading import fit_folder, load_study
 
     section = {"of": of, "parameters": parameters, "samples": samples, "time": time, "formulas": formulas}
     section["methods"] = [] if methods == ["none"] else methods
     study = load_study(
-        source, sets, draws=draws, strategies=strategies, seed=seed, design=design, analysis=section
+        source,
+        sets,
+        export=export,
+        draws=draws,
+        strategies=strategies,
+        seed=seed,
+        design=design,
+        analysis=section,
     )
     # A grid on the command line replaces the file's, where other keys would be merged.
     grids = {"sweep": _grids("sweep", sweep, 2), "diagram": _grids("diagram", diagram and [diagram], 1)}
     require_safe(out, source, study, overwrite=overwrite)
-    working(f"Analysing {source}. The first run of a model also compiles it.")
+    with track(f"Analysing {source}"):
+        from hivjax.execution.hardware import by_default
+        from hivjax.study.analysis_section import AnalysisSection
+        from hivjax.study.analyze import analyze_study
+        from hivjax.study.posterior import with_posterior
 
-    from hivjax.study.analysis_section import AnalysisSection
-    from hivjax.study.analyze import analyze_study
-    from hivjax.study.posterior import with_posterior
-
-    analysis = (study.analysis or AnalysisSection()).model_copy(update={k: v for k, v in grids.items() if v})
-    study, fit = study.model_copy(update={"analysis": analysis}), fit_folder(source)
-    acts = study.economics is not None or "optimum" in (analysis.of or ())
-    with with_posterior(study, fit, heading="An analysis of", after_data=acts) as (study, cautions):
-        analyze_study(study, out, overwrite=overwrite, cautions=cautions)
+        with by_default(device, threads):
+            analysis = (study.analysis or AnalysisSection()).model_copy(
+                update={k: v for k, v in grids.items() if v}
+            )
+            study, fit = study.model_copy(update={"analysis": analysis}), fit_folder(source)
+            acts = study.economics is not None or "optimum" in (analysis.of or ())
+            with with_posterior(study, fit, heading="An analysis of", after_data=acts) as (study, cautions):
+                analyze_study(study, out, overwrite=overwrite, cautions=cautions)
     show_result(out)
 
 

@@ -12,21 +12,29 @@ def compare(
     intervals: options.Intervals = None,
     max_iterations: options.MaxIterations = None,
     overwrite: options.Overwrite = False,
+    device: options.Device = None,
+    threads: options.Threads = None,
+    export: options.Export = None,
 ) -> None:
     """Set the sweep, autodiff and Newton's method side by side."""
-    from hivjax.cli.printing import show_result, working
+    from hivjax.cli.printing import show_result
+    from hivjax.execution.progress import track
     from hivjax.study.inputs import require_safe
     from hivjax.study.reading import fit_folder, load_study
 
     search = {"tolerance": tolerance, "intervals": intervals, "max_iterations": max_iterations}
-    study = load_study(source, sets, strategies=strategies, **search)
+    study = load_study(source, sets, export=export, strategies=strategies, **search)
     require_safe(out, source, study, overwrite=overwrite)
-    working(f"Solving {source} by each method.")
+    with track(f"Solving {source} by each method"):
+        from hivjax.execution.hardware import by_default
+        from hivjax.study.compare import compare_study
+        from hivjax.study.posterior import with_posterior
 
-    from hivjax.study.compare import compare_study
-    from hivjax.study.posterior import with_posterior
-
-    fit = fit_folder(source)
-    with with_posterior(study, fit, heading="The methods compared for", after_data=True) as (study, cautions):
-        compare_study(study, out, overwrite=overwrite, cautions=cautions)
+        with by_default(device, threads):
+            fit = fit_folder(source)
+            with with_posterior(study, fit, heading="The methods compared for", after_data=True) as (
+                study,
+                cautions,
+            ):
+                compare_study(study, out, overwrite=overwrite, cautions=cautions)
     show_result(out)

@@ -13,22 +13,29 @@ def derive(
     sets: options.Sets = None,
     checks: Annotated[list[str] | None, options.option("--check", "'NAME = FORMULA'", _CHECK)] = None,
     overwrite: options.Overwrite = False,
+    device: options.Device = None,
+    threads: options.Threads = None,
+    export: options.Export = None,
 ) -> None:
     """Write the equations, R0, costates and optimal controls as formulas, in LaTeX and a report."""
-    from hivjax.cli.printing import show_result, working
+    from hivjax.cli.printing import show_result
+    from hivjax.execution.progress import track
     from hivjax.study.inputs import require_safe
     from hivjax.study.reading import fit_folder, load_study
 
-    study = load_study(source, sets, derive={"check": _formulas(checks or [])} if checks else None)
+    study = load_study(
+        source, sets, export=export, derive={"check": _formulas(checks or [])} if checks else None
+    )
     require_safe(out, source, study, overwrite=overwrite)
-    working(f"Deriving the formulas of {source}.")
+    with track(f"Deriving the formulas of {source}"):
+        from hivjax.execution.hardware import by_default
+        from hivjax.study.derive import derive_study
+        from hivjax.study.posterior import with_posterior
 
-    from hivjax.study.derive import derive_study
-    from hivjax.study.posterior import with_posterior
-
-    fit = fit_folder(source)
-    with with_posterior(study, fit, heading="The formulas of", after_data=False) as (study, cautions):
-        derive_study(study, out, overwrite=overwrite, cautions=cautions)
+        with by_default(device, threads):
+            fit = fit_folder(source)
+            with with_posterior(study, fit, heading="The formulas of", after_data=False) as (study, cautions):
+                derive_study(study, out, overwrite=overwrite, cautions=cautions)
     show_result(out)
 
 

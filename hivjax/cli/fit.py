@@ -50,6 +50,8 @@ def fit(
     as_of: options.AsOf = None,
     overwrite: options.Overwrite = False,
     threads: options.Threads = None,
+    device: options.Device = None,
+    export: options.Export = None,
 ) -> None:
     """Fit a model to data, and say how far the fit can be trusted.
 
@@ -57,7 +59,8 @@ def fit(
     which output matches which series. To try it without downloading anything, give --data simulated, or for
     populations --data simulated-groups.
     """
-    from hivjax.cli.printing import show_result, working
+    from hivjax.cli.printing import show_result
+    from hivjax.execution.progress import track
     from hivjax.models import SIMULATED_COUNTRY, SIMULATED_GROUPS
     from hivjax.study.inputs import require_safe
     from hivjax.study.reading import load_study
@@ -68,13 +71,16 @@ def fit(
     section |= {"method": method, "draws": draws, "chains": chains, "warmup": warmup, "starts": starts}
     section |= {"indicator": indicator, "decimal": decimal, "encoding": encoding, "sheet": sheet}
     section |= options.described(columns, translate, unit, as_of)
-    study = load_study(source, sets, seed=seed, fit=section | {"prefer": prefer, "acceptance": acceptance})
+    study = load_study(
+        source, sets, export=export, seed=seed, fit=section | {"prefer": prefer, "acceptance": acceptance}
+    )
     require_safe(out, source, study, overwrite=overwrite)
-    working(f"Fitting {source}. The first fit of a model also compiles it.")
+    with track(f"Fitting {source}"):
+        from hivjax.execution.hardware import by_default
+        from hivjax.study.fit import fit_study
 
-    from hivjax.study.fit import fit_study
-
-    fit_study(study, out, overwrite=overwrite, threads=threads)
+        with by_default(device, threads):
+            fit_study(study, out, overwrite=overwrite)
     show_result(out)
 
 

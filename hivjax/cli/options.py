@@ -53,6 +53,10 @@ Intervals = Annotated[
 MaxIterations = Annotated[
     int | None, option("--max-iterations", "N", "The cap for each optimum.  [default: 2000]")
 ]
+Export = Annotated[
+    list[str] | None,
+    option("--export", "pdf|svg|latex", "Also write the figures as PDF or SVG, or tables.tex. Repeatable."),
+]
 
 Device = Annotated[str | None, option("--device", "cpu|gpu", "Where to compute.  [default: a GPU if found]")]
 Precision = Annotated[

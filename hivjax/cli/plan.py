@@ -55,13 +55,15 @@ def plan(
     overwrite: options.Overwrite = False,
     device: options.Device = None,
     threads: options.Threads = None,
+    export: options.Export = None,
 ) -> None:
     """Find one policy for all draws, within budgets and targets.
 
     From a fit it takes 500 draws unless --draws says otherwise. Amounts are in the model's money.
     Try: hivjax plan malawi --years 2026:2040 --budget 80% --out malawi-cut
     """
-    from hivjax.cli.printing import show_result, working
+    from hivjax.cli.printing import show_result
+    from hivjax.execution.progress import track
     from hivjax.study.inputs import require_safe
     from hivjax.study.reading import fit_folder, load_study
 
@@ -75,13 +77,12 @@ def plan(
     if fit := fit_folder(source):
         section["fit"] = str(fit)
     choices = {"draws": draws, "seed": seed, "design": design, "max_iterations": max_iterations}
-    study = load_study(source, sets, **choices, plan=section, programmes=programmes)
+    study = load_study(source, sets, export=export, **choices, plan=section, programmes=programmes)
     require_safe(out, source, study, overwrite=overwrite)
-    working(f"Planning for {source}. The first plan for a model also compiles it.")
+    with track(f"Planning for {source}"):
+        from hivjax.study.plan import plan_study
 
-    from hivjax.study.plan import plan_study
-
-    plan_study(study, out, overwrite=overwrite, device=device, threads=threads)
+        plan_study(study, out, overwrite=overwrite, device=device, threads=threads)
     show_result(out)
 
 

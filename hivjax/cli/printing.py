@@ -1,7 +1,6 @@
 """Results in the terminal, as plain text that can be piped or pasted."""
 
 import shutil
-import sys
 import textwrap
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,12 +10,6 @@ from typer import echo, style
 from hivjax.report.saved import REPORT, open_result
 
 _MAX_ROWS = 40
-
-
-def working(text: str) -> None:
-    """For somebody watching, since imports and compiling pass before any progress bar."""
-    if sys.stderr.isatty():
-        echo(text, err=True)
 
 
 def show_result(folder: Path) -> None:

@@ -34,29 +34,30 @@ def run(
     precision: options.Precision = None,
     threads: options.Threads = None,
     scheduler: options.Scheduler = None,
+    export: options.Export = None,
 ) -> None:
-    """Optimise every strategy for every draw, and rank them.
+    """Optimise every strategy for every draw, and say which is worth its cost.
 
     A model with no controls or no cost is simulated. Without --draws, the model's own values are used.
     From a fit's folder it takes 500 posterior draws, and starts where the data end.
     If a long run is broken off, the same command goes on from where it stopped.
     """
-    from hivjax.cli.printing import show_result, working
+    from hivjax.cli.printing import show_result
+    from hivjax.execution.progress import track
     from hivjax.study.inputs import require_safe
     from hivjax.study.reading import fit_folder, load_study
 
     choices = {"draws": draws, "strategies": strategies, "method": method, "seed": seed, "design": design}
     choices |= {"tolerance": tolerance, "intervals": intervals, "max_iterations": max_iterations}
     choices |= {"targets": target, "total_budget": total_budget, "starts": starts}
-    study = load_study(source, sets, **choices, keep=keep, save=save, precision=precision)
+    study = load_study(source, sets, export=export, **choices, keep=keep, save=save, precision=precision)
     require_safe(out, source, study, overwrite=overwrite)
-    working(f"Running {source}. The first run of a model also compiles it.")
+    with track(f"Running {source}"):
+        from hivjax.study.posterior import with_posterior
+        from hivjax.study.run import run_study
 
-    from hivjax.study.posterior import with_posterior
-    from hivjax.study.run import run_study
-
-    where: dict[str, Any] = {"device": device, "threads": threads, "client": scheduler}
-    fit = fit_folder(source)
-    with with_posterior(study, fit, heading="Strategies for", after_data=True) as (study, cautions):
-        run_study(study, out, overwrite=overwrite, cautions=cautions, **where)
+        where: dict[str, Any] = {"device": device, "threads": threads, "client": scheduler}
+        fit = fit_folder(source)
+        with with_posterior(study, fit, heading="Strategies for", after_data=True) as (study, cautions):
+            run_study(study, out, overwrite=overwrite, cautions=cautions, **where)
     show_result(out)

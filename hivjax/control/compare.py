@@ -1,6 +1,8 @@
 """The methods side by side. The first two share no gradient code, so each checks the other."""
 
+import functools
 import time
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,8 +14,9 @@ import xarray as xr
 from hivjax.control.optimize import METHODS, optimize
 from hivjax.control.riccati import size_of
 from hivjax.core.model import Model, require_model
-from hivjax.errors import HivjaxError
+from hivjax.errors import HivjaxError, HivjaxWarning
 
+ADAM = "adam"
 LARGEST = 100  # states, and twice the controls; past this Newton's steps would take minutes
 
 
@@ -28,6 +31,9 @@ class Comparison:
     Those columns and `objective_difference` set the sweep against the gradient method. With the suffix
     `_newton` they hold Newton's furthest gap from whichever of those two are "ok". For a model of over
     100 states, `newton` is None and its columns are left out.
+
+    `adam` is the gradient method with optax's Adam in place of L-BFGS, and has columns like Newton's. It is
+    there to show a general-purpose optimiser, and may well not converge. It is left out when Newton's is.
     """
 
     table: pd.DataFrame
@@ -35,6 +41,7 @@ class Comparison:
     sweep: xr.Dataset
     gradient: xr.Dataset
     newton: xr.Dataset | None = None
+    adam: xr.Dataset | None = None
 
 
 def compare(model: Model, strategies: str | Sequence[str] | None = None, **options: Any) -> Comparison:
@@ -42,27 +49,39 @@ def compare(model: Model, strategies: str | Sequence[str] | None = None, **optio
     for name in options.keys() & {"targets", "total_budget"}:
         raise HivjaxError(f"only Newton's method takes {name}, so there is nothing to compare; use optimize")
     model, results, seconds = require_model(model), {}, {}
-    for method in METHODS if size_of(model.system) <= LARGEST else METHODS[:2]:
-        for _ in ("compile", "measure"):
-            started = time.perf_counter()
-            results[method] = optimize(model, strategies, method=method, costates=True, **options)
-            seconds[method] = time.perf_counter() - started
-    sweep, gradient, newton = results["sweep"], results["gradient"], results.get("newton")
+    methods: dict[str, dict[str, Any]] = {name: {"method": name} for name in METHODS}
+    methods[ADAM] = {"method": "gradient", "optimizer": _adam()}
+    for name in methods if size_of(model.system) <= LARGEST else METHODS[:2]:
+        with warnings.catch_warnings():
+            if name == ADAM:
+                warnings.filterwarnings("ignore", r"\d+ of \d+ runs failed", HivjaxWarning)
+            for _ in ("compile", "measure"):
+                started = time.perf_counter()
+                results[name] = optimize(model, strategies, costates=True, **methods[name], **options)
+                seconds[name] = time.perf_counter() - started
+    sweep, gradient = results["sweep"], results["gradient"]
     columns = {
         **{f"objective_{m}": results[m]["objective"].values for m in METHODS[:2]},
         **_gaps(model, sweep, gradient),
         **{f"{name}_{m}": results[m][name].values for name in ("iterations", "status") for m in METHODS[:2]},
     }
-    if newton is not None:
-        gaps = [_gaps(model, other, newton) for other in (sweep, gradient)]
-        solved = np.array([other["status"].values == "ok" for other in (sweep, gradient)])
-        counted = solved | ~solved.any(axis=0)
-        columns["objective_newton"] = newton["objective"].values
+    solved = np.array([other["status"].values == "ok" for other in (sweep, gradient)])
+    counted = solved | ~solved.any(axis=0)
+    for method, result in list(results.items())[2:]:
+        gaps = [_gaps(model, other, result) for other in (sweep, gradient)]
+        columns[f"objective_{method}"] = result["objective"].values
         for name in gaps[0]:
-            columns[f"{name}_newton"] = np.where(counted, [each[name] for each in gaps], 0).max(axis=0)
-        columns |= {f"{name}_newton": newton[name].values for name in ("iterations", "status")}
+            columns[f"{name}_{method}"] = np.where(counted, [each[name] for each in gaps], 0).max(axis=0)
+        columns |= {f"{name}_{method}": result[name].values for name in ("iterations", "status")}
     table = pd.DataFrame(columns, pd.Index(sweep["strategy"].values, name="strategy"))
-    return Comparison(table, seconds, sweep, gradient, newton)
+    return Comparison(table, seconds, **results)
+
+
+@functools.cache  # one optimiser, so one compiled program
+def _adam() -> Any:
+    import optax
+
+    return optax.adam(optax.exponential_decay(0.1, 200, 0.5))
 
 
 def _gaps(model: Model, a: xr.Dataset, b: xr.Dataset) -> dict[str, np.ndarray]:

@@ -132,7 +132,7 @@ def optimize(
         raise SolveError(f"model {model.name!r} could not be optimised: {result['status'].values[0]}")
     if starts > 1 and (several := int((result["optima"].values > 1).sum())):
         warn(
-            f"the starts ended at different optima for {several} of {result['optima'].size} members; "
+            f"the starts ended at different optima for {several} of {result['optima'].size} runs; "
             "each keeps its best, and more starts may find better (see optima and objective_spread)"
         )
     return result

@@ -42,9 +42,13 @@ def bounds(model: Model, strategies: Sequence[str]) -> np.ndarray:
     """Over (lower or upper, control, strategy). A control that is not in use is held at its baseline."""
     cells, table = control_cells(model), []
     for strategy in strategies:
-        used = model.system.controls.expand(dict.fromkeys(_parts(strategy)), "a strategy", "control")
+        used = cells_in(model, strategy)
         table.append([(c.lower, c.upper) if cell in used else (c.baseline,) * 2 for cell, c in cells.items()])
     return np.reshape(table, (len(strategies), len(cells), 2)).T
+
+
+def cells_in(model: Model, strategy: str) -> frozenset[str]:
+    return frozenset(model.system.controls.expand(dict.fromkeys(_parts(strategy)), "a strategy", "control"))
 
 
 def _parts(strategy: str) -> list[str]:

@@ -272,7 +272,7 @@ def conformed(value: Any, axes: Sequence[Axis], what: str) -> tuple[int, ...]:
         return ()
     found = f"is a {type(value).__name__}" if shape is None else f"has shape {shape}"
     if not axes:
-        raise HivjaxError(f"{what} {found}; it must be one number, for one member")
+        raise HivjaxError(f"{what} {found}; it must be one number, for one draw")
     if shape is None or len(shape) != len(axes):
         raise HivjaxError(f"{what} {found}; it needs a dimension for each of the axes, {listed(axes)}")
     for axis, size in zip(axes, shape, strict=True):

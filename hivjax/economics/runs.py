@@ -239,7 +239,7 @@ def _count_members(
     if excused.any():
         members["used_past_a_bound"] = excused[:, shared].sum(axis=1)
     if not ok.all():
-        example = f"{(~ok).sum()} of {ok.size} members failed (such as: {status[~ok][0]})"
+        example = f"{(~ok).sum()} of {ok.size} runs failed (such as: {status[~ok][0]})"
         if not (solved.any() and shared.any()):
             raise HivjaxError(f"{example}, and no draw is left to compare the strategies on; see `status`")
         lost = ", ".join(map(repr, given["strategy"].values[~solved].tolist()))

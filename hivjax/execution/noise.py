@@ -148,7 +148,7 @@ class NoisySimulation(Simulation):
                 draws.columns.get(cell, draws.central[draws.variables.index[cell]]) for cell in cells
             )
             if any(np.any(np.abs(np.round(start) - start) > 0.05 * np.abs(start)) for start in starts):
-                warn(f"the start of {state!r} is rounded to whole people, which changes it by more than 5 %")
+                warn(f"the start of {state!r} is rounded to an integer, which changes it by more than 5 %")
 
     @property
     def knots(self) -> np.ndarray:

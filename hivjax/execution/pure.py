@@ -65,7 +65,7 @@ def pure(
     ) -> dict[str, jax.Array]:
         given = _plain(system.values, values, "draw")
         tile, is_batch = _by_cell(
-            system.values, given, model.values, "parameter or state", "one for each member"
+            system.values, given, model.values, "parameter or state", "one for each draw"
         )
         efforts = _plain(system.controls, controls, "time")
         nodes, is_timed = _by_cell(

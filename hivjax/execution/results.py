@@ -116,7 +116,7 @@ def report_failures(result: xr.Dataset) -> xr.Dataset:
         raise SolveError(f"model {result.attrs['model']!r} could not be solved: {status.item()}")
     result.attrs["failed"] = reasons.total()
     if reasons:
-        counted = f"{reasons.total()} of {status.size} members failed"
+        counted = f"{reasons.total()} of {status.size} runs failed"
         warn(f"{counted} and are marked in status: {commonest(reasons)}")
     return result
 

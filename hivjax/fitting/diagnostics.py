@@ -1,7 +1,4 @@
-"""How far a fit can be trusted, in figures and in sentences.
-
-R-hat and effective sizes are taken on split chains of normal scores of ranks, as ArviZ takes them.
-"""
+"""How far a fit can be trusted, in figures and in sentences."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -38,29 +35,23 @@ def summarise(
 
 
 def _mixing(chains: np.ndarray) -> dict[str, np.ndarray]:
-    from numpyro.diagnostics import effective_sample_size, gelman_rubin
-    from scipy.stats import rankdata
+    from arviz_stats.base import array_stats  # pyright: ignore[reportPrivateImportUsage]
 
-    half = chains.shape[1] // 2
-    split = np.concatenate([chains[:, :half], chains[:, -half:]])
-
-    def scores(array: np.ndarray) -> np.ndarray:
-        ranks = rankdata(array.reshape(-1, array.shape[-1]), axis=0)
-        return special.ndtri((ranks - 3 / 8) / (len(ranks) + 1 / 4)).reshape(array.shape)
-
-    def size(array: np.ndarray) -> np.ndarray:
-        most = array[..., 0].size * np.log10(array[..., 0].size)
-        found = np.nan_to_num(effective_sample_size(array.astype(float)))
-        return np.where((found < 0) | (found > most), most, found)  # antithetic chains overshoot
-
-    low, median, high = np.quantile(split, [0.05, 0.5, 0.95], axis=(0, 1))
+    axes: dict[str, Any] = {"chain_axis": 0, "draw_axis": 1}
+    # ArviZ gives no R-hat for one chain, whose halves can still be compared.
+    several = (
+        chains if len(chains) > 1 else chains[0, : chains.shape[1] // 2 * 2].reshape(2, -1, chains.shape[2])
+    )
     with np.errstate(divide="ignore", invalid="ignore"):  # a stuck chain has no variance
-        r_hat = np.maximum(gelman_rubin(scores(split)), gelman_rubin(scores(np.abs(split - median))))
-        return {
-            "r_hat": np.where(np.isnan(r_hat), np.inf, r_hat),
-            "ess_bulk": size(scores(split)),
-            "ess_tail": np.minimum(size(split <= low), size(split <= high)),
-        }
+        r_hat = array_stats.rhat(several, method="rank", **axes)
+        bulk = array_stats.ess(chains, method="bulk", **axes)
+        tail = array_stats.ess(chains, method="tail", prob=(0.05, 0.95), **axes)
+    is_stuck = np.ptp(chains, axis=(0, 1)) == 0  # ArviZ counts every draw of a constant
+    return {
+        "r_hat": np.where(np.isnan(r_hat), np.inf, r_hat),
+        "ess_bulk": np.where(is_stuck, 0, np.nan_to_num(bulk)),
+        "ess_tail": np.where(is_stuck, 0, np.nan_to_num(tail)),
+    }
 
 
 def measure(summary: Any, stats: xr.Dataset, comparison: Any) -> dict[str, Any]:

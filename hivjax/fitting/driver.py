@@ -16,6 +16,7 @@ from hivjax.core.variables import Variable
 from hivjax.errors import HivjaxError, suggest, warn
 from hivjax.execution import negativity
 from hivjax.execution.hardware import Hardware
+from hivjax.execution.progress import track
 from hivjax.fitting import diagnostics, laplace, prediction
 from hivjax.fitting.identifiability import find_unfixed
 from hivjax.fitting.posterior import Expansion, Posterior
@@ -95,9 +96,11 @@ def fit(
     problem = set_up(model, data, area, series, years, origin, fixed)
     given, generator = problem.priors(free, priors), np.random.default_rng(seed)
     points = laplace.starting_points(len(given), starts, generator)
-    problem, posterior, peaks = _find_best(problem, read_priors(problem.model, given), points, hardware)
+    with track("Finding the best fit", show=progress):
+        problem, posterior, peaks = _find_best(problem, read_priors(problem.model, given), points, hardware)
     if method == "laplace":
-        result = _approximate(problem, posterior, given, peaks, draws, generator, hardware)
+        with track("Drawing from the Laplace approximation", show=progress):
+            result = _approximate(problem, posterior, given, peaks, draws, generator, hardware)
     else:
         from hivjax.fitting import nuts
 
@@ -105,7 +108,8 @@ def fit(
         first = laplace.chain_starts(posterior, best, chains, generator)
         options = {"warmup": warmup, "draws": draws, "acceptance": acceptance, "seed": seed}
         found = nuts.sample(posterior, best, first, hardware=hardware, progress=progress, **options)
-        result = _gather(problem, posterior, given, peaks, found, hardware)
+        with track("Checking the fit", show=progress):
+            result = _gather(problem, posterior, given, peaks, found, hardware)
     for sentence in result.problems:
         warn(sentence, PoorFitWarning)
     return result

@@ -210,6 +210,7 @@ def plan(
         draws=uses,
         result=results.paths(grid, runs[judged_on]),
         today=results.first_year_cost(grid, runs[OWN][STATUS_QUO]),
+        last_price=results.last_price(own, limits.goal.alone, found.policy),
         allocation=allocation(grid, prices, runs[OWN], policies, by_draw) if prices else pd.DataFrame(),
         impact=impact(grid, runs[judged_on]) if grid.accounts else pd.DataFrame(),
         pause=stoppage,

@@ -13,7 +13,7 @@ from hivjax.core.model import Model
 from hivjax.core.system import System
 from hivjax.core.variables import Selection
 from hivjax.execution.results import OK
-from hivjax.planning.ensemble import INSTANT, at_worst, measure
+from hivjax.planning.ensemble import INSTANT, Ensemble, at_worst, measure
 from hivjax.planning.grid import PolicyGrid
 from hivjax.planning.limits import COST, Limit, Limits, Measure, over_plan
 from hivjax.planning.scenarios import Pause
@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 OWN, HELD_OUT = "own", "held out"
 PLAN, STATUS_QUO, CENTRAL, PERFECT = "plan", "status quo", "central values", "perfect knowledge"
 GUARDED = "central values, within limits"
+LAST_SHARE = 0.05
 Runs = Mapping[str, Mapping[str, xr.Dataset]]  # by set of draws, then by policy
 
 
@@ -46,6 +47,8 @@ class Plan:
         draws: Each draw's `use` ("own", "held out" or "failed") and `status`.
         result: Paths from the plan's start, over `strategy`, on the held-out draws if there are any.
         today: What today's effort costs in the plan's first year, which shares such as "80%" are of.
+        last_price: What a unit of the objective costs in the last twentieth of the effort that the plan adds.
+            It is NaN with programmes, whose `curve` has that, and if the model has no `spending`.
         allocation: With programmes: each one's spending a year, today and in the plan, and how sure that is.
         impact: With programmes: what the plan, an even cut and a pause avert, with 95 % intervals.
         pause: With programmes: the multiple of its money that each one gets in the pause, and its length.
@@ -64,6 +67,7 @@ class Plan:
     draws: pd.DataFrame
     result: xr.Dataset
     today: float = np.nan
+    last_price: float = np.nan
     allocation: pd.DataFrame = field(default_factory=pd.DataFrame)
     impact: pd.DataFrame = field(default_factory=pd.DataFrame)
     pause: Pause | None = None
@@ -98,6 +102,17 @@ def interval(values: np.ndarray) -> dict[str, float]:
 
 def total_cost(grid: PolicyGrid, run: xr.Dataset) -> float:
     return float(measure(run, [over_plan(grid, COST)]).mean()) if COST in run else np.nan
+
+
+def last_price(own: Ensemble, goal: Measure, policy: np.ndarray) -> float:
+    """Unlike a budget's multiplier, it is known when only the controls' bounds hold a plan back."""
+    grid = own.grid
+    added = np.maximum(policy - grid.status_quo, 0)
+    if grid.accounts or not grid.model.spending or goal.name == COST or not added.any():
+        return np.nan
+    full, less = own.run(policy), own.run(policy - LAST_SHARE * added)
+    gain = float((measure(less, [goal]) - measure(full, [goal])).mean())
+    return (total_cost(grid, full) - total_cost(grid, less)) / gain if gain > 0 else np.nan
 
 
 def first_year_cost(grid: PolicyGrid, run: xr.Dataset) -> float:

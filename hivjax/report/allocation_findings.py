@@ -58,6 +58,9 @@ class _AllocationWords(PlanWords):
         closed = self.rows.index[(self.rows["today"] > 0) & (self.rows["plan"] <= 1e-3 * self.rows["today"])]
         places = [name for name, each in self.described.items() if each.places]
         sentences = [f"It closes {self._listed(closed)}."] * bool(len(closed))
+        rising = self.rows[self.rows["direction"] == UP]
+        if len(full := rising.index[rising["plan"] >= (1 - 1e-3) * rising["ceiling"]]):
+            sentences.append(f"It raises {self._listed(full)} to the ceiling, which therefore decides that.")
         for name in places:
             if self.described[name].keeps_people_on:
                 sentences.append(f"Nobody is taken off {self.names[name]}, whose spending may not fall.")

@@ -72,14 +72,14 @@ def add_optima(report: Report, members: pd.DataFrame) -> None:
     several = searched.loc[searched["optima"] > 1]
     if len(several):
         report.diagnostic(
-            f"The starts ended at different optima in {len(several):,} of {len(searched):,} members "
+            f"The starts ended at different optima in {len(several):,} of {len(searched):,} runs "
             f"(of {listing(dict.fromkeys(several['strategy']))}), with objectives up to "
             f"{number(float(several['objective_spread'].to_numpy().max()), 3)} apart. The best of each is "
             "kept, and more starts may find a better one.",
             ok=False,
         )
     elif len(searched):
-        report.diagnostic("In every member, the starts that converged ended at the same optimum.")
+        report.diagnostic("In every run, the starts that converged ended at the same optimum.")
 
 
 def add_switches(report: Report, result: xr.Dataset, strategy: str) -> None:

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from hivjax.control.compare import Comparison
+from hivjax.control.compare import ADAM, Comparison
 from hivjax.report import run_figures
 from hivjax.report.bound_findings import add_switches_by_method
 from hivjax.report.contents import Report
@@ -16,7 +16,7 @@ _GAPS = {"difference": "objective_difference", "controls": "control_distance", "
 
 
 def add_comparison(report: Report, found: Comparison, tolerance: float | None = None) -> None:
-    results = {name: getattr(found, name) for name in found.seconds}
+    results = {name: getattr(found, name) for name in found.seconds if name != ADAM}
     table = found.table.reset_index()
     solved = pd.DataFrame({name: table[f"status_{name}"] == OK for name in results})
     for method in results:
@@ -28,16 +28,22 @@ def add_comparison(report: Report, found: Comparison, tolerance: float | None = 
     # With no control there is nothing to search for, so the methods cannot but agree.
     searched = (table["strategy"] != NONE) | (len(table) == 1)
     _add_verdict(report, gaps.loc[searched], solved.loc[searched], tolerance or _TOLERANCE)
+    if found.adam is not None:
+        _add_adam(report, table.loc[searched])
     report.finding(
         f"Once compiled, {listing(f'{name} took {number(s, 2)} s' for name, s in found.seconds.items())}."
     )
 
-    readable = pd.DataFrame({"strategy": table["strategy"]} | {m: table[f"objective_{m}"] for m in results})
+    readable = pd.DataFrame(
+        {"strategy": table["strategy"]} | {m: table[f"objective_{m}"] for m in found.seconds}
+    )
     for name in _GAPS:
         readable[name] = [f"{value:.1e}" if pd.notna(value) else "" for value in gaps[name]]
-    readable["iterations"] = [listing(row) for row in table[[f"iterations_{m}" for m in results]].values]
+    readable["iterations"] = [
+        listing(row) for row in table[[f"iterations_{m}" for m in found.seconds]].values
+    ]
     note = (
-        "Each method's objective; the widest gaps between the methods that solved it, in the objective "
+        "Each method's objective; the widest gaps between those that solved it, Adam apart, in the objective "
         "(relative), the controls and the costates; and each one's iterations."
     ) + " Where fewer than two solved it, the gaps are between where they all stopped." * bool(
         (solved.sum(axis=1) < 2).any()
@@ -76,6 +82,15 @@ def _add_verdict(report: Report, gaps: pd.DataFrame, solved: pd.DataFrame, toler
         report.diagnostic(
             "The objectives differ by more than the tolerance: there may be several local optima.", ok=False
         )
+
+
+def _add_adam(report: Report, table: pd.DataFrame) -> None:
+    solved = int((table["status_adam"].to_numpy() == OK).sum())
+    report.finding(
+        f"optax's Adam, on the same gradients, converged for {solved} of the {len(table)} searched, in up to "
+        f"{table['iterations_adam'].max():,} iterations. Its objectives are within "
+        f"{table['objective_difference_adam'].max():.1g} of the others'."
+    )
 
 
 def _row_to_show(table: pd.DataFrame, solved: pd.DataFrame) -> int:

@@ -2,6 +2,7 @@
 
 import re
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -19,17 +20,19 @@ if TYPE_CHECKING:
 class Report(ABC):
     """Things appear in it in the order in which they are added."""
 
-    def __init__(self, model: "Model") -> None:
-        self.model = model
+    def __init__(self, model: "Model", formats: Sequence[str] = ()) -> None:
+        """Figures are written in these `formats`, as well as PNG."""
+        self.model, self._formats = model, formats
         self._entries: dict[str, list[Any]] = {key: [] for key in saved.LISTS}
 
     @abstractmethod
     def path(self, name: str) -> Path:
         """Where to write a file or folder of the result."""
 
-    def finding(self, sentence: str) -> None:
+    def finding(self, sentence: str, *, first: bool = False) -> None:
         """A plain sentence for the top of the report and the terminal."""
-        self._entries["findings"].append(sentence)
+        findings = self._entries["findings"]
+        findings.insert(0 if first else len(findings), sentence)
 
     def diagnostic(self, sentence: str, *, ok: bool = True) -> None:
         """A check on the result. One that is not `ok` is also flagged beside the findings."""
@@ -66,7 +69,8 @@ class Report(ABC):
         from hivjax.report.style import save
 
         file = self._free_name("figures", name, ".png")
-        save(figure, self.path(file))
+        for suffix in ("png", *self._formats):
+            save(figure, self.path(file.removesuffix("png") + suffix), suffix)
         self._entries["figures"].append({"file": file, "caption": caption})
 
     def _free_name(self, group: str, name: str, suffix: str) -> str:

@@ -7,8 +7,9 @@ import pandas as pd
 
 from hivjax.economics import Settings
 from hivjax.report.contents import Report
+from hivjax.report.decision_findings import add_choice, money_of
 from hivjax.report.summaries import spoken
-from hivjax.report.text import listing, number, percent
+from hivjax.report.text import number, percent
 
 _EFFECTS = {"dalys": "DALY", "infections": "infection", "deaths": "death", "person_years": "person-year"}
 _TABLES = {
@@ -16,15 +17,18 @@ _TABLES = {
     "cost_benefit": ("Cost-benefit at the value of a statistical life", "report"),
     "targets": ("When the cascade's targets are first met", "report"),
     "plane": ("Extra cost and effect in each draw", "file"),
-    "net_benefit": ("Net benefit and acceptability at each threshold", "file"),
-    "information": ("Value of perfect information at each threshold", "file"),
+    "net_benefit": ("Net benefit and acceptability at each willingness to pay", "file"),
+    "information": ("Value of perfect information at each willingness to pay", "file"),
     "cascade": ("The care cascade over time, in %", "file"),
     "target_probability": ("Chance that each target is met, over time", "file"),
     "members": ("Draws used for the economics", "file"),
 }
 
 
-def add_evaluation(report: Report, tables: Mapping[str, pd.DataFrame], settings: Settings) -> None:
+def add_evaluation(
+    report: Report, tables: Mapping[str, pd.DataFrame], settings: Settings, *, leads: bool
+) -> None:
+    """If it `leads`, the choice among strategies is the report's first finding."""
     means = tables["outcomes"].pivot(index="strategy", columns="measure", values="mean")
     means = means.loc[tables["outcomes"]["strategy"].unique(), tables["outcomes"]["measure"].unique()]
     means = means.drop(columns=[name.removesuffix("_averted") for name in means if name.endswith("_averted")])
@@ -41,7 +45,7 @@ def add_evaluation(report: Report, tables: Mapping[str, pd.DataFrame], settings:
     )
     order = _order(tables)
     if "frontier" in tables:
-        _add_cost_effectiveness(report, tables, order, settings)
+        _add_cost_effectiveness(report, tables, order, settings, leads=leads)
         _add_past_a_bound(report, tables["members"])
     if "cascade" in tables:
         _add_cascade(report, tables, order, settings)
@@ -78,35 +82,31 @@ def _add_frontier(report: Report, frontier: pd.DataFrame) -> None:
         "by a mix of two. The ICER is the cost of each further unit averted."
     )
     readable = frontier.filter(list(headings)).rename(columns=headings)
-    report.table(
-        "economics_frontier", frontier, "Cost-effectiveness", note=note, show="terminal", readable=readable
-    )
+    report.table("economics_frontier", frontier, "Cost-effectiveness", note=note, readable=readable)
 
 
 def _add_cost_effectiveness(
-    report: Report, tables: Mapping[str, pd.DataFrame], order: list[str], settings: Settings
+    report: Report, tables: Mapping[str, pd.DataFrame], order: list[str], settings: Settings, *, leads: bool
 ) -> None:
     from hivjax.report import economics_figures as figures
 
     frontier, information = tables["frontier"], tables["information"]
     one = _EFFECTS[frontier["measure"].iloc[0].removesuffix("_averted")]
-    cheapest, *steps = frontier.loc[frontier["status"] == "frontier"].sort_values("cost").to_dict("records")
-    if steps:
-        worth = [f"{spoken(cheapest['strategy'])} below {number(steps[0]['icer'], 3)}"]
-        worth += [f"{spoken(step['strategy'])} from {number(step['icer'], 3)}" for step in steps]
-        report.finding(
-            f"Which strategy is worth its cost depends on what one {one} averted is worth: {listing(worth)}."
-        )
-    else:
-        best = spoken(cheapest["strategy"])
-        report.finding(f"No other strategy averts more {one}s or costs less than {best}.")
-    several = len(tables["plane"]) > len(frontier)
+    plane = tables["plane"]
+    by_strategy = plane.groupby("strategy", sort=False)
+    cost, averted = (
+        pd.DataFrame({name: rows[column].to_numpy() for name, rows in by_strategy})
+        for column in ("cost", "effect")
+    )
+    money = money_of(report.model) if settings.costs is None else ""
+    add_choice(report, cost, averted, one, name="economics_choice", money=money, first=leads)
+    several = len(plane) > len(frontier)
     if settings.thresholds is not None and len(information) <= 3:
         for row in information.to_dict("records"):
             chance = f", and is the best in {percent(row['probability'])} of draws" * several
             report.finding(
-                f"At {number(row['threshold'])} for each {one} averted, {spoken(row['strategy'])} has the "
-                f"highest net benefit{chance}."
+                f"At a willingness to pay of {number(row['threshold'])} for each {one} averted, "
+                f"{spoken(row['strategy'])} has the highest net benefit{chance}."
             )
     priced = settings.costs is not None or report.model.spending
     if not priced:
@@ -116,7 +116,7 @@ def _add_cost_effectiveness(
     money = report.model.units.get("programme_cost", "money" if priced else "objective units")
     report.figure(
         "cost_effectiveness_plane",
-        figures.plane(frontier, tables["plane"], order, f"{one}s averted", money),
+        figures.plane(frontier, plane, order, f"{one}s averted", money),
         "The cost-effectiveness plane: each strategy's mean against the comparator, and the frontier."
         + " Small points are draws." * several,
     )

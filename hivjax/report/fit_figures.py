@@ -21,7 +21,7 @@ def drawn(fit: Any) -> list[str]:
 
 @style.styled
 def over_data(fit: Any, names: list[str] | None = None) -> Figure:
-    """A panel for each series: the data with their bounds, and the fitted median with its 95 % interval."""
+    """A panel for each series: the data and their bounds, and the median with its 95 % credible interval."""
     groups = [(name, fit.comparison[fit.comparison["indicator"] == name]) for name in names or drawn(fit)]
     figure, panels = style.panels(len(groups))
     for axes, (name, rows) in zip(panels, groups, strict=True):
@@ -29,7 +29,11 @@ def over_data(fit: Any, names: list[str] | None = None) -> Figure:
         style.band(axes, curve["year"], curve["fitted_lower"], curve["fitted_upper"], alpha=0.3)
         marker = "_" if len(curve) == 1 else ""
         axes.plot(
-            curve["year"], curve["fitted"], marker=marker, label="fitted median and 95 % interval", zorder=3
+            curve["year"],
+            curve["fitted"],
+            marker=marker,
+            label="fitted median and 95 % credible interval",
+            zorder=3,
         )
         lower = rows["lower"].where(rows["lower_censoring"] != "<", 0)
         axes.vlines(rows["year"], lower, rows["upper"], color=style.GREY, linewidth=0.7)

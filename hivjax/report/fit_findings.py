@@ -54,8 +54,8 @@ def _add_findings(report: Report, found: Fit, files: list[str], copy: str) -> No
         units = "" if curve["units"] in ("", "people") else f" {curve['units']}"
         median, lower, upper = (_rounded(last[key]) for key in ("fitted", "fitted_lower", "fitted_upper"))
         report.finding(
-            f"In {last['year']:g}, {curve['label']}: {median}{units} (95 % interval {lower} to {upper}); "
-            f"the data say {last['censoring']}{number(float(last['value']))}."
+            f"In {last['year']:g}, {curve['label']}: {median}{units} (95 % credible interval {lower} to "
+            f"{upper}); the data say {last['censoring']}{number(float(last['value']))}."
         )
     for sentence in found.assumptions:
         report.finding(sentence)
@@ -87,13 +87,13 @@ def _add_tables(report: Report, found: Fit) -> None:
         "estimates",
         estimates,
         "Estimates",
-        note="lower and upper hold 95 % of the posterior.",
+        note="lower and upper are the 95 % credible interval.",
         show="terminal" if len(estimates) <= 12 else "report",
         readable=estimates.filter(["name", "median", "lower", "upper", "units", "r_hat", "ess_bulk"]),
     )
     if len(found.unfixed):
         note = "These rest on their priors, and so does any result that depends on them."
-        title = "What the data cannot fix"
+        title = "Identifiability: what the data cannot determine"
         report.table("unfixed", found.unfixed, title, note=note, readable=_in_short(found.unfixed))
     report.table("comparison", found.comparison, "Each datum beside the fit", show="file")
 

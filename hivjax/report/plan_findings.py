@@ -9,9 +9,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from hivjax.core.model import control_cells
 from hivjax.economics.strata import find, part_of
 from hivjax.planning.limits import COST
-from hivjax.planning.results import CENTRAL, GUARDED, HELD_OUT, OWN, PERFECT, PLAN, STATUS_QUO, Plan
+from hivjax.planning.results import (
+    CENTRAL,
+    GUARDED,
+    HELD_OUT,
+    LAST_SHARE,
+    OWN,
+    PERFECT,
+    PLAN,
+    STATUS_QUO,
+    Plan,
+)
 from hivjax.report import plan_figures
 from hivjax.report.contents import Report
 from hivjax.report.summaries import View, by_stratum
@@ -19,6 +30,8 @@ from hivjax.report.text import amount, listing, number, percent, split_names
 from hivjax.units import known_years_in, unit_name
 
 _DRAWS = {OWN: "plan's own draws", HELD_OUT: "held-out draws"}
+_MOSTLY = 0.75  # of the years; late effort buys little before the horizon, so it often falls
+_STEEP = 5  # times the plan's mean price
 
 
 class Aims(Protocol):
@@ -40,7 +53,7 @@ def add_plan(
     report: Report, plan: Plan, section: Aims, illustrative: Sequence[str], *, with_economics: bool
 ) -> None:
     words = PlanWords(plan, section)
-    for sentence in (*words.outcome(), *words.money(), *words.targets(), *words.rivals()):
+    for sentence in (*words.outcome(), *words.money(), *words.excess(), *words.targets(), *words.rivals()):
         report.finding(sentence)
     if illustrative:
         report.finding(
@@ -203,6 +216,31 @@ class PlanWords:
                 price = self.marginal_cost(value) if self.section.willingness_to_pay else 1 / value
                 worth = f"; it would take a further {self.cost(price)} to lower {self.goal} by one"
             yield f"The {name} is used up{when}{worth}."
+
+    def excess(self) -> Iterator[str]:
+        """Signs that the plan spends because nothing stops it."""
+        controls, efforts = control_cells(self.plan.model), self.plan.spending.groupby("programme")["effort"]
+        full = [
+            name
+            for name, each in controls.items()
+            if each.upper > each.baseline
+            and np.mean(efforts.get_group(name) >= each.upper - 1e-3 * (each.upper - each.lower)) >= _MOSTLY
+        ]
+        if full:
+            names = listing(full) if len(full) <= plan_figures.MOST_PROGRAMMES else f"{len(full)} programmes"
+            yield (
+                f"Effort is at its upper bound in {names} for {percent(_MOSTLY)} of the plan or more, "
+                "so that bound decides it. Check that it is realistic."
+            )
+        own = self.plan.summary().loc[OWN]
+        spent, gain = own["cost"][PLAN] - own["cost"][STATUS_QUO], own["gain"][PLAN]
+        is_steep = min(spent, gain) > 0 and self.plan.last_price > _STEEP * spent / gain
+        if is_steep and not self.section.willingness_to_pay:
+            yield (
+                f"The last {percent(LAST_SHARE)} of the added effort pays {self.cost(self.plan.last_price)} "
+                f"to avert {self.one_more}, where the whole plan pays {self.cost(spent / gain)} for each. "
+                "Give --willingness-to-pay to stop where more is not worth it."
+            )
 
     def targets(self) -> Iterator[str]:
         limits = self.plan.limits

@@ -1,4 +1,4 @@
-"""Figures of an ensemble: its paths, ranking and bounds, and the optimal-control methods side by side."""
+"""Figures of an ensemble: its paths and bounds, and the optimal-control methods side by side."""
 
 import textwrap
 from collections.abc import Mapping, Sequence
@@ -85,25 +85,6 @@ def paths(table: pd.DataFrame, result: xr.Dataset, views: Sequence[View], order:
         axes.set_title(textwrap.fill(heading, 34 if len(views) > 2 else 60))
         axes.set_xlabel(style.label("time", unit))
     style.legend(figure)
-    return figure
-
-
-@style.styled
-def ranking(table: pd.DataFrame, units: str = "") -> Figure:
-    """From `rank(result)`. Gains are taken draw by draw, so shared uncertainty cancels."""
-    table = table.dropna(subset="objective").head(32)
-    columns = [("objective", "lower", "upper", "objective, lower is better")]
-    if "gain" in table and np.isfinite(table["gain"].to_numpy()).any():
-        columns.append(("gain", "gain_lower", "gain_upper", "gain over no control"))
-    figure, panels = style.panels(len(columns), height=0.7 + 0.24 * len(table), sharey=True)
-    places = np.arange(len(table))
-    for axes, (mean, lower, upper, text) in zip(panels, columns, strict=True):
-        axes.hlines(places, table[lower], table[upper], color=style.COLOURS[0], alpha=0.5, linewidth=3)
-        axes.plot(table[mean], places, "o", color=style.COLOURS[0])
-        axes.set_xlabel(style.label(text, units, 60))
-        style.tidy_ticks(axes, y=False)
-    panels[0].set_yticks(places, table["strategy"])
-    panels[0].set(ylabel="strategy", ylim=(len(table) - 0.5, -0.5))
     return figure
 
 

@@ -7,13 +7,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from hivjax.core.model import Model
+from hivjax.control.strategies import cells_in
+from hivjax.core.model import Model, control_cells
 from hivjax.errors import HivjaxError
 from hivjax.names import variable_of
 from hivjax.report import bound_findings, summaries
 from hivjax.report.contents import Report
+from hivjax.report.decision_findings import add_decision, unnested
 from hivjax.report.summaries import NONE, controls_in, spoken
-from hivjax.report.text import listing, number, percent, split_names
+from hivjax.report.text import listing, number, percent
 from hivjax.status import cannot_meet
 
 METHODS: dict[str | None, str] = {
@@ -21,17 +23,20 @@ METHODS: dict[str | None, str] = {
     "gradient": "The gradient method",
     "newton": "Newton's method",
 }
-_MOST_PANELS = 12
+_MOST_PANELS, _MOSTLY = 12, 0.9
 
 
-def add_run(report: Report, result: xr.Dataset, method: str | None, *, drawn: bool) -> None:
+def add_run(
+    report: Report, result: xr.Dataset, method: str | None, *, drawn: bool, with_economics: bool
+) -> None:
     members, order = summaries.members(result), [NONE]
     _add_diagnostics(report, members, summaries.excused(result).ravel(), method)
     summary = summaries.summarise(result)
     flag_negative(report, summary)
+    if optimised := "strategy" in result.dims:
+        add_decision(report, result, with_economics=with_economics)
     if report.model.system.has_cost:
-        order = _add_ranking(report, summaries.rank(result))
-    optimised = "strategy" in result.dims
+        order = _add_ranking(report, result)
     solved = dict(zip(summaries.strategies_of(result), summaries.usable(result), strict=True))
     # Means over different draws cannot be set against each other.
     paired = order[0] != NONE and bool((solved[order[0]] == solved[NONE]).all())
@@ -41,6 +46,7 @@ def add_run(report: Report, result: xr.Dataset, method: str | None, *, drawn: bo
         bound_findings.add_reference(report, result)
         bound_findings.add_bounds(report, result, order[0])
     if optimised:
+        _add_full_effort(report, summary.paths, order[0])
         bound_findings.add_switches(report, result, order[0])
 
     title = "Final values, and totals over the span"
@@ -75,14 +81,14 @@ def _add_diagnostics(report: Report, members: pd.DataFrame, excused: np.ndarray,
             strategy, reason = members[["strategy", "status"]].iloc[-1]
             raise HivjaxError(f"no strategy keeps to the bounds; {spoken(strategy)} {reason}")
         reason = Counter(status[~unmet]).most_common(1)[0][0]
-        raise HivjaxError(f"none of the {len(members):,} members was solved: {reason}")
+        raise HivjaxError(f"none of the {len(members):,} runs was solved: {reason}")
     if failed.empty:
         report.diagnostic(
-            f"All {len(members):,} members were solved." if len(members) > 1 else "The run was solved."
+            f"All {len(members):,} runs were solved." if len(members) > 1 else "The run was solved."
         )
     else:
         report.diagnostic(
-            f"{len(failed):,} of {len(members):,} members failed and are left out of the summaries, which "
+            f"{len(failed):,} of {len(members):,} runs failed and are left out of the summaries, which "
             "may bias them. tables/members.csv gives each one's reason.",
             ok=False,
         )
@@ -91,7 +97,7 @@ def _add_diagnostics(report: Report, members: pd.DataFrame, excused: np.ndarray,
         failed = failed.assign(status=alike.transform("first").reindex(failed.index).fillna(failed["status"]))
         counts = failed.groupby(["strategy", "status"], sort=False).agg(members=("draw", "size"))
         note = "A nearest bound is that of the first such draw." * bool((alike.size() > 1).any())
-        report.table("failures", counts.reset_index(), "Members that failed", note=note, show="terminal")
+        report.table("failures", counts.reset_index(), "Runs that failed", note=note, show="terminal")
     if "residual" in members:
         solved = members[members["status"] == "ok"]
         most = max(solved["iterations"])
@@ -124,22 +130,16 @@ def flag_negative(report: Report, summary: summaries.Summary) -> None:
         )
 
 
-def _add_ranking(report: Report, table: pd.DataFrame) -> list[str]:
-    """Returns the strategies, best first."""
-    from hivjax.report import run_figures
-
+def _add_ranking(report: Report, result: xr.Dataset) -> list[str]:
+    """Returns the strategies, from the lowest objective up."""
+    table = summaries.rank(result)
     best, several = table.iloc[0], table["draws"].iloc[0] > 1
-    order = table["strategy"].tolist()
     if not best["compared"]:
-        report.finding("The strategies cannot be ranked, since no draw was solved for all of them.")
+        report.finding("The strategies cannot be compared, since no draw was solved for all of them.")
     else:
-        report.finding(_ranking_sentence(report.model, table))
-        if len(table) > 1:
-            caption = "The strategies from best to worst" + ": means and 95 % intervals" * int(several) + "."
-            report.figure(
-                "ranking", run_figures.ranking(table, report.model.units.get("objective", "")), caption
-            )
+        report.finding(_objective_sentence(report.model, table, result))
     note = "Lower is better. Gain is the fall in the objective from no control."
+    note += " A strategy with more controls cannot do worse, so their order is no finding." * (len(table) > 1)
     if several:
         ranked = "ranked " * bool(table["objective"].isna().any())
         note += (
@@ -158,11 +158,11 @@ def _add_ranking(report: Report, table: pd.DataFrame) -> list[str]:
         met = np.where(table["solved"], "yes", np.where(table["cannot_meet"], "no", ""))
         column = {"cannot meet a bound": table["cannot_meet"]} if several else {"meets the bounds": met}
         readable = readable.assign(**column)
-    report.table("ranking", table, "Strategies, best first", note=note, show="terminal", readable=readable)
-    return order
+    report.table("ranking", table, "Each strategy's objective", note=note, show="terminal", readable=readable)
+    return table["strategy"].tolist()
 
 
-def _ranking_sentence(model: Model, table: pd.DataFrame) -> str:
+def _objective_sentence(model: Model, table: pd.DataFrame, result: xr.Dataset) -> str:
     best, several = table.iloc[0], table["draws"].iloc[0] > 1
     objective = number(best["objective"])
     if several:
@@ -175,23 +175,40 @@ def _ranking_sentence(model: Model, table: pd.DataFrame) -> str:
         )
     if best["strategy"] == NONE:
         return f"No strategy does better than no control, whose objective is {objective}."
-    parts = (
-        f"{name}: {model.descriptions[variable_of(name)]}"
-        for name in split_names(best["strategy"], "+")
-        if variable_of(name) in model.descriptions
-    )
-    meaning = "; ".join(parts)
-    name = f"{best['strategy']} ({meaning})" if meaning else best["strategy"]
-    sentence = f"The best strategy is {name}. Its objective is {objective}"
+    sentence = f"Under {best['strategy']}, the objective is {objective}"
     if pd.notna(best["gain"]):
         share = abs(best["gain_percent"]) / 100
         gain = number(abs(best["gain"])) if pd.isna(share) else percent(share)
         sentence += f", {gain} {'higher' if best['gain'] < 0 else 'lower'} than with no control"
-    return (
-        sentence
-        + f", and its chance of being the best is {percent(best['chance_best'])}" * int(several)
-        + "."
-    )
+    rivals = unnested(model, table.dropna(subset="objective")["strategy"].tolist())
+    if len(rivals) > 1 and best["strategy"] in rivals:
+        chances: Any = summaries.rank(result.sel(strategy=rivals)).set_index("strategy")["chance_best"]
+        sentence += (
+            f". That is lower than under {listing(each for each in rivals if each != best['strategy'])}"
+        )
+        sentence += f", and it is the lowest in {percent(chances[best['strategy']])} of the draws" * int(
+            several
+        )
+    return sentence + "."
+
+
+def _add_full_effort(report: Report, paths: pd.DataFrame, strategy: str) -> None:
+    model, found = report.model, []
+    limits, used = control_cells(model), cells_in(model, strategy)
+    for cell, rows in paths[(paths["strategy"] == strategy) & paths["variable"].isin(list(used))].groupby(
+        "variable"
+    ):
+        control, times = limits[str(cell)], rows["time"].to_numpy()
+        is_full = rows["median"].to_numpy() >= control.upper - 1e-3 * (control.upper - control.lower)
+        if len(times) > 1 and control.upper > control.baseline:
+            found += [cell] * bool(np.trapezoid(is_full * 1.0, times) >= _MOSTLY * np.ptp(times))
+    if found:
+        names = listing(found) if len(found) <= _MOST_PANELS else f"{len(found)} controls"
+        report.finding(
+            f"Under {strategy}, {names} stay{'s' * (len(found) == 1)} at the upper bound for "
+            f"{percent(_MOSTLY)} of the span or more, so the bound limits the effort and its cost does not. "
+            "Check that the bounds and the weights are realistic."
+        )
 
 
 def _readable(table: pd.DataFrame) -> pd.DataFrame:
@@ -205,7 +222,6 @@ def _readable(table: pd.DataFrame) -> pd.DataFrame:
         ],
         "gain": table["gain"],
         "gain %": table["gain_percent"].round(2),
-        "chance best %": (100 * table["chance_best"]).round(1),
         "solved": [f"{row['solved']:,}/{row['draws']:,}" for row in rows],
     }
     return pd.DataFrame(columns).dropna(axis=1, how="all")
@@ -265,10 +281,10 @@ def _add_paths(report: Report, paths: pd.DataFrame, result: xr.Dataset, order: l
     for group, names in groups.items():
         caption = f"The {'optimal ' * (group == 'controls')}{group} over time"
         if result.sizes["draw"] > 1:
-            banded = " for the best strategy" + " and for no control" * (group != "controls")
+            banded = f" for {spoken(order[0])}" + " and for no control" * (group != "controls")
             caption += ": medians, with 95 % bands" + banded * (len(order) > 1)
         if len(shown) < len(order):
-            caption += f". Only the best {len(shown) - 1} strategies are drawn"
+            caption += f". Only the {len(shown) - 1} with the lowest objectives are drawn"
         views = list(summaries.views_of(result, names))
         caption += ". Strata have no bands" * (result.sizes["draw"] > 1 and any(view.by for view in views))
         for first in range(0, len(views), _MOST_PANELS):

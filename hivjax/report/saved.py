@@ -18,6 +18,7 @@ MANIFEST = "result.json"  # put in place last: a folder without it is not a resu
 UNFINISHED = "unfinished"
 STUDY, DRAWS, REPORT, WORKBOOK = "study.toml", "draws.csv", "report.html", "tables.xlsx"
 LATEX, FORMULAS = "formulas.tex", "formulas.json"
+LATEX_TABLES = "tables.tex"
 LISTS = ("findings", "diagnostics", "warnings", "assumptions", "tables", "figures", "files")
 
 

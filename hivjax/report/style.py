@@ -43,6 +43,14 @@ _RC: dict[Any, Any] = {
     "lines.linewidth": 1.5,
     "legend.frameon": False,
     "image.cmap": SEQUENTIAL,
+    "pdf.fonttype": 42,  # journals refuse the default, Type 3
+    "svg.hashsalt": "hivjax",
+}
+# With no dates, the same result gives the same bytes.
+_SAVING: dict[str, dict[str, Any]] = {
+    "png": {"metadata": {"Software": None}, "pil_kwargs": {"compress_level": 3}},
+    "pdf": {"metadata": {"CreationDate": None}},
+    "svg": {"metadata": {"Date": None}},
 }
 _P = ParamSpec("_P")
 _T = TypeVar("_T")
@@ -129,9 +137,7 @@ def tidy_ticks(axes: Axes, *, y: bool = True) -> None:
 
 
 @styled
-def save(figure: Figure, target: Path | io.BytesIO, dpi: int = 140) -> None:
+def save(figure: Figure, target: Path | io.BytesIO, kind: str = "png", dpi: int = 140) -> None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the caption and tables still hold the text
-        figure.savefig(
-            target, format="png", dpi=dpi, metadata={"Software": None}, pil_kwargs={"compress_level": 3}
-        )
+        figure.savefig(target, format=kind, dpi=dpi, **_SAVING[kind])

@@ -62,6 +62,17 @@ def by_member(result: xr.Dataset, name: str) -> np.ndarray:
     return np.atleast_2d(result[name].transpose(..., "draw").values)
 
 
+def grand_totals(result: xr.Dataset, name: str) -> np.ndarray:
+    """A total's sum over the span and its strata, over (strategy, draw)."""
+    part, strategies = part_of(result, name), range(len(strategies_of(result)))
+    return np.array(
+        [
+            np.concatenate([block.sum(axis=(0, 1), dtype=float) for _, block in _blocks(part, (), strategy)])
+            for strategy in strategies
+        ]
+    )
+
+
 def excused(result: xr.Dataset) -> np.ndarray:
     """Over (strategy, draw): where no control breaks a bound. It is still what the others are set against."""
     return excused_members(by_member(result, "status"), strategies_of(result), [NONE])

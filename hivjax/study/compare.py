@@ -23,6 +23,6 @@ def compare_study(study: Study, out: Path, *, overwrite: bool = False, cautions:
             warn("compare leaves out the study's targets and total budget, which only Newton's method takes")
         warn_of_unused_precision(study, "compare")
         with warnings.catch_warnings():  # that count names no method; the report's own does
-            warnings.filterwarnings("ignore", r"\d+ of \d+ members failed", HivjaxWarning)
+            warnings.filterwarnings("ignore", r"\d+ of \d+ runs failed", HivjaxWarning)
             found = compare(model, study.strategies, **study.search)
         add_comparison(folder, found, study.tolerance)

@@ -42,14 +42,16 @@ def check_economics(study: Study, model: Model, strategies: Sequence[str] | None
         )
 
 
-def add_economics(folder: Folder, result: xr.Dataset | Mapping[str, xr.Dataset], **defaults: Any) -> None:
+def add_economics(
+    folder: Folder, result: xr.Dataset | Mapping[str, xr.Dataset], *, leads: bool = False, **defaults: Any
+) -> None:
     """Nothing is added unless the folder's study has an `[economics]` section."""
     if folder.study.economics is None:
         return
     section = defaults | folder.study.economics
     if isinstance(result, xr.Dataset) and "draw" in result.dims and _on_disk(result):
         result = _within_memory(folder, result)
-    add_evaluation(folder, _evaluate(result, section), Settings(**section))
+    add_evaluation(folder, _evaluate(result, section), Settings(**section), leads=leads)
 
 
 def _evaluate(result: Any, section: Mapping[str, Any]) -> dict[str, pd.DataFrame]:

@@ -10,6 +10,7 @@ from hivjax.analysis.attribution import has_groups, infections_by_group
 from hivjax.core.calibration import Series
 from hivjax.data import read_data
 from hivjax.errors import HivjaxError
+from hivjax.execution.progress import track
 from hivjax.fitting import fit
 from hivjax.fitting.result import FILE, Fit, PoorFitWarning
 from hivjax.report.fit_findings import add_fit
@@ -27,7 +28,7 @@ _READING = {"indicator", "decimal", "encoding", "sheet", "prefer", "columns", "t
 _PASSED_ON = {"origin", "free", "method", "draws", "chains", "warmup", "acceptance", "starts"}
 
 
-def fit_study(study: Study, out: Path, *, overwrite: bool = False, threads: int | None = None) -> None:
+def fit_study(study: Study, out: Path, *, overwrite: bool = False) -> None:
     section = study.fit or FitSection()
     if not section.data:
         raise HivjaxError("a fit needs data; give each file as --data FILE, or list them in [fit] data")
@@ -35,7 +36,8 @@ def fit_study(study: Study, out: Path, *, overwrite: bool = False, threads: int 
     priors = {name: distribution(name, spec) for name, spec in (section.priors or {}).items()}
     series = {name: _series(name, each) for name, each in (section.series or {}).items()}
     with result_folder(out, "fit", study, model, overwrite=overwrite) as folder:
-        data = read_data(section.data, section.area, for_fit=True, **section.model_dump(include=_READING))
+        with track("Reading the data"):
+            data = read_data(section.data, section.area, for_fit=True, **section.model_dump(include=_READING))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PoorFitWarning)  # they are listed as diagnostics
             found = fit(
@@ -48,7 +50,6 @@ def fit_study(study: Study, out: Path, *, overwrite: bool = False, threads: int 
                 series=series or None,
                 years=(section.first_year, section.last_year),
                 seed=study.seed,
-                threads=threads,
                 **section.model_dump(include=_PASSED_ON),
             )
         # The saved study reads the rows that this one did, so the folder stands alone.
@@ -58,16 +59,16 @@ def fit_study(study: Study, out: Path, *, overwrite: bool = False, threads: int 
         folder.study, folder.model = study.model_copy(update={"fit": copied, "title": title}), found.model
         found.save(folder.path(FILE).parent, overwrite=True)
         folder.draws(found.draws)
-        add_fit(folder, found, list(map(str, data["source"].unique())), _DATA, _by_group(found, threads))
+        add_fit(folder, found, list(map(str, data["source"].unique())), _DATA, _by_group(found))
 
 
-def _by_group(found: Fit, threads: int | None) -> xr.Dataset | None:
+def _by_group(found: Fit) -> xr.Dataset | None:
     """Over the last ten years of the data."""
     model, end = found.model, float(found.comparison["time"].to_numpy().max())
     if not has_groups(model) or known_years_in(model.time_unit) != 1 or end - 10 < model.span[0]:
         return None
     draws = found.thin(min(_ATTRIBUTED_DRAWS, found.draws.sizes["draw"]))
-    return infections_by_group(model, draws, years=(end - 9, end), threads=threads)
+    return infections_by_group(model, draws, years=(end - 9, end))
 
 
 def _series(name: str, section: SeriesSection) -> Series:

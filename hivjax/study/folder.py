@@ -42,7 +42,7 @@ class Folder(Report):
     """
 
     def __init__(self, out: Path, stage: Path, study: Study, model: "Model") -> None:
-        super().__init__(model)
+        super().__init__(model, [each for each in dict.fromkeys(study.export or ()) if each != "latex"])
         self.study = study
         self._out, self._stage = out, stage
         self._uncertainty: dict[str, str] | None = None
@@ -91,6 +91,7 @@ class Folder(Report):
             shutil.copyfile(sheet, self.path(_given_programmes(sheet)))
 
     def _close(self, command: str, raised: Sequence[str]) -> None:
+        from hivjax.report.latex_tables import render_tables
         from hivjax.report.page import render_report
         from hivjax.report.workbook import render_workbook
 
@@ -117,6 +118,8 @@ class Folder(Report):
         result = saved.Result(self._stage, manifest)
         report.write_text(render_report(result), "utf-8")
         workbook.write_bytes(render_workbook(result))
+        if saved.LATEX_TABLES in manifest["files"]:
+            self.path(saved.LATEX_TABLES).write_text(render_tables(result), "ascii")
         transaction.commit(self._out, json.dumps(manifest, indent=1, ensure_ascii=False))
 
 
@@ -153,8 +156,9 @@ def result_folder(
 
     with transaction.begin(out, _identity(command, study, model), overwrite=overwrite) as stage:
         folder = Folder(out, stage, study, model)
-        for name in (saved.STUDY, saved.REPORT, saved.WORKBOOK):  # refuse a clash before the work, not after
-            folder.path(name)
+        in_latex = [saved.LATEX_TABLES] * ("latex" in (study.export or ()))
+        for name in (saved.STUDY, saved.REPORT, saved.WORKBOOK, *in_latex):
+            folder.path(name)  # a clash is refused before the work, not after
         folder._copy_inputs()
         for caution in cautions:
             folder.diagnostic(caution, ok=False)

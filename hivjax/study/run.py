@@ -1,4 +1,4 @@
-"""`hivjax run`: solve every strategy for every draw, rank them, and write the folder."""
+"""`hivjax run`: solve every strategy for every draw, and write the folder."""
 
 import warnings
 from collections.abc import Sequence
@@ -65,8 +65,9 @@ def run_study(
                 study, model, strategies, draws, final_only=study.save == "final", **options
             )
         folder.draws(draws)
-        add_run(folder, summaries.as_ensemble(result), study.method, drawn=draws is not None)
-        add_economics(folder, result)
+        known = {"drawn": draws is not None, "with_economics": study.economics is not None}
+        add_run(folder, summaries.as_ensemble(result), study.method, **known)
+        add_economics(folder, result, leads=True)
 
 
 def solve_strategies(
@@ -75,7 +76,7 @@ def solve_strategies(
     constraints = study.constraints
     with warnings.catch_warnings():
         if constraints:  # that count would take in no control; the report has its own, which does not
-            warnings.filterwarnings("ignore", r"\d+ of \d+ members failed", HivjaxWarning)
+            warnings.filterwarnings("ignore", r"\d+ of \d+ runs failed", HivjaxWarning)
         return optimize(model, strategies, draws, study.method, **study.search, **constraints, **options)
 
 

@@ -52,6 +52,7 @@ class Study(Section):
     totals: list[str] | None = None
     keep: list[str] | None = None
     save: Literal["summary", "final", "all"] = "summary"
+    export: list[Literal["pdf", "svg", "latex"]] | None = None
     values: dict[str, Number] = {}
     controls: dict[str, Bounds] = {}
     uncertainty: dict[str, Any] = {}

@@ -10,6 +10,7 @@ from hivjax.compiler.operations import NoFormula
 from hivjax.compiler.unevaluated import evaluated
 from hivjax.core.model import Model, require_model
 from hivjax.errors import HivjaxError
+from hivjax.execution.progress import track
 from hivjax.services import service
 from hivjax.symbolic.chapters import Chapter, chapters, proviso
 from hivjax.symbolic.checking import Checker, Verdicts
@@ -25,6 +26,7 @@ MOST_STATES = 200  # names, however many cells each has
 _LEVELS = 7  # of a control, at which the Hamiltonian must be no lower than at its formula
 
 
+@track("Deriving the formulas")
 def derive(model: Model) -> "Derivation":
     """The model's equations, R0 and conditions for optimal control, as SymPy expressions.
 

@@ -43,7 +43,7 @@ def test_a_run_with_bounds(hivjax):
     Path("study.toml").write_text('model = "sir.py"\ntotal_budget = 500\n[economics]\n')
     bounds = "--target 'I <= 120 always'"
     shown = hivjax(f"run study.toml {bounds} --draws 6 --starts 2 --save all")
-    assert "The best strategy is prevent" in shown and "higher than with no control" in shown
+    assert "Under prevent, the objective" in shown and "higher than with no control" in shown
     assert "With no control, a bound is broken in 6 of the 6 draws" in shown and "failed" not in shown
     peak, budget = table("bounds").query("strategy == 'prevent'").to_dict("records")
     assert peak["reached"] == pytest.approx(120, rel=1e-3) and peak["shadow_price"] > 0
@@ -86,7 +86,7 @@ def test_a_model_with_nothing_to_optimise_refuses_targets(hivjax):
 def test_compare_names_the_method_in_all_that_it_says_of_failures(hivjax):
     shown = hivjax("compare sir.py --max-iterations 1")
     assert "The sweep method failed on prevent" in shown and "cannot be compared" in shown
-    assert "members failed" not in shown + Path("results/result.json").read_text()
+    assert "runs failed" not in shown + Path("results/result.json").read_text()
 
 
 @pytest.mark.slow

@@ -160,7 +160,7 @@ def test_arithmetic_in_a_study_is_explained(hivjax):
 def test_failed_members_are_counted_everywhere(hivjax):
     Path("given.csv").write_text("rate,I\n0.1,10\n0.1,-1\n0.1,30\n")
     Path("s.toml").write_text("model = 'decay.py'\ndraws = 'given.csv'")
-    assert "Poor: 1 of 3 members failed" in hivjax("run s.toml")
+    assert "Poor: 1 of 3 runs failed" in hivjax("run s.toml")
     assert table("endpoints")["mean"][0] == pytest.approx(20 / np.e, rel=1e-5)
     assert "I starts negative" in Path("results/report.html").read_text()
 
@@ -203,7 +203,8 @@ def test_the_main_job_with_economics(hivjax):
     model = hj.models.media_treatment
     direct = hj.optimize(model, ["none", "u1+u3", "u2"], hj.sample(model, 12))
     ranking = table("ranking").set_index("strategy")
-    assert list(ranking.index) == ["u1+u3", "u2", "none"] and "The best strategy is u1+u3" in shown
+    assert list(ranking.index) == ["u1+u3", "u2", "none"] and "lower than under u2" in shown
+    assert json.loads(Path("results/result.json").read_text())["findings"][0].startswith("By the willingness")
     np.testing.assert_allclose(
         ranking["objective"], direct["objective"].mean("draw").sel(strategy=ranking.index)
     )
@@ -212,7 +213,6 @@ def test_the_main_job_with_economics(hivjax):
     assert averted["u1+u3"] == pytest.approx(float(infections[0] - infections[1]))
     drawn = {path.stem for path in Path("results/figures").iterdir()}
     assert drawn == {
-        "ranking",
         "states",
         "controls",
         "outputs",
@@ -237,6 +237,7 @@ def test_compare(hivjax):
     assert row["objective_sweep"] == pytest.approx(row["objective_gradient"], rel=2e-5)
     assert row["objective_newton"] == pytest.approx(row["objective_sweep"], rel=2e-5)
     assert row["control_distance_newton"] < 0.01 and row["costate_distance_newton"] < 0.01
+    assert row["objective_adam"] == pytest.approx(row["objective_sweep"], rel=1e-4)
     switches = table("switches").query("control == 'u2'")
     assert len(switches) and switches["time"].between(39, 40).all()
     assert Path("results/figures/methods.png").exists()

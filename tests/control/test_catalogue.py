@@ -63,7 +63,7 @@ def test_a_loose_tolerance_is_still_met(reference):
 
 def test_bad_members_change_no_other():
     model = hj.models.seiat
-    with pytest.warns(hj.HivjaxWarning, match="2 of 4 members"):
+    with pytest.warns(hj.HivjaxWarning, match="2 of 4 runs"):
         result = hj.optimize(model, "u3", {"gamma1": [0.5, np.nan, -1e4, 60]}).sel(strategy="u3")
     assert list(result.status == "ok") == [True, False, False, True]
     assert float(result.objective[0]) == pytest.approx(65303.1848, rel=1e-5)

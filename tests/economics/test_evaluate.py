@@ -116,7 +116,7 @@ def test_acceptability_and_information_over_draws():
 def test_a_draw_that_fails_once_is_counted_and_left_out_for_all():
     result = cohort([0.1, 0.3, 0.2])
     result["status"][1, 1], result["aids_deaths"][1, 1] = "too stiff", np.nan
-    with pytest.warns(HivjaxWarning, match="1 of 6 members failed.*2 of 3 draws"):
+    with pytest.warns(HivjaxWarning, match="1 of 6 runs failed.*2 of 3 draws"):
         tables = evaluate(result)
     assert tables["members"].values.tolist() == [["none", 3, 0, 2, ""], ["care", 3, 1, 2, "too stiff"]]
     assert tables["outcomes"].equals(evaluate(cohort([0.1, 0.2]))["outcomes"])
@@ -148,7 +148,7 @@ def test_a_comparator_or_no_control_that_cannot_meet_a_bound_is_kept(comparator,
 def test_any_other_strategy_that_cannot_meet_a_bound_fails():
     result = cohort([0.1, 0.3])
     result["status"][:, 1] = UNMET
-    with pytest.warns(HivjaxWarning, match="1 of 4 members failed.*1 of 2 draws"):
+    with pytest.warns(HivjaxWarning, match="1 of 4 runs failed.*1 of 2 draws"):
         assert evaluate(result)["members"]["failed"].tolist() == [0, 1]
 
 

@@ -87,7 +87,7 @@ def test_bad_members_change_no_other():
     rates = np.linspace(0.1, 1, 100)
     rates[[7, 40]] = 1e9, np.nan
     rates[70], r0 = -1e3, np.where(np.arange(100) == 90, -1, 0)
-    with pytest.warns(hj.HivjaxWarning, match="3 of 100 members failed"):
+    with pytest.warns(hj.HivjaxWarning, match="3 of 100 runs failed"):
         result = hj.simulate(DECAY, {"k": rates, "r0": r0})
     status, good = result.status.values, ~np.isin(np.arange(100), [40, 70, 90])
     assert (status[40], "not finite" in status[70], "negative" in status[90]) == (

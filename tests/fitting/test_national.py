@@ -89,7 +89,7 @@ def test_the_command_writes_a_folder_that_opens_again(country, tmp_path, capsys)
     opened = hj.open_fit(tmp_path / "fit")
     assert opened.posterior.equals(country.posterior)
     assert opened.model.parameters == country.model.parameters
-    assert "What the data cannot fix" in (tmp_path / "fit" / "report.html").read_text("utf-8")
+    assert "Identifiability" in (tmp_path / "fit" / "report.html").read_text("utf-8")
 
 
 @pytest.mark.slow

@@ -9,6 +9,8 @@ import pytest
 
 import hivjax as hj
 from hivjax.cli import main
+from hivjax.report.plan_findings import PlanWords
+from hivjax.study.plan_section import PlanSection
 
 STUDY = """
 model = "three.py"
@@ -125,3 +127,24 @@ def test_a_plan_from_a_fit_uses_its_posterior_and_uncertain_costs(command, three
     shutil.rmtree("fitted")
     command("plan planned/study.toml --out again")
     assert Path("again/tables/policy.csv").read_text() == Path("planned/tables/policy.csv").read_text()
+
+
+def test_a_plan_says_when_only_its_bounds_stop_it(command):
+    said = " ".join(command("plan three.py --out free").split())
+    assert "at its upper bound in prevent, test and treat" in said
+
+
+def test_the_price_of_the_last_gain_against_a_closed_form():
+    model = hj.Model(
+        name="diminishing",
+        flows=lambda t, x, u, p: {"none": hj.Flow("I", None, 0 * x.I)},
+        initial={"I": 1},
+        controls={"effort": hj.Control(0, 1)},
+        running_cost=lambda t, x, u, p: (1.01 - u.effort) ** 2 * x.I,
+        spending={"effort": lambda t, x, u, p: 100 * u.effort},
+        span=(0, 1),
+    )
+    plan = hj.plan(model)
+    assert plan.last_price == pytest.approx(5 / (0.06**2 - 0.01**2), rel=1e-3)
+    words = PlanWords(plan, PlanSection())
+    assert "pays 1430 to avert" in list(words.excess())[1]

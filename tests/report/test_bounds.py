@@ -45,8 +45,8 @@ def test_the_table_of_bounds_prices_only_those_that_are_met():
 
 def test_the_ranking_tells_an_unmet_bound_from_a_failure_and_has_no_interval_for_the_unranked():
     result, report = bounded([["ok", UNMET], ["ok", "ok"], [UNMET, "too stiff"]], np.ones((3, 2))), Mock()
-    report.model.descriptions = report.model.units = {}
-    run_findings._add_ranking(report, summaries.rank(result))
+    report.model.system.controls.expand = lambda names, *_: names
+    run_findings._add_ranking(report, result)
     shown = report.table.call_args.kwargs
     assert shown["readable"]["cannot meet a bound"].tolist() == [0, 1, 1]
     assert shown["readable"]["95 % interval"].tolist() == ["1 to 1", "1 to 1", ""]
@@ -78,5 +78,5 @@ def test_different_optima_fail_a_diagnostic():
     result["objective_spread"] = member, [[0, 0], [0, 1.5], [0, 0]]
     bound_findings.add_optima(report, summaries.members(result))
     (sentence,), flags = report.diagnostic.call_args
-    assert "different optima in 1 of 4 members (of a), with objectives up to 1.5 apart" in sentence
+    assert "different optima in 1 of 4 runs (of a), with objectives up to 1.5 apart" in sentence
     assert flags == {"ok": False}

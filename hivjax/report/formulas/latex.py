@@ -1,14 +1,13 @@
 """A derivation as a LaTeX document, in ASCII and with the standard packages only."""
 
 import math
-import re
-import unicodedata
 from collections.abc import Iterator, Sequence
 from typing import Any
 
 from hivjax.report.description import describe_model
 from hivjax.report.formulas.layout import PAGE, Typesetter
-from hivjax.report.formulas.markup import GREEK, Display, Passage, Typeset, respelt, width
+from hivjax.report.formulas.markup import Display, Passage, Typeset, respelt, width
+from hivjax.report.latex_text import escaped, typeset_numbers
 from hivjax.report.text import number
 from hivjax.symbolic.derivation import Derivation
 
@@ -23,29 +22,6 @@ _PREAMBLE = r"""\documentclass[a4paper]{article}
 \newcolumntype{L}[1]{>{\raggedright\arraybackslash}p{#1}}
 \begin{document}
 \raggedright"""
-# The typewriter font has every ASCII character, where the usual one lacks these.
-_SPELLINGS = {
-    **{each: rf"\texttt{{\symbol{{{ord(each)}}}}}" for each in '\\{}~^<>|"`$'},
-    **{each: f"\\{each}" for each in "%&#_"},
-    **{each: f"{{{each}}}" for each in "[]*"},  # after a line break they would be its options
-    **{letter: rf"\ensuremath{{\{name}}}" for letter, name in GREEK.items()},
-    **{
-        a: rf"\ensuremath{{\{b}}}"
-        for a, b in zip("±×≤≥∞·", ("pm", "times", "leq", "geq", "infty", "cdot"), strict=True)
-    },
-    **{
-        a: rf"{{\{b}}}"
-        for a, b in zip("ßæÆœŒøØłŁ", ("ss", "ae", "AE", "oe", "OE", "o", "O", "l", "L"), strict=True)
-    },
-    **{"–": "--", "—": "---", "−": "-", "‘": "`", "’": "'", "“": "``", "”": "''"},
-}
-_ACCENTS = dict(
-    zip(
-        "\u0300\u0301\u0302\u0303\u0304\u0306\u0307\u0308\u030a\u030b\u030c\u0327",
-        "`'^~=u.\"rHvc",
-        strict=True,
-    )
-)
 _COLUMNS = {"value": 2, "unit": 2, "description": 3.6, "source": 2.6}  # shares of the width
 _TABLES = {"parameter": "Parameters", "state": "States, with their starting values", "control": "Controls"}
 _MOST_LISTED = 36  # cells of one name
@@ -62,30 +38,6 @@ def document(
         parts.append(rf"\section{{{escaped(chapter['title'])}}}".replace("R0", "$R_0$"))
         parts.append(_passages(chapter["passages"]))
     return "\n\n".join([*parts, *_tables(derivation, layout), "\\end{document}\n"])
-
-
-def escaped(text: str, longest: float = 30) -> str:
-    """Text stays text. A character that plain pdflatex has no font for is given by its Unicode number.
-
-    A word of more than the `longest` letters may break anywhere.
-    """
-    words = []
-    for each in unicodedata.normalize("NFC", text).split():
-        letters = list(map(_character, each))
-        is_long = sum(9 if "U+" in letter else 1 for letter in letters) > longest
-        words.append((r"\allowbreak{}" if is_long else "").join(letters))
-    return " ".join(words)
-
-
-def _character(letter: str) -> str:
-    if letter in _SPELLINGS or " " <= letter <= "~":
-        return _SPELLINGS.get(letter, letter)
-    base, *marks = unicodedata.normalize("NFD", letter)
-    if base.isascii() and len(marks) == 1 and marks[0] in _ACCENTS:
-        return rf"\{_ACCENTS[marks[0]]}{{{base}}}"
-    if letter == "µ" or letter in "¹²³":
-        return r"\ensuremath{\mu}" if letter == "µ" else rf"\textsuperscript{{{unicodedata.digit(letter)}}}"
-    return f"{{[U+{ord(letter):04X}]}}"
 
 
 def _mathematics(text: str, room: float = PAGE, slack: float = 1.5) -> str:
@@ -162,7 +114,7 @@ def _table(title: str, rows: Sequence[dict[str, Any]]) -> str:
         text, longest = row.get(key, ""), int(ems[key] / 0.55)
         if key == "source" and row.get("assumed"):
             return r"\textbf{assumed} " + escaped(text.removeprefix("assumed").lstrip(":;,"), longest)
-        return _value(text) if key == "value" else escaped(text, longest)
+        return typeset_numbers(text) if key == "value" else escaped(text, longest)
 
     columns = "".join(f"L{{{each:.1f}em}}" for each in (widest, *ems.values()))
     lines = [
@@ -174,8 +126,3 @@ def _table(title: str, rows: Sequence[dict[str, Any]]) -> str:
         symbol = f"${_mathematics(row['symbol'], widest, slack=0)}$"
         lines.append(" & ".join([symbol, *(cell(row, key) for key in ems)]) + r" \\")
     return "\n".join([*lines, r"\hline", r"\end{longtable}"])
-
-
-def _value(text: str) -> str:
-    powers = re.sub(r"e([+-]\d+)", lambda found: rf"$\times 10^{{{int(found[1])}}}$", escaped(text))
-    return re.sub(r"(?<![\w{])-(?=\d)", "$-$", powers)
