@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST = $(BIN)/pytest -q -n 2 --dist loadfile --durations=10
 
-.PHONY: demo test test-slow test-exhaustive test-core lint notebooks papers benchmarks
+.PHONY: demo test test-slow test-exhaustive test-core lint docs notebooks papers benchmarks
 
 demo: $(VENV)/has-base
 	$(BIN)/hivjax run media_treatment --draws 1000 --out results/demo-$$(date +%Y%m%d-%H%M%S)
@@ -26,6 +26,9 @@ lint: $(VENV)/has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/pyright --pythonpath $(BIN)/python hivjax
+
+docs: $(VENV)/has-docs
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build
 
 notebooks: $(VENV)/has-notebooks
 	$(BIN)/jupyter lab notebooks

@@ -47,10 +47,15 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
             assert not ended.value.code, example
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+@pytest.mark.parametrize("page", [PAGES[0], ROOT / "experiments" / "papers" / "README.md"])
+def test_links_outside_the_site_lead_somewhere(page):
+    """`make docs` checks those within it."""
+    for file, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)", page.read_text(encoding="utf-8")):
+        target = page.parent / file if file else page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings]
 
 
 def test_the_readme_lists_every_page():
@@ -59,6 +64,6 @@ def test_the_readme_lists_every_page():
 
 
 def test_every_public_name_is_in_the_reference():
-    reference = (ROOT / "docs" / "functions.md").read_text(encoding="utf-8")
-    assert [name for name in hj.__all__ if not re.search(rf"`hj\.{name}\b", reference)] == []
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    assert [name for name in hj.__all__ if not re.search(rf"::: hivjax\.{name}\b", reference)] == []
     assert all(getattr(hj, name).__doc__ for name in hj.__all__)

@@ -1,4 +1,4 @@
-"""The five papers' scripts, run once as a user would, against independent values and docs/papers.md."""
+"""The five papers' scripts, run once as a user would, against independent values and their README."""
 
 import re
 import subprocess
@@ -12,7 +12,7 @@ from matplotlib.image import imread
 from pytest import approx
 
 ROOT = Path(__file__).parent.parent.parent
-PAGE = (ROOT / "docs" / "papers.md").read_text(encoding="utf-8")
+PAGE = (ROOT / "experiments" / "papers" / "README.md").read_text(encoding="utf-8")
 TABLES = dict(re.findall(r"^`(\w+/[^`]+\.csv)`\n\n((?:\|.*\n)+)", PAGE, re.MULTILINE))
 
 pytestmark = pytest.mark.slow
