@@ -15,22 +15,45 @@ LATEST = "latest_"  # begins the name of a series that repeats the last value of
 
 @dataclass(frozen=True)
 class Series:
-    """How one indicator of the data is observed.
+    """How one indicator of the data is observed: the output that it measures, and its likelihood.
+
+    With axes, a series is the sum of the cells that have the data's sex, ages and group, along any axis that
+    `output` leaves unnamed. An output that is no count, such as a prevalence, must come down to one cell.
+
+    | an axis's labels | are read as |
+    | --- | --- |
+    | `women`, `female`, `F`; `men`, `male`, `M` | sexes. `FSW` are women, and `MSM` and `clients` men |
+    | `15-19`, `50+`, `<15`, `children`, `adults`, `women_15_24` | age bands |
+    | numbers, on an axis named for age | the first year of each band; the last is open |
+    | `FSW`, `sex_workers`, `MSM`, `PWID`, `MSM_high` | key populations, which `non-FSW` is not |
+    | any other, such as a district | the rows with that label or group, or that text under the axis's name |
+
+    A label as unclear as `FSW_partners` needs the cells named. Ages beyond the model's give a warning.
+
+    With correlated errors, each censored value is conditioned on the exact values but not on other censored
+    ones, which overstates what a long run of them says.
 
     Args:
         output: The state, output or flow that it measures. A state or level is read at the data's time;
-            a total or flow is added up over the `period` that ends then. With axes, it is the sum of the
-            cells that have the data's sex, ages and group, or of those named, as in `I[women+FSW,15-24]`.
-        likelihood: "lognormal", "normal", "poisson" or "negative_binomial"; or for a survey with a sample
-            size, "binomial" or "beta_binomial".
+            a total or flow is added up over the `period` that ends then. It may name cells, as in
+            `I[women+FSW,15-24]`.
+        likelihood: "lognormal", "normal", "poisson" or "negative_binomial"; or for a survey, "binomial" or
+            "beta_binomial". Those two need each row's `sample_size`, and a `unit` of `%`, `fraction`, or
+            `people` for the number positive. With no `of`, their output may be a fraction or a percentage.
         of: The count that `output` is a share of, over the same people, if the data are a share or a rate.
+            The ratio is scaled to the data's `unit`: `%`, `per 1000` or `per 100000`.
         sd: The error's standard deviation (of the logarithm, if log-normal): a number, or a prior to
-            estimate it. By default it comes from the data's 95 % bounds, and is estimated if there are none.
+            estimate it as `INDICATOR_sd`. By default it comes from the data's 95 % bounds, and a row with
+            none borrows its neighbours' width. Where a value and its bounds have two significant figures or
+            fewer, the variance of that rounding is added, independently for each year. With no bounds it is
+            estimated, under a log-normal prior with a median of 10 %; with only censored ones it is 10 %.
         dispersion: The negative binomial's k, in variance = mean + mean² / k, or the sum of the beta
-            distribution's two parameters: a number or a prior.
+            distribution's two parameters: a number or a prior. By default it is estimated, with a prior
+            median of 20, or 200 for the beta-binomial.
         correlation: Between normal or log-normal errors that are 1 apart in the data's column of years or
             times; it decays geometrically.
-        cumulative: The data are a running total since the model's start. Their increases are fitted.
+        cumulative: The data are a running total since the model's start. Their increases are fitted. If each
+            count covers all the time since the one before, however long, add them up and set this.
         period: The time that each value of a total covers, in the model's unit. By default it is read from
             the spacing of the rows, and asked for where that leaves doubt.
     """

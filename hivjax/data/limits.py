@@ -1,5 +1,9 @@
 """How large a sheet may be, and counts that find a larger one without parsing it.
 
+A sheet's cells are the rows that are not empty times the columns up to the last filled one, whatever size a
+workbook states. The same limit holds for a text file's lines, and for the cells in one, empty or not. Only
+the limit on bytes holds for a whole workbook.
+
 The counts stream the file and leave out any cell that may be blank, so they never exceed the parsers' own.
 """
 

@@ -53,7 +53,10 @@ def _burden(keys: list[str], rows: Rows) -> None:
 
 
 def _prospects(keys: list[str], rows: Rows) -> None:
-    """People are in thousands. The medium variant is the estimate; the others start with the projection."""
+    """People are in thousands. The medium variant is the estimate; the others start with the projection.
+
+    The medium variant is marked as projected from the year after they start.
+    """
     meant = {_squashed(key): text for key, text in _PROSPECTS.items()}
     rows[0] = [meant.get(_squashed(key), name) for key, name in zip(keys, rows[0], strict=True)]
     variant, time = keys.index("variant"), keys.index("time")

@@ -43,28 +43,59 @@ def read_data(
     as_of: int | None = None,
     for_fit: bool = False,
 ) -> pd.DataFrame:
-    """Read CSV or xlsx files of yearly figures, as published or typed, into one table.
+    """Read CSV, xlsx or Spectrum files of yearly figures, as published or typed, into one table.
+
+    | column | holds |
+    | --- | --- |
+    | `area` | the name in the first file that has the place |
+    | `code` | the ISO 3166 alpha-3 code, `WLD` for the world, a publisher's code for a region, or `""` |
+    | `indicator` | a standard name or the file's own header, with a suffix for a subgroup or another unit |
+    | `year` | a whole number |
+    | `value`, `lower`, `upper` | the estimate and its bounds; a missing bound is NaN |
+    | `censoring`, `lower_censoring`, `upper_censoring` | `"<"`, `">"` or `""`: `<500` is 500 with `"<"` |
+    | `unit` | `people`, `%` (0 to 100), `per 1000`, `per 100000`, a file's own, or `""` if none is stated |
+    | `age_group` | `all`, `15+`, `0-14`, `15-49` and so on |
+    | `source` | the name of the file that it was first read from |
+    | `sex` | `all`, `women` or `men` |
+    | `group` | `all`, or a key population |
+    | `labels` | all else that says who or what is counted, as `residence: Urban; cause: Malaria` |
+    | `sample_size` | the denominator of a share, or NaN |
+    | `measure` | the standard name without its subgroup, such as `prevalence`; `""` if there is none |
+    | `timing` | `mid-year` or `end of year` where the source says, or `""` |
+    | `projected` | whether the source marks the year as a projection |
+
+    The key populations are `female_sex_workers`, `male_sex_workers`, `sex_workers`, `clients`, `msm`, `pwid`,
+    `transgender_women`, `transgender` and `prisoners`. A survey's `labels` give its `source`, and
+    `use: inactive` if a column such as `UseDataInFit` says no. Neither is in its name unless needed there.
 
     Args:
-        paths: One file or several. Their areas are joined, however each spells them.
-        area: A name or ISO code in any letter case, or a list of them. The default is every area.
-        indicator: What a file counts, if its headers and titles do not say. It wins over the file's name.
-        decimal: "." or ",", if the file's own numbers leave the decimal mark in doubt.
-        encoding: The code page of text files that have no byte-order mark.
+        paths: One file or several. Their areas are joined, however each spells them, but regions with
+            different codes never are. The options apply to all the files.
+        area: A name or ISO code in any letter case, or a list of them. The default is every area. A table
+            with no area column takes this one. Warnings about single rows are given for these areas only.
+        indicator: What a file counts, if its headers and titles do not say. It wins over the file's name;
+            with neither, the series is called `value`. It names a series, and does not select one.
+        decimal: "." or ",", if the file's own numbers leave the decimal mark in doubt. In a comma-separated
+            file, `"36,528"` people and a rate of `1.234` are read as in English.
+        encoding: The code page of text files that have no byte-order mark, such as "cp1250". Western pages
+            are recognised if their accents spell countries' names, or else read as cp1252 with a warning.
         sheet: The one sheet to read from workbooks. The default is all.
         prefer: The file to take a series from, whole, where files disagree on it.
-        columns: What headers mean, as in `{"tahun": "year", "jumlah": "diagnoses", "id": "ignore"}`.
-        translate: What cells, titles or a file's name mean, as in `{"Homens": "men", "Jumlah": "all"}`.
-        unit: The unit of one file's numbers that state none: "thousands", "fraction", "per 100000" and so on.
-        as_of: The year of a table that has none. It wins over a year in a workbook's notes.
+        columns: What headers mean, as in `{"tahun": "year", "jumlah": "diagnoses"}`: `year`, `area`, `code`,
+            `indicator`, `sex`, `age`, `group`, `label`, `unit`, `value`, `lower`, `upper`, `sample size`,
+            `ignore`, or a series, such as `plhiv (thousands)`. An entry that matches nothing is an error.
+            A column of numeric codes under an unknown header is read as a series unless it is a `label`.
+        translate: What whole cells, titles or a file's name (without its extension) mean, as in
+            `{"Homens": "men", "Jumlah": "all"}`, where "all" marks no subgroup.
+        unit: The unit of numbers whose headers state none: "thousands", "fraction", "per 100000" and so on.
+            It wins over titles and file names. With several files, put a multiplier in `columns`.
+        as_of: The year of a table that has none. It wins over a year in a workbook's notes or in a name.
         for_fit: Read as a fit does. With no `area`, take the one that the files of one area agree on;
-            with no `as_of`, date a table that has no years from its sheet's or file's name.
+            with no `as_of`, date a table that has no years from its sheet's or file's name. A series with a
+            guessed year is never joined to another of its name, and gets its sheet as a source.
 
     Returns:
-        One row for each `area`, `indicator` and `year`, with `code`, `value`, `lower`, `upper`,
-        `censoring`, `lower_censoring`, `upper_censoring`, `unit`, `age_group`, `source`, `sex`,
-        `group`, `labels`, `sample_size`, `measure`, `timing` and `projected`.
-        `<500` is a value of 500 with censoring "<". A missing value has no row; a missing bound is NaN.
+        One row for each area, indicator and year with a value. Saved with `to_csv`, it reads back unchanged.
     """
     files = _as_files(paths)
     given = Description(indicator, decimal, columns or {}, translate or {}, unit, as_of)

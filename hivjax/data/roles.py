@@ -1,4 +1,8 @@
-"""The role of each column that its header leaves in doubt. One of unknown text is a label."""
+"""The role of each column that its header leaves in doubt.
+
+One of unknown text is a label, except ids, sources, notes, regions that hold the area, and methods or
+versions that tell no rows apart. One with no header is known by its contents if they are codes or areas.
+"""
 
 import re
 from dataclasses import dataclass

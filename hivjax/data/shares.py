@@ -1,4 +1,9 @@
-"""Whether shares are percentages or fractions, where a sheet does not say."""
+"""Whether shares are percentages or fractions, where a sheet does not say.
+
+Unmarked shares that are all at most 1 are fractions if they are headed "proportion", include a step of the
+cascade above 0.2, or have sample sizes that fit only a fraction. Otherwise they stay as written. Either way
+there is a warning. In a sheet with too many shares over 1, each measure is judged alone.
+"""
 
 import math
 import statistics

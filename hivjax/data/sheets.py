@@ -56,7 +56,7 @@ def load(path: Path, *, encoding: str | None, sheet: str | None) -> list[Sheet]:
         text = delimited.decode(path, path.read_bytes(), encoding)
     delimiter, text = delimited.find_delimiter(text, _score)
     rows = delimited.read_rows(path, text, delimiter)
-    if "'" in text:
+    if "'" in text:  # one apostrophe before =, +, - or @ marks a cell as text, and is dropped
         rows = ((number, list(map(from_text, row))) for number, row in rows)
     return [_sheet(path, "", delimiter, rows)]
 

@@ -1,4 +1,8 @@
-"""Where a row is from. A survey keeps its source as a label, and stays out of other sources' series."""
+"""Where a row is from. A survey keeps its source as a label, and stays out of other sources' series.
+
+The source is from a column of sources, or else of survey or study ids, or else is the file's name. A survey
+that two files give under one source is read once, and must agree. Under two names it is read twice.
+"""
 
 import re
 from collections import defaultdict

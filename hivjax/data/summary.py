@@ -104,7 +104,11 @@ def _by_measure(series: pd.DataFrame) -> str:
 def describe_data(
     paths: FilePath | Iterable[FilePath], area: str | Sequence[str] | None = None, **options: Any
 ) -> DataSummary:
-    """List the areas, indicators and years in files. The arguments are those of `read_data`."""
+    """List the areas, indicators and years in files. The arguments are those of `read_data`.
+
+    Print the result, or use its DataFrames `indicators` and `areas`. Past 60 series, the printed listing
+    groups them by measure; `indicators` has each one.
+    """
     data = read_data(paths, area, **options)
     extent = {"first_year": ("year", "min"), "last_year": ("year", "max"), "values": ("value", "size")}
     data = data.assign(projected=data["year"].where(data["projected"]).astype("Int64"))

@@ -1,4 +1,10 @@
-"""What the prose round a table says about its numbers: titles, notes, and the sheet's and file's names."""
+"""What the prose round a table says about its numbers: titles, notes, and the sheet's and file's names.
+
+A title's sex, ages and key population apply to the rows below. One with other unknown words is kept as a
+label, unless it reads as a heading for the document. A place other than the area asked for is a label too.
+A multiplier applies only to counts, and only to those that it names, if any. One that is not known, such as
+"in lakhs", is kept as a label.
+"""
 
 import re
 from functools import lru_cache

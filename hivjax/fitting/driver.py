@@ -53,31 +53,47 @@ def fit(
     threads: int | None = None,
     progress: bool | None = None,
 ) -> Fit:
-    """Estimate a model's values from data. The result can be passed wherever `draws=` is taken.
+    """Calibrate a model to data. The result can be passed wherever `draws=` is taken.
+
+    A poor fit is returned with a warning, and says what is wrong in its `problems`. The best fit is the
+    posterior mode in unbounded coordinates. Other data for the same model and series, over about as many
+    years, need no new compiling.
 
     A name with axes stands for each of its cells in a prior, and for their sum in a series. `treat[FSW]` or
-    `I[FSW]` names a part of it.
+    `I[FSW]` names a part of it, and the prior of a smaller part wins. To estimate one value for all cells,
+    use a parameter with no axes. A state whose initial condition is a function is freed whole or not at all.
 
-    A poor fit is returned with a warning, and says what is wrong in its `problems`.
+    The limits are 500 free cells, 2,000 data times, 8,192 steps, 200,000 draws, and 10,000 for a censored
+    count.
 
     Args:
         data: Paths for `read_data`, its result, or a DataFrame with a `year` or `time` column and either
             `indicator` and `value` or a column for each series. It may have `lower`, `upper`,
-            `censoring`, `sex`, `age_group`, `group`, `sample_size` and `unit`.
+            `censoring`, `sex`, `age_group`, `group`, `sample_size` and `unit`. `time` is in the model's
+            `time_unit`. Files are read by whole years, so give finer data as a DataFrame. Data outside the
+            model's span are refused.
         area: The area's name or code, if the data hold several.
-        free: By parameter or state, its prior: a NumPyro distribution, `(low, high)` or `Spread`. A list of
-            names takes the model's own priors or uncertainty. By default, what the model's calibration frees.
+        free: By parameter or state, its prior: a continuous NumPyro distribution, `(low, high)` or `Spread`.
+            A list of names takes the model's own priors or uncertainty. By default, what the model's
+            `Calibration` frees.
         priors: More free values, or other priors for some, with the rest left as they are.
-        fixed: Values to hold as the model has them, though its calibration would free or set them.
-        series: By indicator, an output's name or a `Series`. A `*` in an indicator's name stands for any
-            text. By default the model's calibration decides; without one, indicators are matched to outputs
-            of the same name, with log-normal errors.
+        fixed: Values or cells to hold as the model has them, though they would otherwise be freed or set.
+        series: By indicator, an output's name or a `Series`. By default the model's calibration decides;
+            without one, indicators are matched to outputs of the same name, with log-normal errors.
+            A `*` in a name stands for any text, and an indicator with several strata for each of them. Such
+            series share any estimated `sd` or `dispersion`, and those that the model cannot tell apart are
+            left out, with a warning. Where their values at one time and from one survey share some people,
+            only the one with the fewest cells is fitted.
         years: The first and last year to use.
-        origin: The data's year at the model's time 0. Calendar years are turned into the model's unit.
+        origin: The data's year at the model's time 0. Calendar years are turned into the model's unit: with
+            `origin=2000`, the year 2002 ends at time 24 of a model in months. Such a model needs an origin.
         method: "nuts" samples the posterior. "laplace" approximates it about the best fit, far faster.
-        draws, chains, warmup: Draws kept and steps of adaptation, for each chain. "laplace" makes one chain.
+        draws: Draws kept, for each chain.
+        chains: How many, run on all cores. "laplace" makes one.
+        warmup: Steps of adaptation, for each chain.
         acceptance: The sampler's target. Raise it, towards 1, if there are divergences.
         starts: How many starting points the search for the best fit tries.
+        seed: The same seed gives the same draws with any number of threads.
     """
     if method not in METHODS:
         raise HivjaxError(f"unknown method {method!r}; {suggest(method, METHODS)}")

@@ -1,4 +1,4 @@
-"""The values, and combinations of values, that the data cannot fix.
+"""Identifiability: the values, and combinations of values, that the data cannot determine.
 
 All is read from the data's information at the best fit, in coordinates where each prior has unit variance.
 """

@@ -1,4 +1,12 @@
-"""The time that each count covers: as its series says, or else as the spacing of its rows shows."""
+"""The time that each count covers: as its series says, or else as the spacing of its rows shows.
+
+| the times at which it has a value | each count covers |
+| --- | --- |
+| a year or more apart, or just one, for a model in years | one year |
+| evenly spaced, up to a year apart, as calendar months are | the time since the row before |
+| one unit of time or one year apart, with some missing | that unit, or that year |
+| anything else, such as quarters with one missing | unknown, so the fit asks for `period` |
+"""
 
 import numpy as np
 

@@ -82,7 +82,7 @@ def step_errors(problem: Estimation, exact: Prediction, stepped: np.ndarray) -> 
 
 
 def compare(problem: Estimation, exact: Prediction) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Each datum beside the fitted median and 95 % interval; and those as curves, for drawing."""
+    """Each datum beside the fitted median and 95 % credible interval; and those as curves, for drawing."""
     tables, curves, model = [], [], problem.solved
     exact = exact.take(np.flatnonzero(exact.solved))
     for name, each in problem.matches.items():

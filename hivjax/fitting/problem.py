@@ -183,6 +183,7 @@ def log_likelihood(
     Names that are left out keep the model's values; an estimated error, such as `plhiv_sd`, must be given.
     A name with axes takes one number or an array over them, and `treat[FSW]` names a part of it.
     It takes `steps` fixed steps between data times (or whole units of time), and does not check them.
+    It makes no host callbacks.
     """
     problem = set_up(model, data, area, series, years, origin)
     likelihood = problem.with_steps(whole_number(steps, "steps", most=2**14)).likelihood

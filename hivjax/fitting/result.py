@@ -43,13 +43,18 @@ class Fit:
     """What `fit` returns. Pass it as `draws=`, with `fit.model` as the model.
 
     Attributes:
-        posterior, sample_stats: Over `chain` and `draw`. `prior` holds evenly spaced quantiles. A variable
-            has its axes too if all its cells are free; otherwise each free cell has its own name.
-        estimates: Each estimated cell's best fit, median, 95 % interval, R-hat and effective sizes.
-        comparison: Each datum beside the fitted median and interval. `curves` is the same for drawing.
-        unfixed: The values and combinations that the data cannot fix.
-        diagnostics: The worst R-hat, effective size and so on, by name. `checks` has them as sentences.
-        errors: The names in the posterior that belong to the data's errors, and not to the model.
+        posterior: Over `chain` and `draw`, as is `sample_stats`. A variable has its axes too if all its cells
+            are free; otherwise each free cell has its own name.
+        prior: Evenly spaced quantiles of each prior.
+        estimates: Each estimated cell's best fit, median, 95 % credible interval, R-hat and effective sample
+            sizes.
+        comparison: Each datum beside the fitted median and 95 % credible interval, which leaves out
+            observation error. `curves` is the same for drawing.
+        unfixed: What is not identifiable, from the data's information at the best fit. Values are
+            `confounded` if only a combination of them matters, and `unseen` if they barely alter any
+            prediction. About a `weak` combination the data say less than a quarter of what the priors do.
+        diagnostics: The worst R-hat, effective sample size and so on, by name. `checks` has them in words.
+        errors: The names in the posterior that belong to observation error, and not to the model.
         constants: The model's values that were read from the data.
         assumptions: What the model's calibration assumed about the data.
     """
@@ -148,7 +153,10 @@ class Fit:
         return arviz.InferenceData(**groups) if arviz.__version__[0] == "0" else xr.DataTree.from_dict(groups)
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
-        """Write `fit.npz` in the folder: NumPy arrays and a JSON header, with no pickle."""
+        """Write `fit.npz` in the folder: NumPy arrays and a JSON header, with no pickle.
+
+        A fit of a model with axes is saved in format 2, which needs hivjax 0.4 or later; any other in 1.
+        """
         path = Path(folder) / FILE
         if path.exists() and not overwrite:
             raise HivjaxError(f"{path} exists; choose another folder, or pass overwrite=True")

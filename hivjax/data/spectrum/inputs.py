@@ -39,13 +39,55 @@ class _Variable(NamedTuple):
 def read_spectrum(path: str | os.PathLike[str]) -> "xr.Dataset":
     """Read a Spectrum PJNZ's inputs, and its results by single year of age, as labelled arrays.
 
+    | variable | over | meaning |
+    | --- | --- | --- |
+    | `population`, `plhiv`, `aids_deaths` | `year`, `sex`, `age` | results |
+    | `new_infections`, `on_art` | `year`, `sex`, `age` | results that older files lack by single age |
+    | `survival` | `year`, `sex`, `age` | the share who live to the next age, without HIV |
+    | `mortality` | `year`, `sex`, `age` | the same, as a death rate a year |
+    | `birth_survival` | `year`, `sex` | the share of births who live to be counted at age 0 |
+    | `birth_share` | `year`, `sex` | each sex's share of births |
+    | `total_fertility` | `year` | births a woman in her life |
+    | `fertility` | `year`, `age` | births a woman a year |
+    | `net_migration` | `year`, `sex`, `age` | people a year |
+    | `incidence_age_ratio` | `year`, `sex`, `age` | incidence against that at 25-29 |
+    | `incidence_sex_ratio` | `year` | women's incidence against men's |
+    | `initial_cd4` | `sex`, `adult_age`, `cd4` | shares of new infections |
+    | `progression` | `sex`, `adult_age`, `cd4` | rates a year without ART; 0 from the last stage |
+    | `hiv_mortality` | `sex`, `adult_age`, `cd4` | rates a year without ART |
+    | `art_mortality` | the same, and `art_duration` | rates a year, by CD4 count at the start of ART |
+    | `art_mortality_trend` | `year`, `art_duration` | a factor on `art_mortality` |
+    | `art_effect` | | the share of transmission that ART prevents |
+
+    `age` runs from 0 to 80, which is 80 and over. Fertility, migration and incidence ratios are level within
+    each five-year band. `adult_age` is 15-24, 25-34, 35-44 and 45+. `hj.axes` takes these labels.
+
+    From the same file, `read_data` gives these series:
+
+    - **Results:** `population`, `plhiv`, `new_infections`, `aids_deaths`, `on_art`, `prevalence` and
+      `on_art_percent`, by sex, for all ages, 0-14, 15+, 15-24, 15-49, 50+ and five-year bands, as in
+      `plhiv_women_15_24`. In a mid-year file, infections and deaths are those of the 12 months to then.
+    - **The cascade:** `diagnosed`, `suppressed` and their percentages, for everyone, children, and adults by
+      sex. `on_art_15plus_programme` is adult ART where it was entered as a number. Both are for the end of
+      the year, so in a mid-year file the denominators are the mean of two mid-years. A total needs all its
+      parts.
+    - **Household surveys,** as in `prevalence_women_15_19_survey`, with bounds and sample sizes, which may be
+      weighted. `labels` names the survey, and a second one in a year adds its name to the indicator's. A
+      sample size that is over 30 times more or less than its bounds imply is left out.
+    - **Key populations** as entered, for one year: `population_msm`, `prevalence_msm`, `on_art_percent_msm`
+      and `new_infections_msm`, and likewise for `female_sex_workers`, `pwid` and `transgender`.
+    - **EPP's populations,** with their sizes, sites and surveys, as in `population_msm_15_49` and
+      `prevalence_msm_<site>`. `group` comes from a usual name (or GTH, HSH, TRSX or UDI) or from EPP's type.
+      Sites and surveys that EPP's fit left out are labelled `use: inactive`.
+
+    Surveys, sites and the key populations entered have no `timing`.
+
     Args:
-        path: The PJNZ. For its results and surveys as a table, use `read_data`.
+        path: The PJNZ, whatever its extension.
 
     Returns:
-        A Dataset over `year`, `sex`, `age` (80 is 80 and over), `adult_age`, `cd4` and `art_duration`,
-        whose labels `hj.axes` takes. Each variable has `units`. The attributes are `area`, `code`,
-        `version`, `valid`, `timing`, `last_data_year` and `source`. What the file lacks is left out.
+        A Dataset of what the file has. Each variable has `units`, and `projected` is a coordinate. The
+            attributes are `area`, `code`, `version`, `valid`, `timing`, `last_data_year` and `source`.
     """
     import xarray as xr
 
