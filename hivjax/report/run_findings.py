@@ -92,7 +92,7 @@ def _add_diagnostics(report: Report, members: pd.DataFrame, excused: np.ndarray,
             "may bias them. tables/members.csv gives each one's reason.",
             ok=False,
         )
-        # Each member has its own nearest bound, so one of them stands for a strategy's.
+        # Each run has its own nearest bound, so one of them stands for a strategy's.
         alike = failed.loc[cannot_meet(failed["status"].to_numpy())].groupby("strategy")["status"]
         failed = failed.assign(status=alike.transform("first").reindex(failed.index).fillna(failed["status"]))
         counts = failed.groupby(["strategy", "status"], sort=False).agg(members=("draw", "size"))
@@ -111,7 +111,10 @@ def _add_diagnostics(report: Report, members: pd.DataFrame, excused: np.ndarray,
 
 
 def flag_negative(report: Report, summary: summaries.Summary) -> None:
-    """A slip in a flow, or a negative rate, solves as well as any other model, so it fails a check here."""
+    """A slip in a flow, or a negative rate, solves as well as any other model, so it fails a check here.
+
+    It fails if a state, `new_infections` or `aids_deaths` is negative in 2.5 % of the draws or more.
+    """
     model, paths = report.model, summary.paths
     marked = [name for name in ("new_infections", "aids_deaths") if name in model.system.totals]
     if not marked:  # its states need not be people

@@ -22,7 +22,7 @@ _KINDS = ("state", "level", "total", "control")
 
 @dataclass(frozen=True)
 class Summary:
-    """Means are over every solved member. Quantiles are too, unless `sampled` gives the draws they used."""
+    """Means are over every solved run. Quantiles are too, unless `sampled` gives the draws they used."""
 
     paths: pd.DataFrame
     endpoints: pd.DataFrame
@@ -79,7 +79,7 @@ def excused(result: xr.Dataset) -> np.ndarray:
 
 
 def usable(result: xr.Dataset) -> np.ndarray:
-    """Over (strategy, draw): the members that summaries take in."""
+    """Over (strategy, draw): the runs that summaries take in."""
     return (by_member(result, "status") == "ok") | excused(result)
 
 
@@ -197,7 +197,7 @@ def by_stratum(views: Iterable[View]) -> dict[str, xr.Variable]:
 
 
 def members(result: xr.Dataset) -> pd.DataFrame:
-    """A row for each strategy and draw, with all that has one value a member, by stratum where that fits."""
+    """A row for each strategy and draw, with all that has one value a run, by stratum where that fits."""
     result = as_ensemble(result)
     if result.sizes["time"] == 1:
         result = result.isel(time=0, drop=True)

@@ -31,9 +31,16 @@ _MOST_PANELS = 12
 def summary(result: Any, table: Literal["bifurcations"] | None = None) -> pd.DataFrame:
     """A result as a short table.
 
-    For `optimize`, the strategies ranked by objective. For `simulate`, each variable's final value or
-    grand total. Intervals hold the middle 95 % of the solved draws. Fits and plans have their own tables.
-    A count with axes has rows for its total and for each label, as `I` and `I[FSW]`; a ratio for each cell.
+    For `simulate`, each variable's final value or grand total. A count with axes has rows for its total and
+    for each label, as `I` and `I[FSW]`; a ratio has one for each cell. Fits and plans have their own tables.
+
+    For `optimize`, the strategies from the lowest mean `objective` up, on the draws that all of them solved.
+    One with more controls cannot do worse, so that order does not say which is worth its cost. `gain` is the
+    fall in the objective from no control, draw by draw, and `gain_percent` is given if every objective is
+    positive. `chance_best` is the share of draws in which a strategy is lowest; those within 2e-5 (relative)
+    of the lowest share the draw.
+
+    Intervals, from `lower` to `upper`, hold the middle 95 % of the solved draws.
 
     Args:
         table: "bifurcations" lists the special points of `equilibria(along=...)`, and not its equilibria.
@@ -63,8 +70,10 @@ def plot(result: Any, variables: str | Sequence[str] | None = None) -> "Figure":
 
     Args:
         variables: For `simulate` and `optimize`, what to draw: by default the states and controls,
-            as medians with 95 % bands for the best strategy and for no control. A variable with axes also
-            gets a panel for each. "I[FSW]" draws a part of one.
+            as medians with 95 % bands for the strategy with the lowest objective and for no control.
+            A count with axes also gets a panel for each axis, under that strategy, with lines for up to 8
+            labels and a heat map for more. A ratio or a control is drawn by cell, with no total.
+            "I[FSW]" draws one stratum.
     """
     if own := _own_view(result, "plot", _PLOTS):
         if variables is not None:

@@ -1,4 +1,8 @@
-"""R0, the effective number and the equilibria of a study."""
+"""R0, the effective number and the equilibria of a study.
+
+To bound the time, a model with axes and over 22 cells of states gets equilibria and effective numbers for a
+random 1,000,000 / cells² draws, and past 223 cells for none. `equilibria` and `effective_r` take any draws.
+"""
 
 import contextlib
 import warnings

@@ -14,7 +14,11 @@ _Identity = tuple[int, int] | Path
 
 
 def require_safe(out: Path, source: str, study: Study, *, overwrite: bool) -> None:
-    """Refuse a used `out`, and first one in which the result would take the place of an input."""
+    """Refuse a used `out`, and first one in which the result would take the place of an input.
+
+    That holds even with `overwrite`. Inputs include whatever the model file imports or opens from Python,
+    which is learnt by running it once more.
+    """
     if at_risk := set(_identities(transaction.replaceable(out))):
         _refuse_any(_named_inputs(source, study), at_risk, out)
         if study.model_file is not None:
