@@ -13,7 +13,7 @@ class HivjaxError(ValueError):
 
 
 class SolveError(HivjaxError):
-    """A single run failed. In an ensemble the member is marked in `status` instead."""
+    """A single run failed. In an ensemble a failed run is marked in `status` instead."""
 
 
 class HivjaxWarning(UserWarning):

@@ -22,7 +22,9 @@ LARGEST = 100  # states, and twice the controls; past this Newton's steps would 
 
 @dataclass(frozen=True)
 class Comparison:
-    """`table` has a row for each strategy; `seconds` is each method's time for all of them, once compiled.
+    """The methods side by side. `sweep`, `gradient`, `newton` and `adam` are each a result of `optimize`.
+
+    `table` has a row for each strategy; `seconds` is each method's time for all of them, once compiled.
 
     `control_distance` is the root mean square gap between the methods' controls, as a share of each
     control's range. `costate_distance` is the same for Pontryagin's costates against autodiff's adjoints,
@@ -30,7 +32,7 @@ class Comparison:
 
     Those columns and `objective_difference` set the sweep against the gradient method. With the suffix
     `_newton` they hold Newton's furthest gap from whichever of those two are "ok". For a model of over
-    100 states, `newton` is None and its columns are left out.
+    100 states, with each control counted as two, `newton` is None and its columns are left out.
 
     `adam` is the gradient method with optax's Adam in place of L-BFGS, and has columns like Newton's. It is
     there to show a general-purpose optimiser, and may well not converge. It is left out when Newton's is.
@@ -45,7 +47,11 @@ class Comparison:
 
 
 def compare(model: Model, strategies: str | Sequence[str] | None = None, **options: Any) -> Comparison:
-    """Solve at the model's own values by each method. `options` go to `optimize`."""
+    """Solve at the model's own values by the sweep, the gradient method, Newton's method and optax's Adam.
+
+    The `Comparison` has each one's result, their `seconds`, and a `table` of objectives, iterations and the
+    gaps between their controls and costates. `options` go to `optimize`, but cannot be constraints.
+    """
     for name in options.keys() & {"targets", "total_budget"}:
         raise HivjaxError(f"only Newton's method takes {name}, so there is nothing to compare; use optimize")
     model, results, seconds = require_model(model), {}, {}

@@ -21,7 +21,7 @@ from hivjax.execution.schedules import Controls, Schedule
 from hivjax.execution.simulation import Simulation
 
 INTEGRATION = 0.25  # the share of the tolerance that the search's fixed steps may use up
-_FREE_LEAP = 0.1  # what a pinned leap can lose goes with the fourth power of its size
+_FREE_LEAP = 0.1  # of a control's range; what a pinned leap can lose goes with the fourth power of its size
 _NOT_CONVERGED = "not converged; raise max_iterations, or try another method"
 _UNSETTLED = "not converged; raise max_iterations, loosen tolerance, or give a start"
 _TOO_COARSE = "grid too coarse; raise intervals, or loosen tolerance"

@@ -1,5 +1,9 @@
 """The Hamiltonian over the controls' whole range, where its slope and curvature may not describe it.
 
+Unless `coupling` proves it a parabola or a line in each control, as in all the published models, each answer
+is checked here at every node, which takes a few more seconds to compile. Under any method, a member with a
+better well, or one stuck at a kink or a cliff, goes on by `needles`.
+
 Controls here are arrays over (node, control, member), or over (control, member) at one time.
 """
 

@@ -1,4 +1,7 @@
-"""Newton's method, by differential dynamic programming with bounds on the controls."""
+"""Newton's method, by differential dynamic programming with bounds on the controls.
+
+Its steps do not depend on the states' units.
+"""
 
 import functools
 from dataclasses import dataclass

@@ -67,28 +67,73 @@ def optimize(
     """Minimise the model's objective for each strategy and draw.
 
     Returns what `simulate` does, over `strategy`, with the controls, which are linear between the times.
-    Each member has its `iterations`, its `residual` (what the objective could still gain on this grid)
-    and its `grid_error` (what the grid costs), both relative. It is "ok" only if both are within
-    `tolerance`. The optimum is local, as with any method of this kind.
+    The optimum is local, as with any method of this kind. Each run has its `iterations`, which may be none
+    since draws start from the optimum at the model's own values, and two estimates of its error:
+
+    - `residual` is what the objective could still gain on this grid, or ten times the last step's gain if
+      the search was still descending.
+    - `grid_error` is four times the gain between nodes (twice, if the control jumps), plus the gap between
+      the search's fixed steps and an error-controlled solve. The four covers the worst case among the
+      published models.
+
+    Both are relative to the objective or, where its terms cancel, to a thousandth of their summed sizes. A
+    run is "ok" only if `residual` is within a tenth of `tolerance`, and the two together within `tolerance`.
 
     Args:
         strategies: Names such as "none", "u1" or "u1+u3"; by default every combination.
         method: "sweep" (Pontryagin), "gradient" (autodiff through the solver, and L-BFGS) or "newton"
-            (differential dynamic programming). By default sweeps, and then Newton steps for the members
-            that are slow. Only Newton steps can take constraints.
-        targets: `Target`s that each draw must meet.
+            (differential dynamic programming). Naming one uses it alone. By default a run that has not
+            converged after 128 sweeps (more, in a large model) goes on by Newton steps, which are compiled
+            only then; if the model's own values needed them, its draws start with them. Only Newton steps
+            can take constraints. Their time grows with the cube of the number of states.
+        targets: `Target`s that each draw must meet. There may be 64 constraints, and with a path constraint
+            the draws may have 256 different switch times.
         total_budget: The most that `programme_cost` may come to over the span, in each draw.
-        start: Controls to begin from, in any form that `simulate` takes.
-        starts: Search from this many starts and keep the best. `optima` counts those that differ.
+        start: Controls to begin from, in any form that `simulate` takes. Any that it leaves out begin at
+            their baseline. By default each begins in the middle of its range.
+        starts: Search from this many starts and keep the best, as compared on the grid at that stage. The
+            further ones are constant: all high, all low, and then a Halton sequence. `optima` counts those
+            that differ by more than their errors, and `objective_spread` is the gap from best to worst.
         times: Output times. By default the control grid's, from which `simulate` can reproduce the result.
         tolerance: The relative error allowed in the objective; by default 1e-5.
-        intervals: The control grid's size. By default it is refined until a pilot of the draws passes.
-        optimizer: An optax optimiser for `method="gradient"`, in place of L-BFGS.
+        intervals: The size of an even control grid, up to 8,192. By default it is refined as needed.
+        optimizer: An optax optimiser for `method="gradient"`, in place of L-BFGS. It sees each control scaled
+            to [0, 1] and the objective relative to its own size. Its steps are clipped to the bounds, and it
+            cannot use a line search.
         costates: Also return `costate_<state>`; under "gradient" they are autodiff's adjoints.
         keep: The states, outputs and controls to return; by default all.
         final_only: Return the last time only, with totals over the whole span.
 
     The other options are `simulate`'s; `rtol` is by default a tenth of `tolerance`.
+
+    Note: Constraints
+        | variable, over `constraint` | meaning |
+        | --- | --- |
+        | `constraint_bound` | what was asked |
+        | `constraint_reached` | the nearest that the answer comes to breaking it |
+        | `shadow_price` | how far the objective falls for one unit more room |
+        | `constraint_level` | over time, what is bounded |
+        | `constraint_active` | over time, whether the bound holds it |
+        | `constraint_multiplier` | a smoothed density along an arc, or the whole multiplier at single times |
+
+        The multiplier integrates, or sums, to the shadow price. Costates include it, so they jump where a
+        state constraint becomes active or ceases to be. A bound on a total's rate adds `<total>_rate`.
+
+        An "ok" run meets each bound to within `tolerance` of its size (for a bound of 0, of the quantity's
+        own), under error control, at four points in every interval and at every draw's switch times. An
+        infeasible run's `status` gives the best bound that a local search meets on that grid, to about 0.1 %.
+        Where bounds conflict it gives values that can be met together. A target then usually gives way
+        before the budget does, but one near zero may not.
+
+    Note: The grid
+        It starts with 64 to 128 even intervals (from 32, if `tolerance` is 5e-5 or more), with a node on each
+        whole year where the span allows, and nodes around switch times. It is refined, up to 3,073 nodes,
+        for the model's own values and then for a pilot: the first eight draws, and those with extreme values.
+        This is done in the calling process, even with a `client`. A job of up to 10,000 runs then searches
+        them all before it writes a result, so that the grid suits each; a `store` resumes those searches too.
+
+        Grids of up to 192 intervals share one compiled program, as do those up to 768, and so on; loose
+        tolerances add a class up to 80. A stiff run gets up to 64 explicit steps in the widest interval.
     """
     model = with_totals(require_model(model), totals)
     if not model.controls or not model.system.has_cost:

@@ -4,6 +4,10 @@ A jump that falls between two nodes is blurred, which costs something. So each s
 group that should move a long way together, such as both ends of a break in treatment, stays where it is.
 Here time is a state, and the pace at which it passes is one more control. Switches then move with their
 nodes, under the same feedback that keeps Newton's other steps on course.
+
+The model of Adams et al. (2004) needs this. It is used when refining gains and yet does not lower the error,
+for eight members at a time, and takes about 40 s more to compile. After five such refinements a member is
+marked "grid too coarse".
 """
 
 from collections.abc import Sequence

@@ -17,8 +17,8 @@ class Sweep:
     """Integrate the costates backwards, then move each control to the Hamiltonian's minimum.
 
     The textbook sweep averages old and new controls, which is slow on easy problems and cycles on hard
-    ones. This one takes the whole step, tethered to the old control as stiffly as the last step showed to
-    be needed, and the driver shortens a step that is worse than the last few.
+    ones. This one takes the whole step, tethered to the old control by a Barzilai-Borwein estimate of the
+    curvature that the Hamiltonian misses, and the driver shortens a step that is worse than the last ten.
     """
 
     memory: ClassVar[int] = 10

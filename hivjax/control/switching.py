@@ -23,9 +23,11 @@ def switch_times(result: xr.Dataset) -> pd.DataFrame:
     There is a row for each, with its `strategy`, its `draw` if there are draws, the `control` (a cell, if
     it has axes), the `time`, and the regimes that it goes `from` and `to`: "lower", "between" or "upper".
 
-    A jump that the grid spreads over a few nodes is one switch, timed so as to keep the control's integral.
-    A bound that is touched at one node alone is no regime. Times are as fine as the result's own, and a
-    member is read whatever its `status`.
+    - A jump between the bounds that takes up to three intervals, or about 0.5 % of the span, is one switch.
+      It is timed so as to keep the control's integral.
+    - A bound counts only if the control stays on it for an interval. So chatter on a singular arc is left
+      out, and so is a change in the first or last interval.
+    - Times are as fine as the result's own, and a run is read whatever its `status`.
     """
     arrays = _controls_of(result)
     outer = [dim for dim in ("strategy", "draw") if dim in result.coords]

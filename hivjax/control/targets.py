@@ -21,8 +21,9 @@ class Target:
     bound is on each year's amount, or with `always` on its rate at every instant. An output with axes stands
     for the sum of its cells, and `I[FSW]` for the sum of those with that label.
 
-    In `optimize` it holds for each draw. In `plan` it holds for the mean over draws, or with `probability` in
-    at least that share of them. Several outputs must then all meet the bound in the same draws.
+    In `optimize` it holds for each draw, and a last part of a year is scaled up to a whole one. In `plan` it
+    holds for the mean over draws, or with `probability` in at least that share of them (a chance constraint).
+    Several outputs must then all meet the bound in the same draws.
     """
 
     output: str | Sequence[str]

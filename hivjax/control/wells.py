@@ -2,6 +2,9 @@
 
 A lattice finds the wells, and the deepest few are followed down. No derivative is used, since the least
 value may be at a kink or at the edge of a cliff. Points are over (..., coordinate, member).
+
+One coordinate has 65 even levels and more near its bounds, and then bisection. Several that share a term have
+the lattice of `_LEVELS`, then differential evolution, and then each is searched alone.
 """
 
 import functools

@@ -28,6 +28,30 @@ def axes(**labels: Iterable[Label]) -> Any:
     """One `Axis` for each name, as in `age, sex = axes(age=range(15, 50), sex=["women", "men"])`.
 
     A single axis can be used as it comes, or unpacked: `age = axes(age=...)` or `(age,) = axes(age=...)`.
+    Labels are text or numbers. Outside a model's functions an axis makes xarray DataArrays; inside them it
+    works on arrays that have all the model's axes in order, and a value with no axis is a scalar.
+
+    | expression | meaning |
+    | --- | --- |
+    | `age(50)`, `age([...])`, `sex(women=1, men=2)`, `sex(1, men=2)` | a value for each label |
+    | `sex["men"]`, `age[range(15, 25)]` | 1 at those labels and 0 elsewhere |
+    | `age.pairs(matrix)` | a value for each label and partner |
+    | `age.sum(values)` | the sum over the labels |
+    | `age.mix(matrix, values)` | the sum over partners of `matrix[label, partner] * values[partner]` |
+    | `age.next` | a `move` to the next label; the last keeps its people |
+    | `group.to(FSW="women")` | a `move` to the labels named; the others keep their people |
+    | `group.to(shares)` | a `move` by a matrix over (from, to); the rest of a row stays in the source |
+
+    A row of constant shares may add up to 1 at most. For turnover, give `to` a matrix of yearly rates and
+    make `x.S` the flow's rate. A starting value may be worked out, as in `lambda p: p.seed * sex["men"]`.
+
+    A mixing matrix may be a parameter, a NumPy array, or built from the states once they are flattened, as in
+    `jnp.outer(people.ravel(), people.ravel())`. One that differs along other axes has all of those first, as
+    `p.factor[..., None, None] * p.contact` does.
+
+    Outputs and spending keep the axes that they have. A flow's total has the axes of the state that it
+    leaves, or else enters. A total of several parts has the axes that they share, and `programme_cost` has
+    none. Draws may be arrays over `(draw, *axes)`, as `sample` gives them.
     """
     if not labels:
         raise HivjaxError("axes needs names and labels, as in hj.axes(sex=['women', 'men'])")

@@ -45,11 +45,15 @@ _OUTSIDE_EQUATIONS = {
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Model(Definition):
-    """A model, written once as named flows. Everything else is derived from them.
+    """A compartmental model, written once as named flows. Its ODEs and all else are derived from them.
+
+    It is checked when it is made, before anything compiles. Names are Python identifiers, and no two states,
+    parameters, controls or outputs share one. Results reserve `time`, `draw`, `chain`, `strategy`,
+    `objective`, `status`, `iterations`, `residual`, `grid_error` and `costate_*`.
 
     Args:
         name: A short name.
-        flows: `flows(t, x, u, p)` returns a dict of `Flow` for one member. Use `jax.numpy` in it.
+        flows: `flows(t, x, u, p)` returns a dict of `Flow` for one parameter set. Use `jax.numpy` in it.
         initial: Each state's starting value: a number, or a function of `p`.
         parameters: Each parameter's value.
         span: The first and last time.
@@ -60,16 +64,44 @@ class Model(Definition):
         discount: For one unit of time: both costs are multiplied by `(1 + discount) ** -(t - span[0])`.
         outputs: More to report: functions of `(t, x, u, p)`, or a `Total` per period.
         spending: Each programme's cost a unit of time, by control, as a function of `(t, x, u, p)`.
+            Results have each as `spending_<control>`, and their undiscounted sum as `programme_cost`.
+            Without it, `programme_cost` is the running cost less the running cost at baseline controls.
         switch_times: Times at which a rate jumps: numbers, parameter names or functions of `p`.
-            Tests such as `t >= p.start` are found without it.
+            Tests such as `t >= p.start` are found without it. If it is given, even empty, tests on a
+            non-linear function of both time and parameters are taken to be listed in it.
         uncertainty: For parameters and starting values: a NumPyro distribution, `(low, high)` or `Spread`.
         infected: The states that hold infected people, where the flows alone would mislead.
-        may_be_negative: States such as a balance. Any other that goes negative is warned of.
+        may_be_negative: States such as a balance. Any other may not start negative, and there is a warning if
+            it goes so.
         calibration: `calibration(model, data)` returns the `Calibration` that `fit` uses by default.
         programmes: The `Programmes` that `with_programmes` attaches by default. They change no equation.
-        time_unit, description, source, notes: Text about the whole model.
-        units, descriptions, sources: Text about each state, parameter, control or output, by name.
+        time_unit: The unit of the model's time.
+        description: What the model is.
+        source: Where the model comes from.
+        notes: Remarks on the whole model.
+        units: The unit of each state, parameter, control or output, by name, for tables and reports.
+        descriptions: What each is, by name.
+        sources: Where each value comes from, by name.
         assumed: The names whose values have no source. They are marked wherever they are shown.
+
+    Note: Rates that jump with a state
+        Such a model runs without kernels, and so more slowly. A guard such as `jnp.where(N > 0, x.I / N, 0)`
+        costs nothing, if `N` is a sum of states whose outflows vanish with them.
+
+        - A rounding of a state or control beyond ±1,000 is not followed step by step, and its derivative is
+          the value's own.
+        - A test of a capped value, such as `jnp.maximum(x.I - p.places, 0) > 0`, has the right derivative if
+          only arithmetic lies between `maximum`, `minimum` or `clip` and the test. Through other functions,
+          `relu` among them, only its trajectory is right.
+        - Sliding along two thresholds that gate the same flow has no unique solution. It may end in "too
+          many steps", and the message names the flow to smooth.
+
+    Note: Tracing
+        Each function is traced once, when the model is made. Two models share compiled programs and stores
+        only if their traces are the same. A `jax.pure_callback` cannot be traced, so a model that has one
+        shares only with its own copies, and is refused once the callback's answers at 37 times of the span
+        have changed. A model that is pickled, as for Dask, is traced again on arrival and refused if it has
+        changed.
     """
 
     system: System = field(init=False)

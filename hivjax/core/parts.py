@@ -24,6 +24,9 @@ class Flow:
     `new_infections` are derived from; `death=True` marks deaths from the disease, for `aids_deaths`.
     The rate is summed over any axis that one of the ends lacks. `move=axis.next` or `move=axis.to(...)` also
     takes people along an axis, and then both ends may be one state.
+
+    Of two flows with the same name a dict keeps the last. A warning names the one that is lost, unless
+    another has the same ends and marks.
     """
 
     source: str | None

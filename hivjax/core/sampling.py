@@ -30,13 +30,14 @@ def sample(
     design: str = "lhs",
     uncertainty: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
-    """Draw `n` sets of values, as a Dataset over `draw`.
+    """Draw `n` parameter sets, as a Dataset over `draw`.
 
     Args:
         design: "lhs" (Latin hypercube), "sobol" (best with `n` a power of two) or "random".
-        uncertainty: By parameter or state: a NumPyro distribution (continuous or discrete), `(low, high)` or
-            `Spread`. It replaces the model's own. With neither, each parameter in the flows is assumed
-            uniform within ±25 %. Each cell of a name with axes is drawn by itself; `treat[FSW]` names one.
+        uncertainty: By parameter or state: `(low, high)`, `Spread` or a NumPyro distribution, which may be
+            discrete, truncated, transformed or a mixture. It replaces the model's own. With neither, each
+            parameter in the flows is assumed uniform within ±25 %, and cost weights and switch times stay
+            fixed. Each cell of a name with axes is drawn by itself; `treat[FSW]` names one.
 
     A name's draws depend on the seed and that name alone, so making one more uncertain changes no other.
     """

@@ -1,4 +1,8 @@
-"""Sending a job's chunks to Dask distributed. Results come back, so workers need no shared disk."""
+"""Sending a job's chunks to Dask distributed. Results come back, so workers need no shared disk.
+
+A model from a notebook or from the user's own files travels with the job. Workers on one machine each take a
+GPU of their own, and agree on which through lock files in Dask's scratch folder.
+"""
 
 import dataclasses
 import functools

@@ -1,4 +1,9 @@
-"""Where tiles run: devices, threads, precision, and the batch layout that suits each."""
+"""Where tiles run: devices, threads, precision, and the batch layout that suits each.
+
+A CPU solves tiles in turn. A GPU solves up to 1,024 side by side, as many as fit in a quarter of its memory,
+and each call is padded to that size so that it compiles once. No GPU has been run: the tests lower the
+simulation, sweep, gradient, likelihood and noise programs for CUDA, and run this layout on virtual CPUs.
+"""
 
 import contextlib
 import math

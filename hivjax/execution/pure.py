@@ -38,12 +38,15 @@ def pure(
 
     `values` changes parameters and starting values by name. A control is a number, or one value for each
     output time, linear between them. The result has each state and output over time, and `objective`;
-    all are NaN if the solver fails. Values of shape `(n,)` are solved as one tile, which is much faster
+    all are NaN if the solver fails. Values of shape `(n,)` are solved as one batch, which is much faster
     than `vmap`, though they then share a step and fail together; results gain a first axis. A value or
     control with axes is an array with those last, and so is a result.
 
+    For plain ensembles `simulate` is faster still, as it uses kernels that cannot be differentiated.
+
     Args:
-        rtol, atol: As for `simulate`.
+        rtol: As for `simulate`.
+        atol: As for `simulate`.
         step: Take fixed steps no longer than this, with no error control. Far cheaper to differentiate.
         mode: Under error control, "reverse" allows `grad`, and "forward" allows `jvp` and `jacfwd`.
             Fixed steps allow both.

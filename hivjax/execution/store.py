@@ -33,7 +33,30 @@ _OVERHEAD = 2**20  # metadata, records and part-filled blocks
 
 
 def open_store(folder: str | os.PathLike[str]) -> xr.Dataset:
-    """The result that `store=` wrote, read lazily. A store that is unfinished or lacks a file is refused."""
+    """The result that `store=` wrote, read lazily. A store that is unfinished or lacks a file is refused.
+
+    Numbers are not kept once read, but the draws and `status` stay in memory, at 8 bytes a value. A file
+    holds one variable, one strategy, a chunk of draws and all times. A chunk has at most 128 MiB and 65,536
+    runs (eight times that for each GPU), and at least 32 draws.
+
+    Note: Format
+        A store is a Zarr (format 3) group with the attribute `hivjax_format = 1`. Chunks carry a CRC-32C
+        checksum and are not compressed. `xarray.open_zarr(folder)` reads it without hivjax (pass
+        `chunks=None` if Dask is not installed), but reads a lost file as NaN. The group's `zarr.json` is
+        written last, so xarray cannot open a half-written store.
+
+        Names that a file system could confuse get a suffix: beside `A`, `a` is saved as `a-2`, with its name
+        in the attribute `hivjax_name`. This function gives the names back. The folder `.hivjax` records the
+        job's digests and finished chunks, as JSON; copy it with the rest.
+
+    Note: Giving a store as `store=` again
+        An unfinished store is resumed, on any threads, device or client, and a finished one is just opened.
+        A refused job leaves the folder as it was, and a folder that holds anything else is refused.
+
+        This function reads a finished store in any later version. As `store=` under other versions, its
+        digests may not show that it is the same job. The job is then solved again and nothing is written:
+        the store is returned, with a warning, if every number agrees to a relative 1e-4, and else refused.
+    """
     store = Store(folder)
     if (run := store.run()) is None and store.first.exists():
         raise HivjaxError(f"the store {store.root} is unfinished; run the same job again to finish it")

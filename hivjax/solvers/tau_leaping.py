@@ -2,7 +2,11 @@
 
 A step holds each flow's rate per person at its midpoint value. People in a state leave it, by one flow at
 most, with the exact chance for those rates, so no count can fall below zero. Those who arrive during the step
-then get their own chance to move on, which makes means accurate to second order in the step.
+then get their own chance to move on, which makes means accurate to second order in the step. Entries from
+outside are Poisson.
+
+`tests/noise` compares it with the birth-death process's mean, variance and extinction probability, with
+binomial and Poisson laws, and with a small epidemic's master equation.
 """
 
 import functools
