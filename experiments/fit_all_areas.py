@@ -1,4 +1,11 @@
-"""The national model's best fit, with a Laplace approximation, for every area that has estimates."""
+"""The national model's best fit, with a Laplace approximation, for every area that has estimates.
+
+Each fit has two starts, and a UNAIDS region's population is an assumed round figure. The areas share one
+compiled program, but for three that need shorter steps and share another.
+
+docs/national.md has the results. In the four areas that fail, the series most often missed is people living
+with HIV in Tajikistan and Oman, AIDS deaths in Venezuela, and knowing their status in Bangladesh.
+"""
 
 import pandas as pd
 from _unaids import OUTPUT, national, read, timed

@@ -2,7 +2,29 @@
 
 Settings are chosen with `--last 2012`, which reads nothing after 2018. `--last 2018` is the test of them.
 "trend" continues the least-squares line through the logarithms of the last five years from the last value,
-with that regression's 95 % prediction interval; percentages are capped at 100.
+with that regression's 95 % prediction interval; percentages are capped at 100. A series counts where it is
+uncensored in those years. ART coverage begins in 2010, so its trend to 2012 rests on three years.
+
+docs/national.md and docs/populations.md have the test. Below is 2013 to 2018, on which the settings were
+chosen. Each series has its error in %, coverage in % and interval score: the model's, then the trend's.
+
+`national`, in about 130 s of CPU for each period on an AMD EPYC:
+
+    new infections (99 areas): 7.7, 6.1; 95, 70; 0.94, 1.61.
+    living with HIV (135): 2.3, 3.2; 94, 76; 0.25, 0.58.
+    AIDS deaths (78): 7.4, 12.4; 95, 64; 0.92, 2.29.
+    on ART, % (155): 8.7, 13.5; 92, 90; 1.11, 3.26.
+
+`--model populations --largest 20`:
+
+    new infections: 6.9, 6.3; 100, 73; 0.84, 1.09.
+    living with HIV: 2.8, 2.7; 91, 72; 0.21, 0.56.
+    AIDS deaths: 9.6, 15.8; 96, 54; 0.81, 3.01.
+    on ART, %: 11.8, 14.9; 93, 93; 0.85, 2.34.
+
+For `populations`, a smaller drift in transmission was tried on this period, and lost more coverage than it
+gained. For `national` without follow_trends (`--held --last 2018 --starts 2`), the test's errors are 9.5,
+3.9, 10.3 and 6.3 % in the same order, and its coverage is 89, 93, 90 and 71 %.
 """
 
 from pathlib import Path

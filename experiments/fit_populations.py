@@ -1,6 +1,16 @@
 """How well `populations` fits four countries, predicts a survey, and finds simulated shares of infections.
 
 python experiments/fit_populations.py countries survey recovery --method laplace
+
+`survey` leaves out Malawi's survey of 2020. Prevalence in %, as surveyed and then as predicted by a Laplace
+fit, with 95 % intervals:
+
+    women 15-24: 2.8 (2.1 to 3.6), 3.3 (2.9 to 3.7).
+    women 25-34: 10.6 (8.5 to 13.3), 9.5 (8.6 to 10.5).
+    women 35-49: 20.8 (16.9 to 25.6), 19.0 (17.6 to 20.5).
+    men 15-24: 1.4 (1.0 to 2.0), 1.5 (1.3 to 1.7).
+    men 25-34: 4.7 (3.6 to 6.2), 5.7 (5.1 to 6.3).
+    men 35-49: 13.9 (11.2 to 17.4), 14.1 (13.0 to 15.1).
 """
 
 import warnings

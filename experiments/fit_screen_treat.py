@@ -2,6 +2,13 @@
 
 The paper's population is far smaller than the region's, so a free scale multiplies the model's infections.
 That is the same as scaling every state and the recruitment up, and the transmission coefficient down.
+The series is the nearest here to the paper's. Six rates and three starting values are free too, under
+assumed priors about the catalogue's values.
+
+Measured on 2001 to 2024 of UNAIDS's 2025 release, in 23 s of CPU on an AMD EPYC: the median is inside the
+bounds at all 24 points, with R-hat 1.006, an effective size of 672 and 0.33 % divergences. The scale is 105
+(95 % credible interval 43 to 319). The fit is no support for the paper's values: it takes a third of the
+paper's transmission coefficient, and one nearly flat series leaves the other rates close to their priors.
 """
 
 import numpy as np

@@ -1,6 +1,21 @@
 """From the UNAIDS files to plans for Malawi and Indonesia, each with its report.
 
-A fit that is already in output/fits is used again; delete it to fit afresh.
+A fit that is already in output/fits is used again; delete it to fit afresh. The plans are for 2026 to 2040,
+and go to output/plans. It also asks for the least money that meets 95-95-95.
+
+The figures rest on illustrative budgets, costs and effects, so they show the method and are not advice. They
+are means over 100 held-out draws, except today's cost and the last two lines, which are over the plan's own
+400. Each line has Malawi, then Indonesia.
+
+    Yearly budget (today's effort costs), US$ million: 300 (139); 150 (85).
+    New infections to 2040, status quo and plan: 140,000 and 55,600; 200,000 and 62,300.
+    AIDS deaths to 2040: 169,000 and 126,000; 174,000 and 79,600.
+    Discounted DALYs to 2050, million: 5.06 and 4.19; 4.88 and 2.63.
+    More DALYs with the central-value plan, held within the budget: 33; 15,300.
+    Fewer DALYs with perfect knowledge: 2,920; 4,790.
+    The plan's worst overspend on the held-out draws: 1.0 %; 1.9 %.
+    US$ for one more DALY averted: 21,700; 3,440.
+    The central-value plan's mean spending against the budget: 1.7 % over; 2.3 % under.
 """
 
 import pandas as pd

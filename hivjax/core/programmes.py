@@ -37,8 +37,8 @@ class Programme:
 
     `unit_cost`, `coverage`, `spending`, `saturation` and each effect are written `60`, `(60, 40, 90)` for
     (value, low, high), or with a source last: `(60, "Smith 2020")`, `(60, 40, 90, "Smith 2020")`. One with no
-    source is marked assumed. Draws lie between low and high, with the value as their median. Once the
-    programme is made, each is an `Estimate` or None.
+    source is marked assumed. Draws are independent, and triangular between low and high on each side of the
+    value, which is their median. Once the programme is made, each is an `Estimate` or None.
 
     Spending covers the share U tanh(z / U) of the people targeted, where U is the saturation and
     z = spending / (unit cost x people targeted at that time).
@@ -54,20 +54,28 @@ class Programme:
         unit_cost: Of covering one person for a year, or one event of a `Total`.
         coverage: The share of the people targeted who are covered today.
         spending: Today's, a year.
-        saturation: The share that no spending can pass.
+        saturation: The share that no spending can pass; by default 1. Today's coverage may be 99 % of it.
         effects: By parameter or cells, `{"ratio": r}` or `{"adds": a}`. With coverage c, which is c0 today,
             the parameter p becomes p (1 + (r - 1) c) / (1 + (r - 1) c0), or max(0, p + a (c - c0)). So `r` is
             its value in those covered against those not, and `a` is in the parameter's own unit. Cells that
             share one uncertain effect are joined by "+", as in `"risk[FSW+MSM]"` or `"dropout+rebound"`.
+            Additions come before ratios. Flows, outputs and the running cost see the changed parameters, and
+            the terminal cost does not.
         places: Whole states, such as `["T", "V"]`, in which the money buys places at `unit_cost` a year each.
             Flows that enter them from other states are slowed to what the places allow. Today's places are
             today's occupants, so give `unit_cost` or `spending`, and no coverage or saturation. Its coverage
             is the occupants' share of `targets`, which are by default they and those who could enter.
+            With no occupants today it needs a `unit_cost`. The limit is smoothed: intake is 8 % below demand
+            where supply equals it and 0.05 % below at twice that, and up to 0.5 % enters with no room.
         excess_leave_by: Allows people to be taken off. For each state in `places`, it names the flow by which
             they leave when there are too few places. Without it, spending cannot fall below today's.
         fill_rate: How fast free places are filled, and the excess leave, a year.
-        floor, ceiling: The least and most to spend: money a year, or a share of today's, such as "50%".
-        description, group: For reports: what it is, and whom it is for (by default, its targets' labels).
+        floor: The least to spend: a share of today's, such as "50%", or money a year. Money holds for the
+            mean over the draws; in a plan, over its own.
+        ceiling: The most, likewise. By default it is where the central values reach 99.5 % of saturation, or
+            places for 1.25 times the people targeted, allowing for up to fourfold growth in their number.
+        description: What it is, for reports.
+        group: Whom it is for; by default, its targets' labels.
     """
 
     targets: str | Sequence[str] = ()
@@ -176,12 +184,14 @@ class Programmes(Mapping[str, Programme]):
 
     Someone who is covered by two programmes has both effects. Under "random" overlap the programmes reach
     people independently, under "additive" they reach different people until all are covered, and under
-    "nested" the smaller reaches only people whom the larger does.
+    "nested" the smaller reaches only people whom the larger does. At most 6 may be nested on one cell.
+    Corners are rounded for the sake of gradients: additive coverage is 2 % short where it adds up to exactly
+    1, and nested coverage is within 1 % for a pair.
 
     Args:
         programmes: By name, a `Programme` or a mapping of its fields.
         overlap: For every parameter that `overlaps` does not name.
-        overlaps: By parameter or cells.
+        overlaps: By parameter or cells, as in `{"risk[FSW]": "additive"}`.
         currency: The unit of money, for reports.
     """
 

@@ -1,4 +1,8 @@
-"""A whole country's epidemic and care cascade, made to be fitted. Time Y is the end of the year Y."""
+"""A whole country's epidemic and care cascade, made to be fitted. Time Y is the end of the year Y.
+
+Each untreated stage lasts a third of `survival` on average, and diagnosis and starting ART are faster in the
+last. `_national_values` has the priors, and `_national_costs` the costs and DALYs.
+"""
 
 from typing import Any
 

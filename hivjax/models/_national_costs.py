@@ -1,6 +1,8 @@
 """What the national model's programmes cost, and the DALYs that its epidemic causes.
 
 Spending includes today's services, so a budget is the whole programme's and not only what is added.
+The disability weights are from a quotation of the GBD's, not from the original table, and matching them to
+the model's stages is an assumption.
 """
 
 from collections.abc import Callable, Mapping

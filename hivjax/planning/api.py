@@ -78,40 +78,58 @@ def plan(
 
     Controls are at baseline, which stands for today's effort, before and after the plan. Limits that
     cannot be met raise `HivjaxError` with the nearest that can. Times are in the model's unit, but budgets,
-    limits on change and bounds on totals are for a year, whatever that unit is. A total's rate, which
-    a target bounds with `always`, is for one unit.
+    limits on change and bounds on totals are for a year of 365.25 days, whatever that unit is. So in months,
+    `budget={12: 1200, 24: 600}` names each year by its last month (or its first), and `max_rise=0.24` is
+    0.02 a month. A last part of a year has its share of a budget or of a bound on a total. A total's rate,
+    which a target bounds with `always`, is for one unit, as is the model's `discount`. With a unit of no
+    known length, the yearly options are refused.
 
-    A control with axes is a programme for each of its cells. `prep[FSW]` or `I[FSW]` names a part, and a
-    budget, target or goal on several cells is for their sum.
+    A control with axes is a programme for each of its cells, and each counts towards the 600 efforts of a
+    plan with limits. `prep[FSW]` or `I[FSW]` names a part, and a budget, target or goal on several cells is
+    for their sum. An output that is no count must be named down to one cell. A limit on change is for each
+    cell, and the narrower name has the last word.
 
     A model's `programmes` are attached at the plan's start, as `with_programmes` does. Then the whole budget
     moves, and is today's spending unless another, or a willingness to pay, is given. Any amount of money may
-    be a share of what today's effort costs in the plan's first year, as in "80%".
+    be a share, as in "80%", of what today's effort costs in the plan's first year, as a mean over the plan's
+    own draws. In `total_budget` that is multiplied by the years, and in `programme_budgets` it is the
+    programme's own. A number such as 0.8 is always money.
 
     Args:
         draws: From `sample` or a fit, or a DataFrame or mapping; by default the model's own values.
         years: The first and last year, both included; by default the span. Year Y ends at time Y. For a
             model in months, these are the first and last month, and likewise for other units.
         horizon: The last year in which the objective counts; by default the span's, or else the plan's.
-        period: The time between changes of policy; by default one unit of time. With programmes it is five
-            years, or one if the speed of change is limited.
-        programmes: The names of the controls to plan; by default all. Or else a `Programmes`, or the path of
-            a spreadsheet of them, to attach in place of the model's own.
-        minimise: "objective" is the model's, from the plan's start to the horizon. A total's name is its
-            sum over the plan's years, so "programme_cost" finds the least money that meets the targets.
+        period: The time between changes of policy; by default one unit of time, or a month or a year if
+            that would make too many periods. With programmes it is five years, or one if the speed of
+            change is limited.
+        programmes: The names of the controls to plan, by default all; the others stay at baseline. Or else a
+            `Programmes`, or the path of a spreadsheet of them, to attach in place of the model's own.
+        minimise: "objective" is the model's, from the plan's start to the horizon, discounted to that start.
+            A total's name is its undiscounted sum over the plan's years, so "programme_cost" finds the least
+            money that meets the targets.
         tail: Minimise the mean of this worst share of the draws (CVaR), as 0.1 for the worst tenth.
         budget: The most to spend in each year: a number, or steps such as `{2026: 3e8, 2031: 2e8}`.
         total_budget: The most to spend over all the plan's years, undiscounted.
         programme_budgets: A yearly budget for each control named.
-        budget_probability: Hold each budget in this share of the draws. By default it holds for their mean.
-        max_rise, max_fall: The most that effort may change in a year: for all controls, or by control. For
-            a programme it is a share of today's spending on it, as "20%" or 0.2.
-        willingness_to_pay: Spend only where a unit of what is minimised, such as a DALY, costs less than
-            this. Money is counted over the same time as that, and discounted alike.
+        budget_probability: Hold each budget in this share of the draws, as a chance constraint. By default
+            it holds for their mean.
+        targets: Bounds on states and outputs, each a `Target`. One with `always` counts as 48 or more of a
+            plan's 2,000 limits, and at least two a period. Give it `by` if the states start outside it.
+        max_rise: The most that effort may rise in a year, counting from today's, in the control's own units:
+            one number, or one by control. For a programme it is a share of today's spending on it, as "20%"
+            or 0.2, and for a new one of unit cost x people targeted. With programmes, a longer `period`
+            still allows only one year's change at each step.
+        max_fall: The same for a fall.
+        willingness_to_pay: Add spending over this to what is minimised, and so spend only where a unit of
+            that, such as a DALY, costs less. Money is counted over the same time, and discounted alike.
+            Floors and targets still hold. The model needs `spending`, and no money in its `running_cost`.
         curve: Other budgets to plan for. They are yearly, unless only `total_budget` is given. With
-            programmes and `compare`, there are some by default; `[]` gives none.
-        pause, pause_length: The programmes that stop in the scenario of a pause, and for how long in the
-            model's unit of time. By default each falls to its floor, for a year.
+            programmes, `compare` and several draws, the default is 70, 90, 100, 125 and 150 % of today's
+            spending; `[]` gives none.
+        pause: The programmes that stop, floors or not, in the scenario of a pause at the plan's start. By
+            default each falls to its floor, so ART goes on. Today's spending then resumes.
+        pause_length: In the model's unit of time; by default a year.
         holdout: The share of the draws kept aside, at random by `seed`, to judge the plan; or other draws.
         compare: Also judge the central-value plan and perfect knowledge.
         start: A plan, or controls as `simulate` takes them, to search from first. Other starts are tried too.

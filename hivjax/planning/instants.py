@@ -2,6 +2,9 @@
 
 The search holds such a bound at a few instants of each period. A policy is judged on a much finer grid, and
 whatever the peak adds to the highest of those instants is counted against them all.
+
+Peaks, corners and jumps are located between the fine grid's times. An output that reads controls is bounded
+on both sides of each step in the policy, but at the target's end only on the side before.
 """
 
 import itertools

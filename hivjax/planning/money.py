@@ -54,6 +54,7 @@ def with_unpaid(result: xr.Dataset, model: Model, end: float) -> xr.Dataset:
     """With `programme_cost` raised, after the plan's `end`, by the people who stay in the places it added.
 
     Their cost is joined by straight lines between the result's times, so it is high if they leave quickly.
+    The report states this cost, and `[economics]` adds it. Nobody enters until those places have emptied.
     """
     times = result["time"].values
     lengths = xr.DataArray(np.diff(times, prepend=times[0]) * (times > end), {"time": times}, "time")

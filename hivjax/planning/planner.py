@@ -1,4 +1,9 @@
-"""The optimisations that make up a plan, each checked against the error-controlled solver."""
+"""The optimisations that make up a plan, each checked against the error-controlled solver.
+
+The years before the plan are solved once. Searches use fixed steps, shortened until they are accurate. The
+first starts from today's effort, and a small policy has a second start, at full effort or, with programmes,
+near their floors. `starts` then probes for other optima.
+"""
 
 import contextlib
 import functools

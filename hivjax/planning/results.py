@@ -34,23 +34,43 @@ Runs = Mapping[str, Mapping[str, xr.Dataset]]  # by set of draws, then by policy
 class Plan:
     """One policy for all draws. Pass it, or its `policy`, as `controls=` to `simulate`.
 
+    `hivjax plan` writes each table as a CSV file of the same name, except that `draws` is `members.csv`.
+
+    The status quo is today's effort throughout; with programmes, the same money each year. With perfect
+    knowledge, a draw may spend what the plan spends in it and must reach what the plan reaches, apart from
+    any room that the plan leaves overall, so it never does worse than the plan. An even cut spends what the
+    plan does in each period, with the same share off every programme down to its floor. If that is more than
+    today's it is an even rise, in which ART rises no higher than it can stay. Both ignore `max_rise`,
+    `max_fall`, `programme_budgets` and targets.
+
     Attributes:
         policy: Each control over `time` and its axes. A value holds from its time until the next.
         model: The model, with its span lengthened to the horizon if need be.
         objective: What was minimised, on the plan's own draws: the mean, or the mean of the tail.
         status: "ok", or why the policy may not be the best. It meets its limits either way.
-        comparison: The plan beside the status quo, the central-value plan and perfect knowledge.
+        comparison: The plan beside the status quo, the central-value plan and perfect knowledge: each one's
+            objective, `gain` on the status quo with a standard error, cost, and worst `excess` over a limit
+            as a share of the bound. With a willingness to pay, `with_money` is the sum that is minimised.
         outcomes: Every total over the plan's years and all its cells, for the same policies.
-        limits: Each limit in each year, what the plan reaches, and what easing it is worth.
-        spending: Each programme's effort and cost in each year, which is named by the time at its end.
-        curve: The outcome against the budget; empty unless `curve=` was given.
+        limits: Each limit in each year, the value reached, the share of draws that meet it, and its
+            `marginal_value`: the fall in what is minimised if it is eased by a unit. A target with `always`
+            has the worst value from `always_from` to `always_until`, and with a probability only one row.
+        spending: Each programme's effort and cost in each year, which is named by the time at its end. Each
+            cell has a row; a cost that lacks one of its control's axes has a row of its own.
+        curve: The objective against the budget, with its fall for one more unit of money (`marginal_value`).
+            It is empty if no other budgets were planned for.
         draws: Each draw's `use` ("own", "held out" or "failed") and `status`.
         result: Paths from the plan's start, over `strategy`, on the held-out draws if there are any.
         today: What today's effort costs in the plan's first year, which shares such as "80%" are of.
         last_price: What a unit of the objective costs in the last twentieth of the effort that the plan adds.
             It is NaN with programmes, whose `curve` has that, and if the model has no `spending`.
-        allocation: With programmes: each one's spending a year, today and in the plan, and how sure that is.
-        impact: With programmes: what the plan, an even cut and a pause avert, with 95 % intervals.
+        allocation: With programmes: each one's spending a year `today`, and as a mean over the plan's years
+            in the `plan` and the `even` cut, with its `floor`, `ceiling` and coverage. `direction` is that of
+            the shift, where under about 1 % counts as none. `agreement`, `share_down` and `share_up` are the
+            shares of held-out draws whose own best allocation goes the same way, down and up, and `lower`
+            and `upper` hold 95 % of those allocations. `allocation_by_group.csv` has the sums by group.
+        impact: With programmes: what the plan, an even cut and a pause avert over the plan's years, draw by
+            draw, with 95 % intervals. It has each total, whole and by the model's first axis.
         pause: With programmes: the multiple of its money that each one gets in the pause, and its length.
     """
 

@@ -50,6 +50,9 @@ def with_programmes(
     (people today), and `_ratio_<parameter>` or `_adds_<parameter>`. Its `programmes` become a
     `hivjax.programmes.Funded`: the same descriptions, with `today` and each one's `Account`. Where nobody may
     be taken off their places, the output `unpaid_<name>` is the yearly cost of those who have no place.
+    `programme_cost` leaves that out, and counts the model's own controls only if they have `spending`.
+    `programmes.accounts[name]` has the `money` a year at a control of 1, its `lower` and `upper` limits, and
+    the `group`.
 
     Args:
         programmes: A `Programmes`, a mapping by name, or a spreadsheet's path; by default the model's own.

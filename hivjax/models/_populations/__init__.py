@@ -31,6 +31,9 @@ NOTES = (
 def populations_with(*, drop: Iterable[str] | str = (), add: Iterable[KeyPopulation] = ()) -> Model:
     """`populations` with other key populations.
 
+    Each gets its own services, and PrEP if it sells sex or has sex between men. If several match a group in
+    the data, as `FSW` and `young_FSW` do, their sum is fitted.
+
     Args:
         drop: Some of "FSW", "clients", "MSM" and "PWID". To change one, drop it and add your own.
         add: More key populations.

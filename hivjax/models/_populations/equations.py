@@ -2,6 +2,10 @@
 
 S and C are susceptible, and C are circumcised. U are undiagnosed, and D diagnosed and not on ART, by stage.
 T are on ART and not suppressed, and V suppressed. All are by group and age.
+
+Those who stop ART return to D. Circumcision protects only in sex with women. An infant's risk depends on its
+mother's treatment. Births and ageing come from the country's population, and migration of people without HIV
+keeps each sex and band at its known size.
 """
 
 from dataclasses import dataclass, replace

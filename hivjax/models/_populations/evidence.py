@@ -2,6 +2,9 @@
 
 Estimates are a publisher's yearly figures, and surveys measure the general population by sex and age. All
 errors that the data do not give are assumed.
+
+Estimates are used as finely as the file has them, with nobody counted twice. Surveys are pooled into the
+model's bands up to 49, or else taken for 15-49, and one that two files repeat counts once.
 """
 
 from collections.abc import Iterator, Sequence

@@ -47,7 +47,8 @@ class KeyPopulation:
 
     Args:
         name: Its label on the axis `group`. Data are matched to it by that name, or by a usual one for it.
-        sex: "women" or "men": whom it is drawn from, and returns to. For transgender women it is "men".
+        sex: "women" or "men": whom it is drawn from, and returns to, as a census counts them. For transgender
+            women it is "men".
         contact: "sells sex", "buys sex", "sex between men" or "injects".
         share: Of the people of that sex who are aged 15 to 49. It is the median of a prior.
         years: The mean time in the group.

@@ -39,7 +39,10 @@ SERVICES = {
 
 
 def programmes(strata: Strata) -> Programmes:
-    """Today's coverage, saturation and all else that names no source are assumed."""
+    """Today's coverage, saturation and all else that names no source are assumed.
+
+    Circumcision's coverage is the share of the men targeted who are circumcised in one year.
+    """
     everyone, men = ("+".join(labels) for labels in (strata.group.labels, strata.of_sex["men"]))
     adults = "15-24+25-34+35-49"
     found = {
