@@ -39,15 +39,14 @@ def infections_by_group(
     The model needs a parameter `infectiousness` over that axis, which multiplies all that a group transmits.
     Controls stay at baseline.
 
+    The result has `acquired`; `passed_on`, straight to another person, if the model has a total
+    `infections_passed_on`; and `attributable`, which would not happen if the group passed on none from the
+    period's start. That includes onward chains, so the groups' figures overlap. As a share of all infections,
+    it is the transmission population attributable fraction (tPAF). `acquired_by_age` and so on are over each
+    other axis that new infections have.
+
     Args:
         years: The first and last year, both included. Year Y ends at time Y.
-
-    Returns:
-        `acquired`; `passed_on`, straight to another person, if the model has a total `infections_passed_on`;
-        and `attributable`, which would not happen if the group passed on none from the period's start. That
-        includes onward chains, so the groups' figures overlap. As a share of all infections, it is the
-        transmission population attributable fraction (tPAF). `acquired_by_age` and so on are over each other
-        axis that new infections have.
     """
     if not has_groups(require_model(model)):
         raise HivjaxError(

@@ -1,4 +1,11 @@
-"""Every branch of equilibria along a value: where to seed them, and where they cross a grid."""
+"""Every branch of equilibria along a value: where to seed them, and where they cross a grid.
+
+Seeds are the equilibria at a few values, both ends and the model's own among them, and the other branch
+through each transcritical or branch point. Each is followed both ways, until it leaves the range or the
+non-negative region, or grows without bound. Equilibria on the grid are read off the branches and refined by
+Newton's method. A branch is lost where a rate jumps, where equilibria are not isolated, or past the limits on
+steps and branches; every value is then searched instead.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence

@@ -97,7 +97,10 @@ def _distinct(field: Field, count: int, found: list[tuple[np.ndarray, np.ndarray
 
 
 def _starts(field: Field, healthy: np.ndarray) -> np.ndarray:
-    """The model's own start, a range of prevalences, and each strain or group infected alone."""
+    """The model's own start, a range of prevalences, and each strain or group infected alone.
+
+    Past `_MANY_CELLS`, each strain is infected alone, but not each group.
+    """
     roles = field.roles
     infected = roles.mask(roles.infected)[:, 0] & field.active
     people = roles.mask(roles.people)[:, 0] & field.active

@@ -32,17 +32,51 @@ def equilibria(
     """Each state at each `equilibrium`, with its `eigenvalues` and `stability`, and `r0`. Axes come last.
 
     The equilibria are "disease_free", then "endemic", "endemic_2" and so on, most infected first.
-    `stability` is "stable", "unstable", "neutral" (the eigenvalues cannot tell), or "absent" where a member
+    `stability` is "stable", "unstable", "neutral" (the eigenvalues cannot tell), or "absent" where a draw
     lacks that equilibrium and its states are NaN. A warning says if the model can make a state negative.
     In a model of several strains, `strains` names those that are present at each equilibrium.
 
+    A state that no rate depends on, such as a count of deaths, has no eigenvalue. It is NaN at an endemic
+    equilibrium, and wherever it is still filling.
+
+    With `along`, the result also holds a bifurcation diagram for each draw:
+
+    | variables | hold |
+    | --- | --- |
+    | `bifurcation` | at R0 = 1: "forward", "backward", "degenerate" or "undefined"; empty if not crossed |
+    | `critical_r0` | the lowest R0 of any endemic equilibrium; NaN if the range does not show it |
+    | `special_kind`, `special_value`, `special_r0`, `special_<state>` | each `special` point, by value |
+    | `special_direction`, `centre_manifold_a`, `centre_manifold_b` | for a transcritical point |
+    | `special_frequency` | for a Hopf point, in radians a unit of time |
+    | `branch_value`, `branch_r0`, `branch_stability`, `branch_<state>` | each `branch`, padded with NaN |
+    | `branch_endemic` | false for the disease-free branch |
+    | `branch_strains`, `special_strains`, `special_invader` | the strains present, and the one invading |
+    | `branches_complete` | false if a branch was lost |
+
+    | `special_kind` | what happens |
+    | --- | --- |
+    | "transcritical" | an infection can just invade: at R0 = 1, or where one strain invades others |
+    | "fold" | two equilibria meet and vanish, perhaps on a corner such as that of `minimum(0.5 * I, 20)` |
+    | "Hopf" | a complex pair of eigenvalues crosses the imaginary axis |
+    | "threshold" | an infection can just invade, but no single branch leaves, as in a closed SIR model |
+    | "branch point" | any other real eigenvalue crosses zero, as where a symmetry breaks |
+    | "corner" | stability changes abruptly at a corner in a rate, with no fold |
+
+    Special points are found to about ten digits, or seven on a corner or a branch point. A bifurcation is
+    "degenerate" if `a` is zero to rounding. It is "undefined", with `a` NaN, at a "threshold" (which two
+    tied strains also give), or if a rate has no second derivative there, as with `I ** 1.5`. `b` includes the
+    movement of the disease-free equilibrium, and is negative if the value lowers R0. The recovered count
+    among the entries of `w` that add up to 1. A closed SIS model has `a = -2β / N` and `b = 1` along `β`.
+
+    `summary(result, "bifurcations")` explains the special points; over draws it gives medians, and the share
+    that has each. Pick variables before `to_dataframe`, or its rows are crossed with `branch_step`.
+
     Args:
-        along: `{name: values}` for one parameter or starting value: a bifurcation diagram, by
-            continuation. The result gains the curves (`branch_value`, `branch_<state>`, `branch_stability`),
-            the folds, transcritical and Hopf points (`special_kind`, `special_value`, `special_<state>`),
-            whether the `bifurcation` at R0 = 1 is "forward" or "backward", with `centre_manifold_a` and
-            `centre_manifold_b`, and `critical_r0`, the lowest R0 at which infection persists.
-        time, controls: Where to freeze rates that change, and the controls, as for `r0`.
+        along: `{name: values}` for one parameter or starting value, whose dimension is named as in
+            `initial_S`. The values may be few, descending or spread over decades: they set the range, and
+            the branches and special points are not tied to them.
+        time: Where to freeze rates that change, as for `r0`.
+        controls: As for `r0`.
     """
     require_small(require_model(model).system, MOST_CELLS, "equilibria")
     members = read_draws(model, draws)

@@ -35,17 +35,31 @@ def r0(
 ) -> xr.DataArray:
     """The basic reproduction number, over (`draw`). `float(r0(model))` gives a plain number.
 
-    It is the spectral radius of the next-generation matrix at the disease-free state, with the flows marked
-    `infection=True` as new infections. If there is none for a single run, `SolveError` says why. In an
-    ensemble that member is NaN, the `status` coordinate gives the reason, and a warning counts them.
+    It is the spectral radius of the next-generation matrix at the disease-free equilibrium, with the flows
+    marked `infection=True` as new infections. The matrix covers the infected states and any other that passes
+    infection on, such as a stock of used needles. If a single run has no R0, `SolveError` says why. Among
+    draws it is NaN, the `status` coordinate gives the reason, and a warning counts them.
+
+    At the disease-free equilibrium, a population that is closed, or whose births match its deaths, has its
+    starting size; one that grows or shrinks in proportion to its size has its steady shares. A group that
+    nobody enters is empty there, so a rate that divides by its size leaves no R0: give the group an inflow.
+
+    Derivatives at an empty state are one-sided, so guards with `maximum`, `minimum`, `where`, `clip`, `relu`,
+    `abs` or `lax.cond` do no harm. A corner between mixes of cases, as in `maximum(0.8 * (I + T) - T, 0)`, is
+    taken at the mix that a typical case gives. A flow such as `I ** 2` adds nothing.
 
     Args:
         time: Rates that change are frozen at this time, by default the span's start. The result's `time`
-            coordinate states it. A list adds an axis.
+            coordinate states it. A list adds an axis, and a distant time gives a limit.
         controls: As for `simulate`, and frozen at the same time. By default each is at its baseline.
         by_strain: Add a `strain` axis, with the number of each strain or disease. R0 is the largest of them.
-        invasion: Give each strain's invasion number instead, over `strain`: its number where the others
-            have settled without it. It can invade them if this is above 1.
+            A strain is named for the states that it first puts people in, as in `I[resistant]`, even if the
+            model has an axis called `strain`; the `states` coordinate lists all that hold it. Variants that
+            each turn into the other are one strain, unless a rate of that is zero in the model and in every
+            draw. Catching two diseases at once is a new case of each.
+        invasion: Give each strain's invasion number instead, over `strain`. It can invade the others if this
+            is above 1. It is taken at the most infected equilibrium that is stable while the strain is kept
+            out, which is the disease-free one if the others cannot persist.
     """
     members = read_draws(require_model(model), draws)
     cases = Cases(model, members, read_controls(model, controls, members), read_time(model, time))
@@ -69,13 +83,18 @@ def r0(
 def effective_r(
     model: Model, draws: Any = None, controls: Any = None, times: Any = None, *, by_strain: bool = False
 ) -> xr.DataArray:
-    """The effective reproduction number along the model's path, over (`draw`,) `time`.
+    """The effective reproduction number along the model's trajectory, over (`draw`,) `time`.
 
     It is the number that one case would infect if everything stayed as it is at that time: `R0 S / N` in
     an SIR model, and 1 at an endemic equilibrium. The arguments are those of `simulate`.
 
-    Of several strains, it is the largest number among those that have cases. `by_strain` adds a `strain`
-    axis instead, on which a strain with no cases has the number that its first case would have.
+    It is the next-generation number with each flow read as a rate per case, in which factors such as `S / N`
+    keep their present values. Imported infections are not counted. While there are cases, a strain or group
+    that has none and cannot get any is left out.
+
+    Of several strains, it is the largest number among those that have cases, or among all if none has.
+    `by_strain` adds a `strain` axis instead, on which a strain with no cases has the number that its first
+    case would have.
     """
     members = read_draws(require_model(model), draws)
     roles = find_roles(model, members)

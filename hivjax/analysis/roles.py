@@ -154,7 +154,12 @@ def values_read(system: System, function: Callable[..., object]) -> set[str]:
 
 
 def find_roles(model: Model, draws: Draws | None = None) -> Roles:
-    """With `draws`, a parameter that is zero in all of them, such as a rate of mutation, joins no strains."""
+    """With `draws`, a parameter that is zero in all of them, such as a rate of mutation, joins no strains.
+
+    A state is in doubt, and an error asks for `Model(infected=...)`, if it is infectious, can be infected
+    again and also fills with no infection; or if a closed population starts with people in it, and it could
+    be either recovery or a stage that is not infectious.
+    """
     system = model.system
     require_small(system, _MOST_CELLS, "reproduction numbers")
     cells, values, index = system.cells, model.values, system.values.index

@@ -58,19 +58,33 @@ def sensitivity(
     | "prcc" | which way, and how steadily, does each push? | `prcc`, `p_value`, `lower`, `upper` |
     | "sobol" | what share of the variance is each one's? | `first`, `total`, `first_lower`, ... |
 
-    Where the output does not vary, `constant` is true and the indices are zero.
+    Where the output does not vary, `constant` is true and the indices are zero. Failed draws are left out of
+    PRCC and Sobol indices, and counted in `attrs["failed"]`.
+
+    Elasticities include the movement of the disease-free equilibrium, or of a switch time. Those of the
+    optimum hold the optimal controls fixed, which is exact by the envelope theorem. One that does not exist
+    is NaN: where the output is zero but changing, or where two groups tie for R0 and the value favours one.
+    At a corner in a parameter, as in `clip(p.efficacy, 0, 1)` at 1, it is either side's or their mean.
+
+    PRCC has two-sided p-values from Student's t, and intervals from Fisher's z. Sobol indices use a scrambled
+    Sobol sequence, with Saltelli's estimator for `first` and Jansen's for `total`. Their intervals, by the
+    delta method for independent points, err on the wide side.
 
     Args:
-        of: "r0", a state or output over time, "objective", or "optimum" (optimised again for each value).
-            A name with several cells, such as "I" or "I[FSW]", is their sum.
+        of: "r0", a state or output over time (a total is per period), "objective", or "optimum" (optimised
+            again for each value, with the defaults of `optimize`). A name with several cells, such as "I" or
+            "I[FSW]", is their sum.
         method: By default "sweep" if `along` is given, and otherwise "elasticity".
-        draws: Elasticities and sweeps are repeated for each draw; PRCC uses them in place of its own sample.
+        draws: Elasticities and sweeps are repeated for each draw; PRCC uses them in place of its own sample,
+            and gives one index to cells that share one value in each draw.
         parameters: The parameters and starting values to study. By default every parameter that could
-            matter, or for PRCC and Sobol all that are uncertain. The rest keep the model's values.
-            Each cell of a name with axes is studied by itself; "treat[FSW]" names one.
+            matter but calendar dates, or for PRCC and Sobol all that are uncertain. The rest keep the model's
+            values. Each cell of a name with axes is studied by itself; "treat[FSW]" names one.
         along: `{name: values}` for one or two names. A name with several cells sets them all.
-        uncertainty, n, seed: As for `sample`. PRCC makes `n` runs (1,000 by default); Sobol makes `n` (4,096;
-            best a power of two) for each value and twice more.
+        uncertainty: As for `sample`.
+        n: PRCC makes `n` runs (1,000 by default); Sobol makes `n` (4,096; best a power of two) for each value
+            and twice more.
+        seed: As for `sample`.
         level: The confidence level of the intervals.
         times: Output times, or for R0 the time at which rates are frozen.
         controls: One policy, as for `simulate`.

@@ -23,20 +23,20 @@ def frontier(
     names: Sequence[Hashable] | None = None,
     higher_is_better: bool = True,
 ) -> pd.DataFrame:
-    """Which options are worth considering, and what each further unit of effect costs.
+    """The cost-effectiveness frontier: dominance, and incremental cost-effectiveness ratios (ICERs).
+
+    The table has a row for each option, in the order of `costs`. `status` is "frontier"; "dominated" (another
+    costs no more and does no less; of identical options the first is kept); or "extended" (a mix of two
+    others does better). `incremental_cost`, `incremental_effect` (a gain) and their ratio `icer` compare
+    a frontier option with the next cheaper one, `compared_with`, and are NaN elsewhere.
 
     Args:
-        costs, effects: A number for each option, as sequences or labelled by option (a mapping, Series or
+        costs: A number for each option, as a sequence or labelled by option (a mapping, Series or
             DataArray). Given draws too, with a row for each, the frontier is that of the means.
             A count from a result is summed over its strata.
+        effects: In the same form.
         names: The options' names, if the inputs have no labels.
         higher_is_better: False if the effects are harms, such as DALYs or infections.
-
-    Returns:
-        A row for each option, in the order of `costs`. `status` is "frontier"; "dominated" (another costs
-        no more and does no less; of identical options the first is kept); or "extended" (a mix of two
-        others does better). `incremental_cost`, `incremental_effect` (a gain) and their ratio `icer` compare
-        a frontier option with the next cheaper one, `compared_with`, and are NaN elsewhere.
     """
     cost_draws, effect_draws, index = align(costs, effects, names)
     cost, effect = cost_draws.mean(axis=0), effect_draws.mean(axis=0)

@@ -20,17 +20,45 @@ _NONE = "none"
 
 
 def evaluate(result: xr.Dataset | Mapping[str, xr.Dataset], **settings: Any) -> dict[str, pd.DataFrame]:
-    """The health, cost, cost-effectiveness and care cascade of each strategy, as tidy tables.
+    """The health, cost, cost-effectiveness and care cascade of each strategy, as tidy tables by name.
+
+    | table | a row for each | holds |
+    | --- | --- | --- |
+    | `outcomes` | strategy, measure | the `mean`, `lower` and `upper` of each measure below |
+    | `frontier` | strategy | mean `cost` and `effect`, their `average_ratio`, `status` and `icer` |
+    | `plane` | strategy, draw | `cost` and `effect`: the cost-effectiveness plane |
+    | `net_benefit` | threshold, strategy | as from `net_benefit`, with the acceptability curve |
+    | `information` | threshold | the best strategy on average, its `probability`, and the `evpi` |
+    | `cost_benefit` | strategy | `benefit`, `net_benefit`, `probability` of a gain, `benefit_cost_ratio` |
+    | `cascade` | strategy, time, step | the step as % `of` all people with HIV, and of the step before |
+    | `targets` | strategy, target | `first_time`, its `probability` and interval, `probability_by_end` |
+    | `target_probability` | strategy, target, time | `probability` then, and `probability_by` then |
+    | `members` | strategy | how many `draws` it had, how many `failed` and why, and how many were `used` |
+
+    `outcomes` and `members` are always there. Those from `frontier` to `cost_benefit` need costs and several
+    strategies, and measure against the comparator; `benefit` is the deaths averted at `value_of_life`. The
+    other three need a step of the cascade. `first_time` is NaN if half the draws never meet the target, and
+    so is its `upper` if too few do. A strategy that fails in every draw is left out. Draws in which the
+    comparator or "none" misses a constraint are kept, and counted in `members` as `used_past_a_bound`.
+
+    | measure | definition |
+    | --- | --- |
+    | `infections`, `deaths` | the flows marked `infection=True` and `death=True`, added up |
+    | `person_years` | years lived in the infected states, treated ones included, or in `person_years_in` |
+    | `dalys` | years lived with disability, plus years of life lost |
+    | `<measure>_averted` | the comparator's less the strategy's, in the same draw; 0 if under a millionth |
+    | `efficiency_index` | 100 * (1 - person-years with the strategy / person-years with the comparator) |
+    | `programme_cost`, `care_cost` | the variables in `costs` and in `care_costs`, at their prices |
+
+    Discounting multiplies by `(1 + rate) ** -years`, whatever the model's time unit, and takes a total as
+    spread evenly over each period. Person-years come from Simpson's rule, with a warning if the trapezoid
+    rule differs by over 1 %; a `Total` named `infected_time` that adds up the infected is used instead.
 
     Args:
         result: From `optimize`, `simulate` or `plan`, with or without draws; or a dict of single
-            strategies' results by name, run on the same draws and times.
-        settings: The fields of `Settings`.
-
-    Returns:
-        Always `outcomes` and `members` (which counts failures). With costs and several strategies,
-        `frontier`, `plane`, `net_benefit` and `information`. With `value_of_life`, `cost_benefit`.
-        With a step of the cascade, `cascade`, `targets` and `target_probability`.
+            strategies' results by name, run on the same draws and times. A scenario may scale, shift or fix
+            some drawn values. A warning says if two results share none.
+        **settings: The fields of `Settings`.
     """
     known = [field.name for field in dataclasses.fields(Settings)]
     for name in settings.keys() - known:

@@ -1,4 +1,4 @@
-"""A result as arrays over (strategy, draw, time): which members count, and sums over time."""
+"""A result as arrays over (strategy, draw, time): which runs count, and sums over time."""
 
 from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
@@ -202,7 +202,10 @@ def _axes(variable: xr.DataArray) -> frozenset[object]:
 
 
 def _warn_if_unpaired(results: Mapping[str, xr.Dataset]) -> None:
-    """A scenario may change some drawn values on purpose, so one name drawn alike is enough."""
+    """A scenario may change some drawn values on purpose, so one name drawn alike is enough.
+
+    `attrs["sample"]` marks each name by the order of its first few draws.
+    """
     marks = {
         name: dict(word.rsplit(":", 1) for word in result.attrs.get("sample", "").split())
         for name, result in results.items()

@@ -17,14 +17,18 @@ class Settings:
     """No price, weight or rate is assumed: what is not given is not counted.
 
     A variable with axes is summed over them. Wherever one is named, a part such as "I[AIDS]" will do.
+    With `{"I": 0.1, "I[AIDS]": 0.5}`, the smaller part has its own weight. Parts that cross with different
+    weights need an entry for their shared cells. An output that is no count must be named cell by cell.
 
     Attributes:
         comparator: The strategy that others are measured against; by default "none".
         effect: What is averted: "dalys", "infections", "person_years" (with HIV) or "deaths".
             By default, the first of these that is available. Asked for with no weights, "dalys" is the
-            model's own total of that name, of which its total `years_of_life_lost` is a part.
+            model's own total of that name, of which its total `years_of_life_lost` is a part. In a model that
+            counts months, a person with a weight of 0.3 adds 0.3 / 12 a month to it.
         costs: The programme's prices by variable: for each event of a total, or each person-year in a state
-            or output. By default `{"programme_cost": 1}`, which is the model's own.
+            or output. By default `{"programme_cost": 1}`, which is the model's `spending`, or else its
+            running cost less that with every control at baseline.
         care_costs: Prices of the illness itself, in the same form. They are reported apart from the
             programme's cost, and added to it in ratios and net benefit.
         discount: The yearly rate for money, such as 0.03.
@@ -34,10 +38,13 @@ class Settings:
         disability_weights: From 0 to 1, by state, for DALYs.
         years_lost_per_death: The life expectancy that a death from the disease cuts off, for DALYs.
         value_of_life: The value of a statistical life, for cost-benefit.
-        thresholds: What a unit of effect is worth; by default 41 values up to twice the largest ICER.
+        thresholds: The willingness to pay for a unit of effect; by default 41 values up to twice the largest
+            ICER.
         cascade: For any of "diagnosed", "on_art" and "suppressed", every state that has reached that step.
-            By default, the model's outputs of those names.
-        targets: Percentages to be met at every step of the cascade.
+            By default, the model's outputs of those names, or `diagnosed_percent` and so on if not by
+            stratum. People with HIV are the output `plhiv`, or else the infected states.
+        targets: Percentages to be met at every step of the cascade. If the model skips a step, the next must
+            meet both at once: 81 % of people with HIV on ART for "90-90".
         level: The share of draws between `lower` and `upper`.
     """
 

@@ -19,18 +19,18 @@ def net_benefit(
     higher_is_better: bool = True,
     level: float = 0.95,
 ) -> pd.DataFrame:
-    """Net monetary benefit, acceptability and the value of perfect information, at each threshold.
+    """Net monetary benefit, the cost-effectiveness acceptability curve and EVPI, by willingness to pay.
+
+    The table has a row for each `threshold` and `strategy`, with the mean `net_benefit` (threshold x effect -
+    cost) and its `lower` and `upper` quantiles; the `probability` of being best, with ties shared; whether it
+    is the `best` on average; and its `expected_loss` against choosing with hindsight in every draw.
+    The best option's expected loss is the expected value of perfect information (EVPI).
 
     Args:
-        costs, effects: A row for each draw and a column for each option; otherwise as for `frontier`.
-        thresholds: What one unit of effect is worth (the willingness to pay): a number or several.
+        costs: A row for each draw and a column for each option; otherwise as for `frontier`.
+        effects: In the same form.
+        thresholds: The willingness to pay for one unit of effect: a number or several.
         level: The share of draws between `lower` and `upper`.
-
-    Returns:
-        A row for each `threshold` and `strategy`, with the mean `net_benefit` (threshold x effect - cost)
-        and its `lower` and `upper` quantiles; the `probability` of being best, with ties shared; whether it
-        is the `best` on average; and its `expected_loss` against choosing with hindsight in every draw.
-        The best option's expected loss is the value of perfect information.
     """
     cost, effect, index = align(costs, effects, names)
     gain = effect if higher_is_better else -effect

@@ -28,7 +28,7 @@ _LEVELS = 7  # of a control, at which the Hamiltonian must be no lower than at i
 
 @track("Deriving the formulas")
 def derive(model: Model) -> "Derivation":
-    """The model's equations, R0 and conditions for optimal control, as SymPy expressions.
+    """The model's ODEs, R0 and conditions for optimal control, as SymPy expressions.
 
     Each is checked against the engine's own numbers at random points. What has no closed form is None, and
     `notes` says why.
@@ -58,13 +58,19 @@ class Derivation:
     A name with axes is an `IndexedBase`. Its indices are named for the axes, and count their labels from 0.
 
     Attributes:
-        odes, disease_free: By state. A state whose disease-free value has no closed form has None, and
-            stands for that value in `F`, `V` and `r0`.
+        odes: By state, its rate of change.
+        disease_free: By state. One with no closed form has None, and stands for that value in `F`, `V` and
+            `r0`; its conditions are printed, and there are no elasticities if R0 depends on it. If a rate of
+            imported infection is zero only at the model's values, this and R0 hold while it is zero.
+        F: The new infections of the next-generation method. With axes it is given in blocks, as `V` is.
+        V: That method's transitions.
         infected: What the rows and columns of `F` and `V` are for.
-        r0: With the controls at their baselines. `r0_by_strain` has each strain's.
-        elasticities: Of R0, by parameter.
-        hamiltonian: The running cost, discounted, and each costate times its state's rate of change.
-        costates, terminal: By state, the slope of its costate, and that costate at the span's end.
+        r0: With the controls at their baselines. `r0_by_strain` has each strain's. With no closed form, the
+            next-generation matrix is printed, and up to size 4 its characteristic polynomial.
+        elasticities: The sensitivity indices of R0, by parameter.
+        hamiltonian: The running cost, discounted, plus each costate times its state's rate of change.
+        costates: The costate (adjoint) equations: by state, the rate of change of its costate.
+        terminal: The transversality conditions: by state, its costate at the span's end.
         controls: By name, what minimises the Hamiltonian within its bounds. `switching` has each ∂H/∂u.
         constants: The arrays that the model's code holds, by the name that stands for each.
         notes: What is missing, and why.
@@ -119,13 +125,40 @@ class Derivation:
     def check(self, formulas: Mapping[str, Any] | None = None, /, **named: Any) -> Verdicts:
         """Whether your own formulas agree with these, and if not, how they differ.
 
-        Name each `r0`, `r0[strain]`, `costate_<state>` (for that costate's slope) or for a control. Give a
-        SymPy expression, or text such as "beta / (mu + delta)", which is parsed and never run.
+        Name each `r0`, `r0[strain]` (in a dict), `costate_<state>` or `lambda_<state>` (for that costate's
+        rate of change), or for a control (its optimum, with or without `min` and `max`). Give a SymPy
+        expression, or text of up to 4,000 characters, which is parsed and never run.
+
+        | text may hold | examples |
+        | --- | --- |
+        | the model's names, `t` and the costates | `lambda`, `costate_I`, `lambda_I` |
+        | the printed shorthands | `N`, `k_I`, `S_u_star`, `R_0_1` |
+        | arithmetic | `+ - * /`, and `^` or `**` with exponents up to 64. Write `*` between factors |
+        | functions | `exp`, `log`, `ln`, `sqrt`, `sin`, `cos`, `tanh`, `abs`, `min`, `max` |
+        | cases | `where(x < y, a, b)` |
+        | cells | `I[FSW, acute]`, `I[group, stage - 1]`. A bare `I` is `I[group, stage]` |
+        | a label's indicator | `stage[acute]`, which is 1 there and 0 elsewhere |
+        | sums | `sum(I, stage)`, `sum(contact[group, j] * S[j], j)` |
+
+        An index past an end reads the label at that end.
+
+        The result is true if all agree. By name, each verdict has `agrees` and `difference`, which is yours
+        less the derived formula, before any bounds. An R0 that is right only at the model's own values is
+        said to be so, as is one that counts a whole cycle, such as R0² for two sexes. If R0 has no closed
+        form, the numbers are compared.
         """
         return Checker(self.notation, self.threshold, self.pontryagin)(formulas, named)
 
     def latex(self) -> str:
-        """A whole document for pdflatex, with the formulas and a table of the parameters."""
+        """A whole document for pdflatex, with the formulas and tables of values, units and sources.
+
+        Names such as `beta`, `eta_C` and `alpha1` become Greek letters with subscripts. A phrase, or a name
+        that would look like another, is upright and whole. Costates are λ, unless the model has one. A
+        population's size, a force of infection and a state's total rate out get shorthands, as does a part
+        too wide for the page. An axis is a free letter, with primes inside sums and a hat for a partner or a
+        block's column. Numbers are exact up to nine digits, and otherwise rounded to six. A character with no
+        font is given by its number, as in `[U+4E2D]`.
+        """
         return service("formulas_latex")(self)
 
     def _repr_markdown_(self) -> str:
