@@ -1,6 +1,6 @@
 site_name: hivjax
 site_description: HIV transmission models on JAX
-use_directory_urls: false  # so that the site also opens from a folder
+use_directory_urls: false  # so that pages open from a folder, though search needs `mkdocs serve`
 strict: true
 validation:
   omitted_files: warn
@@ -10,9 +10,8 @@ validation:
 exclude_docs: "*.py*"
 
 theme:
-  name: material
-  font: false  # nothing is fetched for its look
-  features: [navigation.sections, navigation.footer, content.code.copy, search.highlight]
+  name: readthedocs
+  highlightjs: false  # it would be fetched
 
 hooks: [docs/mathml.py]
 plugins:
@@ -30,9 +29,11 @@ plugins:
             docstring_section_style: list
             docstring_options: {warn_missing_types: false}
 markdown_extensions:
+  - tables
+  - admonition
   - toc: {permalink: true, toc_depth: 3}
   - pymdownx.arithmatex: {generic: true}
-  - pymdownx.highlight
+  - pymdownx.highlight: {noclasses: true}
   - pymdownx.superfences
 
 nav:

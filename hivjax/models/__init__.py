@@ -8,6 +8,8 @@ from hivjax.errors import HivjaxError, suggest
 
 if TYPE_CHECKING:
     from hivjax.core.model import Model
+    from hivjax.models._populations import KeyPopulation as KeyPopulation
+    from hivjax.models._populations import populations_with as populations_with
 
 NAMES = (
     "media_awareness",
