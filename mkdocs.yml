@@ -13,6 +13,7 @@ theme:
   name: readthedocs
   highlightjs: false  # it would be fetched
 
+extra_css: [style.css]
 hooks: [docs/mathml.py]
 plugins:
   - search
