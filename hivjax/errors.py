@@ -23,7 +23,7 @@ class HivjaxWarning(UserWarning):
 def warn(message: str, category: type[HivjaxWarning] = HivjaxWarning) -> None:
     """Warn at the first caller outside hivjax, so that the user sees their own line."""
     frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "hivjax":
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("hivjax", "contextlib"):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
 

@@ -16,11 +16,13 @@ import functools
 import os
 import re
 import sys
+import time
 from pathlib import Path
 from typing import Any
 
 from hivjax.errors import HivjaxError
 
+IMPORTED_AT, AFTER_JAX = time.time(), "jax" in sys.modules  # after JAX, `apply` may come too late
 LOOP_OPTION = "xla_cpu_small_while_loop_byte_threshold"
 # Passed to each outermost `jit` on a CPU, if XLA still knows them.
 CPU_COMPILER_OPTIONS = {

@@ -8,6 +8,7 @@ the process. A model counts by what it computes, so an edited one can never get 
 import contextlib
 import dataclasses
 import functools
+import math
 import pickle
 import sys
 import zlib
@@ -64,7 +65,9 @@ def _place(made_from: object, structure: Any, types: list[jax.ShapeDtypeStruct])
     except _Opaque:
         return None
     folder = settings.cache_folder()
-    return folder and folder / f"{digest(FORMAT, key, _code(), _settings())}{SUFFIX}"
+    if folder is None or _is_edited():
+        return None
+    return folder / f"{digest(FORMAT, key, _code(), _settings())}{SUFFIX}"
 
 
 def _spelt_out(value: Any) -> object:
@@ -80,17 +83,33 @@ def _spelt_out(value: Any) -> object:
     raise _Opaque
 
 
+def _sources() -> list[Path]:
+    return sorted(Path(settings.__file__).parent.rglob("*.py"))
+
+
+def _is_edited() -> bool:
+    """As by an upgrade under an open notebook, after which the files are not the code that runs."""
+    try:
+        times = [max(found.st_mtime, found.st_ctime) for found in map(Path.stat, _sources())]
+    except OSError:
+        return True
+    return max(times, default=math.inf) >= settings.IMPORTED_AT
+
+
 @functools.cache
 def _code() -> str:
     """By content, since a version number stays the same while a checkout is edited."""
-    sources = sorted(Path(settings.__file__).parent.rglob("*.py"))
-    libraries = [metadata.version(name) for name in _TRACED_LIBRARIES]
-    return digest(sys.version, libraries, [each.read_bytes() for each in sources])
+    libraries = [
+        getattr(sys.modules.get(name), "__version__", None) or metadata.version(name)
+        for name in _TRACED_LIBRARIES
+    ]
+    return digest(sys.version, libraries, [each.read_bytes() for each in _sources()])
 
 
 def _settings() -> object:
     of_jax = {name: value for name, value in jax.config.values.items() if isinstance(value, str | int)}
-    return sorted(of_jax.items()), settings.xla_flags(), settings.kernels_wanted(), settings.vector_bytes()
+    of_kernels = settings.kernels_wanted(), settings.vector_bytes(), settings.AFTER_JAX
+    return sorted(of_jax.items()), settings.xla_flags(), of_kernels
 
 
 def _read(path: Path) -> _Trace | None:

@@ -73,16 +73,11 @@ def add_decision(report: Report, result: xr.Dataset, *, with_economics: bool) ->
     if not with_economics and COST in by_draw and harms:
         # An option that breaks a bound is none to choose.
         allowed = ~summaries.excused(result)[solved].any(axis=1)
-        for harm in harms if allowed.sum() > 1 else ():
+        money, bounded = money_of(report.model), not allowed.all()
+        for harm in harms:
             cost, averted = by_draw[COST].loc[:, allowed], _fall(by_draw[harm].loc[:, allowed])
-            add_choice(
-                report,
-                cost,
-                averted,
-                _HARMS[harm],
-                name=f"choice_{_HARMS[harm]}s",
-                money=money_of(report.model),
-            )
+            unit = _HARMS[harm]
+            add_choice(report, cost, averted, unit, name=f"choice_{unit}s", money=money, bounded=bounded)
         report.assumption(
             "Costs and what is averted are totals over the span, not discounted. An [economics] section "
             "adds prices, DALYs, discounting and acceptability curves."
@@ -109,16 +104,24 @@ def add_choice(
     *,
     name: str,
     money: str,
+    bounded: bool,
     first: bool = False,
 ) -> None:
-    """Along the cost-effectiveness frontier, from tables over (draw, strategy). One `unit` is averted."""
+    """Along the cost-effectiveness frontier, from tables over (draw, strategy). One `unit` is averted.
+
+    If `bounded`, a strategy that breaks a bound has been left out.
+    """
+    if len(cost.columns) < 2:
+        return
     found: Any = frontier(cost, averted)
     steps = found[found["status"] == "frontier"].sort_values("cost").rename_axis("strategy").reset_index()
+    among = "Of those that keep to the bounds, " * bounded
     if len(steps) == 1:
         best = spoken(steps["strategy"][0])
-        return report.finding(
-            f"No other strategy averts more {unit}s or costs less than {best}.", first=first
+        sentence = (
+            f"{among}{'no' if among else 'No'} other strategy averts more {unit}s or costs less than {best}."
         )
+        return report.finding(sentence, first=first)
     lowest = steps["icer"].fillna(0).to_numpy()
     highest = np.append(lowest[1:], np.inf)
     # At the ends of its range a strategy ties with its neighbour, so its chance is read inside.
@@ -138,14 +141,18 @@ def add_choice(
             "probability_at": inside,
         }
     )
-    report.finding(_choice_sentence(table, unit, several=len(cost) > 1), first=first)
+    sentence = _choice_sentence(table, unit, several=len(cost) > 1)
+    report.finding(sentence + " Those that break a bound are left out." * bounded, first=first)
     readable = {
         "strategy": table["strategy"],
         "extra cost": table["extra_cost"],
         f"extra {unit}s averted": table["extra_averted"],
         "best at a willingness to pay": [_range(*ends) for ends in zip(lowest, highest, strict=True)],
     }
-    note = "Each row is against the one above, and its ICER starts its range. Others are dominated."
+    note = (
+        "Each row is against the one above, and its ICER starts its range. Others do no better for their cost"
+    )
+    note += ", or break a bound." if bounded else "."
     note += f" Costs are {money}." if money else ""
     if len(cost) > 1:
         readable["chance of being best"] = [
@@ -175,7 +182,8 @@ def _choice_sentence(table: pd.DataFrame, unit: str, *, several: bool) -> str:
     if several:
         least, most = (percent(round(pick(table["probability"]), 2)) for pick in (min, max))
         chance = least if least == most else f"{least.removesuffix(' %')} to {most}"
-        sentence += f" Within its range, each is the best in {chance} of the draws."
+        sentence += " Midway through its range (for the last, at twice its ICER), "
+        sentence += f"each is the best in {chance} of the draws."
     before, last = rows[-2]["willingness_from"], rows[-1]["willingness_from"]
     if before and last > _STEEP * before:
         sentence += (
@@ -223,5 +231,8 @@ def _addition_sentence(model: Model, control: str, means: Mapping[str, float]) -
     effects = [f"{verb} {listing(each)}" for verb, each in counts.items()]
     fall = means["objective"]
     effects = effects or [f"{'raises' if fall < 0 else 'lowers'} the objective by {amount(abs(fall))}"]
-    cost = f", at a cost of {amount(means[COST])} {money_of(model)}".rstrip() if COST in means else ""
-    return f"Alone, {described(model, control)} {listing(effects)}{cost}."
+    if (cost := means.get(COST)) is not None:
+        effects.append(f"{'saves' if cost < 0 else 'costs'} {amount(abs(cost))} {money_of(model)}".rstrip())
+    bounds = model.controls[variable_of(control)]
+    use = "alone" if bounds.baseline <= bounds.lower else "alone, moved from its baseline"
+    return f"Used {use}, {described(model, control)} {', and '.join(effects)}."

@@ -26,7 +26,7 @@ _TABLES = {
 
 
 def add_evaluation(
-    report: Report, tables: Mapping[str, pd.DataFrame], settings: Settings, *, leads: bool
+    report: Report, tables: Mapping[str, pd.DataFrame], settings: Settings, *, leads: bool = False
 ) -> None:
     """If it `leads`, the choice among strategies is the report's first finding."""
     means = tables["outcomes"].pivot(index="strategy", columns="measure", values="mean")
@@ -57,7 +57,7 @@ def _add_past_a_bound(report: Report, members: pd.DataFrame) -> None:
         if count := row.get("used_past_a_bound"):
             where = f" in {count:,} of the {row['used']:,} draws used" * (row["used"] > 1)
             name = spoken(row["strategy"])
-            report.finding(f"The economics count {name} as an option, though it breaks a bound{where}.")
+            report.finding(f"The frontier counts {name} as an option, though it breaks a bound{where}.")
 
 
 def _order(tables: Mapping[str, pd.DataFrame]) -> list[str]:
@@ -93,13 +93,16 @@ def _add_cost_effectiveness(
     frontier, information = tables["frontier"], tables["information"]
     one = _EFFECTS[frontier["measure"].iloc[0].removesuffix("_averted")]
     plane = tables["plane"]
-    by_strategy = plane.groupby("strategy", sort=False)
+    broken = [row["strategy"] for row in tables["members"].to_dict("records") if row.get("used_past_a_bound")]
+    by_strategy = plane[~plane["strategy"].isin(broken)].groupby("strategy", sort=False)
     cost, averted = (
         pd.DataFrame({name: rows[column].to_numpy() for name, rows in by_strategy})
         for column in ("cost", "effect")
     )
     money = money_of(report.model) if settings.costs is None else ""
-    add_choice(report, cost, averted, one, name="economics_choice", money=money, first=leads)
+    add_choice(
+        report, cost, averted, one, name="economics_choice", money=money, bounded=bool(broken), first=leads
+    )
     several = len(plane) > len(frontier)
     if settings.thresholds is not None and len(information) <= 3:
         for row in information.to_dict("records"):

@@ -142,7 +142,9 @@ def _add_ranking(report: Report, result: xr.Dataset) -> list[str]:
     else:
         report.finding(_objective_sentence(report.model, table, result))
     note = "Lower is better. Gain is the fall in the objective from no control."
-    note += " A strategy with more controls cannot do worse, so their order is no finding." * (len(table) > 1)
+    if len(table) > 1:
+        within = "Within the same bounds, a" if "cannot_meet" in table else "A"
+        note += f" {within} strategy that adds controls to another cannot do worse, so that is no finding."
     if several:
         ranked = "ranked " * bool(table["objective"].isna().any())
         note += (
@@ -184,11 +186,12 @@ def _objective_sentence(model: Model, table: pd.DataFrame, result: xr.Dataset) -
         gain = number(abs(best["gain"])) if pd.isna(share) else percent(share)
         sentence += f", {gain} {'higher' if best['gain'] < 0 else 'lower'} than with no control"
     rivals = unnested(model, table.dropna(subset="objective")["strategy"].tolist())
-    if len(rivals) > 1 and best["strategy"] in rivals:
+    is_worse = table["objective"] > best["objective"] + summaries.TIE * abs(best["objective"])
+    if best["strategy"] in rivals and (
+        worse := [name for name in table["strategy"][is_worse] if name in rivals]
+    ):
         chances: Any = summaries.rank(result.sel(strategy=rivals)).set_index("strategy")["chance_best"]
-        sentence += (
-            f". That is lower than under {listing(each for each in rivals if each != best['strategy'])}"
-        )
+        sentence += f". That is lower than under {listing(worse)}"
         sentence += f", and it is the lowest in {percent(chances[best['strategy']])} of the draws" * int(
             several
         )

@@ -16,7 +16,7 @@ from hivjax.status import cannot_meet, excused_members
 NONE = "none"
 LEVELS = {"median": 0.5, "lower": 0.025, "upper": 0.975}
 MOST_VALUES = 2**25  # of one variable and strategy held for sorting: 256 MiB
-_TIE = 2e-5  # twice the default tolerance of an optimum
+TIE = 2e-5  # twice the default tolerance of an optimum
 _KINDS = ("state", "level", "total", "control")
 
 
@@ -134,7 +134,7 @@ def rank(result: xr.Dataset) -> pd.DataFrame:
     if shared.any():
         allowed = np.where(broken[:, shared], np.inf, scores)[ranked]
         least = allowed.min(axis=0)
-        wins = (allowed <= least + _TIE * np.abs(least)) & np.isfinite(allowed)
+        wins = (allowed <= least + TIE * np.abs(least)) & np.isfinite(allowed)
         table.loc[ranked, "chance_best"] = (wins / wins.sum(axis=0).clip(1)).mean(axis=1)
     table = table.assign(solved=(ok & ~broken).sum(axis=1), compared=ranked * shared.sum(), draws=ok.shape[1])
     if "constraint" in result.dims:

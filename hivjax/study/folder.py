@@ -215,7 +215,10 @@ def _identity(command: str, study: Study, model: "Model") -> str:
     from hivjax.compiler.digest import digest
 
     given = study.draws.read_bytes() if isinstance(study.draws, Path) else None
-    settings = json.dumps([command, _resolved(study), describe_model(model), versions()], sort_keys=True)
+    settings = json.dumps(
+        [command, _resolved(study.model_copy(update={"export": None})), describe_model(model), versions()],
+        sort_keys=True,
+    )
     sheets = [sheet.read_bytes()] if (sheet := study.programmes_file) and sheet.is_file() else []
     return digest(settings, model.system.fingerprint, model.values, given, *sheets)
 

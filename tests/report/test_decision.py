@@ -65,12 +65,19 @@ def test_each_control_is_priced_alone_and_added_last():
         ("b", "none"): 5,
     }
     assert means["extra cost"].tolist() == [20, 20, 50, 50] and list(tables) == ["additions"]
-    assert findings[0].startswith("Alone, a averts 10 infections, at a cost of 20")
+    assert findings[0].startswith("Used alone, a averts 10 infections, and costs 20")
 
 
 def test_a_harm_is_not_called_a_gain():
     findings, _ = said(made_up(none=[[100], [0]], a=[[130], [5]]))
     assert "costs less than no control" in findings[0] and "a adds 30 infections" in findings[1]
+
+
+def test_a_strategy_that_breaks_a_bound_is_no_choice():
+    result = FOUR.copy(deep=True)
+    result["status"][0] = "cannot meet I at most 50 always; the nearest that can be is 60"
+    findings, tables = said(result)
+    assert tables["choice_infections"]["strategy"].tolist() == ["a", "a+b"] and "break a bound" in findings[0]
 
 
 def test_a_last_step_at_an_absurd_price_is_named():
@@ -96,4 +103,5 @@ def test_only_strategies_that_are_not_nested_are_set_against_each_other():
         return report.finding.call_args.args[0]
 
     assert "lowest" not in sentence(FOUR) and "best" not in sentence(FOUR)
+    assert "under b" not in sentence(made_up(none=[[9], [0]], a=[[5], [1]], b=[[5], [1 + 1e-7]]))
     assert "lower than under b, and it is the lowest in 50 %" in sentence(FOUR.isel(strategy=[0, 1, 2]))

@@ -23,6 +23,7 @@ class Pair(NamedTuple):
 def later_process(tmp_path, monkeypatch):
     """Each call has a new `jit`. It returns the result, and whether the function had to be traced."""
     monkeypatch.setenv("HIVJAX_CACHE", str(tmp_path))
+    monkeypatch.setattr(traces.settings, "IMPORTED_AT", np.inf)  # a developer may edit while tests run
 
     def call(made_from, x=2.0, factor=3):
         traced = []
@@ -49,6 +50,15 @@ def test_a_damaged_trace_is_written_afresh(later_process, tmp_path, damage):
     assert [later_process("a"), later_process("a")] == [(6, True), (6, False)]
 
 
+def test_files_that_changed_under_a_running_process_are_not_taken_for_its_code(later_process, monkeypatch):
+    later_process("a")
+    monkeypatch.setattr(traces.settings, "IMPORTED_AT", 0)
+    assert [later_process("a", factor=4), later_process("b"), later_process("b")] == [
+        (8, True),
+        *[(6, True)] * 2,
+    ]
+
+
 def test_what_holds_a_users_code_is_not_stored(later_process, tmp_path):
     users = dataclasses.make_dataclass("Method", [])()
     assert [later_process(Optax(optax.adam(0.1))), later_process(users)] == [(6, True)] * 2
@@ -57,6 +67,7 @@ def test_what_holds_a_users_code_is_not_stored(later_process, tmp_path):
 
 def test_an_edited_model_gets_its_own_numbers(tmp_path, monkeypatch):
     monkeypatch.setenv("HIVJAX_CACHE", str(tmp_path))
+    monkeypatch.setattr(traces.settings, "IMPORTED_AT", np.inf)  # a developer may edit while tests run
     monkeypatch.setattr(simulation, "program", simulation.program.__wrapped__)  # as in a new process
     for factor, n_entries in ((1, 1), (2, 2), (1, 2)):
         model = hj.Model(
