@@ -21,6 +21,7 @@ SECTIONS = (
     "ages",
     "scalars",
     "inverses",
+    "readers",
 )
 
 

@@ -1,7 +1,6 @@
-"""Any bytes give a table or a clear error, quickly."""
+"""Any bytes give a table or a clear error. The benchmark `readers` times them."""
 
 import random
-import time
 
 import numpy as np
 import pytest
@@ -72,7 +71,6 @@ def generate(rng):
 def check(seed, path):
     path.write_bytes(generate(random.Random(seed)))
     for read in (hj.read_data, read_spectrum):
-        start = time.process_time()
         try:
             found = read(path)
         except hj.HivjaxError as error:
@@ -85,7 +83,6 @@ def check(seed, path):
                 assert set(found[found.indicator == found.measure].labels) <= {""}
             else:
                 assert not any(np.isinf(values.values).any() for values in found.values())
-        assert time.process_time() - start < 3
 
 
 @pytest.mark.parametrize(
