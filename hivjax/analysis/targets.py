@@ -1,7 +1,6 @@
 """The quantities whose sensitivity can be studied, each evaluated for a whole batch of draws."""
 
 import dataclasses
-import warnings
 from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any, Protocol
@@ -16,11 +15,11 @@ from hivjax.analysis.tangents import path_derivatives
 from hivjax.core.draws import Draws
 from hivjax.core.model import Model
 from hivjax.core.variables import Selection
-from hivjax.errors import HivjaxError, HivjaxWarning, suggest
+from hivjax.errors import HivjaxError, suggest
 from hivjax.execution import negativity
 from hivjax.execution.hardware import Hardware
 from hivjax.execution.progress import track
-from hivjax.execution.results import OK
+from hivjax.execution.results import OK, without_failure_count
 from hivjax.execution.schedules import Controls, read_controls, read_times
 from hivjax.execution.simulation import Simulation
 from hivjax.solvers.tolerance import read_tolerance
@@ -203,9 +202,7 @@ class OptimalObjective:
         from hivjax.control.optimize import optimize
 
         keep = list(self.model.controls) if with_controls else []
-        with warnings.catch_warnings():
-            # The caller reports the failures, in its own terms.
-            warnings.filterwarnings("ignore", r"\d+ of \d+ runs failed", HivjaxWarning)
+        with without_failure_count():
             found = optimize(
                 self.model,
                 [self.strategy],

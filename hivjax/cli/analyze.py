@@ -52,7 +52,7 @@ def analyze(
     A study with an [economics] section also has its strategies optimised and their cost-effectiveness found.
     """
     from hivjax.cli.printing import show_result
-    from hivjax.execution.progress import track
+    from hivjax.cli.working import working
     from hivjax.study.inputs import require_safe
     from hivjax.study.reading import fit_folder, load_study
 
@@ -71,20 +71,18 @@ def analyze(
     # A grid on the command line replaces the file's, where other keys would be merged.
     grids = {"sweep": _grids("sweep", sweep, 2), "diagram": _grids("diagram", diagram and [diagram], 1)}
     require_safe(out, source, study, overwrite=overwrite)
-    with track(f"Analysing {source}"):
-        from hivjax.execution.hardware import by_default
+    with working(f"Analysing {source}", device, threads):
         from hivjax.study.analysis_section import AnalysisSection
         from hivjax.study.analyze import analyze_study
         from hivjax.study.posterior import with_posterior
 
-        with by_default(device, threads):
-            analysis = (study.analysis or AnalysisSection()).model_copy(
-                update={k: v for k, v in grids.items() if v}
-            )
-            study, fit = study.model_copy(update={"analysis": analysis}), fit_folder(source)
-            acts = study.economics is not None or "optimum" in (analysis.of or ())
-            with with_posterior(study, fit, heading="An analysis of", after_data=acts) as (study, cautions):
-                analyze_study(study, out, overwrite=overwrite, cautions=cautions)
+        analysis = (study.analysis or AnalysisSection()).model_copy(
+            update={k: v for k, v in grids.items() if v}
+        )
+        study, fit = study.model_copy(update={"analysis": analysis}), fit_folder(source)
+        acts = study.economics is not None or "optimum" in (analysis.of or ())
+        with with_posterior(study, fit, heading="An analysis of", after_data=acts) as (study, cautions):
+            analyze_study(study, out, overwrite=overwrite, cautions=cautions)
     show_result(out)
 
 

@@ -18,23 +18,18 @@ def compare(
 ) -> None:
     """Set the sweep, autodiff and Newton's method side by side."""
     from hivjax.cli.printing import show_result
-    from hivjax.execution.progress import track
+    from hivjax.cli.working import working
     from hivjax.study.inputs import require_safe
     from hivjax.study.reading import fit_folder, load_study
 
     search = {"tolerance": tolerance, "intervals": intervals, "max_iterations": max_iterations}
     study = load_study(source, sets, export=export, strategies=strategies, **search)
     require_safe(out, source, study, overwrite=overwrite)
-    with track(f"Solving {source} by each method"):
-        from hivjax.execution.hardware import by_default
+    with working(f"Solving {source} by each method", device, threads):
         from hivjax.study.compare import compare_study
         from hivjax.study.posterior import with_posterior
 
-        with by_default(device, threads):
-            fit = fit_folder(source)
-            with with_posterior(study, fit, heading="The methods compared for", after_data=True) as (
-                study,
-                cautions,
-            ):
-                compare_study(study, out, overwrite=overwrite, cautions=cautions)
+        fit, heading = fit_folder(source), "The methods compared for"
+        with with_posterior(study, fit, heading=heading, after_data=True) as (study, cautions):
+            compare_study(study, out, overwrite=overwrite, cautions=cautions)
     show_result(out)

@@ -19,7 +19,7 @@ def derive(
 ) -> None:
     """Write the equations, R0, costates and optimal controls as formulas, in LaTeX and a report."""
     from hivjax.cli.printing import show_result
-    from hivjax.execution.progress import track
+    from hivjax.cli.working import working
     from hivjax.study.inputs import require_safe
     from hivjax.study.reading import fit_folder, load_study
 
@@ -27,15 +27,13 @@ def derive(
         source, sets, export=export, derive={"check": _formulas(checks or [])} if checks else None
     )
     require_safe(out, source, study, overwrite=overwrite)
-    with track(f"Deriving the formulas of {source}"):
-        from hivjax.execution.hardware import by_default
+    with working(f"Deriving the formulas of {source}", device, threads):
         from hivjax.study.derive import derive_study
         from hivjax.study.posterior import with_posterior
 
-        with by_default(device, threads):
-            fit = fit_folder(source)
-            with with_posterior(study, fit, heading="The formulas of", after_data=False) as (study, cautions):
-                derive_study(study, out, overwrite=overwrite, cautions=cautions)
+        fit = fit_folder(source)
+        with with_posterior(study, fit, heading="The formulas of", after_data=False) as (study, cautions):
+            derive_study(study, out, overwrite=overwrite, cautions=cautions)
     show_result(out)
 
 

@@ -60,7 +60,7 @@ def fit(
     populations --data simulated-groups.
     """
     from hivjax.cli.printing import show_result
-    from hivjax.execution.progress import track
+    from hivjax.cli.working import working
     from hivjax.models import SIMULATED_COUNTRY, SIMULATED_GROUPS
     from hivjax.study.inputs import require_safe
     from hivjax.study.reading import load_study
@@ -75,12 +75,10 @@ def fit(
         source, sets, export=export, seed=seed, fit=section | {"prefer": prefer, "acceptance": acceptance}
     )
     require_safe(out, source, study, overwrite=overwrite)
-    with track(f"Fitting {source}"):
-        from hivjax.execution.hardware import by_default
+    with working(f"Fitting {source}", device, threads):
         from hivjax.study.fit import fit_study
 
-        with by_default(device, threads):
-            fit_study(study, out, overwrite=overwrite)
+        fit_study(study, out, overwrite=overwrite)
     show_result(out)
 
 

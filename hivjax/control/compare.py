@@ -2,7 +2,6 @@
 
 import functools
 import time
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -14,7 +13,8 @@ import xarray as xr
 from hivjax.control.optimize import METHODS, optimize
 from hivjax.control.riccati import size_of
 from hivjax.core.model import Model, require_model
-from hivjax.errors import HivjaxError, HivjaxWarning
+from hivjax.errors import HivjaxError
+from hivjax.execution.results import without_failure_count
 
 ADAM = "adam"
 LARGEST = 100  # states, and twice the controls; past this Newton's steps would take minutes
@@ -58,9 +58,7 @@ def compare(model: Model, strategies: str | Sequence[str] | None = None, **optio
     methods: dict[str, dict[str, Any]] = {name: {"method": name} for name in METHODS}
     methods[ADAM] = {"method": "gradient", "optimizer": _adam()}
     for name in methods if size_of(model.system) <= LARGEST else METHODS[:2]:
-        with warnings.catch_warnings():
-            if name == ADAM:
-                warnings.filterwarnings("ignore", r"\d+ of \d+ runs failed", HivjaxWarning)
+        with without_failure_count(name == ADAM):
             for _ in ("compile", "measure"):
                 started = time.perf_counter()
                 results[name] = optimize(model, strategies, costates=True, **methods[name], **options)

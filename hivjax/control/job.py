@@ -91,11 +91,8 @@ class Optimization(Specification):
         return result.assign_attrs(notes) if notes else result
 
     def compile_check(self) -> None:
-        middles = bounds(self.model, self.strategies).mean(axis=0).repeat(len(self.draws), axis=-1)
-        controls = np.broadcast_to(middles, (len(self.nodes), *middles.shape))
-        self._simulation(
-            Searches(self, {"controls": controls, "residual": np.zeros(len(middles.T))})
-        ).compile()
+        middles = bounds(self.model, self.strategies).mean(axis=0)[..., None, None]
+        self._under(np.tile(middles, (len(self.draws), len(self.nodes))), self.strategies).compile()
 
     def search(self, advance: Advance) -> Searches[Self]:
         if self.searched is None:
@@ -139,12 +136,14 @@ class Optimization(Specification):
 
     def _simulation(self, found: Searches[Self], strategies: slice = slice(None)) -> Simulation:
         """Results come from `simulate`'s own path, so simulating the controls again reproduces them."""
-        pairs = zip(
-            found.by_strategy("controls")[:, strategies], control_cells(self.model).values(), strict=True
-        )
+        return self._under(found.by_strategy("controls")[:, strategies], self.strategies[strategies])
+
+    def _under(self, efforts: np.ndarray, strategies: tuple[str, ...]) -> Simulation:
+        """`efforts` are over (cell, strategy, draw, node)."""
+        pairs = zip(efforts, control_cells(self.model).values(), strict=True)
         schedules = tuple(Schedule(self.nodes, values, True, control.baseline) for values, control in pairs)
         keep = tuple(name for name in self.keep if name not in self.model.controls)
-        controls = Controls(schedules, self.strategies[strategies])
+        controls = Controls(schedules, strategies)
         return Simulation(
             self.model, self.draws, controls, self.times, keep, self.accuracy, self.hardware, self.room
         )

@@ -1,7 +1,9 @@
 """The Datasets that ensembles return, and what is said about members that failed."""
 
+import contextlib
+import warnings
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ from hivjax.core.draws import Draws
 from hivjax.core.model import Model
 from hivjax.core.parts import Total
 from hivjax.core.results import require_unbroken_totals
-from hivjax.errors import HivjaxError, SolveError, suggest, warn
+from hivjax.errors import HivjaxError, HivjaxWarning, SolveError, suggest, warn
 from hivjax.names import variable_of
 from hivjax.status import OK
 
@@ -119,6 +121,15 @@ def report_failures(result: xr.Dataset) -> xr.Dataset:
         counted = f"{reasons.total()} of {status.size} runs failed"
         warn(f"{counted} and are marked in status: {commonest(reasons)}")
     return result
+
+
+@contextlib.contextmanager
+def without_failure_count(when: bool = True) -> Iterator[None]:
+    """Silence that warning, for a caller who reports the failures in its own terms."""
+    with warnings.catch_warnings():
+        if when:
+            warnings.filterwarnings("ignore", r"\d+ of \d+ runs failed", HivjaxWarning)
+        yield
 
 
 def commonest(reasons: Counter[str]) -> str:

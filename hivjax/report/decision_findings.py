@@ -12,16 +12,15 @@ import xarray as xr
 
 from hivjax.control.strategies import cells_in
 from hivjax.core.model import Model
-from hivjax.economics import frontier, net_benefit
+from hivjax.economics import frontier, net_benefit, outcomes
 from hivjax.names import variable_of
+from hivjax.planning.limits import COST
 from hivjax.report import summaries
 from hivjax.report.contents import Report
 from hivjax.report.summaries import NONE, spoken
 from hivjax.report.text import amount, listing, percent, split_names
 
-COST = "programme_cost"
 _HARMS = {"new_infections": "infection", "aids_deaths": "death"}
-_NOISE = 1e-6  # the solver's usual tolerance; a smaller relative difference is no effect
 _MOST_SENTENCES, _MOST_STEPS = 4, 8
 _STEEP = 100  # times the price of the step before
 
@@ -85,10 +84,9 @@ def add_decision(report: Report, result: xr.Dataset, *, with_economics: bool) ->
     _add_additions(report, list(additions(report.model, list(map(str, names)))), by_draw)
 
 
-def _fall(harm: Any, reference: Any = None) -> Any:
-    reference = harm.iloc[:, 0] if reference is None else reference
-    fall = harm.rsub(reference, axis=0)
-    return fall.where(abs(fall).gt(_NOISE * abs(reference), axis=0), 0.0)
+def _fall(harm: pd.DataFrame) -> pd.DataFrame:
+    """From the first strategy's, in a table over (draw, strategy)."""
+    return pd.DataFrame(outcomes.averted(harm.to_numpy().T, 0).T, columns=harm.columns)
 
 
 def money_of(model: Model) -> str:
@@ -202,7 +200,7 @@ def _add_additions(report: Report, added: Sequence[Addition], by_draw: Mapping[s
     rows, several = [], len(by_draw["objective"]) > 1
     for control, before, after in added:
         for name, text in words.items():
-            change = _fall(by_draw[name][after], by_draw[name][before]) * (-1 if name == COST else 1) + 0.0
+            change = _fall(by_draw[name].loc[:, [before, after]])[after] * (-1 if name == COST else 1) + 0.0
             rows.append((control, before, text, change.mean(), *np.quantile(change, [0.025, 0.975])))
     table = pd.DataFrame(rows, columns=["control", "added_to", "measure", "mean", "lower", "upper"])
     texts = [

@@ -1,11 +1,11 @@
 """`hivjax compare`: the optimal-control methods side by side."""
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 from hivjax.control.compare import compare
-from hivjax.errors import HivjaxWarning, warn
+from hivjax.errors import warn
+from hivjax.execution.results import without_failure_count
 from hivjax.report.comparison_findings import add_comparison
 from hivjax.study.building import build_draws, build_model, centred, warn_of_unused_precision
 from hivjax.study.folder import result_folder
@@ -22,7 +22,6 @@ def compare_study(study: Study, out: Path, *, overwrite: bool = False, cautions:
         if study.constraints:
             warn("compare leaves out the study's targets and total budget, which only Newton's method takes")
         warn_of_unused_precision(study, "compare")
-        with warnings.catch_warnings():  # that count names no method; the report's own does
-            warnings.filterwarnings("ignore", r"\d+ of \d+ runs failed", HivjaxWarning)
+        with without_failure_count():  # it names no method; the report's own does
             found = compare(model, study.strategies, **study.search)
         add_comparison(folder, found, study.tolerance)

@@ -1,6 +1,5 @@
 """`hivjax run`: solve every strategy for every draw, and write the folder."""
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -10,9 +9,9 @@ import xarray as xr
 from hivjax.control.optimize import optimize
 from hivjax.control.strategies import read_strategies
 from hivjax.core.model import Model
-from hivjax.errors import HivjaxError, HivjaxWarning
+from hivjax.errors import HivjaxError
 from hivjax.execution.hardware import Hardware
-from hivjax.execution.results import with_totals
+from hivjax.execution.results import with_totals, without_failure_count
 from hivjax.execution.simulate import simulate
 from hivjax.report import summaries
 from hivjax.report.run_findings import add_run
@@ -74,9 +73,7 @@ def solve_strategies(
     study: Study, model: Model, strategies: list[str], draws: Any, **options: Any
 ) -> xr.Dataset:
     constraints = study.constraints
-    with warnings.catch_warnings():
-        if constraints:  # that count would take in no control; the report has its own, which does not
-            warnings.filterwarnings("ignore", r"\d+ of \d+ runs failed", HivjaxWarning)
+    with without_failure_count(bool(constraints)):  # it would take in no control; the report's own does not
         return optimize(model, strategies, draws, study.method, **study.search, **constraints, **options)
 
 

@@ -1,3 +1,5 @@
+import contextlib
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -77,6 +79,19 @@ def test_new_values_weights_seeds_and_sizes_compile_nothing(compiles):
     changed = model.replace(parameters={"beta": 2e-4, "C3": 300})
     assert (hj.optimize(changed, ["u1+u3"], hj.sample(changed, 45, seed=2)).status == "ok").all()
     assert compiles == []
+
+
+def test_what_is_compiled_meanwhile_is_the_checks_own_program(monkeypatch, compiles):
+    def at_once(self, compile):  # in a thread, its errors would go unseen
+        ran.append(compile())
+        return contextlib.nullcontext()
+
+    ran = []
+    hj.optimize(hj.models.seiat, threads=1)
+    compiles.clear()
+    monkeypatch.setattr("hivjax.execution.hardware.Hardware.meanwhile", at_once)
+    hj.optimize(hj.models.seiat)
+    assert len(ran) == 1 and compiles == []
 
 
 def test_costates_agree_with_the_autodiff_adjoint(monkeypatch):
