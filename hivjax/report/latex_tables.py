@@ -6,7 +6,8 @@ from hivjax.report.latex_text import escaped, typeset_numbers
 from hivjax.report.saved import Result
 
 MAX_ROWS = 500
-_PREAMBLE = r"""\documentclass[a4paper]{article}
+_PREAMBLE = r"""% Run LaTeX twice: longtable lines up the headings on the second run.
+\documentclass[a4paper]{article}
 \usepackage[landscape,margin=15mm]{geometry}
 \usepackage{array,longtable}
 \begin{document}
