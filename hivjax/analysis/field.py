@@ -14,6 +14,7 @@ from hivjax.analysis.cases import run_tiles
 from hivjax.analysis.linear import jacobian
 from hivjax.analysis.links import parameters_in, rates, start_of
 from hivjax.analysis.roles import Roles
+from hivjax.analysis.shares import Wholes, find_wholes, rescaled
 from hivjax.analysis.strains import Strain
 
 NEGLIGIBLE = 1e-14  # of a state, against the largest
@@ -91,7 +92,9 @@ class Field:
         self.roles, self._inputs = roles, (t, values, u)
         self.active = ~roles.mask(roles.idle)[:, 0]
         members, n = np.arange(len(t)), len(self.active)
+        self._wholes: Wholes = []
         self.start = self._evaluate(members, np.ones((len(t), n)))["start"]
+        self._wholes = find_wholes(roles, self.start, functools.partial(self.at, members))
 
         # A total is conserved if it changes nowhere. Trying points finds births that match deaths too.
         size = np.nan_to_num(self.start.max(axis=1, keepdims=True)).clip(min=1)
@@ -112,6 +115,7 @@ class Field:
         other, (t, _, u) = copy.copy(self), self._inputs
         other._inputs = t[members], values, u[:, members]
         other.n_conserved, other.conserved = self.n_conserved[members], self.conserved[members]
+        other._wholes = [each[members] for each in self._wholes]
         del other.start
         return other
 
@@ -128,6 +132,7 @@ class Field:
         """The Jacobian as states rise, and whether it is a linearisation."""
         if self.roles.guarded:
             found = self._run(_one_sided, self.roles, members, x)
+            found["jacobian"] = self._rescaled(members, x, np.zeros(x.shape), found["jacobian"])[1]
         else:
             found = {"jacobian": self.at(members, x)[2], "linear": np.True_}
         slopes = found["jacobian"][:, self.active][:, :, self.active]
@@ -186,9 +191,14 @@ class Field:
         factor: np.ndarray | None = None,
     ) -> dict[str, np.ndarray]:
         marks = np.repeat(self.roles.mask(scaled, self.roles.cells.flows).T, len(x), axis=0)
-        return self._run(
+        found = self._run(
             _linearise, self.roles, members, x, marks, np.ones(len(x)) if factor is None else factor
         )
+        found["net"], found["jacobian"] = self._rescaled(members, x, found["net"], found["jacobian"])
+        return found
+
+    def _rescaled(self, members: np.ndarray, *arrays: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return rescaled([each[members] for each in self._wholes], *arrays)
 
     def _run(
         self,
