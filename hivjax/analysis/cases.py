@@ -123,9 +123,11 @@ def read_time(model: Model, time: Any) -> np.ndarray:
     return times
 
 
-def read_along(model: Model, along: Any, draws: Draws, most: int) -> dict[str, np.ndarray]:
-    """The values to step through, by parameter or state. A name with several cells sets them all."""
-    names = model.system.values
+def read_along(
+    model: Model, along: Any, draws: Draws, most: int, *, controls: bool = False
+) -> dict[str, np.ndarray]:
+    """The values to step through, by parameter, state or control. A name with several cells sets them all."""
+    names = model.system.values + model.system.controls if controls else model.system.values
     if not isinstance(along, Mapping) or not 0 < len(along) <= most:
         wanted = "one name" if most == 1 else "one or two names"
         raise HivjaxError(
@@ -133,6 +135,11 @@ def read_along(model: Model, along: Any, draws: Draws, most: int) -> dict[str, n
         )
     grids = {}
     for name, given in along.items():
+        if not controls and variable_of(str(name)) in model.controls:
+            raise HivjaxError(
+                f"along names the control {name!r}, which only a sweep of R0, an output or the objective "
+                "can step through; name a parameter or state"
+            )
         if names.select(name) is None:
             raise HivjaxError(f"along names {name!r}, which is no parameter or state; {suggest(name, names)}")
         try:
@@ -146,11 +153,18 @@ def read_along(model: Model, along: Any, draws: Draws, most: int) -> dict[str, n
 
 
 def cross(draws: Draws, grids: Mapping[str, np.ndarray]) -> Draws:
-    """Every draw at every point of the grids, as one batch."""
-    *points, rows = (each.ravel() for each in np.meshgrid(*grids.values(), range(len(draws)), indexing="ij"))
+    """Every draw at every point of the grids, as one batch. Controls are left to the caller."""
+    points, rows = grid_points(draws, grids)
     columns = {name: column[rows] for name, column in draws.columns.items()}
-    columns |= draws.variables.expand(dict(zip(grids, points, strict=True)), "along", "parameter or state")
+    values = {name: each for name, each in points.items() if variable_of(name) in draws.variables}
+    columns |= draws.variables.expand(values, "along", "parameter or state")
     return replace(draws, columns=columns, labels=np.arange(len(rows)))
+
+
+def grid_points(draws: Draws, grids: Mapping[str, np.ndarray]) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """For each member of `cross`: its value of each name, and its draw."""
+    *points, rows = (each.ravel() for each in np.meshgrid(*grids.values(), range(len(draws)), indexing="ij"))
+    return dict(zip(grids, points, strict=True)), rows
 
 
 def uncross(result: xr.Dataset, model: Model, draws: Draws, grids: Mapping[str, np.ndarray]) -> xr.Dataset:

@@ -9,10 +9,17 @@ import numpy as np
 import xarray as xr
 
 from hivjax.analysis import indices
-from hivjax.analysis.cases import cross, named_axes, read_along, report, require_few, uncross
+from hivjax.analysis.cases import cross, grid_points, named_axes, read_along, report, require_few, uncross
 from hivjax.analysis.links import in_brief
 from hivjax.analysis.roles import values_read
-from hivjax.analysis.targets import Evaluated, OptimalObjective, Quantity, read_target, require_few_names
+from hivjax.analysis.targets import (
+    Evaluated,
+    OptimalObjective,
+    Quantity,
+    read_target,
+    require_few_names,
+    with_controls,
+)
 from hivjax.core.draws import Draws, read_draws
 from hivjax.core.model import Model, require_model
 from hivjax.core.parts import finite_number, whole_number
@@ -80,7 +87,8 @@ def sensitivity(
         parameters: The parameters and starting values to study. By default every parameter that could
             matter but calendar dates, or for PRCC and Sobol all that are uncertain. The rest keep the model's
             values. Each cell of a name with axes is studied by itself; "treat[FSW]" names one.
-        along: `{name: values}` for one or two names. A name with several cells sets them all.
+        along: `{name: values}` for one or two parameters, starting values or constant controls. A name with
+            several cells sets them all.
         uncertainty: As for `sample`.
         n: PRCC makes `n` runs (1,000 by default); Sobol makes `n` (4,096; best a power of two) for each value
             and twice more.
@@ -181,8 +189,11 @@ class _Analysis:
         return result
 
     def sweep(self, draws: Draws, along: Any) -> xr.Dataset:
-        grids = read_along(self.model, along, draws, most=2)
-        batch, target = cross(draws, grids), self.target
+        target = self.target
+        grids = read_along(self.model, along, draws, 2, controls=not isinstance(target, OptimalObjective))
+        batch, points = cross(draws, grids), grid_points(draws, grids)[0]
+        if efforts := {name: points[name] for name in grids if variable_of(name) in self.model.controls}:
+            target = with_controls(target, efforts)
         found = (
             target.solve(batch, with_controls=True)
             if isinstance(target, OptimalObjective)

@@ -1,7 +1,7 @@
 """The quantities whose sensitivity can be studied, each evaluated for a whole batch of draws."""
 
 import dataclasses
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -88,6 +88,17 @@ def require_few_names(names: Collection[str], what: str) -> None:
             f"{len(names):,} values are past the limit of {_MOST_NAMES:,} for {what}; "
             "name those to study in parameters, leaving out large matrices"
         )
+
+
+def with_controls(target: Any, efforts: Mapping[str, np.ndarray]) -> Quantity:
+    """With these controls held at a level for each draw, and the rest as they were given."""
+    given = {} if target.controls is None else getattr(target.controls, "policy", target.controls)
+    if isinstance(given, xr.Dataset):
+        given = {name: given[name] for name in target.model.controls if name in given}
+    if not hasattr(given, "keys"):
+        return target  # which says what controls must be
+    levels = {name: xr.DataArray(each, dims="draw") for name, each in efforts.items()}
+    return dataclasses.replace(target, controls={**given, **levels})
 
 
 def _one_policy(model: Model, controls: Any, draws: Draws) -> Controls:

@@ -44,8 +44,10 @@ def analyze_study(study: Study, out: Path, *, overwrite: bool = False, cautions:
     targets = _targets(study, section, model, infects=infects)
     cells = read_names(model, section.parameters)
     methods = _methods(study, section, model, cells)
-    for grids in filter(None, (section.sweep, section.diagram)):
-        read_along(model, grids, read_draws(model, None), most=2)
+    are_fixed = all(target["of"] != "optimum" for target in targets)
+    for grids, controls in ((section.sweep, are_fixed), (section.diagram, False)):
+        if grids:
+            read_along(model, grids, read_draws(model, None), most=2, controls=controls)
 
     with result_folder(out, "analyze", study, model, overwrite=overwrite, cautions=cautions) as folder:
         warn_of_unused_values(study, model, draws)

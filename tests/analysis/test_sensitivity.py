@@ -231,3 +231,16 @@ def test_solver_noise_is_not_taken_for_an_effect():
 def test_bad_requests(sirs, options, message):
     with pytest.raises(hj.HivjaxError, match=message):
         hj.sensitivity(sirs, **options)
+
+
+def test_a_sweep_steps_through_a_control(sirs):
+    levels, betas = np.array([0, 0.3, 0.9]), np.array([0.5, 1])
+    found = hj.sensitivity(sirs, draws={"gamma": [0.25, 0.5]}, along={"prevent": levels, "beta": betas})
+    assert found["value"].dims == ("prevent", "beta", "draw")
+    np.testing.assert_allclose(found["value"], np.outer(1 - levels, betas)[..., None] / [0.25, 0.5])
+    alone = hj.sensitivity(sirs, along={"prevent": levels}, controls={"prevent": 0.1})
+    np.testing.assert_allclose(alone["value"], 2 * (1 - levels))
+    with pytest.raises(hj.HivjaxError, match="within its bounds"):
+        hj.sensitivity(sirs, along={"prevent": [0, 1]})
+    with pytest.raises(hj.HivjaxError, match="only a sweep"):
+        hj.equilibria(sirs, along={"prevent": levels})
