@@ -1,6 +1,7 @@
 """Checks on a model's names and numbers. Its functions are checked as they are frozen."""
 
 import math
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -58,7 +59,8 @@ def numbers(model: Definition) -> dict[str, Any]:
     try:
         first, last = model.span
     except (TypeError, ValueError):
-        raise HivjaxError(f"span is {model.span!r}; give (first, last), such as (2025, 2045)") from None
+        shown = textwrap.shorten(repr(model.span), 60, placeholder=" ...")
+        raise HivjaxError(f"span is {shown}; give (first, last), such as (2025, 2045)") from None
     span = finite_number(first, "the span's start"), finite_number(last, "the span's end")
     if span[0] >= span[1]:
         raise HivjaxError(f"span runs from {span[0]:g} to {span[1]:g}; give an end that is after the start")

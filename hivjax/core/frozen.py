@@ -14,7 +14,7 @@ from jax.extend.core import ClosedJaxpr
 from hivjax.compiler.digest import digest
 from hivjax.compiler.interpreter import calls_back, cast, evaluate, flatten, in_precision, inputs_used
 from hivjax.compiler.origins import is_linear_in
-from hivjax.core import tracing
+from hivjax.core import slips, tracing
 from hivjax.core.axes import Axis, in_force
 from hivjax.core.parts import Named
 from hivjax.errors import HivjaxError
@@ -50,6 +50,8 @@ class Frozen:
     def __init__(self, source: Source, signature: Signature) -> None:
         self.source, self._signature = source, signature
         self._trace, self.note, self._looped = self._take_trace()
+        slips.check_indices(source.what, self._trace)
+        slips.check_sums(source.what, self._trace, signature.shapes["state"], signature.axes)
         used = iter(inputs_used(self._trace))
         self.reads_time = next(used)
         self.reads = {name for group in signature.shapes.values() for name in group if next(used)}

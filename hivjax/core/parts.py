@@ -74,6 +74,11 @@ class Control:
         *,
         by: Axis | Sequence[Axis] = (),
     ) -> None:
+        if any(getattr(each, "size", 1) > 1 for each in (lower, upper, baseline)):
+            raise HivjaxError(
+                "a control has the same bounds for every label; for a limit by label, give Control(0, 1) "
+                "and multiply it by a parameter, as in p.most * u.prep"
+            )
         lower = finite_number(lower, "a control's lower bound")
         upper = finite_number(upper, "a control's upper bound")
         baseline = lower if baseline is None else finite_number(baseline, "a control's baseline")
@@ -141,7 +146,10 @@ class Named:
     def _hint(self, name: str) -> str:
         if kind := self._kinds.get(name):
             return f"it is a {kind}, so write {_LETTERS[kind]}.{name}"
-        if name in ("keys", "values", "items", "sum"):
+        if isinstance(name, str) and name.partition("[")[0] in self._values:
+            whole = f"{_LETTERS[self._kind]}.{name.partition('[')[0]}"
+            return f"for one label's value, write axis.sum({whole} * axis['label'])"
+        if name in ("keys", "values", "items", "sum", "dtype", "shape", "ndim"):
             return "loop over the names instead, as in sum(x[name] for name in x)"
         hint, add = suggest(name, self._values), f"add it to {_ARGUMENTS[self._kind]}"
         if not self._values:

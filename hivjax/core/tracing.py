@@ -21,7 +21,20 @@ _FIXES = {
     ),
     r"^xor does not accept|operand type\(s\) for \^": "write a power as **",
     r"takes \d positional arguments? but 4 were": "flows, running costs and outputs take (t, x, u, p)",
+    r"missing 2 required positional arguments: 'u' and 'p'": "a terminal cost takes (x, p)",
+    r"'Named'": "x, u and p each hold several values, so name one, as in u.prevent",
+    r"Tracer' object is not callable": "write * for a product, as in a * (b + c)",
+    r"string indexing|Tracer has no attribute (i?sel|loc)$|^Indexer must have integer": (
+        "for one label's value, write axis.sum(values * axis['label'])"
+    ),
+    r"Tracer has no attribute": "check that the arguments are in the order (t, x, u, p)",
+    r"^Only integer scalar arrays can be converted": (
+        "unpacking x, u or p gives names, so write S, I = x.S, x.I"
+    ),
+    r"^name '\w+' is not defined": "states, controls and parameters are read as x.S, u.prevent and p.beta",
 }
+# Words for the types that a modeller never made.
+_PLAIN = {r"'?\w*Tracer'?( object)?": "a number", r"'Named'( object)?": "x, u or p"}
 
 
 def trace(what: str, function: Callable[..., Any], *arguments: Any, axes: Sequence[Axis] = ()) -> ClosedJaxpr:
@@ -52,6 +65,8 @@ def trace(what: str, function: Callable[..., Any], *arguments: Any, axes: Sequen
                 else "write constants with their axis, as in age([...])"
             )
             fix = f"; every array has the axes {listed(axes)}, in that order, so {fix}"
+        for private, plain in _PLAIN.items():
+            reason = re.sub(private, plain, reason)
         raise HivjaxError(f"{what} raised {type(error).__name__}: {reason.rstrip('.')}{fix}") from error
 
 

@@ -2,15 +2,22 @@
 
 import re
 
+import jax.numpy as jnp
 import pytest
 
 import hivjax as hj
+
+RISK = hj.axes(risk=["low", "high"])
 
 
 def decay(rate=lambda x, p: p.rate * x.I, **changes):
     parts = {"flows": lambda t, x, u, p: {"death": hj.Flow("I", None, rate(x, p), death=True)}}
     parts |= {"name": "decay", "initial": {"I": 1000}, "parameters": {"rate": 0.1}, "span": (2020, 2030)}
     return hj.Model(**parts | changes)
+
+
+def grouped(factor):
+    return decay(lambda x, p: factor(x) * x.I, axes=RISK, initial={"I": RISK(500), "T": 0})
 
 
 @pytest.mark.parametrize(
@@ -30,6 +37,20 @@ def decay(rate=lambda x, p: p.rate * x.I, **changes):
             lambda: decay(lambda x, p: p.rat, controls={"rat": hj.Control()}),
             "it is a control, so write u.rat",
         ),
+        (lambda: decay(lambda x, p: jnp.sum(x)), "sum(x[name] for name in x)"),
+        (lambda: decay(lambda x, p: 1 - p), "'int' and x, u or p; x, u and p each hold several values"),
+        (lambda: decay(lambda x, p: p.rate(x.I)), "a number is not callable; write * for a product"),
+        (lambda: decay(lambda x, p: p.rate * next(iter(x))), "gives names"),
+        (lambda: decay(lambda x, p: eval("beta")), "are read as x.S, u.prevent and p.beta"),
+        (lambda: decay(flows=lambda x, t, u, p: x.I), "a number has no attribute I; check that the arg"),
+        (lambda: decay(terminal_cost=lambda t, x, u, p: x.I), "a terminal cost takes (x, p)"),
+        (lambda: decay(span=list(range(2020, 2050))), "...; give (first, last)"),
+        (lambda: grouped(lambda x: x.I["high"]), "axis.sum(values * axis['label'])"),
+        (lambda: grouped(lambda x: x.I.sel(risk="high")), "axis.sum(values * axis['label'])"),
+        (lambda: grouped(lambda x: x["I[high]"]), "axis.sum(x.I * axis['label'])"),
+        (lambda: grouped(lambda x: x.I[1] + x.I[2]), "reads index 2 of 2 values; count from 0"),
+        (lambda: grouped(lambda x: x.I[-3]), "reads index -3 of 2 values"),
+        (lambda: hj.Control(0, RISK([0.1, 0.5]), by=RISK), "multiply it by a parameter"),
         (lambda: decay(lambda x, p: x.E), "add it to initial"),
         (lambda: decay().replace(rate=1), "write parameters={'rate': ...}"),
         (lambda: hj.simulate(decay(controls={"cure": hj.Control()}), {"cure": 0.2}), "in controls="),
@@ -39,6 +60,19 @@ def decay(rate=lambda x, p: p.rate * x.I, **changes):
 def test_a_slip_is_answered_with_its_fix(slip, fix):
     with pytest.raises(hj.HivjaxError, match=re.escape(fix)):
         slip()
+
+
+@pytest.mark.parametrize("people", [lambda x: x.I + x.T, lambda x: sum(x[name] for name in x)])
+def test_a_state_that_counts_at_every_label_is_warned_of(people):
+    with pytest.warns(hj.HivjaxWarning, match="adds T to I, but T lacks axis 'risk'"):
+        grouped(lambda x: 1 / RISK.sum(people(x)))
+
+
+@pytest.mark.filterwarnings("error")
+def test_sound_sums_and_indices_pass():
+    grouped(lambda x: x.T + RISK.sum(x.I))
+    grouped(lambda x: x.I + x.T * RISK([0.5, 0.5]))
+    grouped(lambda x: x.I[-2] + x.I[1] + x.I[jnp.argmax(x.I)] + x.I[jnp.where(x.T > 0, 1, 0)])
 
 
 @pytest.fixture(scope="module")
