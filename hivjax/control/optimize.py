@@ -42,7 +42,7 @@ def optimize(
     draws: Any = None,
     method: str | None = None,
     *,
-    targets: Target | Sequence[Target] | None = None,
+    targets: Target | str | Sequence[Target | str] | None = None,
     total_budget: float | None = None,
     start: Any = None,
     starts: int = 1,
@@ -86,8 +86,8 @@ def optimize(
             converged after 128 sweeps (more, in a large model) goes on by Newton steps, which are compiled
             only then; if the model's own values needed them, its draws start with them. Only Newton steps
             can take constraints. Their time grows with the cube of the number of states.
-        targets: `Target`s that each draw must meet. There may be 64 constraints, and with a path constraint
-            the draws may have 256 different switch times.
+        targets: What each draw must meet: `Target`s, or words such as "I <= 50 always". There may be 64
+            constraints, and with a path constraint the draws may have 256 different switch times.
         total_budget: The most that `programme_cost` may come to over the span, in each draw.
         start: Controls to begin from, in any form that `simulate` takes. Any that it leaves out begin at
             their baseline. By default each begins in the middle of its range.

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from hivjax.control.target_words import AS_OUTPUT, read_target
 from hivjax.core.parts import finite_number
 from hivjax.core.system import System
 from hivjax.errors import HivjaxError, suggest
@@ -36,6 +37,8 @@ class Target:
     always: bool = False
 
     def __post_init__(self) -> None:
+        if callable(self.output):
+            raise HivjaxError(f"a target's output is a function; {AS_OUTPUT}")
         if not self.outputs or not all(isinstance(name, str) for name in self.outputs):
             raise HivjaxError(f"a target's output is {self.output!r}; give a name or a list of names")
         if (self.at_least is None) == (self.at_most is None):
@@ -77,16 +80,19 @@ def round_up(value: float) -> float:
 
 
 def listed_targets(system: System, targets: Any) -> list[Target]:
-    """From none, one or several, each of which names what the model has."""
+    """From none, one or several, each a `Target` or its words, and each naming what the model has."""
     targets = [] if targets is None else targets if isinstance(targets, list | tuple) else [targets]
+    targets = [Target(**read_target(each)) if isinstance(each, str) else each for each in targets]
     for target in targets:
         if not isinstance(target, Target):
             raise HivjaxError(f"{target!r} is no target; write hj.Target('output', at_least=95, by=2030)")
         for name in target.outputs:
+            if set(variable_of(name)) & set("*/+("):
+                raise HivjaxError(f"a target names {name!r}, which the model lacks; {AS_OUTPUT}")
             if variable_of(name) in system.controls:
                 raise HivjaxError(
                     f"a target names the control {name!r}; change its bounds, or name an output that reads it"
                 )
             if (known := system.reported).select(name) is None:
                 raise HivjaxError(f"a target names {name!r}, which the model lacks; {suggest(name, known)}")
-    return list(targets)
+    return targets

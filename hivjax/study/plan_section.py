@@ -5,9 +5,10 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
+from hivjax.control.target_words import NUMBER
 from hivjax.errors import HivjaxError
 from hivjax.study.section import Number, Section
-from hivjax.study.targets import NUMBER, Targets
+from hivjax.study.targets import Targets
 
 
 def _years(given: Any) -> Any:
