@@ -115,6 +115,12 @@ def _listed(parts: Any) -> list[Any]:
     return [each for part in parts for each in (", ", part)][1:]
 
 
+def _kronecker(*formulas: Any) -> Iterator[Sentence]:
+    """It is easily taken for a rate that is named delta."""
+    if any(each.has(sp.KroneckerDelta) for each in formulas):
+        yield ("Kronecker's delta, which has two subscripts, is 1 where they are equal and otherwise 0.",)
+
+
 def _equations(equations: Equations) -> Iterator[Any]:
     notation = equations.notation
     for axis in notation.model.axes:
@@ -123,8 +129,7 @@ def _equations(equations: Equations) -> Iterator[Any]:
         yield from [("The index ", sp.Symbol(axis.name), f" runs over {axis.name}: {shown}.")] * (
             len(axis) > 1
         )
-    if any(each.has(sp.KroneckerDelta) for each in equations.odes.values()):
-        yield ("Kronecker's delta, which has two subscripts, is 1 where they are equal and otherwise 0.",)
+    yield from _kronecker(*equations.odes.values())
     yield from (
         Formula(Slope(notation.symbols[state], notation.t), each) for state, each in equations.odes.items()
     )
@@ -200,6 +205,7 @@ def _r0(threshold: Threshold) -> Iterator[Any]:
         )
         if any(each.free_symbols for x in infected for each in getattr(x, "indices", ())):
             yield ("Each entry is a block, whose columns have the indices with a hat.",)
+        yield from _kronecker(slopes.F, slopes.V)
         yield from (Formula(F, slopes.F), Formula(V, slopes.V))
         yield (
             "The basic reproduction number is the spectral radius of ",

@@ -84,3 +84,8 @@ def test_formulas_do_not_grow_with_the_axes():
     assert many.F.shape == many.V.shape == (5, 5)
     assert few.r0 is many.r0 is None and "R0" in few.notes[0] and "up to 80 states" in many.notes[0]
     assert cell(few.disease_free["S"][1], few) == pytest.approx(2e4 / 0.22 * 0.2 / 0.22)
+
+
+def test_a_delta_in_the_next_generation_matrices_is_explained(risk_groups):
+    text = risk_groups.latex()
+    assert "Kronecker's delta" in text[text.index("The basic reproduction number") :]
