@@ -187,7 +187,9 @@ def plan(
         found = planner.for_all_draws(warm.policy if start is None else first_guess, rivals[CENTRAL])
         summary = _summary(limits, own, found)
         if found.out_of_reach is not None:
-            raise HivjaxError(limits.refusal(found.out_of_reach, summary[1:]))
+            is_cut = bool(limits.is_budget[limits.groups == found.out_of_reach].all())
+            why = ", since no control can go below today's effort" * (is_cut and not grid.status_quo.any())
+            raise HivjaxError(limits.refusal(found.out_of_reach, summary[1:]) + why)
         if not found.converged:
             warn(f"the plan meets its limits but may not be the best: {results.status_of(found)}")
         advance(1)

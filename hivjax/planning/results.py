@@ -49,8 +49,9 @@ class Plan:
         objective: What was minimised, on the plan's own draws: the mean, or the mean of the tail.
         status: "ok", or why the policy may not be the best. It meets its limits either way.
         comparison: The plan beside the status quo, the central-value plan and perfect knowledge: each one's
-            objective, `gain` on the status quo with a standard error, cost, and worst `excess` over a limit
-            as a share of the bound. With a willingness to pay, `with_money` is the sum that is minimised.
+            objective, `gain` on the status quo with a standard error and a 95 % interval, cost, and worst
+            `excess` over a limit as a share of the bound. With a willingness to pay, `with_money` is the sum
+            that is minimised.
         outcomes: Every total over the plan's years and all its cells, for the same policies.
         limits: Each limit in each year, the value reached, the share of draws that meet it, and its
             `marginal_value`: the fall in what is minimised if it is eased by a unit. A target with `always`
@@ -158,6 +159,7 @@ def comparison(grid: PolicyGrid, limits: Limits, runs: Runs, notes: Mapping[str,
                 | ({"with_money": values[0].mean()} if limits.goal.plus else {})
                 | ({"tail": summary[0]} if limits.tail else {})
                 | {"gain": gain.mean(), "gain_error": pd.Series(gain).sem(skipna=False)}
+                | {f"gain_{end}": value for end, value in interval(gain).items()}
                 | {"cost": total_cost(grid, run), "excess": 0.0 if excess <= TOLERANCE else excess}
                 | {"status": f"{failed} draws failed" if failed else notes.get(policy, OK)}
             )

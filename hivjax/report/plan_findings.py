@@ -32,6 +32,9 @@ from hivjax.units import known_years_in, unit_name
 _DRAWS = {OWN: "plan's own draws", HELD_OUT: "held-out draws"}
 _MOSTLY = 0.75  # of the years; late effort buys little before the horizon, so it often falls
 _STEEP = 5  # times the plan's mean price
+_SLIGHT = 0.005  # of the plan's spending
+_FEW_DRAWS = 40  # with fewer, not one is expected in each tail of a 95 % interval
+_MOST_VALUES = 6  # that are named among the findings
 
 
 class Aims(Protocol):
@@ -53,11 +56,19 @@ def add_plan(
     report: Report, plan: Plan, section: Aims, illustrative: Sequence[str], *, with_economics: bool
 ) -> None:
     words = PlanWords(plan, section)
-    for sentence in (*words.outcome(), *words.money(), *words.excess(), *words.targets(), *words.rivals()):
+    outcome, money = [*words.outcome()], [*words.money()]
+    if money and section.minimise != COST:
+        outcome[0] = f"{outcome[0]} {money.pop(0)}"  # the lead says both what is gained and what is bought
+    for sentence in (*outcome, *money, *words.excess(), *words.targets(), *words.rivals()):
         report.finding(sentence)
-    if illustrative:
+    for sentence in words.lacking_data():
+        report.finding(sentence)
+    if named := list(illustrative):
+        if len(rest := named[_MOST_VALUES:]) > 1:
+            report.assumption(f"These values are only illustrative: {listing(named)}.")
+            named[_MOST_VALUES:] = [f"{len(rest)} more under Assumptions"]
         report.finding(
-            f"These figures rest on values that are only illustrative ({listing(illustrative)}). "
+            f"These figures rest on values that are only illustrative ({listing(named)}). "
             "Set your own in the study before acting on them."
         )
     add_diagnostics(report, plan)
@@ -89,7 +100,7 @@ def add_assumptions(report: Report, words: "PlanWords", *, with_economics: bool)
     if words.budgets is not None and words.several:
         odds = section.budget_probability
         report.assumption(
-            f"Each budget holds in {percent(odds)} of the plan's own draws."
+            f"Each budget holds in {percent(odds)} of the plan's own draws, as a chance constraint."
             if odds
             else "Budgets hold for the mean over the draws, so the real cost may be higher or lower."
         )
@@ -154,6 +165,10 @@ class PlanWords:
                 f"the willingness to pay of {self.cost(price)}."
             )
 
+    def lacking_data(self) -> Iterator[str]:
+        """What the fit said it had no data on."""
+        return (each for each in self.section.assumptions or () if "priors stand in" in each)
+
     def outcome(self) -> Iterator[str]:
         mine, idle, (first, last) = self.judged.loc[PLAN], self.judged.loc[STATUS_QUO], self.years
         basis = "."
@@ -173,6 +188,11 @@ class PlanWords:
                 f"{'lowers' if mine['gain'] >= 0 else 'raises'} {self.goal} {change}"
                 f"from {amount(idle['objective'])} to {amount(mine['objective'])}{basis}"
             )
+            if self.count > 1:
+                yield (
+                    f"The gain is {amount(mine['gain'])} (95 % uncertainty interval "
+                    f"{amount(mine['gain_lower'])} to {amount(mine['gain_upper'])})."
+                )
         if self.section.tail and self.several:
             yield (
                 f"It is made for the worst {percent(self.section.tail)} of the draws, whose mean goes "
@@ -195,12 +215,8 @@ class PlanWords:
         own = self.plan.summary()["cost"]
         mine, today = (self.cost(total / self.n_years) for total in (spent.iloc[-1], own[OWN, STATUS_QUO]))
         sentence = f"It spends {mine} a {self.year} on average (status quo: {today})"
-        if len(spent) > 2 and spent.iloc[-1] > 0:
-            names = self.plan.model.descriptions
-            sentence += ", with " + listing(
-                f"{percent(round(cost / spent.iloc[-1], 2))} on {names.get(f'spending_{name}', name)}"
-                for name, cost in spent.iloc[:-1].sort_values(ascending=False).items()
-            )
+        if len(spent) > 2 and (changes := listing(self._changes(_SLIGHT * spent.iloc[-1]))):
+            sentence += f", with {changes}"
         yield sentence + "."
         yield from self.willingness()
         if self.budgets is None or self.section.minimise == COST:
@@ -216,6 +232,15 @@ class PlanWords:
                 price = self.marginal_cost(value) if self.section.willingness_to_pay else 1 / value
                 worth = f"; it would take a further {self.cost(price)} to lower {self.goal} by one"
             yield f"The {name} is used up{when}{worth}."
+
+    def _changes(self, least: float) -> Iterator[str]:
+        """Shares of the whole would credit the plan with what is spent anyway."""
+        own, model = self.plan.outcomes[self.plan.outcomes["draws"] == OWN], self.plan.model
+        totals = own.pivot(index="measure", columns="policy", values="mean")
+        changes = (totals[PLAN] - totals[STATUS_QUO]).filter([f"spending_{name}" for name in model.controls])
+        for name, change in changes[changes.abs() > least].sort_values(ascending=False).items():
+            what = model.descriptions.get(name, name.removeprefix("spending_"))
+            yield f"{self.cost(abs(change) / self.n_years)} {'more' if change > 0 else 'less'} on {what}"
 
     def excess(self) -> Iterator[str]:
         """Signs that the plan spends because nothing stops it."""
@@ -263,7 +288,7 @@ class PlanWords:
             return
         # A plan for the tail gives up some of the mean on purpose, so it is judged on the tail.
         value = self.judged[next(each for each in ("tail", "with_money", "objective") if each in self.judged)]
-        goal = self.goal + ", with money at the willingness to pay" * ("with_money" in self.judged)
+        goal = f"net health benefit ({self.goal})" if "with_money" in self.judged else self.goal
         worst = f" in the worst {percent(self.section.tail)} of the draws" if self.section.tail else ""
 
         def against(policy: str) -> str:
@@ -282,7 +307,9 @@ class PlanWords:
             sentence += f", though not on the {_DRAWS[self.use]}" * (not excess[self.use, CENTRAL] > 0)
         if GUARDED in value:
             sentence += f"; held within the limits on the {_DRAWS[OWN]}, it does {against(GUARDED)}"
-        yield f"{sentence}. Perfect knowledge of each draw would do {against(PERFECT)}."
+        sentence += f". Perfect knowledge of each draw would do {against(PERFECT)}"
+        is_evpi = not self.section.tail and bool(value[PERFECT] < value[PLAN])
+        yield sentence + ", a lower bound on the expected value of perfect information" * is_evpi + "."
 
 
 def add_diagnostics(report: Report, plan: Any) -> None:
@@ -306,6 +333,12 @@ def add_diagnostics(report: Report, plan: Any) -> None:
             )
         poor = not excess <= 0.05
         report.diagnostic(sentence + ("; use more draws." if poor else "."), ok=not poor)
+    if len(plan.draws) > 1 and (count := uses[HELD_OUT] or uses[OWN]) < _FEW_DRAWS:
+        report.diagnostic(
+            f"Intervals and shares of draws rest on only {count}, so they are rough, and the intervals too "
+            f"narrow. Raise --draws until {_FEW_DRAWS} or more judge the plan.",
+            ok=False,
+        )
     if uses["failed"]:
         report.diagnostic(
             f"{uses['failed']:,} of {len(plan.draws):,} draws failed and are left out, which may bias "
@@ -345,6 +378,9 @@ def add_tables(report: Report, plan: Any, words: PlanWords, *, brief: bool = Fal
     readable = judged.filter(["policy", "objective", "with_money", "tail", "gain", "cost"]).dropna(
         axis=1, how="all"
     )
+    if has_price := "with_money" in readable:
+        readable["with_money"] = words.judged["with_money"][STATUS_QUO] - readable["with_money"]
+        readable = readable.rename(columns={"with_money": "net health benefit"})
     if words.several:
         readable.insert(
             2, "95 % interval", [f"{number(a)} to {number(b)}" for a, b in judged[["lower", "upper"]].values]
@@ -353,7 +389,11 @@ def add_tables(report: Report, plan: Any, words: PlanWords, *, brief: bool = Fal
         readable["worst limit missed by %"] = (100 * judged["excess"]).round(2)
     note = f"Objective: {words.goal}; lower is better. Gain is its fall from the status quo."
     note += " Cost is over all the plan's years." * ("cost" in readable)
-    note += " With money, it includes spending over the willingness to pay." * ("with_money" in readable)
+    if has_price:
+        note += (
+            " Net health benefit is the gain, less the added money divided by the willingness to pay. That "
+            "money is counted and discounted as the objective is, and so can differ from the cost."
+        )
     title = f"Policies compared, on the {_DRAWS[words.use]}" if words.several else "Policies compared"
     report.table("comparison", plan.comparison, title, note=note, show=leading, readable=readable)
     if len(plan.curve) and not brief:

@@ -31,7 +31,7 @@ def test_sir_with_limited_effort_uses_one_block():
 
 def test_three_programmes_under_a_ceiling(three):
     assert hj.plan(three, budget=30).policy.to_dataarray().values == pytest.approx(10)
-    with pytest.raises(hj.HivjaxError, match="budget of 29 cannot be met; the nearest .* is 30$"):
+    with pytest.raises(hj.HivjaxError, match="budget of 29 cannot be met; the nearest .* is 30, since no"):
         hj.plan(three, budget=29)
     loose = hj.plan(three, budget=181)
     assert loose.policy.to_dataarray().values == pytest.approx(60)

@@ -48,6 +48,7 @@ def test_a_study_is_planned_reported_and_reproduced(command, three):
     said = command("plan study.toml --curve 50 --curve 20 --out first")
     assert "8 draws that it was not optimised on" in said and "only illustrative (price)" in said
     assert "at 20: the yearly budget of 20 cannot be met" in said
+    assert "rest on only 8, so they are rough" in said and "(95 % uncertainty interval" in said
     assert "Perfect knowledge" in Path("first/report.html").read_text()
 
     frontier = pd.read_csv("first/tables/economics_frontier.csv", index_col="strategy")
@@ -89,7 +90,7 @@ def test_the_least_money_for_a_target(command, three):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ("--budget 29", "the nearest that can be reached is 30"),
+        ("--budget 29", "the nearest that can be reached is 30, since no control can go below"),
         ("--years 2026-2030", "as 2026:2040"),
         ("--target 'I < 3'", "cannot be read"),
         ("--target '95-95-95 by 2030'", "'diagnosed_percent', which the model lacks"),
@@ -127,6 +128,15 @@ def test_a_plan_from_a_fit_uses_its_posterior_and_uncertain_costs(command, three
     shutil.rmtree("fitted")
     command("plan planned/study.toml --out again")
     assert Path("again/tables/policy.csv").read_text() == Path("planned/tables/policy.csv").read_text()
+
+
+def test_a_plan_leads_with_the_money_that_it_adds(command):
+    command("plan three.py --budget 90")
+    lead = json.loads(Path("results/result.json").read_text())["findings"][0]
+    totals = pd.read_csv("results/tables/outcomes.csv", index_col=["measure", "policy"])["mean"]
+    years = len(pd.read_csv("results/tables/plan.csv"))
+    added = (totals["spending_treat", "plan"] - totals["spending_treat", "status quo"]) / years
+    assert "lowers" in lead and f"{added:.3g} more on treat" in lead
 
 
 def test_a_plan_says_when_only_its_bounds_stop_it(command):
