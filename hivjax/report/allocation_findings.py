@@ -93,7 +93,7 @@ class _AllocationWords(PlanWords):
             )
         yield (
             f"Against today's spending, it gives {self._difference(PLAN, STATUS_QUO)}."
-            + f" Brackets are 95 % intervals, from {self.count:,} draws." * (self.count > 1)
+            + f" Brackets are 95 % uncertainty intervals, from {self.count:,} draws." * (self.count > 1)
         )
         if self.section.minimise == "objective" and self.horizon != self.years[1]:
             gaps = [
@@ -114,11 +114,12 @@ class _AllocationWords(PlanWords):
             for name in self.rows.index
             if (output := f"coverage_{name}") in idle
         }
-        gaps = {name: abs(last - first) for name, (first, last) in paths.items()}
+        # In points, since the table's levels are from the plan's own draws, and these paths may not be.
+        gaps = {name: last - first for name, (first, last) in paths.items()}
         changes = [
-            f"from {100 * paths[name][0]:.0f} to {100 * paths[name][1]:.0f} % for {self.names[name]}"
-            for name in sorted(gaps, key=gaps.__getitem__, reverse=True)[:_MOST_NAMED]
-            if gaps[name] >= _DRIFT
+            f"{UP if gap > 0 else DOWN} {100 * abs(gap):.0f} points for {self.names[name]}"
+            for name, gap in sorted(gaps.items(), key=lambda each: -abs(each[1]))[:_MOST_NAMED]
+            if abs(gap) >= _DRIFT
         ]
         yield sentence + f" By {self.years[1]} its coverage goes {listing(changes)}." * bool(changes)
 
@@ -226,9 +227,16 @@ class _AllocationWords(PlanWords):
                 + "; ".join(f"the {listing(keys)} of {self.names[name]}" for name, keys in assumed.items())
                 + "."
             )
-        on_priors = " ".join(each for each in self.section.assumptions or () if "prior" in each)
-        named = (each for each in self.rows["group"].unique() if each != "all")
-        if groups := [each for each in named if re.search(rf"(?<!\w){re.escape(each)}(?!\w)", on_priors)]:
+        named = [each for each in self.rows["group"].unique() if each != "all"]
+        on_priors = {
+            sentence: [each for each in named if re.search(rf"(?<!\w){re.escape(each)}(?!\w)", sentence)]
+            for sentence in self.section.assumptions or ()
+            if "prior" in sentence
+        }
+        for sentence in self.lacking_data():
+            if not on_priors[sentence]:  # so it is about the whole country
+                report.finding(sentence)
+        if groups := [each for each in named if any(each in found for found in on_priors.values())]:
             report.finding(
                 f"For {listing(groups)}, priors stand in for some data, so treat those shifts with care. "
                 "Assumptions says which."
@@ -257,6 +265,7 @@ def _add_figures(report: Report, words: _AllocationWords) -> None:
     if plan.curve["objective"].notna().any():
         prices = [words.marginal_cost(each) for each in plan.curve["marginal_value"]]
         caption = "The budget curve: the best that each budget can do, and what the next gain would cost."
+        caption += " Spending stops at the willingness to pay." * bool(words.section.willingness_to_pay)
         report.figure("curve", allocation_figures.curve(plan, words.goal, prices), caption)
     if len(plan.policy) > len(plan.allocation):
         report.figure("policy", plan_figures.policy(plan), "The plan's effort in each control.")

@@ -11,11 +11,12 @@ from hivjax.planning.limits import COST
 from hivjax.planning.results import OWN, PLAN, STATUS_QUO
 from hivjax.planning.scenarios import EVEN_CUT, EVEN_RISE, PAUSE
 from hivjax.report.contents import Report
-from hivjax.report.text import amount, number, percent
+from hivjax.report.text import amount, listing, number, percent
 
 HEALTH = {"new_infections": "new infections", "aids_deaths": "deaths", "dalys": "DALYs"}
 POLICIES = {STATUS_QUO: "today's spending"} | {name: name for name in (PLAN, EVEN_CUT, EVEN_RISE, PAUSE)}
 _LONGEST_LABEL = 45
+_ALL_BUT = 0.995  # of a budget; any more reads as the whole of it
 
 
 def labels(plan: Any) -> dict[str, str]:
@@ -57,9 +58,14 @@ def _add_money(report: Report, words: Any) -> None:
     readable = money(rows.assign(programme=rows["programme"].map(words.names)), "programme")
     readable.insert(1, "for", rows["group"])
     pairs = rows[["coverage_today", "coverage_plan"]].to_numpy()
-    readable["cover %"] = pd.Series([f"{100 * a:.0f} → {100 * b:.0f}" * bool(a >= 0) for a, b in pairs])
+    readable["coverage %"] = pd.Series([f"{100 * a:.0f} → {100 * b:.0f}" * bool(a >= 0) for a, b in pairs])
     readable["shift"] = rows["direction"].replace(SAME, "none")
     note = "The plan's spending and coverage are means over its years; today's are at its start."
+    if queued := [name for name, each in plan.model.programmes.items() if each.places and not each.targets]:
+        note += (
+            f" Coverage of {listing(words.names[name] for name in queued)} is among those who have a place "
+            "or can start, such as the diagnosed."
+        )
     if rows["agreement"].notna().any():
         readable["down %"], readable["up %"] = (100 * rows[f"share_{way}"].round(3) for way in (DOWN, UP))
         note += (
@@ -109,6 +115,7 @@ def _add_outcomes(report: Report, words: Any) -> None:
     totals = plan.outcomes[(plan.outcomes["draws"] == words.use) & plan.outcomes["policy"].isin(POLICIES)]
     totals = totals[totals["measure"].isin(wanted)].drop(columns="draws")
     note = f"Over {words.count:,} draws. " * (words.count > 1) + "Costs are not discounted."
+    note += " These draws are held out, so costs differ from the spending above." * (words.use != OWN)
     listed = totals.set_index("measure").loc[[name for name in wanted if name in set(totals["measure"])]]
     readable = pd.DataFrame(
         {
@@ -142,12 +149,15 @@ def _add_outcomes(report: Report, words: Any) -> None:
 def _add_curve(report: Report, words: Any) -> None:
     if (curve := words.plan.curve).empty:
         return
-    today = words.plan.today * (words.n_years if curve["kind"].iloc[0] == "total budget" else 1)
+    years = words.n_years if curve["kind"].iloc[0] == "total budget" else 1
+    today, spent = words.plan.today * years, curve["cost"] * years / words.n_years
+    is_left = (spent < _ALL_BUT * curve["budget"]).any()
     prices = curve["marginal_value"].map(words.marginal_cost)
     table = curve.assign(share_of_today=curve["budget"] / today, marginal_cost=prices)
     readable = {
         f"{curve['kind'].iloc[0]} ({words.currency})": curve["budget"].map(amount),
         "of today's": table["share_of_today"].map(percent),
+        **({"spent": spent.map(lambda x: amount(x) if np.isfinite(x) else "")} if is_left else {}),
         f"{words.goal} averted": curve["gain"].map(
             lambda gain: "out of reach" if np.isnan(gain) else amount(gain)
         ),
@@ -156,6 +166,8 @@ def _add_curve(report: Report, words: Any) -> None:
     note = (
         "Each budget has its own best allocation, and is set against today's spending as it is allocated now."
     )
+    if price := words.section.willingness_to_pay:
+        note += f" Spending stops at the willingness to pay of {words.cost(price)}, whatever the budget."
     note += f" Outcomes count to {words.horizon}." * (words.section.minimise == "objective")
     note += " They are on the plan's own draws, and so differ from those above." * (words.use != OWN)
     report.table(

@@ -113,6 +113,22 @@ def test_the_report_tells_of_drift_priors_and_draws_that_split(cut, monkeypatch)
     assert max(map(len, tables["totals"].to_string(index=False).splitlines())) <= 80
 
 
+def test_the_report_tells_of_missing_data_unspent_budgets_and_whom_coverage_is_of(cut, monkeypatch):
+    monkeypatch.setattr("hivjax.report.allocation_findings._add_figures", Mock())
+    plan, lacking = cut[0], "The data have nobody on ART, so priors stand in."
+    said, tables = reported(plan, assumptions=[lacking])
+    assert lacking in said and "spent" not in tables["curve"]
+
+    capped = dataclasses.replace(
+        plan, curve=plan.curve.assign(cost=plan.curve["cost"].clip(upper=YEARS * ART))
+    )
+    add_allocation(report := Mock(), capped, PlanSection(willingness_to_pay=50), with_economics=False)
+    shown = {call.args[0]: call.kwargs for call in report.table.call_args_list}
+    assert shown["curve"]["readable"]["spent"].tolist() == ["", "100,000", "100,000"]
+    assert "stops at the willingness to pay of US$ 50" in shown["curve"]["note"]
+    assert "Coverage of art is among those who have a place" in shown["allocation"]["note"]
+
+
 def test_an_even_rise_never_lowers_places_that_it_has_raised(model):
     plan = hj.plan(model, budget={2026: "150%", 2031: "110%"})
     even = plan.result.sel(strategy="even rise", time=[2026, 2035]).squeeze("draw")
