@@ -12,7 +12,7 @@ from hivjax.report.group_findings import add_groups
 from hivjax.report.text import listing, number
 
 _MOST_SERIES = 12  # that are put in words
-_MOST_UNSEEN = 3
+_MOST_UNSEEN, _MOST_WEAK = 3, 5
 
 
 def add_fit(report: Report, found: Fit, files: list[str], copy: str, by_group: Any = None) -> None:
@@ -99,13 +99,16 @@ def _add_tables(report: Report, found: Fit) -> None:
 
 
 def _in_short(unfixed: Any) -> Any:
-    """Many values that the data do not see share one line."""
-    unseen = unfixed["kind"] == "unseen"
-    if unseen.sum() <= _MOST_UNSEEN:
-        return unfixed.filter(["finding"])
-    names = ", ".join(unfixed["names"][unseen])
-    line = f"The data say almost nothing about these, which keep their priors: {names}."
-    return pd.DataFrame({"finding": [*unfixed["finding"][~unseen], line]})
+    """Many values that the data do not see share one line, as do all but the weakest combinations."""
+    unseen, weak = (unfixed[unfixed["kind"] == kind] for kind in ("unseen", "weak"))
+    lines = []
+    if len(rest := weak[_MOST_WEAK:]) > 1:
+        unfixed = unfixed.drop(rest.index)
+        lines.append(f"{len(rest)} more combinations are only weakly identifiable, and are in the file.")
+    if len(unseen) > _MOST_UNSEEN:
+        unfixed, names = unfixed.drop(unseen.index), ", ".join(unseen["names"])
+        lines.append(f"The data say almost nothing about these, which keep their priors: {names}.")
+    return pd.DataFrame({"finding": [*unfixed["finding"], *lines]})
 
 
 def _add_figures(report: Report, found: Fit) -> None:

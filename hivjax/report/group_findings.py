@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from hivjax.report import style
 from hivjax.report.contents import Report
+from hivjax.report.text import listing
 
 _TITLES = {"acquired": "acquired", "passed_on": "passed on", "attributable": "with onward chains"}
 _QUANTILES = {"median": 0.5, "lower": 0.025, "upper": 0.975}
@@ -42,9 +43,9 @@ def add_groups(report: Report, counts: xr.Dataset) -> None:
             f"{ratio.max():.2g} for each one acquired, and no other group's ratio is higher."
         )
     for each in others:
-        parts = [f"{label} {share:.2g} %" for label, share in each.to_series().items() if share >= 0.05]
+        parts = [f"{label} ({share:.2g} %)" for label, share in each.to_series().items() if share >= 0.05]
         if len(parts) > 1:
-            report.finding(f"By {each.dims[0]}, over all groups, they were acquired in: {', '.join(parts)}.")
+            report.finding(f"By {each.dims[0]}, over all groups, they were acquired in {listing(parts)}.")
     report.table(
         "infections_by_group",
         table,

@@ -12,7 +12,7 @@ _PREAMBLE = r"""% Run LaTeX twice: longtable lines up the headings on the second
 \usepackage{array,longtable}
 \begin{document}
 \small"""
-_PAGE, _LONG = 150, 30  # letters across a page, and in a cell past which its column wraps
+_PAGE, _GAP, _NARROWEST = 150, 3, 10  # letters across a page, between columns, and in one that wraps
 
 
 def render_tables(result: Result) -> str:
@@ -31,12 +31,13 @@ def _table(
 ) -> str:
     headings = [each.replace("_", " ") for each in headings]
     widths = [max(map(len, column)) for column in zip(headings, *rows, strict=True)]
-    long = [width for width in widths if width > _LONG]
-    share = max(_PAGE - sum(widths) + sum(long) - 3 * len(widths), _LONG * len(long)) / max(sum(long), 1)
+    fitting = (n for n in range(_PAGE, _NARROWEST, -1) if sum(min(n, w) + _GAP for w in widths) <= _PAGE)
+    widest = next(fitting, _NARROWEST)
 
     def column(width: int, is_number: bool) -> str:
-        if width > _LONG and share < 1:
-            return rf">{{\raggedright\arraybackslash}}p{{{0.5 * share * width:.1f}em}}"
+        if width > widest:
+            side = "left" if is_number else "right"
+            return rf">{{\ragged{side}\arraybackslash}}p{{{0.5 * widest:.1f}em}}"
         return "r" if is_number else "l"
 
     def row(cells: Sequence[str]) -> str:
