@@ -38,6 +38,8 @@ class Sheet:
     def at(self, row: int, column: int) -> str:
         """The start of a message about one cell."""
         text = self.rows[row][column]
+        if not self.delimiter and (stored := re.fullmatch(r"(-?\d+e-\d{1,2})(%?)", text)):
+            text = f"{float(stored[1]):.15g}{stored[2]}"  # as the workbook shows it, not as 125e-2
         return f"{self}, cell {self.address(row, column)}" + (f" ({text[:60]!r})" if text else "")
 
 

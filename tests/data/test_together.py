@@ -185,3 +185,8 @@ def test_warnings_are_few_and_about_the_area_asked_for(book):
     (said,) = heard(path, "Avalon")[1]
     assert "skipped 3 sheets" in said and "as_of to the year of 'Estimates'" in said
     assert "2 rows, from row 3, share their labels" in heard(path, "Lyonesse")[1][-1]
+
+
+def test_a_message_quotes_a_number_as_the_workbook_shows_it(book):
+    _, said = heard(book(figures=[["year", "prevalence"], [2010, 0.125], [2011, 0.855]]))
+    assert "('0.855')" in " ".join(said)
