@@ -1,10 +1,12 @@
-"""Reading names of cells, such as `I[FSW]`, `I[FSW,acute]` and `I[stage=acute]`."""
+"""Shared names, and reading those of cells, such as `I[FSW]`, `I[FSW,acute]` and `I[stage=acute]`."""
 
 import itertools
 import re
 from collections.abc import Iterable, Mapping, Sequence
 
 from hivjax.errors import HivjaxError, suggest
+
+COST = "programme_cost"  # the total of what a model spends
 
 
 def variable_of(name: str) -> str:

@@ -6,6 +6,8 @@ import numpy as np
 
 OK = "ok"
 CANNOT_MEET = "cannot meet "  # how the status begins when a bound is out of reach
+STARTS_NEGATIVE = "a starting value works out negative; check the parameters that it depends on"
+NO_CONTROLS = "its controls are missing"
 
 
 def cannot_meet(status: np.ndarray) -> np.ndarray:

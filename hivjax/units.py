@@ -48,6 +48,11 @@ def known_years_in(time_unit: str) -> float | None:
     return _YEARS_IN.get(unit_name(time_unit))
 
 
+def year_length(time_unit: str) -> float:
+    """A year in this unit. A unit of no known length stands in for it."""
+    return 1 / (known_years_in(time_unit) or 1)
+
+
 def unit_name(time_unit: str) -> str:
     """The unit as a word for sentences, such as "day" for "Days". An unknown one is left as it is."""
     word = time_unit.strip().casefold().removesuffix(".").removesuffix("(s)").removesuffix("s")

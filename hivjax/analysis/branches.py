@@ -42,10 +42,10 @@ class Branches:
         self.field, self.strain, self.members, self.bases = field, strain, members, bases
         roles = field.roles
         sources = {roles.cells.flows[name].source for name in strain.new} - {None, *strain.carriers}
-        self.carriers = roles.mask(strain.carriers)[:, 0] & field.active
-        self.infected = self.carriers & roles.mask(roles.infected)[:, 0]
+        self.carriers = roles.cells.mask(strain.carriers) & field.active
+        self.infected = self.carriers & roles.cells.mask(roles.infected)
         uninfected = set(roles.cells.states) - set(strain.carriers)
-        self.susceptible = roles.mask(sources or uninfected)[:, 0] & field.active
+        self.susceptible = roles.cells.mask(sources or uninfected) & field.active
 
     def near_equilibria(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Members, states close enough to their equilibria for Newton's method, and members with a jump.

@@ -17,9 +17,10 @@ from hivjax.core.draws import Draws
 from hivjax.core.model import Model
 from hivjax.errors import HivjaxError, SolveError, suggest, warn
 from hivjax.execution.hardware import Hardware
-from hivjax.execution.results import OK, all_ok, commonest
+from hivjax.execution.results import all_ok, commonest
 from hivjax.execution.schedules import MAX_TIMES, Controls
 from hivjax.names import variable_of
+from hivjax.status import NO_CONTROLS, OK
 
 MAX_CASES = 50_000_000
 _TILE_NUMBERS = 2**15  # a tile's matrices should stay in a core's second-level cache
@@ -67,7 +68,7 @@ class Cases:
         for code, reason in reasons.items():
             status[faults.reshape(self.shape) == code] = reason
         for strategy in range(len(status)):
-            status[strategy, self.controls.gaps(strategy)] = "its controls are missing"
+            status[strategy, self.controls.gaps(strategy)] = NO_CONTROLS
         for draw, reason in self.draws.faults(self.model.system.unsigned).items():
             status[:, draw] = reason
         return status.reshape(-1)

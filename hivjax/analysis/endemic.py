@@ -31,7 +31,7 @@ def find_endemic(field: Field, disease_free: np.ndarray) -> tuple[np.ndarray, np
         found = [
             (members, _search(field, members, starts.reshape(len(members), -1), follow)) for follow in (1, 0)
         ]
-        bases = np.where(roles.mask(roles.carriers)[:, 0], 0, healthy)[:, None]
+        bases = np.where(roles.cells.mask(roles.carriers), 0, healthy)[:, None]
         for residents in range(len(roles.strains)):
             present = strains_present(field.roles, bases)
             for index, strain in enumerate(roles.strains):
@@ -75,13 +75,13 @@ def _between(field: Field, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def strains_present(roles: Roles, points: np.ndarray) -> np.ndarray:
     """For states on the last axis, which strains they hold."""
-    masks = [roles.mask(set(strain.carriers) - set(roles.idle))[:, 0] for strain in roles.strains]
+    masks = [roles.cells.mask(set(strain.carriers) - set(roles.idle)) for strain in roles.strains]
     return np.stack([(points[..., mask] > 0).any(axis=-1) for mask in masks], axis=-1)
 
 
 def _distinct(field: Field, count: int, found: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
     members, x = (np.concatenate(each) for each in zip(*found, strict=True))
-    infected = x[:, field.roles.mask(field.roles.infected)[:, 0] & field.active].sum(axis=1)
+    infected = x[:, field.roles.cells.mask(field.roles.infected) & field.active].sum(axis=1)
     order = np.lexsort((-infected, members))
     order = order[np.isfinite(infected[order])]
     members, x, distinct = members[order], x[order], [np.empty((count, 0, x.shape[1]))]
@@ -102,15 +102,15 @@ def _starts(field: Field, healthy: np.ndarray) -> np.ndarray:
     Past `_MANY_CELLS`, each strain is infected alone, but not each group.
     """
     roles = field.roles
-    infected = roles.mask(roles.infected)[:, 0] & field.active
-    people = roles.mask(roles.people)[:, 0] & field.active
+    infected = roles.cells.mask(roles.infected) & field.active
+    people = roles.cells.mask(roles.people) & field.active
     size = healthy[:, people].sum(axis=1, keepdims=True)
     mixes = [(level, infected) for level in _PREVALENCES]
     alone = [(target,) for target in roles.targets]
     if len(roles.cells.states) > _MANY_CELLS:
         alone = [roles.of(strain).targets for strain in roles.strains]
     if len(alone) > 1:
-        mixes += [(0.1, roles.mask(targets)[:, 0]) for targets in alone[:_MOST_ALONE]]
+        mixes += [(0.1, roles.cells.mask(targets)) for targets in alone[:_MOST_ALONE]]
     starts = [
         np.where(people, (1 - level) * healthy, healthy) + level * size * where / max(where.sum(), 1)
         for level, where in mixes

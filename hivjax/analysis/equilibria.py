@@ -19,8 +19,8 @@ from hivjax.core.draws import read_draws
 from hivjax.core.model import Model, require_model
 from hivjax.errors import HivjaxError, warn
 from hivjax.execution.progress import track
-from hivjax.execution.results import OK
 from hivjax.execution.schedules import read_controls
+from hivjax.status import OK
 
 _NAMES = ("equilibrium", "mode", "eigenvalues", "stability", "r0")
 

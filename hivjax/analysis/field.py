@@ -90,7 +90,7 @@ class Field:
 
     def __init__(self, roles: Roles, t: np.ndarray, values: np.ndarray, u: np.ndarray) -> None:
         self.roles, self._inputs = roles, (t, values, u)
-        self.active = ~roles.mask(roles.idle)[:, 0]
+        self.active = ~roles.cells.mask(roles.idle)
         members, n = np.arange(len(t)), len(self.active)
         self._wholes: Wholes = []
         self.start = self._evaluate(members, np.ones((len(t), n)))["start"]

@@ -7,7 +7,7 @@ from hivjax.analysis.cases import Cases, run_tiles
 from hivjax.analysis.endemic import strains_present
 from hivjax.analysis.roles import Roles
 from hivjax.analysis.steady import Batch, SteadyStates, spectrum
-from hivjax.execution.results import OK
+from hivjax.status import OK
 
 _UNSETTLED = (
     "the other strains have no stable steady state without it: they give rise to it, oscillate or burn out; "

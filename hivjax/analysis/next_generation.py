@@ -21,6 +21,7 @@ from hivjax.analysis.per_capita import per_carrier
 from hivjax.analysis.roles import Roles
 from hivjax.core.model import Model
 from hivjax.errors import warn
+from hivjax.status import STARTS_NEGATIVE
 
 FINE, NOT_FINITE, NO_STEADY_STATE, NEGATIVE_START, IMPORTED, NO_STEADY_SIZE, NEGATIVE, ENDLESS = range(8)
 NOT_LINEAR = 8
@@ -29,7 +30,7 @@ REASONS = {
     NOT_FINITE: "a rate or its slope is not finite with nobody infected; look for division by zero",
     NO_STEADY_STATE: "it has no disease-free equilibrium, for the population never settles; "
     "look for inflows with no outflow, or use effective_r",
-    NEGATIVE_START: "a starting value works out negative; check the parameters that it depends on",
+    NEGATIVE_START: STARTS_NEGATIVE,
     IMPORTED: "it has no disease-free equilibrium, for infection arises with nobody infected; "
     "switch off the flow that brings it in, or use effective_r",
     NO_STEADY_SIZE: "it has no disease-free equilibrium, for the population grows or shrinks without end "

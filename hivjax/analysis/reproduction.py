@@ -16,9 +16,9 @@ from hivjax.core.draws import read_draws
 from hivjax.core.model import Model, require_model
 from hivjax.errors import warn
 from hivjax.execution.progress import track
-from hivjax.execution.results import OK
 from hivjax.execution.schedules import read_controls, read_times
 from hivjax.execution.simulate import simulate
+from hivjax.status import OK
 
 _FAVOUR = 1e-7  # enough to break a tie, too little to change a derivative
 

@@ -1,7 +1,6 @@
 """`sensitivity`: how R0, an output or the optimal objective responds to a model's values."""
 
 import dataclasses
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -23,10 +22,10 @@ from hivjax.analysis.targets import (
 from hivjax.core.draws import Draws, read_draws
 from hivjax.core.model import Model, require_model
 from hivjax.core.parts import finite_number, whole_number
-from hivjax.core.sampling import MAX_DRAWS, describe, quantiles, resolve_uncertainty, sample
+from hivjax.core.sampling import MAX_DRAWS, describe, quantiles, resolve_uncertainty, sample, sobol_points
 from hivjax.errors import HivjaxError, SolveError, suggest, warn
-from hivjax.execution.results import OK
 from hivjax.names import variable_of
+from hivjax.status import OK
 
 METHODS = ("elasticity", "sweep", "prcc", "sobol")
 _OPTIONS = {
@@ -243,14 +242,10 @@ class _Analysis:
         return result.sel(parameter=list(dict.fromkeys(label_of[name] for name in self.names or varied)))
 
     def sobol(self, uncertain: dict[str, Any], n: int, seed: int) -> xr.Dataset:
-        from scipy.stats import qmc
-
         names, n_times = list(uncertain), np.size(self.target.times)  # type: ignore
         require_few_names(names, "Sobol indices")
         require_few(n * max(len(names), n_times), "draws, with their values or times,")
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The balance properties")  # the docstring gives that advice
-            levels = qmc.Sobol(2 * len(names), rng=seed).random(n).T.reshape(len(names), 2 * n)
+        levels = sobol_points(2 * len(names), n, seed).T.reshape(len(names), 2 * n)
         pairs = {
             name: quantiles(self.model, name, uncertain[name], row).reshape(2, n)
             for name, row in zip(names, levels, strict=True)

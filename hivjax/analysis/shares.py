@@ -74,4 +74,4 @@ def _groups(roles: Roles) -> list[np.ndarray]:
     joined, parts = onward([*links, *((target, source) for source, target in links)]), []
     while rest := people.difference(*parts):
         parts.append(spread([min(rest)], joined))
-    return [roles.mask(each)[:, 0] for each in (parts if len(parts) == 1 else [people, *parts])]
+    return [roles.cells.mask(each) for each in (parts if len(parts) == 1 else [people, *parts])]

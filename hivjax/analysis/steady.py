@@ -11,7 +11,7 @@ from hivjax.analysis.endemic import find_endemic, polish
 from hivjax.analysis.field import Field
 from hivjax.analysis.guards import STEP
 from hivjax.analysis.roles import Roles
-from hivjax.execution.results import OK
+from hivjax.status import OK
 
 MOST_CELLS = 1200
 _BATCH_NUMBERS = 2**17  # members times the size of a Jacobian, searched at once

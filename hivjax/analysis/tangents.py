@@ -17,7 +17,6 @@ from hivjax.core.variables import Selection
 from hivjax.execution import negativity
 from hivjax.execution.hardware import TILE
 from hivjax.execution.progress import Advance
-from hivjax.execution.results import OK
 from hivjax.execution.retries import solve_apart
 from hivjax.execution.schedules import find_stops
 from hivjax.execution.simulation import Simulation
@@ -25,6 +24,7 @@ from hivjax.solvers.error_control import SOLVED
 from hivjax.solvers.integrate import Stepping, integrate
 from hivjax.solvers.pieces import Drive, Tile
 from hivjax.solvers.tolerance import Tolerance
+from hivjax.status import OK
 
 _TOLERANCE = Tolerance(1e-9)
 _NUDGE = 0.01

@@ -19,10 +19,11 @@ from hivjax.errors import HivjaxError, suggest
 from hivjax.execution import negativity
 from hivjax.execution.hardware import Hardware
 from hivjax.execution.progress import track
-from hivjax.execution.results import OK, without_failure_count
+from hivjax.execution.results import without_failure_count
 from hivjax.execution.schedules import Controls, read_controls, read_times
 from hivjax.execution.simulation import Simulation
 from hivjax.solvers.tolerance import read_tolerance
+from hivjax.status import OK
 
 _MOST_NAMES = 2000
 

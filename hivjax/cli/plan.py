@@ -17,8 +17,8 @@ _TARGET = "As '95-95-95 by 2030', 'I <= 50 always' or 'I <= 50 by 2030 with prob
 _MINIMISE = "A total such as new_infections, or programme_cost for the least money.  [default: objective]"
 
 
-def _option(metavar: str, text: str, *names: str) -> Any:
-    return Option(*names, metavar=metavar, help=text, show_default=False)
+def _option(metavar: str, text: str) -> Any:
+    return Option(metavar=metavar, help=text, show_default=False)
 
 
 def plan(

@@ -13,11 +13,11 @@ from hivjax.core.model import Model
 from hivjax.core.parts import finite_number
 from hivjax.errors import HivjaxError, HivjaxWarning, SolveError
 from hivjax.execution.simulate import simulate
-from hivjax.units import known_years_in
+from hivjax.names import COST
+from hivjax.units import year_length
 
 MOST_CONSTRAINTS = 64
 _FIRM = 100
-_COST = "programme_cost"
 
 
 class Bounded(NamedTuple):
@@ -121,12 +121,12 @@ def read_constraints(model: Model, targets: Any, total_budget: Any) -> tuple[Mod
     if total_budget is not None:
         if (amount := finite_number(total_budget, "total_budget")) < 0:
             raise HivjaxError(f"total_budget is {amount:g}; give an amount of zero or more")
-        if _COST not in system.totals:
+        if COST not in system.totals:
             raise HivjaxError(
                 f"model {model.name!r} has no costs to budget; give it spending={{control: cost}}"
             )
         found.append(
-            Constraint("total budget", Bounded(_COST, (0,), 1, True), amount, model.span[1:], firmness=_FIRM)
+            Constraint("total budget", Bounded(COST, (0,), 1, True), amount, model.span[1:], firmness=_FIRM)
         )
     found = list(dict.fromkeys(found))
     if len(found) > MOST_CONSTRAINTS:
@@ -193,7 +193,7 @@ def _years(
     model: Model, first: float, last: float, what: str
 ) -> tuple[tuple[float, ...], bool, float, tuple[float, ...]]:
     """The rest of a `Constraint` on the years that end from `first` to `last`."""
-    (start, end), year = model.span, 1 / (known_years_in(model.time_unit) or 1)
+    (start, end), year = model.span, year_length(model.time_unit)
     if (end - start) / year > 1000:
         raise HivjaxError(f"{what} is on each of over 1,000 years; bound its rate, with always=True")
     edges = np.append(np.arange(start, end - 1e-9 * year, year), end)

@@ -16,9 +16,10 @@ from hivjax.core.model import control_cells
 from hivjax.core.variables import Variables
 from hivjax.execution import negativity
 from hivjax.execution.progress import Advance, ignore
-from hivjax.execution.results import OK, all_ok, build_dataset
+from hivjax.execution.results import all_ok, build_dataset
 from hivjax.execution.schedules import Controls, Schedule
 from hivjax.execution.simulation import Simulation
+from hivjax.status import OK
 
 INTEGRATION = 0.25  # the share of the tolerance that the search's fixed steps may use up
 _FREE_LEAP = 0.1  # of a control's range; what a pinned leap can lose goes with the fourth power of its size

@@ -102,12 +102,10 @@ class Axis:
     def __call__(self, values: Any = None, /, **by_label: Any) -> Any:
         """A value for each label: one for all, a list, a dict or Series, or keywords beside a default."""
         entries = self._entries(values, by_label)
-        if _IN_FORCE.get() is None and any(isinstance(each, xr.DataArray) for each in entries):
-            return sum(self[label] * each for label, each in zip(self.labels, entries, strict=True))
-        if (
-            any(isinstance(each, jax.Array | np.ndarray) and each.ndim for each in entries)
-            and _IN_FORCE.get()
-        ):
+        present = _IN_FORCE.get()
+        labelled = present is None and any(isinstance(each, xr.DataArray) for each in entries)
+        arrays = present and any(isinstance(each, jax.Array | np.ndarray) and each.ndim for each in entries)
+        if labelled or arrays:
             return sum(self[label] * each for label, each in zip(self.labels, entries, strict=True))
         is_traced = any(isinstance(each, Tracer) for each in entries)
         return self._along(jnp.stack(entries) if is_traced else self._numbers(entries, (len(self),)))

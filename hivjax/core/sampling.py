@@ -51,7 +51,7 @@ def sample(
             f"{n:,} draws of {len(uncertain):,} values are past the limit of {_MOST_NUMBERS:,} numbers; "
             "ask for fewer draws, or name fewer values in uncertainty"
         )
-    points = _sobol(known.size, n, seed) if design == "sobol" else None
+    points = sobol_points(known.size, n, seed) if design == "sobol" else None
     columns = {}
     for name, distribution in uncertain.items():
         levels = _levels(name, n, seed, design) if points is None else points[:, known.index[name]]
@@ -148,7 +148,7 @@ def _levels(name: str, n: int, seed: int, design: str) -> np.ndarray:
     return jitter if design == "random" else (generator.permutation(n) + jitter) / n
 
 
-def _sobol(dimensions: int, n: int, seed: int) -> np.ndarray:
+def sobol_points(dimensions: int, n: int, seed: int) -> np.ndarray:
     from scipy.stats import qmc
 
     if dimensions > qmc.Sobol.MAXDIM:

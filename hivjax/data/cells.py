@@ -62,9 +62,9 @@ def _normalize(form: Literal["NFC", "NFKC", "NFKD"], text: str) -> str:
     return unicodedata.normalize(form, text)
 
 
-def brief(text: str, most: int = 80) -> str:
+def brief(text: str) -> str:
     """Text short enough to quote in a message."""
-    return text if len(text) <= most else text[:most] + "…"
+    return text if len(text) <= 80 else text[:80] + "…"
 
 
 def clean(text: str) -> str:

@@ -130,12 +130,12 @@ def read_name(text: str, name: str) -> Prose:
 
 
 @lru_cache(maxsize=4096)
-def read_note(note: str, name: str = "note") -> Prose:
+def read_note(note: str) -> Prose:
     """The short sentences of a note that mark a part of the population; longer ones discuss methods."""
     sentences = [_undated(each) for each in re.split(r"(?<=[a-z)])[.;] ", note[: 4 * _LONGEST])]
     short = [each for each in sentences if len(each.split()) <= 20 and not _OF_OTHERS.search(each)]
     parts = (each for each in short if adds_to(_WIDENS.sub("", each), Who()))
-    kept = tuple(Qualifier(name, each.strip(" #*.")) for each in parts)
+    kept = tuple(Qualifier("note", each.strip(" #*.")) for each in parts)
     units = [
         each
         for each in short

@@ -25,6 +25,7 @@ from hivjax.errors import HivjaxError, import_extra, warn
 from hivjax.execution.hardware import Hardware
 from hivjax.execution.identity import versions
 from hivjax.execution.job import Job
+from hivjax.execution.progress import ignore
 from hivjax.files import BusyError, locked
 
 _AHEAD = 2  # chunks in flight for each worker: one being solved, and one waiting
@@ -110,7 +111,7 @@ def solve_chunk(parcel: bytes, senders_versions: str) -> xr.Dataset:
     with _SOLVING:
         hardware = _share_of_machine(job.hardware, get_worker())
         with jax.default_device(hardware.devices[0]):
-            return dataclasses.replace(job, hardware=hardware).solve(lambda count: None)
+            return dataclasses.replace(job, hardware=hardware).solve(ignore)
 
 
 def _share_of_machine(hardware: Hardware, worker: Any) -> Hardware:

@@ -10,11 +10,11 @@ from hivjax.compiler.programs import cached_program, tuned_jit
 from hivjax.core.system import System
 from hivjax.execution.hardware import TILE, as_tiles, from_tiles, over_tiles
 from hivjax.execution.progress import Advance
-from hivjax.execution.results import OK
 from hivjax.execution.schedules import find_stops
 from hivjax.execution.simulation import Simulation
 from hivjax.solvers import tau_leaping
 from hivjax.solvers.pieces import Drive, Tile
+from hivjax.status import OK
 
 
 @cached_program

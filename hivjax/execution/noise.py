@@ -18,9 +18,9 @@ from hivjax.errors import HivjaxError, suggest, warn
 from hivjax.execution import demographic as counting
 from hivjax.execution import fluctuation
 from hivjax.execution.progress import Advance
-from hivjax.execution.results import OK
 from hivjax.execution.schedules import MAX_TIMES, Schedule
 from hivjax.execution.simulation import Simulation
+from hivjax.status import OK
 
 MAX_SPREAD = 3.0
 _STEPS_PER_CORRELATION, _LEAPS_PER_SPAN = 10, 400

@@ -18,7 +18,7 @@ from hivjax.core.vectorized import STATES, for_solvers
 from hivjax.execution import negativity
 from hivjax.execution.hardware import Hardware, as_tiles, over_tiles, runner, tile_width
 from hivjax.execution.progress import Advance, ignore
-from hivjax.execution.results import OK, all_ok, build_dataset
+from hivjax.execution.results import all_ok, build_dataset
 from hivjax.execution.retries import solve_apart
 from hivjax.execution.schedules import Controls, find_stops
 from hivjax.solvers.choice import choose_method
@@ -27,12 +27,13 @@ from hivjax.solvers.integrate import Path, Stepping, integrate
 from hivjax.solvers.pieces import Drive, Tile
 from hivjax.solvers.runge_kutta import RungeKutta
 from hivjax.solvers.tolerance import Tolerance
+from hivjax.status import NO_CONTROLS, OK, STARTS_NEGATIVE
 
 _NEGATIVE_START = 3
 _REASONS = {
     TOO_MANY_STEPS: "too many steps, even with a stiff solver; check the rates, or add output times",
     NOT_FINITE: "a rate or state is not finite; look for division by zero or unbounded growth",
-    _NEGATIVE_START: "a starting value works out negative; check the parameters that it depends on",
+    _NEGATIVE_START: STARTS_NEGATIVE,
 }
 _MANY_MEMBERS = 4096  # that repay the time to compile long equations as one loop
 _CALL_BYTES = 2**23  # enough to hide the cost of a call, and still in cache when copied out
@@ -170,7 +171,7 @@ class Simulation:
             self.draws.faults(self.system.unsigned),
         )
         for strategy, row in enumerate(status):
-            row[self.controls.gaps(strategy)] = "its controls are missing"
+            row[self.controls.gaps(strategy)] = NO_CONTROLS
             row[list(faults)] = list(faults.values())
         return status
 

@@ -21,8 +21,8 @@ from hivjax.execution.agreement import relative_gap
 from hivjax.execution.capacity import require_disk
 from hivjax.execution.identity import identify, versions
 from hivjax.execution.job import Job
-from hivjax.execution.results import OK
 from hivjax.files import DRAFT, flush, locked, write_whole
+from hivjax.status import OK
 
 FORMAT = 1
 _RECORDS = ".hivjax"

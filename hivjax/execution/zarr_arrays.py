@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from hivjax.execution.results import OK, all_ok
+from hivjax.execution.results import all_ok
 from hivjax.files import flush
+from hivjax.status import OK
 
 _TRUE_NAME = "hivjax_name"
 _WINDOWS_DEVICE = re.compile(r"con|prn|aux|nul|(com|lpt)\d")

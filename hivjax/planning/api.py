@@ -14,6 +14,7 @@ from hivjax.errors import HivjaxError, warn
 from hivjax.execution import negativity
 from hivjax.execution.hardware import Hardware
 from hivjax.execution.progress import track
+from hivjax.names import COST
 from hivjax.planning import results
 from hivjax.planning.allocation import allocation, impact
 from hivjax.planning.curve import USUAL_CURVE, budget_curve, read_curve
@@ -22,7 +23,6 @@ from hivjax.planning.funding import Chosen, attach, below_floors
 from hivjax.planning.grid import Pace, PolicyGrid
 from hivjax.planning.holdout import DrawSets, split
 from hivjax.planning.limits import (
-    COST,
     Limits,
     Measure,
     budget_steps,

@@ -15,14 +15,16 @@ from hivjax.core.system import System
 from hivjax.core.variables import Selection
 from hivjax.execution import negativity
 from hivjax.execution.hardware import Hardware
-from hivjax.execution.results import OK
+from hivjax.execution.progress import ignore
 from hivjax.execution.schedules import Controls, read_controls
 from hivjax.execution.simulation import Simulation
+from hivjax.names import COST
 from hivjax.planning.direct import DirectTotals, is_direct
 from hivjax.planning.grid import PolicyGrid
 from hivjax.planning.instants import Stretch
-from hivjax.planning.limits import COST, Limits, Measure, over_plan
+from hivjax.planning.limits import Limits, Measure, over_plan
 from hivjax.solvers.tolerance import Tolerance
+from hivjax.status import OK
 
 INSTANT = "bounded instant"  # no name of a model has a space
 _TOLERANCE = Tolerance(1e-8)  # well inside the margin that a plan keeps from its limits
@@ -135,7 +137,7 @@ class Ensemble:
         """`simulate`, with failures left for the caller to report."""
         width = 1 if is_solved_alone(model.system, self.hardware) else None
         job = Simulation(model, self.draws, controls, times, keep, self.tolerance, self.hardware, width=width)
-        return replace(job, is_repeated=model is self.grid.future).solve(lambda count: None)
+        return replace(job, is_repeated=model is self.grid.future).solve(ignore)
 
 
 def measure(result: xr.Dataset, measures: Sequence[Measure], *, peaks: bool = True) -> np.ndarray:

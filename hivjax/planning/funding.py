@@ -11,10 +11,11 @@ import numpy as np
 
 from hivjax.core.model import Model
 from hivjax.errors import HivjaxError
+from hivjax.names import COST
 from hivjax.planning.ensemble import Ensemble
 from hivjax.planning.grid import read_years
 from hivjax.planning.holdout import set_aside
-from hivjax.planning.limits import COST, Limits
+from hivjax.planning.limits import Limits
 from hivjax.planning.scenarios import how_to_take_off
 from hivjax.planning.search import TOLERANCE
 from hivjax.programmes import Funded, with_programmes

@@ -16,7 +16,7 @@ from hivjax.execution.schedules import find_stops, read_controls
 from hivjax.names import variable_of
 from hivjax.planning.shares import Amount, read_amount
 from hivjax.programmes import Funded
-from hivjax.units import known_years_in, unit_name, years_in
+from hivjax.units import unit_name, year_length, years_in
 
 MAX_PERIODS = 5000
 FUNDING_CYCLE = 5  # years between changes of an allocation, by default
@@ -56,7 +56,7 @@ class PolicyGrid:
         budget_steps: Iterable[float] = (),
     ) -> None:
         self.accounts = model.programmes.accounts if isinstance(model.programmes, Funded) else {}
-        self.year = 1 / (known_years_in(model.time_unit) or 1)
+        self.year = year_length(model.time_unit)
         self.start, self.end = read_years(model, years)
         horizon = max(self.end, model.span[1]) if horizon is None else finite_number(horizon, "horizon")
         if horizon < self.end:
@@ -229,7 +229,7 @@ def read_years(model: Model, years: Any) -> tuple[float, float]:
     first, last = (finite_number(year, "a year of the plan") for year in years)
     if first > last:
         raise HivjaxError(f"the plan's years run backwards, from {first:g} to {last:g}; swap them")
-    unit, year = unit_name(model.time_unit), 1 / (known_years_in(model.time_unit) or 1)
+    unit, year = unit_name(model.time_unit), year_length(model.time_unit)
     if first - 1 < model.span[0]:
         raise HivjaxError(
             f"the plan cannot begin with {unit} {first:g}, since {unit} Y ends at time Y and the model "

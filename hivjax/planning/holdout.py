@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from hivjax.core.draws import Draws, read_draws
-from hivjax.core.parts import finite_number, whole_number
+from hivjax.core.parts import finite_number
 from hivjax.errors import HivjaxError, SolveError, warn
 from hivjax.execution.hardware import Hardware
-from hivjax.execution.results import OK, commonest
+from hivjax.execution.results import commonest
 from hivjax.planning.ensemble import Ensemble
 from hivjax.planning.grid import PolicyGrid
 from hivjax.planning.results import HELD_OUT, OWN
+from hivjax.status import OK
 
 MAX_DRAWS = 20_000
 
@@ -45,7 +46,7 @@ def set_aside(holdout: Any, seed: int, count: int) -> np.ndarray:
 def split(
     grid: PolicyGrid, draws: Any, holdout: Any, seed: int, hardware: Hardware, *, has_targets: bool
 ) -> DrawSets:
-    members, seed = read_draws(grid.model, draws), whole_number(seed, "seed", least=0)
+    members = read_draws(grid.model, draws)
     if isinstance(holdout, Real) or holdout is None:
         aside = set_aside(holdout, seed, len(members))
         sets = {OWN: members[~aside], HELD_OUT: members[aside]} if aside.any() else {OWN: members}

@@ -13,14 +13,13 @@ from hivjax.control.targets import Target, listed_targets, read_share, round_up
 from hivjax.core.parts import finite_number
 from hivjax.core.variables import Selection, Variable, Variables
 from hivjax.errors import HivjaxError, suggest, warn
-from hivjax.names import variable_of
+from hivjax.names import COST, variable_of
 from hivjax.planning import risk
 from hivjax.planning.grid import PolicyGrid
 from hivjax.planning.instants import Stretch, held_instants, watch
 from hivjax.planning.shares import read_amount
 from hivjax.units import unit_name
 
-COST = "programme_cost"
 _LIKE_A_SHARE = 500  # a budget as small as this, beside a far larger spending, was hardly meant as money
 _JOINT_WIDTH = 2e-3  # smooths "the worst of several outputs", as a share of the bound
 

@@ -8,8 +8,9 @@ import xarray as xr
 from hivjax.core.model import Model
 from hivjax.core.parts import Total, finite_number
 from hivjax.errors import HivjaxError
+from hivjax.names import COST
 from hivjax.planning.grid import PolicyGrid
-from hivjax.planning.limits import COST, Measure, over_plan
+from hivjax.planning.limits import Measure, over_plan
 from hivjax.programmes import Funded
 from hivjax.units import years_in
 

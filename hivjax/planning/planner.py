@@ -14,13 +14,14 @@ import numpy as np
 
 from hivjax.errors import HivjaxError, SolveError
 from hivjax.execution.hardware import Hardware
+from hivjax.names import COST
 from hivjax.planning.batches import Ask, in_batches
 from hivjax.planning.cliffs import Cliffs
 from hivjax.planning.direct import is_direct
 from hivjax.planning.ensemble import Ensemble, measure
 from hivjax.planning.gradients import Evaluator, Request
 from hivjax.planning.grid import PolicyGrid
-from hivjax.planning.limits import COST, Limits, over_plan
+from hivjax.planning.limits import Limits, over_plan
 from hivjax.planning.search import ACCURACY, MARGIN, TOLERANCE, Found, LocalSearch, Scaling, find_scaling
 from hivjax.planning.starts import Restarts
 

@@ -12,13 +12,14 @@ import xarray as xr
 from hivjax.core.model import Model
 from hivjax.core.system import System
 from hivjax.core.variables import Selection
-from hivjax.execution.results import OK
+from hivjax.names import COST
 from hivjax.planning.ensemble import INSTANT, Ensemble, at_worst, measure
 from hivjax.planning.grid import PolicyGrid
-from hivjax.planning.limits import COST, Limit, Limits, Measure, over_plan
+from hivjax.planning.limits import Limit, Limits, Measure, over_plan
 from hivjax.planning.scenarios import Pause
 from hivjax.planning.search import TOLERANCE, Found
 from hivjax.services import service
+from hivjax.status import OK
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

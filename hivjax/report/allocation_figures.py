@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from hivjax.planning.limits import COST
+from hivjax.names import COST
 from hivjax.planning.results import OWN, PLAN, STATUS_QUO
 from hivjax.planning.scenarios import EVEN_CUT, EVEN_RISE, PAUSE
 from hivjax.report import allocation_tables, style

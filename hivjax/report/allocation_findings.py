@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from hivjax.core.programmes import NUMBERS
+from hivjax.names import COST
 from hivjax.planning.allocation import DOWN, SAME, UP
-from hivjax.planning.limits import COST
 from hivjax.planning.money import with_unpaid
 from hivjax.planning.results import PLAN, STATUS_QUO, Plan
 from hivjax.planning.scenarios import EVEN_CUT, EVEN_RISE, PAUSE

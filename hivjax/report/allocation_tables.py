@@ -5,9 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hivjax.names import variable_of
+from hivjax.names import COST, variable_of
 from hivjax.planning.allocation import DOWN, SAME, UP
-from hivjax.planning.limits import COST
 from hivjax.planning.results import OWN, PLAN, STATUS_QUO
 from hivjax.planning.scenarios import EVEN_CUT, EVEN_RISE, PAUSE
 from hivjax.report.contents import Report

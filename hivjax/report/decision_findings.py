@@ -13,12 +13,11 @@ import xarray as xr
 from hivjax.control.strategies import cells_in
 from hivjax.core.model import Model
 from hivjax.economics import frontier, net_benefit, outcomes
-from hivjax.names import variable_of
-from hivjax.planning.limits import COST
+from hivjax.names import COST, split_names, variable_of
 from hivjax.report import summaries
 from hivjax.report.contents import Report
 from hivjax.report.summaries import NONE, spoken
-from hivjax.report.text import amount, listing, percent, split_names
+from hivjax.report.text import amount, listing, percent
 
 _HARMS = {"new_infections": "infection", "aids_deaths": "death"}
 _MOST_SENTENCES, _MOST_STEPS = 4, 8

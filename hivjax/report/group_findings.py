@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 
 from hivjax.report import style
 from hivjax.report.contents import Report
+from hivjax.report.summaries import LEVELS
 from hivjax.report.text import listing
 
 _TITLES = {"acquired": "acquired", "passed_on": "passed on", "attributable": "with onward chains"}
-_QUANTILES = {"median": 0.5, "lower": 0.025, "upper": 0.975}
 
 
 def add_groups(report: Report, counts: xr.Dataset) -> None:
@@ -26,7 +26,7 @@ def add_groups(report: Report, counts: xr.Dataset) -> None:
     table = pd.concat(
         pd.DataFrame(
             {axis: counts[axis].values, "infections": name, "count": counts[name].median("draw").values}
-            | {key: shares[name].quantile(q, "draw").values for key, q in _QUANTILES.items()}
+            | {key: shares[name].quantile(q, "draw").values for key, q in LEVELS.items()}
         )
         for name in map(str, counts)
     )

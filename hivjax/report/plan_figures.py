@@ -9,14 +9,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from hivjax.economics.strata import part_of
-from hivjax.names import variable_of
+from hivjax.names import COST, split_names, variable_of
 from hivjax.report import style
 from hivjax.report.strata_figures import draw_strata, title
 from hivjax.report.summaries import views_of
-from hivjax.report.text import split_names
 from hivjax.units import known_years_in, unit_name
 
-_COST = "programme_cost"
 MOST_PROGRAMMES, _MOST_PANELS = 8, 18
 
 
@@ -94,7 +92,7 @@ def spending(plan: Any) -> Figure:
         axes.stairs(budget["bound"], edges, baseline=None, color="black", linestyle="--", label="budget")
     axes.set(
         xlabel=unit_name(plan.model.time_unit),
-        ylabel=style.label(f"spending a {word}", plan.model.units.get(_COST)),
+        ylabel=style.label(f"spending a {word}", plan.model.units.get(COST)),
     )
     style.tidy_ticks(axes)
     style.legend(figure)
@@ -158,7 +156,7 @@ def _draw_always(axes: Axes, aims: Any, scale: float) -> None:
 @style.styled
 def curve(plan: Any, goal: str) -> Figure:
     figure, (left, right) = style.panels(2)
-    rows, money = plan.curve.dropna(subset="objective"), plan.model.units.get(_COST, "")
+    rows, money = plan.curve.dropna(subset="objective"), plan.model.units.get(COST, "")
     left.plot(rows["budget"], rows["objective"], marker="o")
     style.band(left, rows["budget"], rows["lower"], rows["upper"])
     right.plot(rows["budget"], rows["marginal_value"], marker="o")

@@ -11,7 +11,7 @@ import xarray as xr
 
 from hivjax.core.model import control_cells
 from hivjax.economics.strata import find, part_of
-from hivjax.planning.limits import COST
+from hivjax.names import COST, split_names
 from hivjax.planning.results import (
     CENTRAL,
     GUARDED,
@@ -26,7 +26,7 @@ from hivjax.planning.results import (
 from hivjax.report import plan_figures
 from hivjax.report.contents import Report
 from hivjax.report.summaries import View, by_stratum
-from hivjax.report.text import amount, listing, number, percent, split_names
+from hivjax.report.text import HARMS, amount, listing, number, percent
 from hivjax.units import known_years_in, unit_name
 
 _DRAWS = {OWN: "plan's own draws", HELD_OUT: "held-out draws"}
@@ -199,12 +199,11 @@ class PlanWords:
                 f"from {amount(idle['tail'])} to {amount(mine['tail'])}."
             )
         totals = self.plan.outcomes[self.plan.outcomes["draws"] == self.use].set_index(["measure", "policy"])
-        wanted = {"new_infections": "new infections", "aids_deaths": "deaths from the disease"}
-        if found := [name for name in wanted if (name, PLAN) in totals.index]:
+        if found := [name for name in HARMS if (name, PLAN) in totals.index]:
             mean = totals["mean"]
             yield (
                 f"In {'those years' if self.year == 'year' and self.n_years >= 1 else 'that time'} "
-                f"it gives {listing(f'{amount(mean[n, PLAN])} {wanted[n]}' for n in found)}, "
+                f"it gives {listing(f'{amount(mean[n, PLAN])} {HARMS[n]}' for n in found)}, "
                 f"against {listing(amount(mean[n, STATUS_QUO]) for n in found)} with the status quo."
             )
 

@@ -15,7 +15,7 @@ from hivjax.report import bound_findings, summaries
 from hivjax.report.contents import Report
 from hivjax.report.decision_findings import add_decision, unnested
 from hivjax.report.summaries import NONE, controls_in, spoken
-from hivjax.report.text import listing, number, percent
+from hivjax.report.text import HARMS, listing, number, percent
 from hivjax.status import cannot_meet
 
 METHODS: dict[str | None, str] = {
@@ -239,11 +239,10 @@ def _add_outcomes(
     """The outcomes that every reader asks for, where the model has them."""
     model, means = report.model, endpoints.set_index(["strategy", "variable"])["mean"].dropna().to_dict()
     average = ", on average" * drawn
-    wanted = {"new_infections": "new infections", "aids_deaths": "deaths from the disease"}
-    found = [name for name in wanted if (best, name) in means and name in model.system.totals]
+    found = [name for name in HARMS if (best, name) in means and name in model.system.totals]
     span = f"From time {model.span[0]:g} to {model.span[1]:g}"
     if found:
-        amounts = listing(f"{number(means[best, name])} {wanted[name]}" for name in found)
+        amounts = listing(f"{number(means[best, name])} {HARMS[name]}" for name in found)
         subject = best if best != NONE else "no control" if optimised else "the model"
         sentence = f"{span}, {subject} gives {amounts}{average}"
         if paired and (NONE, found[0]) in means:

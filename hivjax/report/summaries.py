@@ -9,8 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from hivjax.economics.strata import Part, part_of
-from hivjax.names import variable_of
-from hivjax.report.text import split_names
+from hivjax.names import split_names, variable_of
 from hivjax.status import cannot_meet, excused_members
 
 NONE = "none"

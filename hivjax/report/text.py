@@ -4,10 +4,10 @@ import math
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
-from hivjax.names import split_names as split_names
-
 if TYPE_CHECKING:
     import pandas as pd
+
+HARMS = {"new_infections": "new infections", "aids_deaths": "deaths from the disease"}
 
 
 def number(value: float, digits: int = 4) -> str:

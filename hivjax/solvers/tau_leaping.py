@@ -26,6 +26,7 @@ from hivjax.core.system import Arrays, System
 from hivjax.names import variable_of
 from hivjax.solvers import counts
 from hivjax.solvers.pieces import Drive, Piece, Ramp, Tile
+from hivjax.status import STARTS_NEGATIVE
 
 T = TypeVar("T")
 
@@ -36,7 +37,7 @@ MAX_LEAPS = 2**20
 _MOST_PEOPLE = 2.0**53  # past this a float cannot count
 _RUNNING, _NEGATIVE_START, _NEGATIVE_RATE, _NOT_FINITE, _TOO_MANY = range(5)
 REASONS = {
-    _NEGATIVE_START: "a starting value works out negative; check the parameters that it depends on",
+    _NEGATIVE_START: STARTS_NEGATIVE,
     _NEGATIVE_RATE: "a flow's rate is negative, which cannot be counted; write it as two flows, one each way",
     _NOT_FINITE: "a rate or state is not finite, or too large to count; "
     "look for division by zero or unbounded growth",

@@ -21,10 +21,9 @@ from hivjax.study.model_file import run_model_file
 from hivjax.study.schema import Bounds, Study
 
 
-def build_model(study: Study, model: Model | None = None) -> Model:
-    """The study's model (or the one given) with the study's values, bounds, span and uncertainty."""
-    if model is None:
-        model = models.get(study.model) if study.model_file is None else run_model_file(study.model_file)
+def build_model(study: Study) -> Model:
+    """The study's model with the study's values, bounds, span and uncertainty."""
+    model = models.get(study.model) if study.model_file is None else run_model_file(study.model_file)
     names = model.system.values
     for name in study.values:
         if (whole := variable_of(name)) in model.controls:

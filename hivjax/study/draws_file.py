@@ -26,8 +26,8 @@ from hivjax.data.sheets import is_workbook, opening
 from hivjax.data.workbooks import read_workbook
 from hivjax.errors import HivjaxError, warn
 from hivjax.files import from_text
+from hivjax.names import split_names
 from hivjax.report.saved import read_csv
-from hivjax.report.text import split_names
 
 _LABELS = ("draw", "chain")
 _TOTALS = ("total", "grand total", "sum", "mean", "average", "median")

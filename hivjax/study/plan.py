@@ -6,10 +6,10 @@ from pathlib import Path
 from hivjax.errors import HivjaxError
 from hivjax.execution.hardware import Hardware
 from hivjax.execution.results import with_totals
+from hivjax.names import COST
 from hivjax.planning import plan
 from hivjax.planning.curve import USUAL_CURVE
 from hivjax.planning.funding import attach
-from hivjax.planning.limits import COST
 from hivjax.planning.money import with_unpaid
 from hivjax.report.allocation_findings import add_allocation
 from hivjax.report.plan_findings import add_plan

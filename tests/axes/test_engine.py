@@ -16,10 +16,6 @@ from hivjax.solvers.integrate import Stepping, integrate
 from hivjax.solvers.pieces import Drive
 
 
-def scalar_name(cell):
-    return cell.replace("[", "_").replace(",", "_").rstrip("]")
-
-
 def by_cell(result, names):
     """As the model in scalars names them."""
     found = {}

@@ -96,8 +96,8 @@ class TaggedBlock(NamedTuple):
             raise self.unreadable(f"has {outside[0]:g}, outside {low:g} to {high:g}")
         return values
 
-    def adds_up(self, parts: Values, total: Values | float, slack: float = 1) -> None:
-        if (abs(parts - total) > slack + 0.01 * np.abs(total)).any():
+    def adds_up(self, parts: Values, total: Values | float) -> None:
+        if (abs(parts - total) > 1 + 0.01 * np.abs(total)).any():
             raise self.unreadable("has parts that do not add up to their total")
 
 
