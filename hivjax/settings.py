@@ -33,8 +33,8 @@ CPU_COMPILER_OPTIONS = {
     # keep a loop from being compiled whole.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
-# A large model is hundreds of short loops, which XLA's older emitter compiles in two thirds of the time.
-FOR_LARGE_MODELS = {"xla_cpu_use_fusion_emitters": False}
+# A large program is hundreds of short loops, which XLA's older emitter compiles in two thirds of the time.
+FOR_LARGE_PROGRAMS = {"xla_cpu_use_fusion_emitters": False}
 # Long equations then compile in a quarter to a half of the time, and run a half slower.
 LOOPS_IN_PARTS = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner,small-while-loop-hoisting"}
 

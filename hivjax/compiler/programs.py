@@ -38,6 +38,14 @@ def hasty_jit(function: Callable[..., Any]) -> Any:
     return jax.jit(function, compiler_options=_UNOPTIMISED)
 
 
+def splitting_loops(vector: jax.Array) -> jax.Array:
+    """The vector itself, by way of LAPACK. XLA compiles no loop whole that calls out, but does those within.
+
+    One function for a loop about long loops takes LLVM several times as long as one for each.
+    """
+    return jax.lax.linalg.triangular_solve(np.ones((1, 1), vector.dtype), vector[None], left_side=True)[0]
+
+
 def cached_program(make: Callable[P, T]) -> Callable[P, T]:
     """A cache with a lock, or threads that miss it together would each make and compile their own."""
     lock = threading.RLock()
@@ -86,7 +94,7 @@ def compiled(function: Callable[..., Any], large: bool = False) -> Any:
 @functools.cache
 def cpu_options(large: bool = False, in_parts: bool = False) -> dict[str, Any]:
     """Those of our options that this XLA knows. They change the speed alone."""
-    options = settings.CPU_COMPILER_OPTIONS | (settings.FOR_LARGE_MODELS if large else {})
+    options = settings.CPU_COMPILER_OPTIONS | (settings.FOR_LARGE_PROGRAMS if large else {})
     options |= settings.LOOPS_IN_PARTS if in_parts else {}
     if _compiles_with(options):
         return options

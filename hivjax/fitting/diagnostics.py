@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from hivjax.fitting.laplace import covariance_root, predicted_gain
+from hivjax.fitting.laplace import predicted_gain, rivals, standardised
 from hivjax.fitting.posterior import Expansion
 from hivjax.fitting.priors import Priors
 from hivjax.fitting.problem import Estimation
@@ -101,12 +101,11 @@ def judge(figures: Mapping[str, Any]) -> list[Check]:
 
 def _may_be_missed(rival: Expansion, best: Expansion, sampled: np.ndarray | None) -> bool:
     """It is far off, and some chain did not spend time on both sides of the midpoint."""
-    unscale = np.linalg.inv(covariance_root(best))
-    if np.linalg.norm(gap := unscale @ (rival.point - best.point)) <= 6:
+    if np.linalg.norm(gap := standardised(rival.point, best)) <= 6:
         return False
     if sampled is None:
         return True
-    nearer = np.mean((sampled - best.point) @ unscale.T @ gap > gap @ gap / 2, axis=1)
+    nearer = np.mean(standardised(sampled, best) @ gap > gap @ gap / 2, axis=1)
     return bool((np.minimum(nearer, 1 - nearer) < 0.02).any())
 
 
@@ -122,8 +121,7 @@ def judge_best(
     best, faults = peaks[0], []
     if predicted_gain(best) > 0.5:
         faults.append("The search for the best fit did not settle; try more starts, or narrower priors.")
-    rivals = [peak for peak in peaks[1:] if peak.energy < best.energy + 3 and predicted_gain(peak) < 0.1]
-    if any(_may_be_missed(peak, best, sampled) for peak in rivals):
+    if any(_may_be_missed(peak, best, sampled) for peak in rivals(peaks)):
         faults.append(
             "Quite different values fit almost as well, and the draws may miss them; narrow the priors."
         )

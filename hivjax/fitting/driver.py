@@ -120,10 +120,9 @@ def fit(
     else:
         from hivjax.fitting import nuts
 
-        best = peaks[0]
-        first = laplace.chain_starts(posterior, best, chains, generator)
+        first = laplace.chain_starts(posterior, peaks[0], chains, generator)
         options = {"warmup": warmup, "draws": draws, "acceptance": acceptance, "seed": seed}
-        found = nuts.sample(posterior, best, first, hardware=hardware, progress=progress, **options)
+        found = nuts.sample(posterior, peaks, first, hardware=hardware, progress=progress, **options)
         with track("Checking the fit", show=progress):
             result = _gather(problem, posterior, given, peaks, found, hardware)
     for sentence in result.problems:

@@ -1,5 +1,7 @@
 """The best fit from many starts, and the Laplace approximation about it."""
 
+from typing import Any
+
 import numpy as np
 
 from hivjax.execution.hardware import Hardware
@@ -57,6 +59,16 @@ def peaks_from(posterior: Posterior, starts: np.ndarray, hardware: Hardware) -> 
     return sorted(peaks, key=lambda peak: peak.energy)
 
 
+def rivals(peaks: list[Expansion]) -> list[Expansion]:
+    """The other peaks that fit almost as well as the first, each once."""
+    distinct = peaks[:1]
+    for peak in peaks[1:]:
+        is_good = peak.energy < peaks[0].energy + 3 and predicted_gain(peak) < 0.1
+        if is_good and all(np.linalg.norm(standardised(peak.point, other)) > 1 for other in distinct):
+            distinct.append(peak)
+    return distinct[1:]
+
+
 def starting_points(size: int, count: int, generator: np.random.Generator) -> np.ndarray:
     """The priors' medians, then points spread over the priors' bulk."""
     points = generator.normal(size=(count, size)) * (1.0 if size <= 10 else 0.5)
@@ -69,15 +81,25 @@ def covariance_root(at: Expansion) -> np.ndarray:
     return vectors / np.sqrt(values)
 
 
+def standardised(points: np.ndarray, at: Expansion) -> np.ndarray:
+    """In standard deviations of the approximation, along its axes."""
+    values, vectors = curvature(at)
+    return (points - at.point) @ vectors * np.sqrt(values)
+
+
 def draw(posterior: Posterior, best: Expansion, count: int, generator: np.random.Generator) -> np.ndarray:
-    """Normal draws about the best fit, bent to follow the posterior's ridges.
+    return bent(posterior, best, generator.normal(size=(count, posterior.size)))
+
+
+def bent(posterior: Posterior, best: Expansion, normal: np.ndarray) -> np.ndarray:
+    """Points about the best fit from standard normal draws, bent to follow the posterior's ridges.
 
     Where the data fix a curved combination of vague values, a normal draw leaves the ridge along its
     tangent and misses the data by far. So each draw is moved, in the directions that the data fix, until
     the model predicts what its linearisation did. With a linear model nothing moves.
     """
-    root = covariance_root(best)
-    points = best.point + generator.normal(size=(count, posterior.size)) @ root.T
+    root, count = covariance_root(best), len(normal)
+    points = best.point + normal @ root.T
     wanted = best.predicted + (points - best.point) @ best.jacobian.T
 
     def shortfall(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -97,10 +119,15 @@ def draw(posterior: Posterior, best: Expansion, count: int, generator: np.random
     return points
 
 
+def is_plausible(energy: Any, best: Expansion) -> Any:
+    """Whether a draw with this energy is short of the posterior's far tails."""
+    return energy < best.energy + 2 * len(best.point) + 10
+
+
 def chain_starts(
     posterior: Posterior, best: Expansion, count: int, generator: np.random.Generator
 ) -> np.ndarray:
     """Draws from the approximation, passing over those that it put far into the posterior's tails."""
     found = [posterior.expand(point) for point in draw(posterior, best, 8 * count, generator)]
-    usable = [each.point for each in found if each.energy < best.energy + 2 * posterior.size + 10]
+    usable = [each.point for each in found if is_plausible(each.energy, best)]
     return np.array([*usable, *[best.point] * count][:count])

@@ -11,11 +11,13 @@ from jax import lax
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
 
-from hivjax.compiler.programs import compiled
+from hivjax.compiler.programs import compiled, splitting_loops
 from hivjax.execution.hardware import Hardware
 from hivjax.execution.progress import track
+from hivjax.fitting import ridges
 from hivjax.fitting.laplace import covariance_root
 from hivjax.fitting.posterior import Expansion, Posterior
+from hivjax.fitting.transport import Affine, Transport
 
 CHUNK = 10  # iterations in one call, between which the bar moves and Ctrl-C is heard
 MAX_DEPTH = 10
@@ -23,7 +25,7 @@ MAX_DEPTH = 10
 
 def sample(
     posterior: Posterior,
-    best: Expansion,
+    peaks: list[Expansion],
     starts: np.ndarray,
     *,
     warmup: int,
@@ -35,21 +37,20 @@ def sample(
 ) -> dict[str, np.ndarray]:
     """`point` over (chain, draw, coordinate), and the sampler's statistics under ArviZ's names.
 
-    The first half of the warm-up is preconditioned by the Laplace approximation, and all later steps by
-    the covariance of all chains' first halves. That is far better known than any one chain's would be.
+    The first half of the warm-up has a transport from the Laplace approximation, and all later steps one
+    from all chains' first halves. That is far better known than any one chain's would be.
     """
     half = -(-warmup // (2 * CHUNK)) * CHUNK
     start_chain, advance_chain = _kernel(half, acceptance, posterior.is_large)
     keys = jax.random.split(jax.random.PRNGKey(seed), (2, len(starts)))
 
-    def run(stage: int, points: np.ndarray, root: np.ndarray, length: int) -> dict[str, np.ndarray]:
-        arguments = (posterior, best.point, root)
+    def run(stage: int, points: np.ndarray, transport: Transport, length: int) -> dict[str, np.ndarray]:
+        arguments = (posterior, transport)
         states, records = [], [[] for _ in points]
         for key, at in zip(keys[stage], map(posterior.expand, points), strict=True):
-            position = np.linalg.solve(root, at.point - best.point)
-            states.append(
-                start_chain(ParamInfo(position, np.array(at.energy), at.gradient @ root), key, arguments)
-            )
+            position = transport.inverse(at.point)
+            energy, gradient = _pull_back(transport, position, at.energy, at.gradient)
+            states.append(start_chain(ParamInfo(position, energy, gradient), key, arguments))
 
         def work(_: int) -> None:
             chain = waiting.get()
@@ -67,32 +68,42 @@ def sample(
         for chain in range(len(points)):
             waiting.put(chain)
         hardware.each(work, range(chunks * len(points)))
-        found = {
+        return {
             name: np.array([np.concatenate([chunk[name] for chunk in chain])[:length] for chain in records])
             for name in records[0][0]
         }
-        return found | {"point": best.point + found["point"] @ root.T}
 
+    best, generator = peaks[0], np.random.default_rng([seed, 1])
+    with track("Learning the posterior's shape", show=progress and posterior.is_large):
+        examples = ridges.first_examples(posterior, peaks, generator, hardware)
+        affine = Affine(best.point, covariance_root(best))
+        transport = ridges.learn(best, examples, generator) if examples else affine
     total = len(starts) * (2 * half + -(-draws // CHUNK) * CHUNK)
     with track("Sampling", total, progress) as advance:
-        root = covariance_root(best)
-        early = run(0, starts, root, half)["point"]
-        root = _pooled_root(early[:, half // 5 :].reshape(-1, posterior.size), root)
-        found = run(1, early[:, -1], root, half + draws)
+        early = run(0, starts, transport, half)["point"]
+        settled = early[:, half // 5 :].reshape(-1, posterior.size)
+        if examples:
+            examples = examples.plus(ridges.examples_at(posterior, best, settled, hardware))
+        transport = ridges.learn(best, examples, generator) if examples else affine.pooled(settled)
+        found = run(1, early[:, -1], transport, half + draws)
     return {name: array[:, half:] for name, array in found.items()}
 
 
-def _pooled_root(points: np.ndarray, root: np.ndarray) -> np.ndarray:
-    """The points' covariance, shrunk towards `root`'s as if that came from one point a coordinate."""
-    count, size = points.shape
-    white = np.linalg.solve(root, (points - points.mean(axis=0)).T)
-    return root @ np.linalg.cholesky((white @ white.T + size * np.eye(size)) / (count + size))
+@jax.jit
+def _pull_back(transport: Transport, position: np.ndarray, energy: float, gradient: np.ndarray) -> Any:
+    """The energy and its gradient at a position, from those at its point."""
+    (_, log_determinant), transpose = jax.vjp(transport, position)
+    return energy - log_determinant, transpose((gradient, -1.0))[0]
 
 
 @functools.cache
 def _kernel(adapt_for: int, acceptance: float, large: bool) -> tuple[Callable[..., Any], Callable[..., Any]]:
-    def potential(posterior: Posterior, centre: jax.Array, root: jax.Array) -> Any:
-        return lambda position: posterior.energy(centre + root @ position)
+    def potential(posterior: Posterior, transport: Transport) -> Any:
+        def energy(position: jax.Array) -> jax.Array:
+            point, log_determinant = transport(splitting_loops(position) if large else position)
+            return posterior.energy(point) - log_determinant
+
+        return energy
 
     initialise, step = hmc(potential_fn_gen=potential, algo="NUTS")
 
@@ -113,9 +124,10 @@ def _kernel(adapt_for: int, acceptance: float, large: bool) -> tuple[Callable[..
     def advance_chain(state: Any, arguments: Any) -> Any:
         def iterate(state: Any, _: None) -> Any:
             state = step(state, model_args=arguments)
+            point, log_determinant = arguments[1](state.z)
             return state, {
-                "point": state.z,
-                "lp": -state.potential_energy,
+                "point": point,
+                "lp": -state.potential_energy - log_determinant,
                 "energy": state.energy,
                 "diverging": state.diverging,
                 "n_steps": state.num_steps,
