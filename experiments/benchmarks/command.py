@@ -9,7 +9,7 @@ from pathlib import Path
 
 from timing import row, seconds
 
-ROOT, RELEASE, REPEATS = Path(__file__).parents[2], "a27690d", 2
+ROOT, RELEASE, REPEATS = Path(__file__).parents[2], "a27690d", 3
 JOB = "-m", "hivjax", "run", "media_treatment", "--draws", "1000", "--overwrite"
 AIMS = {"the main job, cold": 0.6, "the main job, again": 0.5, "the README's model to its optimum": 0.6}
 

@@ -62,6 +62,8 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
             code = getattr(error, "exit_code", 1)
     if code == _INTERRUPTED:
         _say("Interrupted. Run the same command again to go on; a long run keeps its finished chunks.")
+    if arguments is None:
+        gc.freeze()  # or Python would spend half a second on collecting garbage as it ends
     sys.exit(code)
 
 

@@ -11,6 +11,7 @@ import functools
 import math
 import pickle
 import sys
+import threading
 import zlib
 from collections.abc import Callable
 from importlib import metadata
@@ -27,6 +28,8 @@ from hivjax.files import write_whole
 FORMAT = 1
 SUFFIX = "-trace"
 _TRACED_LIBRARIES = ("jax", "jaxlib", "equinox", "diffrax", "optimistix", "numpy")
+# Two threads that trace at once both finish late. In turn, the first one's program compiles meanwhile.
+_TURN = threading.RLock()
 
 
 class _Trace(NamedTuple):
@@ -135,7 +138,8 @@ def _write(path: Path, function: Callable[..., Any], structure: Any, types: list
         return results
 
     try:
-        exported = export.export(jax.jit(flat), platforms=["cpu"])(*types)
+        with _TURN:
+            exported = export.export(jax.jit(flat), platforms=["cpu"])(*types)
         packed = zlib.compress(pickle.dumps((exported.serialize(), structures[0])), 1)
     except Exception:  # as for a host callback. A fault in the function is raised when it is traced plainly
         return None

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from hivjax.compiler.programs import splitting_loops
 from hivjax.compiler.runner import Packed, either, row, set_row
 from hivjax.control import hamiltonian, landscape
 from hivjax.control.hamiltonian import Shape
@@ -210,7 +211,7 @@ def improve(
         done |= keep & stuck
         # A member that gives up stays put for one more round, so that `found` describes its answer.
         shorter = jnp.where(spent | (old.length < _SHORTEST_STEP), 0, old.length / 4)
-        length = jnp.where(done, 0, jnp.where(keep, 1, shorter))
+        length = splitting_loops(jnp.where(done, 0, jnp.where(keep, 1, shorter)))
         latest = jnp.where(keep, found.objective, old.recent.max(axis=0))
         recent = jnp.where(starting, latest, set_row(old.recent, old.count % len(old.recent), latest))
         rest = length, recent, found, shapes, floor, residual, iterations, done, old.count + 1, state

@@ -61,7 +61,7 @@ def program(
             return needles.search(problem, method.step_back, start, *until[:2], costates=costates)
         return driver.search(problem, method, start, *until, costates=costates)
 
-    return Recipe(over_tiles(solve, wide=wide), on_cpu=on_cpu)
+    return Recipe(over_tiles(solve, wide=wide), on_cpu=on_cpu, large=True)  # even for a small model
 
 
 class Searches(dict[str, np.ndarray], Generic[R]):

@@ -150,4 +150,4 @@ def _program(system: Clocked, *, on_cpu: bool) -> Recipe:
         end, _ = driver.improve(problem, newton.Newton(), start, aim, _ITERATIONS)
         return end.found.objective, end.controls.value.tried
 
-    return Recipe(search, on_cpu=on_cpu)
+    return Recipe(search, on_cpu=on_cpu, large=True)

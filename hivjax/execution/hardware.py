@@ -8,6 +8,7 @@ simulation, sweep, gradient, likelihood and noise programs for CUDA, and run thi
 import contextlib
 import math
 import queue
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -112,7 +113,7 @@ class Hardware:
         def on_a_device(item: Any) -> None:
             device = free.get()
             try:
-                with jax.default_device(device):
+                with _on(device):
                     work(item)
             finally:
                 free.put(device)
@@ -125,22 +126,35 @@ class Hardware:
             list(pool.map(on_a_device, items))  # an error or Ctrl-C cancels the rest
 
     @contextlib.contextmanager
-    def meanwhile(self, compile: Callable[[], None]) -> Iterator[None]:
-        """XLA gives a program one core, so a spare one compiles the next. Its errors are met again in use."""
+    def meanwhile(self, prepare: Callable[[], object], after: float = 0) -> Iterator[None]:
+        """XLA compiles on one core, so a spare one prepares what comes next. Errors are met again in use.
+
+        Nothing is prepared if the block ends within `after` seconds.
+        """
+        ended = threading.Event()
         with ThreadPoolExecutor(1) as pool:
             if self.n_workers > 1:
-                pool.submit(compile)
-            yield
+                pool.submit(lambda: ended.wait(after) or prepare())
+            try:
+                yield
+            finally:
+                ended.set()
 
 
 _DEFAULTS = [Hardware()]
+
+
+def _on(device: Any) -> contextlib.AbstractContextManager[Any]:
+    """JAX traces afresh under a default device, even the one that it would have used."""
+    usual = jax.config.values["jax_default_device"] or jax.local_devices()[0]
+    return contextlib.nullcontext() if device == usual else jax.default_device(device)
 
 
 @contextlib.contextmanager
 def by_default(device: str | None, threads: int | None) -> Iterator[None]:
     """Where all work in the process goes, unless it asks for another place. It is for the commands."""
     chosen = Hardware(device, threads)
-    with jax.default_device(chosen.devices[0]):
+    with _on(chosen.devices[0]):
         _DEFAULTS.append(chosen)
         try:
             yield

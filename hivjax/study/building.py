@@ -16,7 +16,6 @@ from hivjax.errors import HivjaxError, suggest, warn
 from hivjax.names import variable_of
 from hivjax.report.text import listing
 from hivjax.study.distributions import distribution
-from hivjax.study.draws_file import read_draws_file
 from hivjax.study.model_file import run_model_file
 from hivjax.study.schema import Bounds, Study
 
@@ -84,6 +83,8 @@ def build_draws(study: Study, model: Model) -> xr.Dataset | None:
         return None
     if not isinstance(study.draws, Path):
         return sample(model, study.draws, study.seed, design=study.design)
+    from hivjax.study.draws_file import read_draws_file  # here, since the readers are slow to import
+
     given = read_draws(model, read_draws_file(study.draws))
     for name in (*study.values, *study.uncertainty):
         if named_cells(model, [name]) <= given.columns.keys():

@@ -24,7 +24,6 @@ from hivjax.report.contents import Report
 from hivjax.report.description import describe_model
 from hivjax.report.text import listing
 from hivjax.study import transaction
-from hivjax.study.draws_file import read_draws_file
 from hivjax.study.schema import Study
 
 if TYPE_CHECKING:
@@ -84,6 +83,8 @@ class Folder(Report):
             for helper in _imported_neighbours(source):
                 shutil.copyfile(helper, self.path(helper.name))
         if isinstance(self.study.draws, Path):
+            from hivjax.study.draws_file import read_draws_file
+
             saved.write_table(read_draws_file(self.study.draws), self.path(_GIVEN_DRAWS))
         if (sheet := self.study.programmes_file) is not None:
             if not sheet.is_file():

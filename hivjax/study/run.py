@@ -1,5 +1,7 @@
 """`hivjax run`: solve every strategy for every draw, and write the folder."""
 
+import contextlib
+import importlib
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -24,6 +26,7 @@ from hivjax.study.schema import Study
 STORE = "result.zarr"
 # A smaller run takes seconds, so writing its chunks to disk would cost more than starting again.
 MOST_MEMBERS_IN_MEMORY = 10_000
+_TRACING_SECONDS = 3.0  # after which a run is in XLA, and leaves Python free
 
 
 def run_study(
@@ -36,7 +39,7 @@ def run_study(
     threads: int | None = None,
     client: Any = None,
 ) -> None:
-    Hardware(device, threads, study.precision)  # refuse a mistyped option before the model is loaded
+    hardware = Hardware(device, threads, study.precision)  # refuse a mistyped option before the model loads
     model = with_totals(build_model(study), study.totals)
     strategies = strategies_to_solve(study, model)
     if strategies is None and study.constraints:
@@ -56,17 +59,21 @@ def run_study(
         options: dict[str, Any] = {"keep": study.keep, "precision": study.precision, "client": client}
         options |= {"device": device, "threads": threads}
         options["store"] = folder.resumable(STORE, keep=study.save == "all") if stored else None
-        if strategies is None:
-            times = [model.span[1]] if study.save == "final" else None
-            result = simulate(model, draws, times=times, **options)
-        else:
-            result = solve_strategies(
-                study, model, strategies, draws, final_only=study.save == "final", **options
-            )
+        final_only = study.save == "final"
+        with contextlib.nullcontext() if client else hardware.meanwhile(_import_writers, _TRACING_SECONDS):
+            if strategies is None:
+                result = simulate(model, draws, times=[model.span[1]] if final_only else None, **options)
+            else:
+                result = solve_strategies(study, model, strategies, draws, final_only=final_only, **options)
         folder.draws(draws)
         known = {"drawn": draws is not None, "with_economics": study.economics is not None}
         add_run(folder, summaries.as_ensemble(result), study.method, **known)
         add_economics(folder, result, leads=True)
+
+
+def _import_writers() -> None:
+    for name in ("run_figures", "workbook", "page"):
+        importlib.import_module(f"hivjax.report.{name}")
 
 
 def solve_strategies(
