@@ -105,8 +105,8 @@ def run_tiles(
     def work(first: int) -> None:
         members = np.minimum(np.arange(first, first + width), count - 1)
         for name, array in program(*(np.asarray(each, dtype) for each in inputs(members))).items():
-            if name not in results:  # the first tile runs alone
-                results[name] = np.empty((*array.shape[:-1], count), array.dtype)
+            if name not in results:  # of threads that get here together, the first one's array stays
+                results.setdefault(name, np.empty((*array.shape[:-1], count), array.dtype))
             results[name][..., first : first + width] = np.asarray(array)[..., : count - first]
 
     hardware.each(work, range(0, count, width))

@@ -63,7 +63,7 @@ def plan(
     Try: hivjax plan malawi --years 2026:2040 --budget 80% --out malawi-cut
     """
     from hivjax.cli.printing import show_result
-    from hivjax.execution.progress import track
+    from hivjax.cli.working import working
     from hivjax.study.inputs import require_safe
     from hivjax.study.reading import fit_folder, load_study
 
@@ -79,10 +79,10 @@ def plan(
     choices = {"draws": draws, "seed": seed, "design": design, "max_iterations": max_iterations}
     study = load_study(source, sets, export=export, **choices, plan=section, programmes=programmes)
     require_safe(out, source, study, overwrite=overwrite)
-    with track(f"Planning for {source}"):
+    with working(f"Planning for {source}", device, threads):
         from hivjax.study.plan import plan_study
 
-        plan_study(study, out, overwrite=overwrite, device=device, threads=threads)
+        plan_study(study, out, overwrite=overwrite)
     show_result(out)
 
 

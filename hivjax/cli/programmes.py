@@ -21,8 +21,9 @@ def programmes(
     overwrite: _Overwrite = False,
 ) -> None:
     """Write a model's programmes as a spreadsheet, to fill in and give to plan."""
+    from hivjax.execution.progress import track
     from hivjax.study.inputs import reads
-    from hivjax.study.reading import load_study
+    from hivjax.study.reading import fit_folder, load_study
 
     study = load_study(source, sets)
     if out.suffix.lower() not in (".xlsx", ".csv") or out.is_dir():
@@ -32,13 +33,20 @@ def programmes(
     if os.path.lexists(out) and not overwrite:
         raise HivjaxError(f"{out} already exists; choose another --out, or add --overwrite")
 
-    from hivjax.study.building import build_model
-    from hivjax.study.programmes import build_programmes
-    from hivjax.study.programmes_template import write_template
+    with track(f"Writing {out}"):
+        from hivjax.study.building import build_model
+        from hivjax.study.programmes import build_programmes
+        from hivjax.study.programmes_template import write_template
 
-    model = build_model(study)
-    found = build_programmes(study, model)
-    write_template(out, model, found)
+        model = build_model(study)
+        found = build_programmes(study, model)
+        write_template(out, model, found)
     content = ", ".join(found) if found else f"an example, since {model.name} has no programmes of its own"
-    plan = shlex.join(["hivjax", "plan", source, "--programmes", str(out)])
+    # A model that is made to be fitted describes no country until it is.
+    needs_fit = (
+        model.calibration is not None and not fit_folder(source) and not (study.plan and study.plan.fit)
+    )
+    plan = shlex.join(["hivjax", "plan", "FIT" if needs_fit else source, "--programmes", str(out)])
     echo(f"Wrote {out}, with {content}.\nFill it in, then add your years and budget to: {plan}")
+    if needs_fit:
+        echo(f"FIT is the folder from: {shlex.join(['hivjax', 'fit', source])} --data FILE --out FIT")

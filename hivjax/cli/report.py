@@ -1,23 +1,48 @@
+import json
+import os
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, echo
 
+from hivjax.cli.options import option
+from hivjax.errors import HivjaxError
 
-def report(folder: Annotated[Path, Argument(metavar="FOLDER", help="A finished result folder.")]) -> None:
-    """Make a folder's report.html and tables.xlsx again.
+
+def report(
+    folder: Annotated[Path, Argument(metavar="FOLDER", help="A finished result folder.")],
+    export: Annotated[list[str] | None, option("--export", "latex", "Also write tables.tex.")] = None,
+) -> None:
+    """Make a folder's report.html and tables.xlsx again, and any tables.tex.
 
     Only the folder is read: nothing is solved, and its model file is not run.
     """
     from hivjax.files import write_whole
+    from hivjax.report.latex_tables import render_tables
     from hivjax.report.page import render_report
-    from hivjax.report.saved import REPORT, WORKBOOK, open_result
+    from hivjax.report.saved import LATEX_TABLES, MANIFEST, REPORT, WORKBOOK, open_result
+    from hivjax.report.text import listing
     from hivjax.report.workbook import render_workbook
     from hivjax.study.transaction import locked
 
+    if others := [each for each in export or () if each != "latex"]:
+        raise HivjaxError(
+            f"report can export only latex, not {others[0]!r}; "
+            "for figures as pdf or svg, run the study again with --export"
+        )
     open_result(folder)  # leave no lock file in a folder that is not ours
     with locked(folder):
         result = open_result(folder)
-        write_whole(folder / REPORT, render_report(result).encode())
-        write_whole(folder / WORKBOOK, render_workbook(result))
-    echo(f"Wrote {folder / REPORT} and {folder / WORKBOOK}.")
+        ours = result.manifest["files"]
+        is_added = bool(export) and LATEX_TABLES not in ours
+        if is_added and os.path.lexists(folder / LATEX_TABLES):
+            raise HivjaxError(f"{folder / LATEX_TABLES} was not written by hivjax; move it, or rename it")
+        made = {REPORT: render_report(result).encode(), WORKBOOK: render_workbook(result)}
+        if is_added or LATEX_TABLES in ours:
+            made[LATEX_TABLES] = render_tables(result).encode("ascii")
+        if is_added:  # listed first, or a break here would leave a file that looks like the user's
+            manifest = result.manifest | {"files": [*ours, LATEX_TABLES]}
+            write_whole(folder / MANIFEST, json.dumps(manifest, indent=1, ensure_ascii=False).encode())
+        for name, content in made.items():
+            write_whole(folder / name, content)
+    echo(f"Wrote {listing(str(folder / name) for name in made)}.")

@@ -43,7 +43,7 @@ def run(
     If a long run is broken off, the same command goes on from where it stopped.
     """
     from hivjax.cli.printing import show_result
-    from hivjax.execution.progress import track
+    from hivjax.cli.working import working
     from hivjax.study.inputs import require_safe
     from hivjax.study.reading import fit_folder, load_study
 
@@ -52,7 +52,7 @@ def run(
     choices |= {"targets": target, "total_budget": total_budget, "starts": starts}
     study = load_study(source, sets, export=export, **choices, keep=keep, save=save, precision=precision)
     require_safe(out, source, study, overwrite=overwrite)
-    with track(f"Running {source}"):
+    with working(f"Running {source}", None if scheduler else device, threads):  # GPUs may be workers' only
         from hivjax.study.posterior import with_posterior
         from hivjax.study.run import run_study
 

@@ -1,4 +1,4 @@
-"""Showing a command's work, and choosing where it goes, for those whose functions take no such options."""
+"""Showing a command's work, and choosing where it goes."""
 
 import contextlib
 from collections.abc import Iterator

@@ -11,6 +11,8 @@ COUNTS, SHARES = ("poisson", "negative_binomial"), ("binomial", "beta_binomial")
 LIKELIHOODS = ("lognormal", "normal", *COUNTS, *SHARES)
 OVERDISPERSED = ("negative_binomial", "beta_binomial")
 LATEST = "latest_"  # begins the name of a series that repeats the last value of the data, to hold a fit to it
+# An assumption that ends so goes in the lead of a report, since no check of the fit can show the gap.
+PLANS_REST_ON_PRIORS = "Those figures, and any plan, rest on them."
 
 
 @dataclass(frozen=True)

@@ -49,7 +49,7 @@ def read_estimate(given: Any, what: str) -> Estimate:
         raise HivjaxError(f"{what} is {given!r}; give a number, or (value, low, high)")
     value, low, high = [finite_number(each, what) for each in numbers] * (3 // len(numbers))
     if not low <= value <= high:
-        raise HivjaxError(
-            f"{what} is {value:g}, outside its range of {low:g} to {high:g}; give (value, low, high)"
-        )
+        # Only numbers without names can be in the wrong order.
+        fix = "change its low and high too" if isinstance(given, Mapping) else "give (value, low, high)"
+        raise HivjaxError(f"{what} is {value:g}, outside its range of {low:g} to {high:g}; {fix}")
     return Estimate(value, low, high, source.strip())

@@ -144,7 +144,10 @@ class Programme:
                 raise FieldError(f"{key} may be 0; give a number above zero", key)
         for key in ("coverage", "saturation"):
             if (number := getattr(self, key)) and number.high > 1:
-                raise FieldError(f"{key} may be {number.high:g}; give a share, as 0.4 for 40 %", key)
+                over = f"is {number.value:g}" if number.value > 1 else f"has a range up to {number.high:g}"
+                raise FieldError(
+                    f"{key} {over}, which is over 1; shares are from 0 to 1, as 0.4 for 40 %", key
+                )
         for key in ("coverage", "spending"):
             if (number := getattr(self, key)) and number.low == 0 < number.high:
                 raise FieldError(

@@ -32,7 +32,8 @@ from hivjax.status import NO_CONTROLS, OK, STARTS_NEGATIVE
 _NEGATIVE_START = 3
 _REASONS = {
     TOO_MANY_STEPS: "too many steps, even with a stiff solver; check the rates, or add output times",
-    NOT_FINITE: "a rate or state is not finite; look for division by zero or unbounded growth",
+    NOT_FINITE: "a rate or state is not finite; look for division by zero, unbounded growth, "
+    "or a rate per person that is not multiplied by its state",
     _NEGATIVE_START: STARTS_NEGATIVE,
 }
 _MANY_MEMBERS = 4096  # that repay the time to compile long equations as one loop

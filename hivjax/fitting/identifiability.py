@@ -74,4 +74,7 @@ def _trade(names: np.ndarray, direction: np.ndarray) -> tuple[str, str]:
     signs = direction[main] * direction[main[0]]
     up, down = (" and ".join(names[main[side]]) for side in (signs > 0, signs < 0))
     change = f"more {up}" + f" with less {down}" * bool(down)
-    return ", ".join(names[main]), f"The data barely tell {change} from the reverse."
+    listed = ", ".join(names[main])
+    if len(main) == 1:
+        return listed, f"{listed} is only weakly identifiable."
+    return listed, f"A combination is only weakly identifiable: {change} fits the data almost as well."

@@ -189,7 +189,9 @@ def _one_area(table: Any, area: str | None) -> tuple[Any, str]:
         table = table[chosen]
     names = [str(name) for name in table["area"].unique()]
     if len(names) > 1:
-        raise HivjaxError(f"the data hold {len(names)} areas, such as {names[0]!r}; name one as the area")
+        raise HivjaxError(
+            f"the data hold {len(names)} areas, such as {names[0]!r}; name one with --area or area="
+        )
     return table, names[0] if names else ""
 
 

@@ -58,7 +58,7 @@ def plan(
     total_budget: Amount | None = None,
     programme_budgets: Mapping[str, Yearly] | None = None,
     budget_probability: float | None = None,
-    targets: Sequence[Target] | Target | None = None,
+    targets: Target | str | Sequence[Target | str] | None = None,
     max_rise: Pace = None,
     max_fall: Pace = None,
     willingness_to_pay: float | None = None,
@@ -114,8 +114,9 @@ def plan(
         programme_budgets: A yearly budget for each control named.
         budget_probability: Hold each budget in this share of the draws, as a chance constraint. By default
             it holds for their mean.
-        targets: Bounds on states and outputs, each a `Target`. One with `always` counts as 48 or more of a
-            plan's 2,000 limits, and at least two a period. Give it `by` if the states start outside it.
+        targets: Bounds on states and outputs, each a `Target` or words such as "I <= 50 always". One with
+            `always` counts as 48 or more of a plan's 2,000 limits, and at least two a period. Give it `by` if
+            the states start outside it.
         max_rise: The most that effort may rise in a year, counting from today's, in the control's own units:
             one number, or one by control. For a programme it is a share of today's spending on it, as "20%"
             or 0.2, and for a new one of unit cost x people targeted. With programmes, a longer `period`

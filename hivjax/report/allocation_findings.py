@@ -183,7 +183,8 @@ class _AllocationWords(PlanWords):
             elif name not in ("yearly budget", "total budget"):
                 yield f"The {name} is used up."
             elif np.isfinite(price := self.marginal_cost(rows["marginal_value"].mean())):
-                yield f"With a larger {name}, averting {self.one_more} would cost {self.cost(price)}."
+                cost = self.cost(price) + self.in_money(discounted=True)
+                yield f"With a larger {name}, averting {self.one_more} would cost {cost}."
 
     def pause(self) -> Iterator[str]:
         if not (pause := self.plan.pause):

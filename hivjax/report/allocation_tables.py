@@ -165,6 +165,8 @@ def _add_curve(report: Report, words: Any) -> None:
     note = (
         "Each budget has its own best allocation, and is set against today's spending as it is allocated now."
     )
+    if basis := words.in_money(discounted=True):
+        note += f" The last column is the cost of averting {words.one_more}{basis}."
     if price := words.section.willingness_to_pay:
         note += f" Spending stops at the willingness to pay of {words.cost(price)}, whatever the budget."
     note += f" Outcomes count to {words.horizon}." * (words.section.minimise == "objective")

@@ -11,6 +11,7 @@ from hivjax.errors import HivjaxError
 from hivjax.report import analysis_tables as tables
 from hivjax.report.summaries import variables_of
 from hivjax.report.text import listing, number
+from hivjax.units import plural, unit_name
 
 COEFFICIENTS = ("centre_manifold_a", "centre_manifold_b")
 _AT_ONE = 1e-6  # of R0
@@ -82,7 +83,7 @@ def _meaning(row: Any, time_unit: str) -> str:
 
 
 def _period(frequency: float, time_unit: str) -> str:
-    return f"{number(2 * np.pi / frequency)} {time_unit}s"
+    return f"{number(2 * np.pi / frequency)} {plural(unit_name(time_unit))}"
 
 
 def in_words(result: xr.Dataset) -> str:

@@ -168,13 +168,22 @@ def _range(lowest: float, highest: float) -> str:
 
 def _choice_sentence(table: pd.DataFrame, unit: str, *, several: bool) -> str:
     rows = table.to_dict("records")
+    if len(rows) == 2 and rows[1]["strategy"] != NONE:
+        cheaper, dearer = rows
+        sentence = f"Against {spoken(cheaper['strategy'])}, " * (cheaper["strategy"] != NONE) + (
+            f"{spoken(dearer['strategy'])} is worth its cost if each {unit} averted is worth more than "
+            f"{amount(dearer['willingness_from'])}."
+        )
+        chance = percent(round(dearer["probability"], 2))
+        return sentence + f" At twice that, it is the best in {chance} of the draws." * several
     shown = rows if len(rows) <= _MOST_STEPS else [*rows[: _MOST_STEPS - 1], rows[-1]]
     ranges = (
-        f"{spoken(row['strategy'])} {_range(row['willingness_from'], row['willingness_to'])}" for row in shown
+        f"{_range(row['willingness_from'], row['willingness_to'])}, {spoken(row['strategy'])}"
+        for row in shown
     )
     sentence = (
-        f"By the willingness to pay for each {unit} averted, the strategy that is worth its cost is "
-        f"{listing(ranges)}{', with others between' * (len(shown) < len(rows))}."
+        f"Which strategy is worth its cost depends on the willingness to pay for each {unit} averted: "
+        f"{'; '.join(ranges)}{' (with others between)' * (len(shown) < len(rows))}."
     )
     if several:
         least, most = (percent(round(pick(table["probability"]), 2)) for pick in (min, max))

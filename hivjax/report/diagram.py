@@ -14,6 +14,8 @@ from typing import Any
 Point = complex  # x + iy, with y downwards
 _HEIGHT, _ROW, _STUB, _LOOP, _MARGIN = 32, 132, 26, 10, 14
 _BOX_LETTER, _LABEL_LETTER, _LINE = 8.2, 5.8, 12  # in pixels, for the template's fonts
+_CLEAR = 12  # between the end of a short arrow and any long one
+_CROSSED = 12  # for each point of an arrow under a label, as square pixels of overlap
 _BENDS = (0, 0.16, -0.16, 0.3, -0.3, 0.45, -0.45, 0.65, -0.65)
 
 
@@ -71,12 +73,24 @@ def lay_out(model: dict[str, Any]) -> dict[str, Any]:
         else:
             curves[key] = _stub(boxes[source or target], leaving=bool(source), marked=kind != "flow")
 
+    routes = {key: curve for key, curve in curves.items() if all(key) and key[0] != key[1]}
+    passing = list(itertools.chain(*routes.values()))
+    for source, target, kind in [key for key in curves if not all(key)]:
+        box = boxes[source or target]
+        stubs = [
+            _stub(box, leaving=bool(source), marked=kind != "flow", upright=each) for each in (False, True)
+        ]
+        curves[source, target, kind] = min(
+            stubs, key=lambda stub: any(abs(stub[bool(source)] - point) < _CLEAR for point in passing)
+        )
+
     taken, arrows = list(boxes.values()), []
     for key, curve in curves.items():
         names = (
             groups[key] if len(groups[key]) < 4 else [*groups[key][:2], f"and {len(groups[key]) - 2} more"]
         )
-        text = _place_label(key, curve, names, taken)
+        crossing = [point for other, route in routes.items() if other != key for point in route]
+        text = _place_label(key, curve, names, taken, crossing)
         taken.append(text)
         path = "M" + " ".join(f"{point.real:.1f},{point.imag:.1f}" for point in curve)
         turn = math.degrees(math.atan2((curve[-1] - curve[-2]).imag, (curve[-1] - curve[-2]).real))
@@ -153,12 +167,14 @@ def _route(start: _Box, end: _Box, boxes: list[_Box], drawn: list[list[Point]], 
     return best[1] if best else []
 
 
-def _stub(box: _Box, *, leaving: bool, marked: bool) -> list[Point]:
+def _stub(box: _Box, *, leaving: bool, marked: bool, upright: bool = False) -> list[Point]:
     """Inflows come from above and outflows go below, slanted to stay clear of arrows within a column."""
     side = 1 if marked else -1
     down = 1 if leaving else -1
-    edge = box.centre + complex(side * box.width * 0.3, down * _HEIGHT / 2)
-    outside = edge + complex(side * _STUB * 0.55, down * _STUB * 0.85)
+    edge = box.centre + complex(side * box.width * (0.05 if upright else 0.3), down * _HEIGHT / 2)
+    outside = edge + _STUB * (
+        complex(side * 0.05, down * 1.4) if upright else complex(side * 0.55, down * 0.85)
+    )
     return [edge, outside] if leaving else [outside, edge]
 
 
@@ -168,10 +184,12 @@ def _loop(box: _Box, size: float) -> list[Point]:
     return [corner + _LOOP * size * cmath.exp(1j * math.pi * (1 + step / 12)) for step in range(19)]
 
 
-def _place_label(key: tuple[Any, Any, str], curve: list[Point], names: list[str], taken: list[_Box]) -> _Box:
+def _place_label(
+    key: tuple[Any, Any, str], curve: list[Point], names: list[str], taken: list[_Box], crossing: list[Point]
+) -> _Box:
     width, height = _LABEL_LETTER * max(map(len, names)), _LINE * len(names)
     if key[0] == key[1]:
-        shifts = itertools.product((3, 15), (width / 2 - 12, 0, 12 - width / 2))
+        shifts = itertools.product((3, 15, 27, 39), (width / 2 - 12, 0, 12 - width / 2))
         places = [curve[6] + complex(across, -height / 2 - up) for up, across in shifts]
     elif all(key):
         places = [curve[int(share * len(curve))] for share in (0.5, 0.38, 0.62, 0.27, 0.73, 0.18, 0.82)]
@@ -184,9 +202,15 @@ def _place_label(key: tuple[Any, Any, str], curve: list[Point], names: list[str]
     else:
         edge, outside = curve if key[0] else curve[::-1]
         away = outside - edge
+        outwards = math.copysign(1, away.real) * (width / 2 - 12)
         shifts = (
-            complex(math.copysign(width / 2 - 12, away.real), math.copysign(height / 2 + extra, away.imag))
+            complex(across, math.copysign(height / 2 + extra, away.imag))
             for extra in (1, 13)
+            for across in (outwards, 0, -outwards)
         )
         places = [outside + shift for shift in shifts]
-    return min((_Box(place, width, height) for place in places), key=lambda box: sum(map(box.overlap, taken)))
+    near = [point for point in crossing if abs(point - places[0]) < width + height + _ROW]
+    return min(
+        (_Box(place, width, height) for place in places),
+        key=lambda box: sum(map(box.overlap, taken)) + _CROSSED * sum(map(box.holds, near)),
+    )

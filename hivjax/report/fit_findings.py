@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from hivjax.core.calibration import LATEST
+from hivjax.core.calibration import LATEST, PLANS_REST_ON_PRIORS
 from hivjax.fitting import Fit
 from hivjax.report import fit_figures
 from hivjax.report.contents import Report
@@ -33,6 +33,8 @@ def _add_verdict(report: Report, found: Fit) -> None:
     verdict = "It passes every check."
     if count:
         verdict = f"It fails {count} of its checks, so read the diagnostics before relying on it."
+    for gap in (each for each in found.assumptions if each.endswith(PLANS_REST_ON_PRIORS)):
+        verdict += f" {gap}" if count else f" But {gap[0].lower()}{gap[1:]}"
     report.finding(
         f"Model {found.model.name} was fitted to {len(rows)} values of {rows['indicator'].nunique()} series"
         + f" for {found.area}" * bool(found.area)
@@ -58,7 +60,8 @@ def _add_findings(report: Report, found: Fit, files: list[str], copy: str) -> No
             f"{upper}); the data say {last['censoring']}{number(float(last['value']))}."
         )
     for sentence in found.assumptions:
-        report.finding(sentence)
+        if not sentence.endswith(PLANS_REST_ON_PRIORS):
+            report.finding(sentence)
     for check in found.checks:
         report.diagnostic(check.text, ok=check.ok)
     report.assumption(f"The data are from {listing(files)}; the rows that were read are in {copy}.")

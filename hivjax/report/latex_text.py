@@ -13,7 +13,7 @@ _SPELLINGS = {
     **{letter: rf"\ensuremath{{\{name}}}" for letter, name in GREEK.items()},
     **{
         a: rf"\ensuremath{{\{b}}}"
-        for a, b in zip("±×≤≥∞·", ("pm", "times", "leq", "geq", "infty", "cdot"), strict=True)
+        for a, b in zip("±×≤≥∞·→", ("pm", "times", "leq", "geq", "infty", "cdot", "to"), strict=True)
     },
     **{
         a: rf"{{\{b}}}"

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 MAX_ROWS = 70
 _FULL_WIDTH = 1260  # pixels
+_LEAST_SCALE = 0.55  # at which a figure's text can be read; on a narrower screen it scrolls
 
 
 def render_report(result: Result) -> str:
@@ -59,7 +60,8 @@ def _formulas(result: Result) -> list[dict[str, Any]]:
 def _embedded(png: bytes) -> dict[str, Any]:
     """All figures are shown at one scale, so that their text has one size."""
     pixels = int.from_bytes(png[16:20])  # where a PNG file states its width
-    return {"data": base64.b64encode(png).decode(), "width": min(100, round(100 * pixels / _FULL_WIDTH))}
+    width = min(100, round(100 * pixels / _FULL_WIDTH))
+    return {"data": base64.b64encode(png).decode(), "width": width, "least": round(_LEAST_SCALE * pixels)}
 
 
 def _read(result: Result, name: str) -> bytes:

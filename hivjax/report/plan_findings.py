@@ -146,6 +146,12 @@ class PlanWords:
     def cost(self, value: float) -> str:
         return f"{self.currency} {amount(value)}".strip()
 
+    def in_money(self, *, discounted: bool) -> str:
+        """Which money a price is in, where the goal is discounted and so the two differ."""
+        if not self.plan.model.discount or self.section.minimise != "objective":
+            return ""
+        return f", in {'discounted' if discounted else 'undiscounted'} money"
+
     def marginal_cost(self, marginal_value: float) -> float:
         """Of one more unit of the goal, with money discounted as that is. Infinite if none is on offer."""
         end, discount = float(self.plan.spending["year"].iloc[-1]), self.plan.model.discount
@@ -228,8 +234,10 @@ class PlanWords:
             when = f" in {binding} of the {len(rows)} years" * (len(rows) > 1)
             worth = ""
             if value > 0:
-                price = self.marginal_cost(value) if self.section.willingness_to_pay else 1 / value
+                is_priced = bool(self.section.willingness_to_pay)
+                price = self.marginal_cost(value) if is_priced else 1 / value
                 worth = f"; it would take a further {self.cost(price)} to lower {self.goal} by one"
+                worth += self.in_money(discounted=is_priced)
             yield f"The {name} is used up{when}{worth}."
 
     def _changes(self, least: float) -> Iterator[str]:
@@ -262,7 +270,8 @@ class PlanWords:
         if is_steep and not self.section.willingness_to_pay:
             yield (
                 f"The last {percent(LAST_SHARE)} of the added effort pays {self.cost(self.plan.last_price)} "
-                f"to avert {self.one_more}, where the whole plan pays {self.cost(spent / gain)} for each. "
+                f"to avert {self.one_more}, where the whole plan pays {self.cost(spent / gain)} for each"
+                f"{self.in_money(discounted=False)}. "
                 "Give --willingness-to-pay to stop where more is not worth it."
             )
 

@@ -97,7 +97,9 @@ def _add_diagnostics(report: Report, members: pd.DataFrame, excused: np.ndarray,
         failed = failed.assign(status=alike.transform("first").reindex(failed.index).fillna(failed["status"]))
         counts = failed.groupby(["strategy", "status"], sort=False).agg(members=("draw", "size"))
         note = "A nearest bound is that of the first such draw." * bool((alike.size() > 1).any())
-        report.table("failures", counts.reset_index(), "Runs that failed", note=note, show="terminal")
+        table = counts.reset_index()
+        readable = table.rename(columns={"members": "runs"})
+        report.table("failures", table, "Runs that failed", note=note, show="terminal", readable=readable)
     if "residual" in members:
         solved = members[members["status"] == "ok"]
         most = max(solved["iterations"])

@@ -4,7 +4,6 @@ import functools
 from pathlib import Path
 
 from hivjax.errors import HivjaxError
-from hivjax.execution.hardware import Hardware
 from hivjax.execution.results import with_totals
 from hivjax.names import COST
 from hivjax.planning import plan
@@ -33,10 +32,7 @@ from hivjax.study.targets import build_targets
 _COMPARED = ["status quo", "plan"]
 
 
-def plan_study(
-    study: Study, out: Path, *, overwrite: bool = False, device: str | None = None, threads: int | None = None
-) -> None:
-    Hardware(device, threads)  # refuse a mistyped option before the model is loaded
+def plan_study(study: Study, out: Path, *, overwrite: bool = False) -> None:
     section = study.plan or PlanSection()
     # The study's own constraints hold unless the section has others.
     shared = {
@@ -45,7 +41,7 @@ def plan_study(
     section = section.model_copy(update=shared)
     targets = build_targets(section.targets)
     options = section.options() | study.model_dump(include={"max_iterations"}, exclude_none=True)
-    options |= {"targets": targets, "seed": study.seed, "device": device, "threads": threads}
+    options |= {"targets": targets, "seed": study.seed}
     if section.fit is not None and section.years is None:
         raise HivjaxError("a plan from a fit needs its years; give them as --years 2026:2040")
     fit = None if section.fit is None else Path(section.fit)

@@ -1,6 +1,7 @@
 """Writing a spreadsheet of programmes for people to fill in."""
 
 import io
+import math
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -63,8 +64,14 @@ def _programme_lines(name: str, programme: Programme) -> Iterator[Line]:
 
 
 def _ranged(name: str, item: str, parameter: str, number: Estimate) -> Line:
-    low, high = (number.low, number.high) if number.is_uncertain else ("", "")
-    return Line(name, spoken(item), parameter, number.value, low, high, number.source or ASSUMED)
+    low, high = (_tidy(number.low), _tidy(number.high)) if number.is_uncertain else ("", "")
+    return Line(name, spoken(item), parameter, _tidy(number.value), low, high, number.source or ASSUMED)
+
+
+def _tidy(value: float) -> float:
+    """0.4 x 0.7 is written as 0.28, but a number that needs all its digits keeps them."""
+    short = float(f"{value:.12g}")
+    return short if math.isclose(short, value, rel_tol=1e-15) else value
 
 
 def _example(model: Model) -> Programme:

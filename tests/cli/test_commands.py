@@ -204,7 +204,7 @@ def test_the_main_job_with_economics(hivjax):
     direct = hj.optimize(model, ["none", "u1+u3", "u2"], hj.sample(model, 12))
     ranking = table("ranking").set_index("strategy")
     assert list(ranking.index) == ["u1+u3", "u2", "none"] and "lower than under u2" in shown
-    assert json.loads(Path("results/result.json").read_text())["findings"][0].startswith("By the willingness")
+    assert "is worth its cost" in json.loads(Path("results/result.json").read_text())["findings"][0]
     np.testing.assert_allclose(
         ranking["objective"], direct["objective"].mean("draw").sel(strategy=ranking.index)
     )

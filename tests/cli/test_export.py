@@ -25,6 +25,21 @@ def test_each_figure_is_written_in_each_format_and_goes_with_its_result(hivjax):
     assert "'pdf', 'svg' or 'latex'" in hivjax("run decay.py --export eps --out other", 1)
 
 
+def test_report_adds_and_rebuilds_latex_but_spares_a_users_own(hivjax):
+    hivjax("run decay.py")
+    (tex := Path("results/tables.tex")).write_text("mine")
+    assert "tables.tex" not in hivjax("report results")
+    assert "not written by hivjax" in hivjax("report results --export latex", 1) and tex.read_text() == "mine"
+    assert "only latex" in hivjax("report results --export pdf", 1)
+    tex.unlink()
+    assert "tables.tex" in hivjax("report results --export latex")
+    tex.write_text("stale")
+    hivjax("report results")
+    assert "Final values" in tex.read_text("ascii")
+    hivjax("run decay.py --overwrite")
+    assert not tex.exists()
+
+
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_tables_of_any_text_compile(tmp_path):
     text = [r"\input{/missing} & 100 % $x_1$ #", "[1em] Côte d'Ivoire 中 ∞", "long words " * 40]
@@ -37,7 +52,7 @@ def test_tables_of_any_text_compile(tmp_path):
     assert r"$-$1.5$\times 10^{-9}$" in tex
 
 
-@pytest.mark.parametrize("command", ["compare", "analyze", "derive", "fit"])
+@pytest.mark.parametrize("command", ["compare", "analyze", "derive", "fit", "run", "plan"])
 def test_all_of_a_commands_work_gets_its_threads_and_device(hivjax, monkeypatch, command):
     def work(*_, **__):
         seen.append(Hardware().n_workers)

@@ -262,12 +262,12 @@ def test_it_is_known_by_its_contents(tmp_path):
     [
         (b"", "not a readable PJNZ"),
         (made.zipped(made.members())[:5000], "not a readable PJNZ"),
-        (made.zipped({"notes.txt": b""}), "no .DP member"),
-        (made.zipped({"a.DP": b"", "b.dp": b""}), "2 .DP members"),
+        (made.zipped({"notes.txt": b""}), "no .DP file"),
+        (made.zipped({"a.DP": b"", "b.dp": b""}), "2 .DP files"),
         (made.zipped({"a.DP": b"<FirstYear MV>\n"}), "<FirstYear MV> is a version"),
         (made.zipped({"a.DP": b"\n<a>" * 30_000}), "over 20,000 tags"),
         (made.zipped({"a.DP": b"0" * 1000}, zipfile.ZIP_BZIP2), "not packed as Spectrum packs"),
-        (b"PK\x01\x02" * 20_000, "over 10,000 members"),
+        (b"PK\x01\x02" * 20_000, "over 10,000 files"),
     ],
     ids=lambda each: each if isinstance(each, str) else "",
 )

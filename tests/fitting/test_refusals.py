@@ -27,7 +27,7 @@ COUNTS = {"I": hj.Series("I", "poisson")}
         ({"year": [0, 1, 2, 3]}, {"series": {"I": "loss"}}, "period that ends at time 0"),
         ({"lower": 900, "upper": 100}, {}, "crossed bounds"),
         ({"censoring": "about"}, {}, "give '<', '>' or nothing"),
-        ({"area": ["A", "A", "B", "B"]}, {}, "hold 2 areas"),
+        ({"area": ["A", "A", "B", "B"]}, {}, "hold 2 areas.*--area"),
         ({"area": "Malawi"}, {"area": "Malawee"}, "did you mean 'Malawi'"),
         ({"indicator": "cases"}, {}, "none of the data's indicators"),
         ({}, {"series": {"I": "los"}}, "did you mean 'loss'"),

@@ -52,7 +52,14 @@ def test_the_choice_by_hand():
     assert choice["willingness_from"].tolist() == [0, 2, 5]
     # At 3.5 an infection, a is the best where it averts 20, and no control where it averts none.
     assert choice["probability_at"].tolist() == [1, 3.5, 10] and choice["probability"][1] == 0.5
-    assert "no control below 2, a from 2 to 5 and a+b above 5" in findings[0]
+    assert "below 2, no control; from 2 to 5, a; above 5, a+b." in findings[0]
+
+
+def test_a_choice_of_two_is_one_threshold():
+    threshold = "is worth its cost if each infection averted is worth more than 2."
+    assert said(made_up(none=[[100], [0]], a=[[90], [20]]))[0][0] == f"a {threshold}"
+    assert said(FOUR.sel(strategy=["none", "a"]))[0][0].endswith("it is the best in 50 % of the draws.")
+    assert said(made_up(b=[[100], [5]], a=[[90], [25]]))[0][0] == f"Against b, a {threshold}"
 
 
 def test_each_control_is_priced_alone_and_added_last():

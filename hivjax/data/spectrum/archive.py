@@ -53,7 +53,7 @@ def _open(path: Path) -> zipfile.ZipFile:
     content = path.read_bytes()
     # Counted, since zipfile lists every entry whatever number the zip states.
     if content.count(_ENTRY) > MAX_MEMBERS:
-        raise HivjaxError(f"{path.name} has over {MAX_MEMBERS:,} members; save it again in Spectrum")
+        raise HivjaxError(f"{path.name} has over {MAX_MEMBERS:,} files; save it again in Spectrum")
     return zipfile.ZipFile(io.BytesIO(content))
 
 
@@ -66,9 +66,9 @@ def _members(archive: zipfile.ZipFile, suffix: str) -> list[zipfile.ZipInfo]:
 def _unpack(path: Path, archive: zipfile.ZipFile) -> dict[str, bytes]:
     projections = _members(archive, ".dp")
     if not projections:
-        raise HivjaxError(f"{path.name} has no .DP member, so no projection; give a PJNZ saved by Spectrum")
+        raise HivjaxError(f"{path.name} has no .DP file, so no projection; give a PJNZ saved by Spectrum")
     if len(projections) > 1:
-        raise HivjaxError(f"{path.name} has {len(projections)} .DP members; give each projection's own PJNZ")
+        raise HivjaxError(f"{path.name} has {len(projections)} .DP files; give each projection's own PJNZ")
     stem = projections[0].filename.lower().removesuffix(".dp")
     unpacked, room = {}, MAX_UNPACKED
     for suffix in _WANTED:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+from hivjax.core.calibration import PLANS_REST_ON_PRIORS
 from hivjax.models._national_values import HELD_TO_LATEST
 from hivjax.models._populations import evidence, studies
 from hivjax.models._populations.evidence import Evidence
@@ -56,7 +57,7 @@ def on_priors(keys: Sequence[KeyPopulation], found: Sequence[Evidence]) -> Itera
     if missing := [text for name, text in _OF_THE_COUNTRY.items() if len(years[name]) < _FEW_YEARS]:
         yield (
             f"The data have under {_FEW_YEARS} years of national estimates of {_listed(missing, 'or')}, so "
-            "priors stand in. Those figures, and any plan, rest on them."
+            f"priors stand in. {PLANS_REST_ON_PRIORS}"
         )
 
 

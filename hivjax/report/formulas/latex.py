@@ -10,6 +10,7 @@ from hivjax.report.formulas.markup import Display, Passage, Typeset, respelt, wi
 from hivjax.report.latex_text import escaped, typeset_numbers
 from hivjax.report.text import number
 from hivjax.symbolic.derivation import Derivation
+from hivjax.units import plural, unit_name
 
 _PREAMBLE = r"""\documentclass[a4paper]{article}
 \usepackage[margin=25mm]{geometry}
@@ -32,7 +33,8 @@ def document(
 ) -> str:
     layout, model = Typesetter(derivation.notation), derivation.model
     parts = [_PREAMBLE, rf"{{\LARGE {escaped(title or model.description or model.name)}\par}}"]
-    about = f"Derived by hivjax from the flows of {model.name}. Time is in {model.time_unit}s."
+    unit = plural(unit_name(model.time_unit))
+    about = f"Derived by hivjax from the flows of {model.name}. Time is in {unit}."
     parts.append(escaped(about + f" Source: {model.source}" * bool(model.source)))
     for chapter in typeset or layout.typeset(derivation.chapters):
         parts.append(rf"\section{{{escaped(chapter['title'])}}}".replace("R0", "$R_0$"))

@@ -25,6 +25,8 @@ _FOR_BROWSERS = {
     r"\mathrm{": r"\text{",
     "'": r"\text{′}",
     "^{*}": r"^{\ast}",
+    r"\Bigl\{": r"\Bigl{",  # the converter would print the backslash
+    r"\Bigr\}": r"\Bigr}",
 }
 
 
