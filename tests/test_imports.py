@@ -54,6 +54,11 @@ def test_no_two_classes_share_a_name():
     assert {name for name in names if names.count(name) > 1 and not name.startswith("_")} == set()
 
 
+def test_run_loads_no_readers_and_no_planner():
+    code = "import sys, hivjax.study.run; assert not {'hivjax.data', 'hivjax.planning'} & set(sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
 def test_data_economics_and_the_command_load_no_jax():
     code = "import sys, hivjax.data, hivjax.economics, hivjax.cli.app; sys.exit('jax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0

@@ -13,7 +13,7 @@ def report(
     folder: Annotated[Path, Argument(metavar="FOLDER", help="A finished result folder.")],
     export: Annotated[list[str] | None, option("--export", "latex", "Also write tables.tex.")] = None,
 ) -> None:
-    """Make a folder's report.html and tables.xlsx again, and any tables.tex.
+    """Make a folder's report.html and tables.xlsx again.
 
     Only the folder is read: nothing is solved, and its model file is not run.
     """
@@ -38,7 +38,7 @@ def report(
         if is_added and os.path.lexists(folder / LATEX_TABLES):
             raise HivjaxError(f"{folder / LATEX_TABLES} was not written by hivjax; move it, or rename it")
         made = {REPORT: render_report(result).encode(), WORKBOOK: render_workbook(result)}
-        if is_added or LATEX_TABLES in ours:
+        if export:
             made[LATEX_TABLES] = render_tables(result).encode("ascii")
         if is_added:  # listed first, or a break here would leave a file that looks like the user's
             manifest = result.manifest | {"files": [*ours, LATEX_TABLES]}

@@ -26,7 +26,7 @@ from hivjax.control.searches import FEW, Searches, interpolate
 from hivjax.core.switches import Switches
 from hivjax.core.system import Arrays, System
 from hivjax.core.variables import Variable, Variables
-from hivjax.execution.hardware import runner
+from hivjax.execution.hardware import on_device, runner
 
 _SLOWEST, _FASTEST = 0.2, 2.0
 _ITERATIONS = 100
@@ -117,7 +117,7 @@ def slide(found: Searches[Optimization], members: np.ndarray) -> dict[int, Cours
     grid = found.grid(min(2 * int(found["substeps"][members].max()), MAX_SUBSTEPS), room)
 
     search = _program(Clocked(system.varying(job.draws.columns)), on_cpu=job.hardware.on_cpu)
-    with jax.default_device(job.hardware.devices[0]):
+    with on_device(job.hardware.devices[0]):
         ends = search(*(each.astype(found.dtype) for each in (values, limits, start)), grid, found.aim)
     objectives, controls = (np.asarray(each, float) for each in ends)
     paths = {}

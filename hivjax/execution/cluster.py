@@ -18,11 +18,10 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import jax
 import xarray as xr
 
 from hivjax.errors import HivjaxError, import_extra, warn
-from hivjax.execution.hardware import Hardware
+from hivjax.execution.hardware import Hardware, on_device
 from hivjax.execution.identity import versions
 from hivjax.execution.job import Job
 from hivjax.execution.progress import ignore
@@ -110,7 +109,7 @@ def solve_chunk(parcel: bytes, senders_versions: str) -> xr.Dataset:
         ) from None
     with _SOLVING:
         hardware = _share_of_machine(job.hardware, get_worker())
-        with jax.default_device(hardware.devices[0]):
+        with on_device(hardware.devices[0]):
             return dataclasses.replace(job, hardware=hardware).solve(ignore)
 
 

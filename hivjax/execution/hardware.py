@@ -113,7 +113,7 @@ class Hardware:
         def on_a_device(item: Any) -> None:
             device = free.get()
             try:
-                with _on(device):
+                with on_device(device):
                     work(item)
             finally:
                 free.put(device)
@@ -144,7 +144,7 @@ class Hardware:
 _DEFAULTS = [Hardware()]
 
 
-def _on(device: Any) -> contextlib.AbstractContextManager[Any]:
+def on_device(device: Any) -> contextlib.AbstractContextManager[Any]:
     """JAX traces afresh under a default device, even the one that it would have used."""
     usual = jax.config.values["jax_default_device"] or jax.local_devices()[0]
     return contextlib.nullcontext() if device == usual else jax.default_device(device)
@@ -154,7 +154,7 @@ def _on(device: Any) -> contextlib.AbstractContextManager[Any]:
 def by_default(device: str | None, threads: int | None) -> Iterator[None]:
     """Where all work in the process goes, unless it asks for another place. It is for the commands."""
     chosen = Hardware(device, threads)
-    with _on(chosen.devices[0]):
+    with on_device(chosen.devices[0]):
         _DEFAULTS.append(chosen)
         try:
             yield

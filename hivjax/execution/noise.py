@@ -17,6 +17,7 @@ from hivjax.core.sampling import MAX_DRAWS
 from hivjax.errors import HivjaxError, suggest, warn
 from hivjax.execution import demographic as counting
 from hivjax.execution import fluctuation
+from hivjax.execution.hardware import on_device
 from hivjax.execution.progress import Advance
 from hivjax.execution.schedules import MAX_TIMES, Schedule
 from hivjax.execution.simulation import Simulation
@@ -175,7 +176,7 @@ class NoisySimulation(Simulation):
         return replace(super().chunk(rows), first=self.first + rows.start)  # type: ignore
 
     def solve(self, advance: Advance) -> xr.Dataset:
-        with jax.default_device(self.hardware.devices[0]):
+        with on_device(self.hardware.devices[0]):
             return super().solve(advance).assign_attrs(noise_seed=self.noise.seed)
 
     def explained(self, advance: Advance) -> tuple[dict[str, np.ndarray], dict[str, str]]:

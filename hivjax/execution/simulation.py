@@ -16,7 +16,7 @@ from hivjax.core.model import Model
 from hivjax.core.system import System
 from hivjax.core.vectorized import STATES, for_solvers
 from hivjax.execution import negativity
-from hivjax.execution.hardware import Hardware, as_tiles, over_tiles, runner, tile_width
+from hivjax.execution.hardware import Hardware, as_tiles, on_device, over_tiles, runner, tile_width
 from hivjax.execution.progress import Advance, ignore
 from hivjax.execution.results import all_ok, build_dataset
 from hivjax.execution.retries import solve_apart
@@ -178,12 +178,12 @@ class Simulation:
 
     def arrays(self, advance: Advance) -> dict[str, np.ndarray]:
         """Each variable over (strategy, draw, time, its axes) or (strategy, draw), and `negativity.MARKS`."""
-        with jax.default_device(self.hardware.devices[0]):  # setting up computes a little too
+        with on_device(self.hardware.devices[0]):  # setting up computes a little too
             return _Run(self).solve(advance)
 
     def compile(self) -> None:
         """By solving one tile, whose results are dropped."""
-        with jax.default_device(self.hardware.devices[0]):
+        with on_device(self.hardware.devices[0]):
             run = _Run(self)
             run.call(0, np.zeros((1, run.width), int), run.method)
 

@@ -63,9 +63,9 @@ def rivals(peaks: list[Expansion]) -> list[Expansion]:
     """The other peaks that fit almost as well as the first, each once."""
     distinct = peaks[:1]
     for peak in peaks[1:]:
-        is_good = peak.energy < peaks[0].energy + 3 and predicted_gain(peak) < 0.1
-        if is_good and all(np.linalg.norm(standardised(peak.point, other)) > 1 for other in distinct):
-            distinct.append(peak)
+        if peak.energy < peaks[0].energy + 3 and predicted_gain(peak) < 0.1:
+            gaps = standardised(np.array([other.point for other in distinct]), peak)
+            distinct += [peak] * bool(np.linalg.norm(gaps, axis=1).min() > 1)
     return distinct[1:]
 
 
@@ -91,6 +91,7 @@ def draw(posterior: Posterior, best: Expansion, count: int, generator: np.random
     return bent(posterior, best, generator.normal(size=(count, posterior.size)))
 
 
+@np.errstate(over="ignore", invalid="ignore")  # far out, the fixed steps may blow up
 def bent(posterior: Posterior, best: Expansion, normal: np.ndarray) -> np.ndarray:
     """Points about the best fit from standard normal draws, bent to follow the posterior's ridges.
 

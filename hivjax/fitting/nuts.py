@@ -17,7 +17,7 @@ from hivjax.execution.progress import track
 from hivjax.fitting import ridges
 from hivjax.fitting.laplace import covariance_root
 from hivjax.fitting.posterior import Expansion, Posterior
-from hivjax.fitting.transport import Affine, Transport
+from hivjax.fitting.transport import Affine, Transport, pulled_back
 
 CHUNK = 10  # iterations in one call, between which the bar moves and Ctrl-C is heard
 MAX_DEPTH = 10
@@ -49,7 +49,7 @@ def sample(
         states, records = [], [[] for _ in points]
         for key, at in zip(keys[stage], map(posterior.expand, points), strict=True):
             position = transport.inverse(at.point)
-            energy, gradient = _pull_back(transport, position, at.energy, at.gradient)
+            energy, gradient = compiled(pulled_back)(transport, position, at.energy, at.gradient)
             states.append(start_chain(ParamInfo(position, energy, gradient), key, arguments))
 
         def work(_: int) -> None:
@@ -77,23 +77,18 @@ def sample(
     with track("Learning the posterior's shape", show=progress and posterior.is_large):
         examples = ridges.first_examples(posterior, peaks, generator, hardware)
         affine = Affine(best.point, covariance_root(best))
-        transport = ridges.learn(best, examples, generator) if examples else affine
+        transport = affine if examples is None else ridges.learn(best, examples, generator)
     total = len(starts) * (2 * half + -(-draws // CHUNK) * CHUNK)
     with track("Sampling", total, progress) as advance:
         early = run(0, starts, transport, half)["point"]
         settled = early[:, half // 5 :].reshape(-1, posterior.size)
-        if examples:
+        if examples is None:
+            transport = affine.pooled(settled)
+        else:
             examples = examples.plus(ridges.examples_at(posterior, best, settled, hardware))
-        transport = ridges.learn(best, examples, generator) if examples else affine.pooled(settled)
+            transport = ridges.learn(best, examples, generator)
         found = run(1, early[:, -1], transport, half + draws)
     return {name: array[:, half:] for name, array in found.items()}
-
-
-@jax.jit
-def _pull_back(transport: Transport, position: np.ndarray, energy: float, gradient: np.ndarray) -> Any:
-    """The energy and its gradient at a position, from those at its point."""
-    (_, log_determinant), transpose = jax.vjp(transport, position)
-    return energy - log_determinant, transpose((gradient, -1.0))[0]
 
 
 @functools.cache

@@ -19,7 +19,7 @@ from hivjax.compiler.programs import compiled
 from hivjax.execution.hardware import Hardware
 from hivjax.fitting import laplace
 from hivjax.fitting.posterior import Expansion, Posterior
-from hivjax.fitting.transport import Affine, Coupling, Couplings, Curved, shrunk_moments
+from hivjax.fitting.transport import Affine, CouplingFlow, CouplingLayer, Curved, pulled_back, shrunk_moments
 
 FIRST_POINTS = 2000
 HIDDEN_UNITS, BATCH, STEPS_A_CALL, CALLS = 64, 64, 100, 40
@@ -27,6 +27,7 @@ _BENT = 2.0  # how far bending must move draws along some axis, in its standard 
 _TAILS = 4.0  # standard deviations
 _OPTIMISER = optax.chain(
     optax.clip_by_global_norm(1.0),
+    optax.zero_nans(),
     optax.adamw(optax.cosine_decay_schedule(0.03, STEPS_A_CALL * CALLS), weight_decay=0.03),
 )
 
@@ -44,7 +45,7 @@ class Examples(NamedTuple):
 class _Trained(NamedTuple):
     """The layers, and the normal that they aim at."""
 
-    layers: tuple[Coupling, ...]
+    layers: tuple[CouplingLayer, ...]
     mean: np.ndarray
     log_deviation: np.ndarray
 
@@ -55,15 +56,18 @@ def first_examples(
     """None if an affine map will do, or if the model is so small that short steps cost less than learning."""
     if not posterior.is_large or posterior.size < 2:
         return None
-    good, points, moves = [peaks[0], *laplace.rivals(peaks)], [], []
-    for peak in good:
-        normal = _into_tails(peak, -(-FIRST_POINTS // len(good)), generator)
-        points.append(laplace.bent(posterior, peak, normal))
-        moves.append(laplace.standardised(points[-1], peak) - normal)
-    if np.vstack(moves).std(axis=0).max() < _BENT:
+    good = [peaks[0], *laplace.rivals(peaks)]
+    tried = [(peak, _into_tails(peak, -(-FIRST_POINTS // len(good)), generator)) for peak in good]
+    if not any(_is_curved(posterior, peak, normal[: len(normal) // 10 + 2]) for peak, normal in tried):
         return None
-    found = examples_at(posterior, peaks[0], np.vstack(points), hardware)
+    points = np.vstack([laplace.bent(posterior, peak, normal) for peak, normal in tried])
+    found = examples_at(posterior, peaks[0], points, hardware)
     return found if len(found.points) > FIRST_POINTS / 4 else None
+
+
+def _is_curved(posterior: Posterior, peak: Expansion, normal: np.ndarray) -> bool:
+    moves = laplace.standardised(laplace.bent(posterior, peak, normal), peak) - normal
+    return moves.std(axis=0).max() > _BENT
 
 
 def _into_tails(peak: Expansion, count: int, generator: np.random.Generator) -> np.ndarray:
@@ -88,42 +92,39 @@ def examples_at(posterior: Posterior, best: Expansion, points: np.ndarray, hardw
 
 def learn(best: Expansion, examples: Examples, generator: np.random.Generator) -> Curved:
     precisions, axes = laplace.curvature(best)
-    layers = tuple(Coupling.identity(block, HIDDEN_UNITS, generator) for block in _blocks(len(axes)))
-    flow = Couplings(best.point, axes, precisions**-0.5, layers)
+    layers = tuple(CouplingLayer.identity(block, HIDDEN_UNITS, generator) for block in _blocks(len(axes)))
+    flow = CouplingFlow(best.point, axes, precisions**-0.5, layers)
     trained = _Trained(layers, np.zeros(len(axes)), np.zeros(len(axes)))
     state = _OPTIMISER.init(trained)
     for rows in generator.integers(len(examples.points), size=(CALLS, STEPS_A_CALL, BATCH)):
         batches = Examples(*(each[rows] for each in examples))
-        trained, state = jax.device_get(_train(trained, state, flow, batches))
+        trained, state = jax.device_get(compiled(_train)(trained, state, flow, batches))
     flow = flow._replace(layers=trained.layers)
-    return Curved(_whitening(Examples(*jax.device_get(_pulled_back(flow, examples)))), flow)
+    return Curved(_whitening(Examples(*jax.device_get(compiled(_as_normal)(flow, examples)))), flow)
 
 
 def _blocks(size: int) -> list[slice]:
-    """The best-determined axis alone, and blocks three times as long before it, over up to half the axes."""
-    ends = [size, *(size - 3**power for power in range(size) if 3**power <= size / 2)]
-    return [slice(start, stop) for stop, start in itertools.pairwise(ends)][::-1]
+    """They part off the 1, 3, 9, 27 ... best-determined axes, but never more than half of them."""
+    counts = {min(3**power, size // 2) for power in range(size) if 3**power <= max(27, size / 2)}
+    return [slice(*ends) for ends in itertools.pairwise(sorted(size - count for count in {0, *counts}))]
 
 
 def _energy_and_gradient(posterior: Posterior, point: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jax.value_and_grad(posterior.energy)(point)
 
 
-@jax.jit
 @functools.partial(jax.vmap, in_axes=(None, 0))
-def _pulled_back(flow: Couplings, example: Examples) -> tuple[jax.Array, jax.Array]:
+def _as_normal(flow: CouplingFlow, example: Examples) -> tuple[jax.Array, jax.Array]:
     """The example as the flow's normal coordinates see it."""
     normal = flow.inverse(jnp.asarray(example.points))
-    _, transpose = jax.vjp(flow, normal)
-    return normal, transpose((example.gradients, -1.0))[0]
+    return normal, pulled_back(flow, normal, 0.0, example.gradients)[1]
 
 
-@jax.jit
 def _train(
-    trained: _Trained, state: optax.OptState, flow: Couplings, batches: Examples
+    trained: _Trained, state: optax.OptState, flow: CouplingFlow, batches: Examples
 ) -> tuple[_Trained, optax.OptState]:
     def divergence(trained: _Trained, batch: Examples) -> jax.Array:
-        normal, gradient = _pulled_back(flow._replace(layers=trained.layers), batch)
+        normal, gradient = _as_normal(flow._replace(layers=trained.layers), batch)
         deviation = jnp.exp(trained.log_deviation)
         squares = jnp.sum((gradient * deviation - (normal - trained.mean) / deviation) ** 2, axis=1)
         return jnp.mean(jnp.log1p(10 * squares / normal.shape[1]))  # or a few bad points would rule
@@ -142,6 +143,8 @@ def _whitening(examples: Examples) -> Affine:
     Its covariance is the geometric mean of the points' and the inverse of the gradients'. For a normal
     posterior their sampling errors cancel.
     """
+    sizes = np.linalg.norm(examples.gradients, axis=1)
+    examples = Examples(*(each[sizes < 10 * np.nanmedian(sizes)] for each in examples))  # one could rule
     mean = examples.points.mean(axis=0)
     root = np.linalg.cholesky(shrunk_moments(examples.points - mean))
     values, vectors = np.linalg.eigh(root.T @ shrunk_moments(examples.gradients) @ root)

@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from hivjax.compiler.programs import compiled
+
 
 class Affine(NamedTuple):
     centre: np.ndarray
@@ -27,7 +29,7 @@ class Affine(NamedTuple):
         return Affine(self.centre, self.root @ np.linalg.cholesky(shrunk_moments(white)))
 
 
-class Coupling(NamedTuple):
+class CouplingLayer(NamedTuple):
     """An affine coupling layer: a block of coordinates is shifted and stretched, given all before it."""
 
     weights: np.ndarray  # over (hidden unit, earlier coordinate)
@@ -38,7 +40,7 @@ class Coupling(NamedTuple):
     intercept: np.ndarray
 
     @classmethod
-    def identity(cls, block: slice, units: int, generator: np.random.Generator) -> "Coupling":
+    def identity(cls, block: slice, units: int, generator: np.random.Generator) -> "CouplingLayer":
         size = block.stop - block.start
         weights = generator.normal(0, 0.5 / np.sqrt(block.start), (units, block.start))
         outputs = (np.zeros(shape) for shape in [(size, units), (size, units), (size, block.start), size])
@@ -61,7 +63,7 @@ class Coupling(NamedTuple):
         return jnp.asarray(shift), jnp.tanh(self.to_stretch @ hidden)
 
 
-class Couplings(NamedTuple):
+class CouplingFlow(NamedTuple):
     """From standard normal coordinates to the Laplace approximation's, which `layers` then bend.
 
     Its axes run from the least determined by the data to the best, so each follows those that move further.
@@ -70,7 +72,7 @@ class Couplings(NamedTuple):
     centre: np.ndarray
     axes: np.ndarray  # orthonormal columns
     deviations: np.ndarray  # along each
-    layers: tuple[Coupling, ...]
+    layers: tuple[CouplingLayer, ...]
 
     def __call__(self, normal: jax.Array) -> tuple[jax.Array, jax.Array]:
         coordinates, log_determinant = normal * self.deviations, jnp.zeros(())
@@ -92,16 +94,24 @@ class Curved(NamedTuple):
     """An affine map, then a flow."""
 
     affine: Affine
-    flow: Couplings
+    flow: CouplingFlow
 
     def __call__(self, position: jax.Array) -> tuple[jax.Array, jax.Array]:
         return self.flow(self.affine(position)[0])
 
     def inverse(self, point: np.ndarray) -> np.ndarray:
-        return self.affine.inverse(np.asarray(jax.jit(Couplings.inverse)(self.flow, point)))
+        return self.affine.inverse(np.asarray(compiled(CouplingFlow.inverse)(self.flow, point)))
 
 
 Transport = Affine | Curved
+
+
+def pulled_back(
+    transport: Transport | CouplingFlow, position: jax.Array, energy: float, gradient: np.ndarray
+) -> tuple[jax.Array, jax.Array]:
+    """The energy and its gradient at a position, from those at its point."""
+    (_, log_determinant), transpose = jax.vjp(transport, position)
+    return energy - log_determinant, transpose((gradient, -1.0))[0]
 
 
 def shrunk_moments(rows: np.ndarray) -> np.ndarray:

@@ -60,7 +60,9 @@ def run_study(
         options |= {"device": device, "threads": threads}
         options["store"] = folder.resumable(STORE, keep=study.save == "all") if stored else None
         final_only = study.save == "final"
-        with contextlib.nullcontext() if client else hardware.meanwhile(_import_writers, _TRACING_SECONDS):
+        # Constraints and imports both swap the filters of warnings, which threads share.
+        is_free = not (client or study.constraints)
+        with hardware.meanwhile(_import_writers, _TRACING_SECONDS) if is_free else contextlib.nullcontext():
             if strategies is None:
                 result = simulate(model, draws, times=[model.span[1]] if final_only else None, **options)
             else:

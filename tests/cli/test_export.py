@@ -35,6 +35,8 @@ def test_report_adds_and_rebuilds_latex_but_spares_a_users_own(hivjax):
     assert "tables.tex" in hivjax("report results --export latex")
     tex.write_text("stale")
     hivjax("report results")
+    assert tex.read_text() == "stale"
+    hivjax("report results --export latex")
     assert "Final values" in tex.read_text("ascii")
     hivjax("run decay.py --overwrite")
     assert not tex.exists()
