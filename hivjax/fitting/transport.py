@@ -108,7 +108,7 @@ Transport = Affine | Curved
 
 def pulled_back(
     transport: Transport | CouplingFlow, position: jax.Array, energy: float, gradient: np.ndarray
-) -> tuple[jax.Array, jax.Array]:
+) -> tuple[jax.Array | float, jax.Array]:
     """The energy and its gradient at a position, from those at its point."""
     (_, log_determinant), transpose = jax.vjp(transport, position)
     return energy - log_determinant, transpose((gradient, -1.0))[0]
