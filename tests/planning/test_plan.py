@@ -18,7 +18,7 @@ def yearly_cost(model, draws, plan):
 
 
 def nearest(error):
-    return float(re.search(r"is ([\d,.]+)$", str(error.value))[1].replace(",", ""))
+    return float(re.search(r"reached is ([\d,.]*\d)", str(error.value))[1].replace(",", ""))
 
 
 @pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in (2, 3))])
@@ -101,7 +101,7 @@ def test_the_curve_matches_single_plans_and_its_own_slope(three, draws):
 @pytest.mark.parametrize("odds", [None, 0.9])
 def test_the_nearest_budget_is_the_least_that_works(three, draws, odds):
     options = {"holdout": 0, "compare": False, "budget_probability": odds}
-    with pytest.raises(hj.HivjaxError, match="yearly budget of 10 cannot") as error:
+    with pytest.raises(hj.HivjaxError, match="yearly budget of 10 cannot.*below today's effort") as error:
         hj.plan(three, draws, budget=10, **options)
     price = draws["price"].values
     assert nearest(error) == pytest.approx(30 * (np.sort(price)[35] if odds else price.mean()), abs=0.011)
@@ -175,7 +175,8 @@ def test_a_capped_search_says_so_and_keeps_to_its_limits(three, draws):
         ({"programme_budgets": {"tests": 5}}, "did you mean 'test'"),
         ({"targets": [hj.Target("J", at_most=1)]}, "lacks"),
         ({"targets": [hj.Target("I", at_most=1, by=2031)]}, "from 2026 to 2030"),
-        ({"targets": ["I < 1"]}, "no target"),
+        ({"targets": ["I < 1"]}, "'I < 1' cannot be read"),
+        ({"targets": [1]}, "no target"),
         ({"max_rise": -1}, "zero or more"),
         ({"curve": 90}, "list"),
         ({"holdout": 1}, "below 1"),

@@ -283,7 +283,7 @@ def test_the_command_reads_a_spreadsheet_and_its_result_stands_alone(tmp_path, m
     run("programmes funded.py --out mine.csv")
     said = run("plan funded.py --programmes mine.csv --budget 80% --out cut")
     assert "(80 % of today's" in said and "Nobody is taken off art" in said and "A pause of one year" in said
-    assert f"would cost US$ {last_price(0.8):.3g}." in said
+    assert f"would cost US$ {last_price(0.8):.3g}, in discounted money." in said
     page = Path("cut/report.html").read_text()
     assert "<b>outreach" not in page and "the unit cost, coverage and saturation of condoms;" in page
     assert pd.read_csv("cut/tables/allocation.csv")["group"][1] == "'=few"
