@@ -12,10 +12,10 @@ from hivjax.planning.allocation import DOWN, SAME, UP
 from hivjax.planning.money import with_unpaid
 from hivjax.planning.results import PLAN, STATUS_QUO, Plan
 from hivjax.planning.scenarios import EVEN_CUT, EVEN_RISE, PAUSE
-from hivjax.report import allocation_figures, allocation_tables, plan_figures, plan_findings
+from hivjax.report import allocation_figures, allocation_tables, plan_figures, plan_findings, plan_tables
 from hivjax.report.allocation_tables import HEALTH, labels, with_interval
 from hivjax.report.contents import Report
-from hivjax.report.plan_findings import Aims, PlanWords
+from hivjax.report.plan_words import Aims, PlanWords
 from hivjax.report.text import amount, listing, number, percent
 
 _SURE = 0.8  # the share of draws that must agree with a shift
@@ -33,7 +33,7 @@ def add_allocation(report: Report, plan: Plan, section: Aims, *, with_economics:
     words.add_basis(report)
     plan_findings.add_diagnostics(report, plan)
     allocation_tables.add_tables(report, words)
-    plan_findings.add_tables(report, plan, words, brief=True)
+    plan_tables.add_tables(report, plan, words, brief=True)
     _add_figures(report, words)
     plan_findings.add_assumptions(report, words, with_economics=with_economics)
 

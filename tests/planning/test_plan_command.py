@@ -9,7 +9,7 @@ import pytest
 
 import hivjax as hj
 from hivjax.cli import main
-from hivjax.report.plan_findings import PlanWords
+from hivjax.report.plan_words import PlanWords
 from hivjax.study.plan_section import PlanSection
 
 STUDY = """

@@ -5,7 +5,7 @@ import pytest
 
 import hivjax as hj
 from hivjax.report import plan_figures
-from hivjax.report.plan_findings import PlanWords
+from hivjax.report.plan_words import PlanWords
 from hivjax.study.plan_section import PlanSection
 
 IN_A_YEAR = {"year": 1, "month": 12, "Weeks": 365.25 / 7, "days": 365.25}
