@@ -1,5 +1,3 @@
-import json
-import os
 from pathlib import Path
 from typing import Annotated
 
@@ -20,10 +18,10 @@ def report(
     from hivjax.files import write_whole
     from hivjax.report.latex_tables import render_tables
     from hivjax.report.page import render_report
-    from hivjax.report.saved import LATEX_TABLES, MANIFEST, REPORT, WORKBOOK, open_result
+    from hivjax.report.saved import LATEX_TABLES, REPORT, WORKBOOK, open_result
     from hivjax.report.text import listing
     from hivjax.report.workbook import render_workbook
-    from hivjax.study.transaction import locked
+    from hivjax.study.transaction import list_as_ours, locked
 
     if others := [each for each in export or () if each != "latex"]:
         raise HivjaxError(
@@ -33,16 +31,10 @@ def report(
     open_result(folder)  # leave no lock file in a folder that is not ours
     with locked(folder):
         result = open_result(folder)
-        ours = result.manifest["files"]
-        is_added = bool(export) and LATEX_TABLES not in ours
-        if is_added and os.path.lexists(folder / LATEX_TABLES):
-            raise HivjaxError(f"{folder / LATEX_TABLES} was not written by hivjax; move it, or rename it")
         made = {REPORT: render_report(result).encode(), WORKBOOK: render_workbook(result)}
         if export:
             made[LATEX_TABLES] = render_tables(result).encode("ascii")
-        if is_added:  # listed first, or a break here would leave a file that looks like the user's
-            manifest = result.manifest | {"files": [*ours, LATEX_TABLES]}
-            write_whole(folder / MANIFEST, json.dumps(manifest, indent=1, ensure_ascii=False).encode())
+            list_as_ours(folder, LATEX_TABLES)
         for name, content in made.items():
             write_whole(folder / name, content)
     echo(f"Wrote {listing(str(folder / name) for name in made)}.")

@@ -65,7 +65,8 @@ def rivals(peaks: list[Expansion]) -> list[Expansion]:
     for peak in peaks[1:]:
         if peak.energy < peaks[0].energy + 3 and predicted_gain(peak) < 0.1:
             gaps = standardised(np.array([other.point for other in distinct]), peak)
-            distinct += [peak] * bool(np.linalg.norm(gaps, axis=1).min() > 1)
+            if np.linalg.norm(gaps, axis=1).min() > 1:
+                distinct.append(peak)
     return distinct[1:]
 
 

@@ -121,7 +121,7 @@ class Folder(Report):
         workbook.write_bytes(render_workbook(result))
         if saved.LATEX_TABLES in manifest["files"]:
             self.path(saved.LATEX_TABLES).write_text(render_tables(result), "ascii")
-        transaction.commit(self._out, json.dumps(manifest, indent=1, ensure_ascii=False))
+        transaction.commit(self._out, manifest)
 
 
 @contextlib.contextmanager

@@ -5,10 +5,12 @@ last, and if that is cut short the next process to open the folder completes it.
 """
 
 import contextlib
+import json
 import os
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from hivjax import files
 from hivjax.errors import HivjaxError
@@ -81,18 +83,29 @@ def begin(folder: Path, identity: str, *, overwrite: bool) -> Iterator[Path]:
             raise
 
 
-def require_ours(folder: Path, name: str) -> None:
+def require_ours(folder: Path, name: str, otherwise: str = "choose another --out") -> None:
     """Refuse to take the place of anything that an earlier result did not write."""
     if os.path.lexists(folder / name):
         earlier = read_manifest(folder / MANIFEST)["files"] if (folder / MANIFEST).exists() else []
         if name not in earlier:
-            raise HivjaxError(f"{folder / name} was not written by hivjax; move it, or choose another --out")
+            raise HivjaxError(f"{folder / name} was not written by hivjax; move it, or {otherwise}")
 
 
-def commit(folder: Path, manifest: str) -> None:
-    stage = folder / UNFINISHED
-    files.write_whole(stage / MANIFEST, manifest.encode())
+def list_as_ours(folder: Path, name: str) -> None:
+    """Before a file joins a finished result, or a break would leave one that looks like the user's."""
+    require_ours(folder, name, "rename it")
+    manifest = read_manifest(folder / MANIFEST)
+    if name not in manifest["files"]:
+        _write_manifest(folder, manifest | {"files": [*manifest["files"], name]})
+
+
+def commit(folder: Path, manifest: dict[str, Any]) -> None:
+    _write_manifest(folder / UNFINISHED, manifest)
     _publish(folder)
+
+
+def _write_manifest(folder: Path, manifest: dict[str, Any]) -> None:
+    files.write_whole(folder / MANIFEST, json.dumps(manifest, indent=1, ensure_ascii=False).encode())
 
 
 def _claim(stage: Path, identity: str, *, overwrite: bool) -> None:
